@@ -1,0 +1,144 @@
+"""``dask cpcode demo``: plain Dask and a coded array, with two workers frozen."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import signal
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import psutil
+import scipy.sparse
+from distributed import Client, LocalCluster, wait
+
+from dask_cpcode import StorageWarning, coded, testing
+from dask_cpcode._stats import text_table
+from dask_cpcode.encoding import blocks
+
+_WORKERS, _FROZEN = 6, 2
+_PRODUCTS = 20
+#: Seconds for each row of the table.
+_LIMIT = 3.0
+
+
+def run(matrix: Any, say: Callable[[str], None]) -> None:
+    rng = np.random.default_rng(0)
+    if matrix is None:
+        matrix = rng.standard_normal((3000, 1000))
+    x = rng.standard_normal(matrix.shape[1]).astype(blocks.float_dtype(matrix.dtype))
+    error_of = _error_measure(matrix, x)
+    kind = "sparse" if blocks.is_sparse(matrix) else "dense"
+    say(f"A is {matrix.shape[0]:,} x {matrix.shape[1]:,}, {kind} {matrix.dtype}.")
+    say(f"Starting {_WORKERS} worker processes.")
+
+    rows = []
+    with _cluster() as client, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StorageWarning)
+        A = _spread(client, matrix)
+        with coded(A, n=_WORKERS, stragglers=_FROZEN, scheme="cp") as C:
+            C.wait()
+            plain = _plain_product(A, x)
+            contenders = {
+                "plain Dask": lambda: client.compute(plain()).result(_LIMIT),
+                "coded": lambda: C @ x,
+            }
+            for name, multiply in contenders.items():
+                rows.append([name, "healthy", *_measure(multiply, error_of)])
+            say(f"Freezing {_FROZEN} of them.\n")
+            with testing.freeze(client, map(str, C.workers[-_FROZEN:])):
+                for name, multiply in contenders.items():
+                    rows.append(
+                        [name, f"{_FROZEN} frozen", *_measure(multiply, error_of)]
+                    )
+    say(text_table(["A @ x", "workers", "median time", "error"], rows))
+    say("\nThe error is the worst row's, over |row| |x|.")
+    for warning in caught:
+        if warning.category is StorageWarning:
+            say(f"Note: {warning.message}")
+
+
+@contextlib.contextmanager
+def _cluster() -> Iterator[Client]:
+    """Worker processes that are gone afterwards, however the block is left."""
+    # As an exception, a request to end also thaws the frozen workers on its way out.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    before = set(psutil.Process().children())
+    try:
+        with (
+            LocalCluster(
+                n_workers=_WORKERS,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client
+    finally:
+        for child in set(psutil.Process().children()) - before:
+            with contextlib.suppress(psutil.Error):
+                if "resource_tracker" not in " ".join(child.cmdline()):
+                    child.kill()
+
+
+def _spread(client: Client, matrix: Any) -> da.Array:
+    """A dask array with one chunk on each worker."""
+    edges = np.linspace(0, matrix.shape[0], _WORKERS + 1).astype(int)
+    chunks = []
+    for start, stop, worker in zip(edges, edges[1:], client.nthreads(), strict=False):
+        part = blocks.private_copy(matrix[start:stop], matrix.dtype)
+        future = client.scatter(part, workers=[worker], hash=False)
+        chunks.append(da.from_delayed(future, part.shape, meta=part[:0, :0]))
+    A: da.Array = da.concatenate(chunks).persist()
+    wait(A)
+    return A
+
+
+def _plain_product(A: da.Array, x: np.ndarray) -> Callable[[], da.Array]:
+    if not blocks.is_sparse(A._meta):
+        return lambda: A @ x
+    # One sparse product for each chunk, whatever Dask's matmul makes of them.
+    meta = np.empty(0, np.result_type(A.dtype, x.dtype))
+    return lambda: A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)
+
+
+def _measure(
+    multiply: Callable[[], Any], error_of: Callable[[Any], float]
+) -> list[str]:
+    times: list[float] = []
+    errors = []
+    deadline = time.monotonic() + _LIMIT
+    while len(times) < _PRODUCTS and time.monotonic() < deadline:
+        started = time.perf_counter()
+        try:
+            y = multiply()
+        except TimeoutError:
+            return [f"no answer in {_LIMIT:g} s", "-"]
+        times.append(time.perf_counter() - started)
+        errors.append(error_of(y))
+    return [f"{statistics.median(times) * 1e3:.1f} ms", f"{max(errors):.0e}"]
+
+
+def _error_measure(matrix: Any, x: np.ndarray) -> Callable[[Any], float]:
+    wide = matrix.astype(np.promote_types(x.dtype, np.float64))
+    with np.errstate(all="ignore"):
+        exact = wide @ x
+        squares = (
+            abs(wide) ** 2 if not scipy.sparse.issparse(wide) else abs(wide).power(2)
+        )
+        scale = np.sqrt(squares.sum(axis=1)) * np.linalg.norm(x)
+    judged = np.isfinite(exact) & np.isfinite(scale) & (scale > 0)
+    return lambda y: float(
+        (abs(y[judged] - exact[judged]) / scale[judged]).max(initial=0)
+    )

@@ -1,0 +1,430 @@
+"""`CodedArray`: the operators and attributes that users touch."""
+
+from __future__ import annotations
+
+import asyncio
+import dataclasses
+import weakref
+from collections.abc import Callable, Generator
+from typing import Any, NoReturn
+
+import dask.array
+import numpy as np
+
+from dask_cpcode import _config, _notebook
+from dask_cpcode._lazy import lazy_product
+from dask_cpcode._matrix import Matrix
+from dask_cpcode._result import Result
+from dask_cpcode._stats import Stats
+from dask_cpcode.cluster.steering import Ticket
+from dask_cpcode.cluster.view import closed_error
+from dask_cpcode.encoding.layout import Layout
+from dask_cpcode.encoding.product import as_operand
+
+__all__ = ["CodedArray"]
+
+
+@dataclasses.dataclass(eq=False)
+class _Lease:
+    """One `coded` call's claim on a matrix, which its transposes share."""
+
+    matrix: Matrix
+    transport: str
+    timeout: float | None
+    source_name: str
+    #: Stops the source array from keeping the encoding for later `coded` calls.
+    unpin: Callable[[], None] | None = None
+    closed: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.check()
+        return _Lease, (self.matrix, self.transport, self.timeout, self.source_name)
+
+    def check(self) -> Matrix:
+        if self.closed:
+            raise closed_error("close() was called on it")
+        return self.matrix
+
+    def manage(self) -> None:
+        if self.unpin:
+            self.unpin()
+
+
+def _refusal(operation: str) -> Callable[..., NoReturn]:
+    def refuse(self: CodedArray, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(self._unsupported(operation))
+
+    return refuse
+
+
+class CodedArray:
+    """A matrix spread over Dask workers, so that products ignore the slowest.
+
+    Make one with `coded`. It multiplies with ``@``, from either side, and follows
+    SciPy's linear operator protocol. For anything else, use the source array.
+
+    The product of an ``x`` in memory runs at once, and is a NumPy array that also has
+    ``compute()`` and ``persist()``. The product of a dask ``x`` is a lazy dask array.
+
+    On an asynchronous client, await the array itself, its products, `wait` and
+    `close`. It pickles as a small handle, which works in tasks and other clients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_cpcode import coded
+    >>> with coded(np.arange(6).reshape(3, 2), n=3, k=2) as C:
+    ...     C @ [1, 1], [1, 0, 1] @ C
+    (array([1, 5, 9]), array([4, 6]))
+    """
+
+    ndim = 2
+    #: Makes pandas leave ``series @ C`` to us.
+    __pandas_priority__ = 5000
+
+    def __init__(self, lease: _Lease, side: int = 0, conjugate: bool = False) -> None:
+        if not isinstance(lease, _Lease):
+            raise TypeError("Make a CodedArray with dask_cpcode.coded(A).")
+        self._lease = lease
+        self._side = side
+        self._conjugate = conjugate
+        # The original keeps its views alive, and they only know of it, so that
+        # dropping the last of them frees the shares without waiting for the collector.
+        self._views: weakref.WeakValueDictionary[tuple[int, bool], CodedArray]
+        self._views = weakref.WeakValueDictionary({(side, conjugate): self})
+        self._kept: list[CodedArray] = []
+
+    # Attributes
+
+    @property
+    def _layout(self) -> Layout:
+        return self._lease.matrix.layout(self._side)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of the matrix."""
+        return self._layout.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the matrix."""
+        return self._layout.dtype
+
+    @property
+    def n(self) -> int:
+        """The number of workers that hold a share."""
+        return self._layout.code.n
+
+    @property
+    def k(self) -> int:
+        """The number of answers that always suffice."""
+        return self._layout.code.k
+
+    @property
+    def scheme(self) -> str:
+        """The scheme in use; for ``scheme="auto"``, the one that was chosen."""
+        return self._layout.code.scheme
+
+    @property
+    def amplification(self) -> float:
+        """The worst factor by which decoding can magnify rounding error.
+
+        A row's error is at most about ``amplification * eps * ‖row‖ * ‖x‖``. Large
+        codes are estimated from the most harmful sets of missing workers.
+        """
+        return self._layout.code.amplification
+
+    @property
+    def workers(self) -> list[str | None]:
+        """The workers' addresses by position, parity first.
+
+        A position that waits for a replacement worker has None.
+        """
+        race = self._lease.check().race(self._side)
+        return [share.worker for share in race.view.shares]
+
+    @property
+    def T(self) -> CodedArray:
+        """The transpose: a second encoding, built on first use and kept."""
+        return self._view(1 - self._side, self._conjugate)
+
+    @property
+    def H(self) -> CodedArray:
+        """The conjugate transpose. It uses the encoding of `T`."""
+        flip = self.dtype.kind == "c"
+        return self._view(1 - self._side, self._conjugate != flip)
+
+    def _view(self, side: int, conjugate: bool) -> CodedArray:
+        matrix = self._lease.check()
+        view = self._views.get((side, conjugate))
+        if view is None:
+            matrix.begin(side)
+            view = self._views[side, conjugate] = CodedArray(
+                self._lease, side, conjugate
+            )
+            view._views = self._views
+            self._kept.append(view)
+        return view
+
+    # Products
+
+    def _multiply(self, x: Any, then: Callable[[np.ndarray], Any] = np.asarray) -> Any:
+        """The product, now, whatever ``x`` is."""
+        lease, x = self._lease, as_operand(x)
+        if self._conjugate:
+            x, last = (x.conj() if x.dtype.kind == "c" else x), then
+            then = lambda y: last(y.conj())  # noqa: E731
+        return lease.check().multiply(
+            self._side, x, lease.transport, lease.timeout, then
+        )
+
+    def _lazy(self, x: dask.array.Array) -> dask.array.Array:
+        matrix = self._lease.check()
+        races = filter(None, map(matrix.peek, (0, 1)))
+        slow = {address for race in races for address in race.stragglers()}
+        y = lazy_product(self, x, Ticket(matrix.token, True, tuple(sorted(slow))))
+        matrix.check_accuracy(self._side, y.dtype)
+        return y
+
+    def __matmul__(self, x: Any) -> Any:
+        if isinstance(x, dask.array.Array):
+            return self._lazy(x)
+        return self._multiply(x, lambda y: y.view(Result))
+
+    def __rmatmul__(self, b: Any) -> Any:
+        lazy = isinstance(b, dask.array.Array)
+        b = b if lazy else as_operand(b)
+        rows = self.shape[0]
+        if b.ndim not in (1, 2) or not (b.shape[-1] == rows or np.isnan(b.shape[-1])):
+            raise ValueError(
+                f"Cannot multiply b of shape {b.shape} by a coded array of shape "
+                f"{self.shape}: b must have shape ({rows},) or (any, {rows})."
+            )
+        if lazy:
+            return self.T._lazy(b.T).T
+        return self.T._multiply(b.T, lambda y: y.T.view(Result))
+
+    def dot(self, x: Any) -> Any:
+        """Return ``self @ x``.
+
+        Parameters
+        ----------
+        x : array_like, sparse array or dask array
+            A vector, or a matrix whose columns all go in one round trip.
+
+        Returns
+        -------
+        numpy.ndarray or dask.array.Array
+            Lazy if ``x`` is a dask array.
+
+        Raises
+        ------
+        TimeoutError
+            If too few workers answer within the ``timeout`` given to `coded`.
+        NotEnoughWorkersError
+            If too few shares are left and they cannot be rebuilt.
+        """
+        return self @ x
+
+    def matvec(self, x: Any) -> np.ndarray:
+        """Return ``self @ x`` as a plain array, for SciPy's solvers.
+
+        Parameters
+        ----------
+        x : array_like of shape (columns,) or (columns, 1)
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        y: np.ndarray = self._multiply(x)
+        return y
+
+    def rmatvec(self, x: Any) -> np.ndarray:
+        """Return ``self.H @ x`` as a plain array, for SciPy's solvers.
+
+        Parameters
+        ----------
+        x : array_like of shape (rows,) or (rows, 1)
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self.H.matvec(x)
+
+    def matmat(self, X: Any) -> np.ndarray:
+        """Return ``self @ X`` as a plain array, in one round trip.
+
+        Parameters
+        ----------
+        X : array_like of shape (columns, any)
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self.matvec(X)
+
+    def rmatmat(self, X: Any) -> np.ndarray:
+        """Return ``self.H @ X`` as a plain array, in one round trip.
+
+        Parameters
+        ----------
+        X : array_like of shape (rows, any)
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self.H.matvec(X)
+
+    def __array_ufunc__(
+        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
+    ) -> Any:
+        if method != "__call__":
+            raise TypeError(self._unsupported(f"numpy.{ufunc.__name__}.{method}"))
+        return self.__array_function__(ufunc, (), args, kwargs)
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func in (np.matmul, np.dot) and len(args) == 2 and not kwargs:
+            return self @ args[1] if args[0] is self else self.__rmatmul__(args[0])
+        attributes = {np.shape: "shape", np.ndim: "ndim", np.transpose: "T"}
+        if func in attributes and len(args) == 1 and not kwargs:
+            return getattr(self, attributes[func])
+        if func in (np.iscomplexobj, np.isrealobj, np.result_type):
+            return func(*(np.empty(0, a.dtype) if a is self else a for a in args))
+        options = f" with {', '.join(kwargs)}=" if kwargs else ""
+        raise TypeError(self._unsupported(f"numpy.{func.__name__}{options}"))
+
+    # Life cycle
+
+    def wait(self, timeout: float | str | None = None) -> Any:
+        """Block until all ``n`` shares are in place, after encoding or a repair.
+
+        Products need no wait: they start as soon as ``k`` shares are ready.
+
+        Parameters
+        ----------
+        timeout : float or str, optional
+            Seconds to wait.
+
+        Raises
+        ------
+        TimeoutError
+            If ``timeout`` passes first. The array stays usable.
+        NotEnoughWorkersError
+            If shares are lost for good, or, with no ``timeout``, if no replacement
+            worker comes within ``cpcode.worker-wait``.
+        """
+        matrix = self._lease.check()
+        self._lease.manage()
+        return matrix.wait(self._side, _config.seconds("timeout", timeout))
+
+    def close(self) -> Any:
+        """Release all that this array and its transpose hold on the cluster.
+
+        Garbage collection does the same. Closing an unpickled handle, or one of two
+        arrays made from the same dask array, leaves the other one working.
+        """
+        lease, matrix = self._lease, self._lease.matrix
+        was_open, lease.closed = not lease.closed, True
+        lease.manage()
+        matrix.leases.discard(lease)
+        closing = matrix.close() if was_open and not matrix.leases else None
+        return closing or matrix.nothing_to_await()
+
+    def __enter__(self) -> CodedArray:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __await__(self) -> Generator[Any, None, CodedArray]:
+        async def started() -> CodedArray:
+            matrix = self._lease.check()
+            if matrix.session.on_loop:
+                await matrix.started(self._side)
+            return self
+
+        return started().__await__()
+
+    async def __aenter__(self) -> CodedArray:
+        return await self
+
+    async def __aexit__(self, *exception: object) -> None:
+        if asyncio.isfuture(closing := self.close()):
+            await closing
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CodedArray, (self._lease, self._side, self._conjugate)
+
+    def __copy__(self) -> CodedArray:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> CodedArray:
+        return self
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        lease = self._lease
+        return lease.matrix.token, lease.timeout, self._side, self._conjugate
+
+    # Seeing what happens
+
+    def stats(self) -> Stats:
+        """Tell which workers were late, and how often coding paid.
+
+        The counts are of the products that this process ran; `T` has its own.
+
+        Returns
+        -------
+        dict
+            By worker address, a dict of ``position``, ``role`` ("data" or "parity"),
+            the products in which its answer was ``used``, came too ``late``, was
+            ``skipped`` because it was still busy, or ``failed``, its recent median
+            ``latency`` in seconds, and whether it is ``straggling`` now.
+
+            The result prints as a table, and has three totals as attributes:
+            ``products``, those ``decoded``, and those ``rescued`` from a worker that
+            was down or took over twice as long as the product.
+        """
+        return Stats(self._lease.check().race(self._side), self._layout.code)
+
+    def __repr__(self) -> str:
+        lease = self._lease
+        if lease.matrix.starting:
+            return f"CodedArray<{lease.source_name}, starting>"
+        gone = lease.closed or (lease.matrix.original and not lease.matrix.peek(0))
+        return (
+            f"CodedArray<shape={self.shape}, dtype={self.dtype}, scheme={self.scheme}, "
+            f"n={self.n}, k={self.k}{', closed' * gone}>"
+        )
+
+    def _repr_html_(self) -> str | None:
+        race = None if self._lease.closed else self._lease.matrix.peek(self._side)
+        if race is None or not race.lanes:
+            return None
+        return _notebook.render(self._layout, race, self._lease.transport)
+
+    # What it does not do
+
+    def _unsupported(self, operation: str) -> str:
+        return (
+            f"A CodedArray only multiplies (C @ x, b @ C, C.T, C.H), and does not "
+            f"support {operation}. Use the source array for that: the "
+            f"{self._lease.source_name} that was passed to coded()."
+        )
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not hasattr(dask.array.Array, name):
+            raise AttributeError(f"'CodedArray' object has no attribute {name!r}")
+        raise AttributeError(self._unsupported(f".{name}"))
+
+    __array__ = _refusal("conversion to a NumPy array")
+    __getitem__ = __setitem__ = __iter__ = _refusal("indexing")
+    __add__ = __radd__ = __sub__ = __rsub__ = __neg__ = _refusal("+ or -")
+    __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refusal("* or /")
+    __floordiv__ = __mod__ = __pow__ = __rpow__ = __abs__ = _refusal(
+        "elementwise maths"
+    )
+    __lt__ = __le__ = __gt__ = __ge__ = _refusal("comparisons")

@@ -1,0 +1,1 @@
+"""Erasure codes over groups of rows. NumPy only, no Dask. Private."""

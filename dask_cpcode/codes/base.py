@@ -1,0 +1,163 @@
+"""The interface that every code implements."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+#: Bounds on the work of `Code.amplification`, in failure sets and in array entries.
+_MAX_FAILURE_SETS = 130
+_MAX_ENTRIES = 10_000_000
+
+
+class Jobs(NamedTuple):
+    """What one position holds of one group, as a sparse table.
+
+    Job ``job[e]`` contains row ``row[e]`` of the group, ``weight[e]`` times.
+    """
+
+    job: np.ndarray
+    row: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True)
+class Code(ABC):
+    """A linear code that spreads each group of rows over ``n`` positions.
+
+    Attributes
+    ----------
+    n : int
+        The number of positions.
+    k : int
+        Any ``k`` positions suffice.
+    group_rows : int
+        The paper's Δ: how many consecutive rows are coded together.
+    """
+
+    n: int
+    k: int
+    group_rows: int
+
+    scheme: ClassVar[str]
+    #: Whether integers decode exactly, wrapped sums included.
+    exact: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def design(cls, n: int, k: int, storage: Fraction | None, rows: int) -> Code:
+        """Fit a code to ``rows`` rows and the paper's γ, ``storage``."""
+
+    @abstractmethod
+    def job_count(self, position: int) -> int:
+        """The paper's ℓ: how many coded rows ``position`` holds per group."""
+
+    @abstractmethod
+    def jobs(self, position: int) -> Jobs:
+        """The coded rows that ``position`` holds per group."""
+
+    @abstractmethod
+    def decode(self, answers: Mapping[int, np.ndarray]) -> np.ndarray:
+        """Recover ``(groups, Δ, columns)`` from ``(groups, ℓ, columns)`` by position.
+
+        The positions must suffice. The answers are left as they are.
+        """
+
+    @property
+    def stragglers(self) -> int:
+        """The paper's s."""
+        return self.n - self.k
+
+    @property
+    def plain_positions(self) -> frozenset[int]:
+        """The positions that hold rows as they are, added to no other."""
+        return frozenset()
+
+    @property
+    def mixes_rows(self) -> bool:
+        return len(self.plain_positions) < self.n
+
+    def suffices(self, positions: Set[int]) -> bool:
+        return len(positions) >= self.k
+
+    def suffices_plainly(self, positions: Set[int]) -> bool:
+        """Whether ``positions`` give every row with no arithmetic."""
+        return self.suffices(self.plain_positions & positions)
+
+    def table(self, position: int) -> np.ndarray:
+        """`jobs` as a dense ``(ℓ, Δ)`` matrix."""
+        job, row, weight = self.jobs(position)
+        table = np.zeros((self.job_count(position), self.group_rows), weight.dtype)
+        table[job, row] = weight
+        return table
+
+    def job_sizes(self, position: int) -> np.ndarray:
+        """The norm of each job, for orthonormal rows."""
+        job, _, weight = self.jobs(position)
+        squares = weight.astype(float) ** 2
+        return np.sqrt(np.bincount(job, squares, self.job_count(position)))
+
+    @property
+    def amplification(self) -> float:
+        """The worst growth of rounding error, over rows and failure sets."""
+        return _amplification(self) if self.mixes_rows else 1.0
+
+
+def default_storage(k: int) -> Fraction:
+    return Fraction(9, 8 * k)
+
+
+@lru_cache(maxsize=256)
+def _amplification(code: Code) -> float:
+    # A job's rounding error is in proportion to its size. Decoding is linear, so
+    # one column per job gives each row's gain exactly; random columns estimate it.
+    sizes = [code.job_sizes(position) for position in range(code.n)]
+    starts = np.cumsum([0, *map(len, sizes)])
+    total = int(starts[-1])
+    if total <= 400:
+        noise = np.eye(total)
+    else:
+        columns = int(np.clip(_MAX_ENTRIES // (20 * total), 8, 64))
+        noise = np.random.default_rng(0).standard_normal((total, columns))
+        noise /= math.sqrt(columns)
+    noise *= np.concatenate(sizes)[:, None]
+
+    worst = 1.0
+    budget = int(np.clip(_MAX_ENTRIES // noise.size, 4, _MAX_FAILURE_SETS))
+    for missing in itertools.islice(_failure_sets(code.n, code.stragglers), budget):
+        answers = {
+            position: noise[None, starts[position] : starts[position + 1]]
+            for position in range(code.n)
+            if position not in missing
+        }
+        gains = np.linalg.norm(code.decode(answers)[0], axis=1)
+        worst = max(worst, float(gains.max()))
+    return worst
+
+
+def _failure_sets(n: int, stragglers: int) -> Iterator[tuple[int, ...]]:
+    """Every set of missing positions, the most harmful kinds first.
+
+    Those are runs of neighbours and of every other position, near the ends.
+    """
+    likely = dict.fromkeys(
+        run
+        for margin in range(n)
+        for step in (1, 2)
+        for start in (n - 1 - margin - step * (stragglers - 1), margin)
+        if (run := tuple(range(start, start + step * stragglers, step)))
+        and run[0] >= 0
+        and run[-1] < n
+    )
+    yield from likely
+    for missing in itertools.combinations(range(n), stragglers):
+        if missing not in likely:
+            yield missing

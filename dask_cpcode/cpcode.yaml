@@ -1,0 +1,14 @@
+cpcode:
+  # Defaults for the arguments of coded(); null means that coded() decides.
+  stragglers: null
+  storage: null
+  scheme: cp
+  timeout: null
+  transport: tasks
+
+  # How long a worker may be silent before a spare takes its position, and how long
+  # a product waits for new workers when fewer than k are left.
+  patience: 8s
+
+  # How long coded() waits for workers to start, and wait() for a replacement.
+  worker-wait: 30s

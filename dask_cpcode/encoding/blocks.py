@@ -1,0 +1,136 @@
+"""The two forms that all data takes inside: NumPy arrays and SciPy CSR arrays."""
+
+from __future__ import annotations
+
+import sys
+import zlib
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+#: ``numpy.ndarray | scipy.sparse.csr_array``; SciPy ships no type stubs.
+Block: TypeAlias = Any
+
+
+def is_sparse(array: Any) -> bool:
+    return scipy.sparse.issparse(array) or _is_pydata_sparse(array)
+
+
+def _is_pydata_sparse(array: Any) -> bool:
+    # Importing sparse loads numba, so leave that to those who use it.
+    return isinstance(array, getattr(sys.modules.get("sparse"), "SparseArray", ()))
+
+
+def check_container(array: Any, name: str) -> None:
+    """Refuse containers whose hidden entries are not zeros."""
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array, and a product would ignore its mask. Fill it "
+            f"first: numpy.ma.filled({name}, 0) or dask.array.ma.filled({name}, 0)."
+        )
+    if _is_pydata_sparse(array) and array.fill_value != 0:
+        raise ValueError(
+            f"{name} is a sparse array with fill value {array.fill_value}, and only 0 "
+            f"is supported. Subtract the fill value, or use {name}.todense()."
+        )
+
+
+def check_dtype(dtype: Any, name: str) -> np.dtype:
+    """``dtype`` in this machine's byte order, if it holds numbers."""
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} has dtype {dtype}, but a product needs booleans, integers, floats "
+            f"or complex numbers. Convert it first, as in {name}.astype(float)."
+        )
+    return dtype.newbyteorder("=")
+
+
+def float_dtype(dtype: np.dtype) -> np.dtype:
+    """The floating-point dtype in which shares of a ``dtype`` matrix are held."""
+    return np.promote_types(dtype, np.float32 if dtype.kind in "fc" else np.float64)
+
+
+def as_block(array: Any) -> Block:
+    """A 2-D array in any container as a block, which may share its memory."""
+    check_container(array, "A")
+    if _is_pydata_sparse(array):
+        array = _from_pydata_sparse(array)
+    if not scipy.sparse.issparse(array):
+        return np.asarray(array)
+    block = scipy.sparse.csr_array(array)
+    if not block.has_canonical_format:
+        block = block.copy()
+        block.sum_duplicates()
+    return block
+
+
+def _from_pydata_sparse(array: Any) -> Any:
+    if getattr(array, "compressed_axes", None) in ((0,), (1,)):
+        by_row = array.compressed_axes == (0,)
+        build = scipy.sparse.csr_array if by_row else scipy.sparse.csc_array
+        index: tuple[Any, ...] = (array.indices, array.indptr)
+    else:
+        array = array.asformat("coo")
+        build, index = scipy.sparse.coo_array, (tuple(array.coords),)
+    # SciPy has no sparse float16.
+    dtype = np.float32 if array.dtype == np.float16 else array.dtype.newbyteorder("=")
+    return build((array.data.astype(dtype, copy=False), *index), shape=array.shape)
+
+
+def join(grid: Sequence[Sequence[Block]]) -> Block:
+    """One block from a grid of them, sparse if any of them is."""
+    if len(grid) == len(grid[0]) == 1:
+        return grid[0][0]
+    if any(scipy.sparse.issparse(part) for row in grid for part in row):
+        grid = [[scipy.sparse.csr_array(part) for part in row] for row in grid]
+        return scipy.sparse.block_array(grid, format="csr")
+    return np.block([list(row) for row in grid])
+
+
+def private_copy(block: Block, dtype: np.dtype) -> Block:
+    if isinstance(block, np.ndarray):
+        return np.array(block, dtype, order="C")
+    return compact(block.astype(dtype, copy=True))
+
+
+def compact(block: Block) -> Block:
+    """Store a block of ours for the fastest product."""
+    if isinstance(block, np.ndarray):
+        return np.require(block, requirements=("C", "A"))
+    index = np.int32 if max(*block.shape, block.nnz) < 2**31 else np.int64
+    block.data = np.require(block.data, requirements=("C", "A"))
+    block.indices = np.require(block.indices, index, ("C", "A"))
+    block.indptr = np.require(block.indptr, index, ("C", "A"))
+    return block
+
+
+def values(block: Block) -> np.ndarray:
+    """The stored entries, as a view."""
+    return block if isinstance(block, np.ndarray) else block.data
+
+
+def real_parts(array: np.ndarray) -> np.ndarray:
+    """A contiguous array's real numbers: a complex entry is two along the last axis."""
+    return array.view(array.real.dtype)
+
+
+def _buffers(block: Block) -> list[np.ndarray]:
+    if isinstance(block, np.ndarray):
+        return [block]
+    return [block.data, block.indices, block.indptr]
+
+
+def nbytes(block: Block | None) -> int:
+    return 0 if block is None else sum(part.nbytes for part in _buffers(block))
+
+
+def checksum(block: Block) -> int:
+    total = 0
+    for part in _buffers(block):
+        if part.dtype.char in "gG":  # Long doubles are padded with arbitrary bytes.
+            with np.errstate(all="ignore"):
+                part = part.astype(complex)
+        total = zlib.crc32(np.ascontiguousarray(part).data, total)
+    return total

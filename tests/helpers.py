@@ -1,0 +1,252 @@
+"""Clusters, matrices and checks that the tests share."""
+
+import logging
+import os
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from distributed import Client, LocalCluster, wait
+
+from dask_cpcode import testing
+from dask_cpcode._coded import graph_source
+from dask_cpcode.encoding.product import Operand, RowFacts
+from dask_cpcode.encoding.recipe import Recipe
+
+ROOT = Path(__file__).parent.parent
+MATRICES = ROOT.parent / "shared" / "matrices"
+MATRIX_NAMES = [
+    "494_bus",
+    "Erdos971",
+    "ash219",
+    "bcsstk13",
+    "lp_e226",
+    "olm1000",
+    "west0479",
+    "young1c",
+]
+TRANSPORTS = ["tasks", "direct"]
+SCHEMES = ["cp", "reed-solomon", "replicate"]
+
+allow_waste = pytest.mark.filterwarnings("ignore::dask_cpcode.StorageWarning")
+
+
+def real_matrix(name):
+    if not MATRICES.is_dir():
+        pytest.skip("the folder of real matrices is absent")
+    return scipy.sparse.csr_array(scipy.io.mmread(MATRICES / f"{name}.mtx"))
+
+
+def normal(*shape, seed=0, dtype=float):
+    rng = np.random.default_rng([seed, *shape])
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.standard_normal(shape)
+    return values.astype(dtype)
+
+
+def banded(rows, half_width, seed=0):
+    offsets = np.arange(-half_width, half_width + 1)
+    data = normal(len(offsets), rows, seed=seed)
+    return scipy.sparse.dia_array((data, offsets), shape=(rows, rows)).tocsr()
+
+
+def scattered(rows, columns, density, seed=0):
+    rng = np.random.default_rng(seed)
+    count = int(rows * columns * density)
+    places = rng.integers(rows, size=count), rng.integers(columns, size=count)
+    return scipy.sparse.csr_array((rng.standard_normal(count), places), (rows, columns))
+
+
+def dense(A):
+    return np.asarray(A.todense() if hasattr(A, "todense") else A)
+
+
+def row_error(y, A, x):
+    """The worst row's error over ‖row‖·‖x‖. An empty row must give exactly 0."""
+    A, x = dense(A), dense(x)
+    wide = np.result_type(A, x, np.longdouble)
+    A, x = A.astype(wide), x.astype(wide)
+    assert y.shape == (A.shape[0], *x.shape[1:])
+    scale = np.multiply.outer(np.linalg.norm(A, axis=1), np.linalg.norm(x, axis=0))
+    errors = abs(np.asarray(y) - A @ x)
+    assert not errors[scale == 0].any()
+    return float((errors[scale > 0] / scale[scale > 0]).max(initial=0))
+
+
+def assert_accurate(y, A, x, limit=1e-13):
+    assert row_error(y, A, x) <= limit
+
+
+def decoded_product(client, C, x):
+    """``C @ x`` with as many data workers frozen as the code allows."""
+    C.wait(60)
+    before = C.stats().decoded
+    with testing.freeze(client, C.workers[C.k :]):
+        y = C @ x
+    assert C.stats().decoded == before + (C.scheme != "replicate")
+    return y
+
+
+def encode_here(array, layout):
+    """Every position's pieces of a dask array, from the real graph, with no cluster."""
+    recipe = Recipe(layout, graph_source(array, layout.dtype))
+    tasks, _, keys = recipe.graph("0", range(layout.code.n))
+    return dict(zip(keys, dask.get(tasks, list(keys.values())), strict=True))
+
+
+def multiply_here(layout, shares, x):
+    operand = Operand(layout, x, None)
+    assert operand.suffices(shares.keys())
+    answers = {
+        position: np.concatenate([piece.multiply(operand.sent) for piece in pieces])
+        for position, pieces in shares.items()
+    }
+    facts = [piece.facts for piece in next(iter(shares.values()))]
+    return operand.finish(answers, RowFacts(layout, facts))
+
+
+def persisted(client, A, rows=100):
+    array = client.persist(da.from_array(A, chunks=(rows, -1), asarray=False))
+    wait(array)
+    return array
+
+
+def scatter_rows(client, A, workers):
+    """A dask array that cannot be computed again, with one chunk on each worker."""
+    edges = np.linspace(0, A.shape[0], len(workers) + 1).astype(int)
+    parts = [A[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+    name = f"scattered-{uuid.uuid4().hex}"
+    graph = {
+        (name, index, 0): client.scatter(part, workers=[worker], hash=False)
+        for index, (part, worker) in enumerate(zip(parts, workers, strict=True))
+    }
+    chunks = tuple(np.diff(edges).tolist()), (A.shape[1],)
+    return da.Array(graph, name, chunks, meta=A[:0, :0])
+
+
+def eventually(condition, timeout=30, why=lambda: ""):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still false after {timeout} s {why()}"
+        time.sleep(0.01)
+    return result
+
+
+def on_scheduler(client, function):
+    """Run on the scheduler's loop. The tests' schedulers are in this process."""
+
+    async def run():
+        return function(client.cluster.scheduler)
+
+    return client.sync(run)
+
+
+def share_keys(client):
+    """The keys of our pieces, by the worker that the scheduler has them on."""
+    return on_scheduler(
+        client,
+        lambda scheduler: {
+            address: [ts.key for ts in ws.has_what if "cpcode-share" in str(ts.key)]
+            for address, ws in scheduler.workers.items()
+        },
+    )
+
+
+def pieces_held(client, measure):
+    """``measure`` summed over the pieces on each worker."""
+
+    def total(dask_worker):
+        data = dask_worker.data
+        return sum(measure(data[key]) for key in list(data) if "share" in str(key))
+
+    return client.run(total)
+
+
+def leftovers(client):
+    """The tasks, data and resources of ours on the scheduler and the workers."""
+
+    def of_scheduler(scheduler):
+        names = [*scheduler.tasks, *scheduler.resources, *scheduler.clients]
+        for ws in scheduler.workers.values():
+            names += [*ws.resources, *ws.used_resources]
+        return names
+
+    def of_worker(dask_worker):
+        state = dask_worker.state
+        return [*state.tasks, *dask_worker.data, *state.total_resources]
+
+    names = on_scheduler(client, of_scheduler)
+    for found in client.run(of_worker, on_error="ignore").values():
+        names += found
+    return [name for name in names if "cpcode" in str(name)]
+
+
+def local_cluster(workers, threads=1, **options):
+    defaults = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "memory_limit": 0,
+        "silence_logs": logging.ERROR,
+    }
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads, **defaults | options
+    )
+
+
+def run_python(code, *arguments, timeout=100, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code, *arguments],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
+    )
+
+
+class Farm:
+    """A scheduler in this process, and ``dask worker`` processes with no nannies."""
+
+    def __init__(self, **options):
+        self.cluster = local_cluster(0, **options)
+        self.client = Client(self.cluster)
+        self._processes = []
+
+    def add(self, count, *flags, wait=True, env=None):
+        before = set(self.client.nthreads())
+        command = [
+            *(sys.executable, "-m", "dask", "worker", self.cluster.scheduler_address),
+            *("--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "0"),
+            *("--no-nanny", "--no-dashboard", *flags),
+        ]
+        environment = {
+            **os.environ,
+            "OPENBLAS_NUM_THREADS": "1",
+            "PYTHONPATH": str(ROOT / "tests"),
+            "DASK_LOGGING__DISTRIBUTED": "error",
+            **(env or {}),
+        }
+        for _ in range(count):
+            self._processes.append(subprocess.Popen(command, env=environment))
+        if wait:
+            eventually(lambda: len(set(self.client.nthreads()) - before) == count, 60)
+        return sorted(set(self.client.nthreads()) - before)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for process in self._processes:
+            process.kill()
+            process.wait()
+        self.client.close()
+        self.cluster.close()

@@ -1,0 +1,228 @@
+"""The codes against the paper's values, with no Dask."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from helpers import normal
+
+from dask_cpcode.codes import cross_parity, peeling
+from dask_cpcode.codes.cross_parity import CrossParity, generator, overhang
+from dask_cpcode.codes.planner import SCHEMES, Request, recommend
+from dask_cpcode.codes.reed_solomon import ReedSolomon
+from dask_cpcode.codes.replication import Replication
+
+ALL_SIZES = [(n, k) for n in range(1, 10) for k in range(1, n + 1)]
+EPS = np.finfo(float).eps
+
+
+def encode(code, rows):
+    return {at: code.table(at) @ rows for at in range(code.n)}
+
+
+def without(answers, missing):
+    return {at: answer for at, answer in answers.items() if at not in missing}
+
+
+def failure_sets(code):
+    for count in range(code.stragglers + 1):
+        yield from itertools.combinations(range(code.n), count)
+
+
+def test_the_generator_of_the_paper():
+    polynomials = [
+        [np.trim_zeros(p, "b").tolist() for p in row] for row in generator(4, 2)
+    ]
+    assert polynomials == [
+        [[0, 1], [-1, -1], [1], []],
+        [[0, 1, 1], [-1, -1, -1], [], [1]],
+    ]
+
+
+def test_the_jobs_of_the_first_figure():
+    figure = [
+        (1, [{0, 4}, {1, 4, 5}, {2, 5, 6}, {3, 6, 7}, {7}]),
+        (-1, [{0, 4}, {0, 1, 4, 5}, {1, 2, 4, 5, 6}, {2, 3, 5, 6, 7}, {3, 6, 7}, {7}]),
+        (1, [{0}, {1}, {2}, {3}]),
+        (1, [{4}, {5}, {6}, {7}]),
+    ]
+    block_of_row = [0, 4, 1, 5, 2, 6, 3, 7]  # We interleave the paper's blocks.
+    for position, (sign, jobs) in enumerate(figure):
+        expected = [[sign * (block in job) for block in block_of_row] for job in jobs]
+        assert CrossParity(4, 2, 8).table(position).tolist() == expected
+
+
+def test_the_opening_example_is_cp_3_2():
+    code = CrossParity.design(3, 2, None, 1000)
+    tables = [code.table(position).tolist() for position in range(3)]
+    assert tables == [[[-1, -1]], [[1, 0]], [[0, 1]]]
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "storage", "extra", "group_rows"),
+    [
+        (4, 2, 0.75, 2, 8),
+        (5, 2, 0.6, 4, 40),
+        (7, 4, 0.3, 8, 160),
+        (6, 4, None, 4, 128),
+        (12, 8, 1.25 / 8, 25, 800),
+        (20, 16, 1.25 / 16, 49, 3136),
+    ],
+)
+def test_group_size_from_storage(n, k, storage, extra, group_rows):
+    assert overhang(n, k) == extra
+    code = Request(storage=storage).code("cp", n, k, rows=50 * group_rows)
+    assert code.group_rows == group_rows
+
+
+@pytest.mark.parametrize("k", range(1, 20))
+def test_coefficient_bounds(k):
+    assert abs(generator(k + 2, k)).max() == 1
+    largest = abs(generator(k + 3, k)[:, :3]).max(axis=(0, 2))
+    assert largest.tolist() == [(k - 1) // 2 + 1, k, k // 2 + 1]
+
+
+@pytest.mark.parametrize(("n", "k"), [*ALL_SIZES, (20, 16), (128, 120)])
+def test_the_generator_meets_every_parity_check(n, k):
+    G = generator(n, k).astype(object)
+    for slope in range(n - k):
+        sums = np.zeros((k, G.shape[2] + slope * n), object)
+        for position in range(n):
+            sums[:, slope * position : slope * position + G.shape[2]] += G[:, position]
+        assert not sums.any()
+
+
+@pytest.mark.parametrize(("n", "k"), ALL_SIZES)
+def test_every_line_of_jobs_sums_to_zero(n, k):
+    code = CrossParity(n, k, 5 * k)
+    for slope in range(n - k):
+        lines = np.zeros((n * n + 5 + slope * n, code.group_rows), int)
+        for position, strip in enumerate(code.strips()):
+            lines[np.array(strip) + slope * position] += code.table(position)
+        assert not lines.any()
+
+
+@pytest.mark.parametrize(("n", "k"), ALL_SIZES)
+@pytest.mark.parametrize("strip_length", [1, 11])
+def test_every_failure_set_peels_exactly(n, k, strip_length):
+    code = CrossParity(n, k, strip_length * k)
+    rows = np.random.default_rng(0).integers(-(2**63), 2**63, (2, code.group_rows, 2))
+    answers = encode(code, rows)
+    for missing in failure_sets(code):
+        np.testing.assert_array_equal(code.decode(without(answers, missing)), rows)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("n", "k"), [(3, 2), (5, 2), (6, 4), (7, 4), (8, 1), (9, 5)])
+def test_amplification_predicts_the_measured_error(scheme, n, k):
+    code = SCHEMES[scheme].design(n, k, None, 10_000)
+    A, x = normal(code.group_rows, 30), normal(30, 20)
+    A, x = A / np.linalg.norm(A, axis=1, keepdims=True), x / np.linalg.norm(x, axis=0)
+    answers = {at: (share @ x)[None] for at, share in encode(code, A).items()}
+    y = A @ x
+    worst = max(
+        abs(code.decode(without(answers, m))[0] - y).max() for m in failure_sets(code)
+    )
+    assert worst <= 3 * code.amplification * EPS
+    assert worst >= code.amplification * EPS / 30 or scheme == "replicate"
+
+
+def test_both_ends_halve_the_noise_of_algorithm_1():
+    code = CrossParity(7, 4, 160)
+    noise = {at: normal(200, code.job_count(at), 1, seed=at) for at in range(7)}
+
+    def worst(both_ends):
+        gains = []
+        for missing in itertools.combinations(range(7), 3):
+            present = without(noise, missing)
+            wanted = code.plain_positions - present.keys()
+            plan = peeling.schedule(code.strips(), present.keys(), wanted, both_ends)
+            strips = present | peeling.peel(plan, present)
+            gains.append(np.std([strips[at] for at in code.plain_positions]))
+        return max(gains)
+
+    assert worst(both_ends=False) == pytest.approx(85, rel=0.1)
+    assert worst(both_ends=True) == pytest.approx(34, rel=0.1)
+
+
+def test_the_schedule_is_cached_and_the_answers_are_untouched():
+    code = CrossParity(6, 4, 52)
+    answers = without(encode(code, normal(300, 52, 1)), {3, 5})
+    copies = {at: answer.copy() for at, answer in answers.items()}
+    code.decode(answers)
+    misses = cross_parity._schedule.cache_info().misses
+    code.decode(answers)
+    assert cross_parity._schedule.cache_info().misses == misses
+    np.testing.assert_equal(answers, copies)
+
+
+def test_too_few_answers_do_not_decode():
+    code = CrossParity(6, 4, 8)
+    with pytest.raises(ValueError, match="cannot decode 3"):
+        code.decode(without(encode(code, normal(1, 8, 1)), {0, 1, 2}))
+
+
+@pytest.mark.parametrize("scheme", ["cp", "reed-solomon"])
+@pytest.mark.parametrize(
+    ("n", "k", "storage"), [(6, 4, Fraction(9, 32)), (7, 4, Fraction(3, 10))]
+)
+def test_padding_does_not_break_the_storage_bound(scheme, n, k, storage):
+    for rows in range(170, 3000, 7):
+        code = SCHEMES[scheme].design(n, k, storage, rows)
+        held = -(-rows // code.group_rows) * max(map(code.job_count, range(n)))
+        assert held <= storage * rows, rows
+
+
+def test_a_group_shrinks_to_a_matrix_with_few_rows():
+    assert CrossParity.design(6, 4, None, 50).group_rows == 52
+
+
+def test_reed_solomon_is_the_papers_with_spread_out_points():
+    code = ReedSolomon.design(7, 4, Fraction(3, 10), 8000)
+    assert (code.group_rows, code.jobs_each) == (10, 3)
+    assert ReedSolomon.design(5, 2, Fraction(3, 5), 12000).group_rows == 5
+    points = np.array([code.points(position) for position in range(7)])
+    np.testing.assert_allclose(points.T.ravel(), np.linspace(-1, 1, 21))
+
+
+@pytest.mark.parametrize(("n", "k"), ALL_SIZES)
+def test_replication_puts_each_row_on_s_plus_1_positions(n, k):
+    code = Replication.design(n, k, None, 100)
+    copies = sum(code.table(position).sum(axis=0) for position in range(n))
+    assert set(copies) == {n - k + 1}
+    assert all(code.suffices(set(some)) for some in itertools.combinations(range(n), k))
+
+
+def test_replication_needs_only_a_cover():
+    code = Replication.design(6, 4, None, 100)
+    assert code.suffices({0, 1})
+    assert not code.suffices({0, 2, 4})
+
+
+def test_the_recommendation_is_the_lightest_accurate_code():
+    cp, rs, copies = (kind.design(6, 4, None, 8000) for kind in SCHEMES.values())
+    assert recommend({cp: 0.28, rs: 0.27, copies: 0.5}, integers=False) is cp
+    assert recommend({cp: 3.4, rs: 2.7, copies: 0.5}, integers=False) is copies
+    small = ReedSolomon.design(3, 2, None, 8000)
+    assert recommend({small: 0.1, copies: 0.5}, integers=False) is small
+    assert recommend({small: 0.1, copies: 0.5}, integers=True) is copies
+
+
+@pytest.mark.parametrize(
+    ("arguments", "workers", "sizes"),
+    [
+        ({}, 1, (1, 1)),
+        ({}, 4, (4, 3)),
+        ({}, 5, (5, 3)),
+        ({}, 1000, (128, 126)),
+        ({"n": 6}, 9, (6, 4)),
+        ({"k": 4}, 7, (7, 4)),
+        ({"k": 4}, 100, (12, 4)),
+        ({"stragglers": 0}, 6, (6, 6)),
+        ({"k": 3, "stragglers": 2}, 9, (5, 3)),
+        ({"n": np.int64(5), "stragglers": 1}, 9, (5, 4)),
+    ],
+)
+def test_any_two_sizes_fix_the_third(arguments, workers, sizes):
+    assert Request(**arguments).sizes(workers) == sizes

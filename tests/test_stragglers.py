@@ -1,0 +1,359 @@
+"""Products return before the stragglers do. Each straggler is a real process."""
+
+import contextlib
+import os
+import random
+import signal
+import socket
+import threading
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+from distributed import Event, SchedulerPlugin, WorkerPlugin
+from helpers import (
+    MATRIX_NAMES,
+    SCHEMES,
+    TRANSPORTS,
+    allow_waste,
+    assert_accurate,
+    decoded_product,
+    eventually,
+    normal,
+    on_scheduler,
+    persisted,
+    pieces_held,
+    real_matrix,
+    scattered,
+    share_keys,
+)
+
+from dask_cpcode import coded, testing
+from dask_cpcode.cluster.internals import Endpoint
+
+A, x = normal(600, 40), normal(40)
+
+
+@pytest.fixture(params=TRANSPORTS)
+def C(request, client):
+    with coded(A, transport=request.param, timeout=20) as C:
+        C.wait(60)
+        yield C
+
+
+def product_tasks(client):
+    return on_scheduler(client, lambda s: [k for k in s.tasks if "product" in str(k)])
+
+
+@contextlib.contextmanager
+def process_of(client, address):
+    """The worker's process, which is running again afterwards."""
+    process = psutil.Process(client.run(os.getpid, workers=[address])[address])
+    try:
+        yield process
+    finally:
+        process.resume()
+
+
+@allow_waste
+@pytest.mark.parametrize("name", [*MATRIX_NAMES, "generated"])
+def test_real_matrices_with_two_data_workers_frozen(client, name):
+    if name == "generated":
+        matrix = scattered(900, 700, 0.003) * np.logspace(-6, 6, 900)[:, None]
+        matrix = matrix.tocsr()
+    else:
+        matrix = real_matrix(name)
+    x = normal(matrix.shape[1])
+    with coded(da.from_array(matrix, chunks=(150, -1), asarray=False)) as C:
+        assert (C.n, C.k) == (6, 4)
+        assert_accurate(decoded_product(client, C, x), matrix, x)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("transport", TRANSPORTS)
+def test_every_scheme_and_transport_does_without_two_workers(client, scheme, transport):
+    with coded(persisted(client, A), scheme=scheme, transport=transport) as C:
+        limit = max(1e-13, 1e-15 * C.amplification)
+        assert_accurate(decoded_product(client, C, x), A, x, limit)
+
+
+def test_replication_returns_once_every_row_is_covered(client):
+    with coded(A, scheme="replicate", timeout=20) as C:
+        C.wait()
+        with testing.freeze(client, C.workers[2:]):
+            assert_accurate(C @ x, A, x, 1e-15)
+
+
+def test_frozen_during_its_task(client):
+    class FreezeWhenExecuting(WorkerPlugin):
+        def __init__(self, address):
+            self.address = address
+
+        def setup(self, worker):
+            self.armed = worker.address == self.address
+
+        def transition(self, key, start, finish, **kwargs):
+            if self.armed and finish == "executing" and "product" in str(key):
+                self.armed = False
+                os.kill(os.getpid(), signal.SIGSTOP)
+
+    with coded(A, timeout=20) as C:
+        C.wait()
+        client.register_plugin(FreezeWhenExecuting(C.workers[3]), name="freeze")
+        with process_of(client, C.workers[3]) as victim:
+
+            def multiply_until_frozen():
+                assert_accurate(C @ x, A, x)
+                return victim.status() == psutil.STATUS_STOPPED
+
+            eventually(multiply_until_frozen)
+            assert_accurate(C @ x, A, x)
+            assert C.stats().decoded
+        client.unregister_worker_plugin("freeze")
+
+
+def test_frozen_between_finishing_and_delivering(client):
+    class FreezeWhenFinished(SchedulerPlugin):
+        def transition(self, key, start, finish, *args, worker=None, **kwargs):
+            if finish == "memory" and worker == C.workers[3] and "product" in str(key):
+                victim.suspend()
+                eventually(lambda: victim.status() == psutil.STATUS_STOPPED)
+                frozen.set()
+
+    frozen = threading.Event()
+    with coded(A, timeout=20) as C:
+        C.wait()
+        plugin = FreezeWhenFinished()
+        on_scheduler(client, lambda s: s.add_plugin(plugin, name="freeze"))
+        try:
+            with (
+                process_of(client, C.workers[3]) as victim,
+                testing.freeze(client, C.workers[0]),
+            ):
+                # Until the thaw only three can deliver, and the victim has finished.
+                with testing.freeze(client, C.workers[1]):
+                    results = []
+                    caller = threading.Thread(target=lambda: results.append(C @ x))
+                    caller.start()
+                    assert frozen.wait(20)
+                caller.join(20)
+                assert_accurate(results[0], A, x)
+                assert C.stats()[C.workers[3]]["used"] == 0
+                assert C.stats().decoded == 1
+                on_scheduler(client, lambda s: s.remove_plugin("freeze"))
+        finally:
+            on_scheduler(client, lambda s: s.plugins.pop("freeze", None))
+
+
+@pytest.mark.parametrize(
+    "source", [A, da.from_array(A, chunks=50)], ids=["numpy", "dask"]
+)
+def test_frozen_before_encoding(client, source):
+    workers = sorted(client.nthreads())
+    with testing.freeze(client, workers[2:4]):
+        C = coded(source, workers=workers, timeout=30)
+        assert_accurate(C @ x, A, x)
+        assert_accurate(C.T @ A[:, 0], A.T, A[:, 0])
+        assert C.stats().decoded == 1
+        with pytest.raises(TimeoutError, match=workers[2]):
+            C.wait(0.2)
+    with C:
+        C.wait(60)
+        assert_accurate(decoded_product(client, C, x), A, x)
+
+
+def test_a_chunk_that_is_stuck_on_a_frozen_worker_is_computed_elsewhere(client):
+    def freeze_the_first(chunk, marker):
+        try:
+            os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
+        except FileExistsError:
+            return chunk
+        os.kill(os.getpid(), signal.SIGSTOP)
+        return chunk
+
+    with contextlib.ExitStack() as stack:
+        marker = os.path.join(stack.enter_context(dask.utils.tmpdir()), "marker")
+        C = None
+        stack.callback(lambda: C.close())
+        for address in client.nthreads():
+            stack.enter_context(process_of(client, address))
+        source = da.from_array(A).map_blocks(freeze_the_first, marker, meta=A[:0])
+        C = coded(source, timeout=30)
+        assert_accurate(C @ x, A, x)
+        assert any(row["straggling"] for row in C.stats().values())
+
+
+def test_a_straggler_builds_no_backlog(client, C):
+    frozen = C.workers[4:]
+    with testing.freeze(client, frozen):
+        for _ in range(50):
+            assert_accurate(C @ x, A, x)
+        eventually(lambda: len(product_tasks(client)) <= 2)
+        stats = C.stats()
+        assert [stats[address]["skipped"] for address in frozen] == [49, 49]
+        assert (stats.products, stats.decoded, stats.rescued) == (50, 50, 49)
+    eventually(lambda: all(C.stats()[address]["late"] == 1 for address in frozen))
+
+
+def test_a_late_answer_is_never_used_and_its_worker_joins_the_next_product(client, C):
+    other, results = normal(40, seed=1), []
+    first = testing.freeze(client, C.workers[4:])
+    with first:
+        assert_accurate(C @ x, A, x)
+        with testing.freeze(client, C.workers[:2]):
+            caller = threading.Thread(target=lambda: results.append(C @ other))
+            caller.start()
+            eventually(lambda: C._lease.matrix.peek(0)._open)
+            first.stop()
+            caller.join(20)
+    assert_accurate(results[0], A, other)
+    assert [C.stats()[address]["late"] for address in C.workers[4:]] == [1, 1]
+
+
+def test_a_loop_never_stalls_while_pairs_freeze_at_random(client, C):
+    workers, done, freezes = C.workers, threading.Event(), []
+    testing.freeze(client, workers).stop()
+
+    def disturb():
+        # Each freeze lasts until products have got through it, so a stall is fatal.
+        rng = random.Random(0)
+        while len(freezes) < 30:
+            done.wait(rng.uniform(0, 0.02))
+            with testing.freeze(client, rng.sample(workers, 2)):
+                goal = C.stats().products + 3
+                eventually(
+                    lambda goal=goal: C.stats().products >= goal or done.is_set()
+                )
+            freezes.append(goal)
+
+    thread = threading.Thread(target=disturb)
+    thread.start()
+    try:
+        while thread.is_alive():
+            vector = normal(40, seed=C.stats().products)
+            assert_accurate(C @ vector, A, vector)
+    finally:
+        done.set()
+        thread.join()
+    assert len(freezes) == 30
+    assert C.stats().decoded >= 30
+
+
+def test_throttled(client, C):
+    slow = C.workers[2:4]
+    with testing.throttle(client, slow, speed=0.02):
+        for _ in range(40):
+            assert_accurate(C @ x, A, x)
+    stats = C.stats()
+    assert max(stats[w]["used"] for w in slow) < stats[C.workers[0]]["used"]
+    assert stats.decoded
+
+
+def test_busy_with_a_users_long_task(client, C):
+    def block(started, finish):
+        started.set()
+        finish.wait(60)
+
+    finish, starts = Event(client=client), [Event(client=client) for _ in range(2)]
+    tasks = [
+        client.submit(block, started, finish, workers=[address])
+        for started, address in zip(starts, C.workers[4:], strict=True)
+    ]
+    try:
+        assert all(started.wait(20) for started in starts)
+        for _ in range(5):
+            assert_accurate(C @ x, A, x)
+        assert not any(task.done() for task in tasks)
+    finally:
+        finish.set()
+
+
+def test_paused_for_memory(client, C):
+    def set_status(dask_worker, name):
+        dask_worker.status = type(dask_worker.status)[name]
+
+    paused = C.workers[4:]
+    client.run(set_status, name="paused", workers=paused)
+    try:
+        eventually(lambda: all(C.stats()[w]["straggling"] for w in paused))
+        for _ in range(5):
+            assert_accurate(C @ x, A, x)
+    finally:
+        client.run(set_status, name="running", workers=paused)
+
+
+def test_an_error_in_our_task(client, C):
+    def sabotage(dask_worker):
+        def multiply(x):
+            raise MemoryError("no room on this worker")
+
+        for key in dask_worker.data:
+            if "share" in str(key):
+                dask_worker.data[key].multiply = multiply
+
+    client.run(sabotage, workers=C.workers[4:])
+    assert_accurate(C @ x, A, x)
+    assert C.stats().decoded == 1
+    client.run(sabotage, workers=C.workers[:1])
+    with pytest.raises(MemoryError, match="no room on this worker"):
+        C @ x
+
+
+@pytest.mark.parametrize("transport", TRANSPORTS)
+@pytest.mark.parametrize("count", [2, 6])
+def test_cut_off_from_the_client_alone(cluster, monkeypatch, caplog, transport, count):
+    connect = Endpoint.connect
+    with socket.create_server(("127.0.0.1", 0)) as hole, cluster.get_client() as client:
+        cut_off = sorted(client.nthreads())[-count:]
+
+        def into_the_hole(self, address, timeout):
+            if address in cut_off:
+                address = f"tcp://127.0.0.1:{hole.getsockname()[1]}"
+            return connect(self, address, timeout)
+
+        monkeypatch.setattr(Endpoint, "connect", into_the_hole)
+        big = normal(40, 2000)  # Too large to go inline.
+        with coded(A, client=client, transport=transport, timeout=30) as C:
+            C.wait(30)
+            with testing.freeze(client, sorted(C.workers)[:2]):
+                assert_accurate(C @ x, A, x)
+                assert_accurate(C @ big, A, big)
+    assert caplog.text.count("Products go through the scheduler") == 1
+
+
+def test_shares_are_made_and_kept_where_their_resources_are(client):
+    ran = {}
+
+    class Record(SchedulerPlugin):
+        def transition(self, key, start, finish, *args, worker=None, **kwargs):
+            if finish == "memory" and "share" in str(key):
+                ran[key] = (
+                    worker,
+                    client.cluster.scheduler.tasks[key].resource_restrictions,
+                )
+
+    on_scheduler(client, lambda s: s.add_plugin(Record(), name="record"))
+    try:
+        with coded(
+            da.random.default_rng(0).random((6000, 1000), chunks=(700, 300))
+        ) as C:
+            C.wait(60)
+            held = share_keys(client)
+            for position, address in enumerate(C.workers):
+                assert len(held[address]) > 1
+                for key in held[address]:
+                    assert key[0].startswith(f"cpcode-share-{position}-")
+                    assert ran[key] == (address, {key[0]: 1})
+    finally:
+        on_scheduler(client, lambda s: s.remove_plugin("record"))
+
+
+@pytest.mark.parametrize("chunks", [7, 129, (1000, 3), -1])
+def test_no_worker_holds_more_than_storage_allows(client, chunks):
+    source = da.from_array(normal(1201, 6), chunks=chunks)
+    with coded(source, storage=0.3) as C:
+        C.wait(60)
+        held = pieces_held(client, lambda piece: piece.floats.size)
+        assert 1201 * 6 / 4 < max(held.values()) <= 0.3 * 1201 * 6
