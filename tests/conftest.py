@@ -1,4 +1,5 @@
 import gc
+import logging
 
 import pytest
 from distributed import Client
@@ -42,6 +43,13 @@ def client(shared_client, request):
             return not leftovers(shared_client)
 
         eventually(clean, why=lambda: leftovers(shared_client))
+
+
+@pytest.fixture
+def log(caplog):
+    """Our warnings. A cluster's ``silence_logs`` would hide them from ``caplog``."""
+    caplog.set_level(logging.WARNING, logger="dask_cpcode")
+    return caplog
 
 
 @pytest.fixture

@@ -303,7 +303,7 @@ def test_an_error_in_our_task(client, C):
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
 @pytest.mark.parametrize("count", [2, 6])
-def test_cut_off_from_the_client_alone(cluster, monkeypatch, caplog, transport, count):
+def test_cut_off_from_the_client_alone(cluster, monkeypatch, log, transport, count):
     connect = Endpoint.connect
     with socket.create_server(("127.0.0.1", 0)) as hole, cluster.get_client() as client:
         cut_off = sorted(client.nthreads())[-count:]
@@ -320,7 +320,7 @@ def test_cut_off_from_the_client_alone(cluster, monkeypatch, caplog, transport, 
             with testing.freeze(client, sorted(C.workers)[:2]):
                 assert_accurate(C @ x, A, x)
                 assert_accurate(C @ big, A, big)
-    assert caplog.text.count("Products go through the scheduler") == 1
+    assert log.text.count("Products go through the scheduler") == 1
 
 
 def test_shares_are_made_and_kept_where_their_resources_are(client):

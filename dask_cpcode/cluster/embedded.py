@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import asyncio
 import atexit
+import functools
 import logging
 import threading
 import warnings
+from concurrent.futures import Future
 
 from distributed import Client, LocalCluster
+from tornado.ioloop import IOLoop
 
 DEFAULT_WORKERS = 4
 
@@ -27,10 +31,11 @@ def client_with(workers: int) -> Client:
                 threads_per_worker=1,
                 processes=False,
                 asynchronous=False,
+                loop=_quiet_loop(),
                 memory_limit=0,
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.ERROR,
+                silence_logs=False,
             )
             _running = cluster, Client(cluster, set_as_default=False)
             atexit.register(_stop, *_running)
@@ -39,6 +44,28 @@ def client_with(workers: int) -> Client:
             cluster.scale(workers)
             client.wait_for_workers(workers, timeout=60)
         return client
+
+
+@functools.cache
+def _quiet_loop() -> IOLoop:
+    """An event loop in a thread of its own, whose log Dask prints only for errors.
+
+    ``silence_logs`` would silence the user's own clusters too.
+    """
+    name = "cpcode-embedded"
+    for handler in logging.getLogger("distributed").handlers:
+        handler.addFilter(lambda r: r.threadName != name or r.levelno >= logging.ERROR)
+    started: Future[IOLoop] = Future()
+
+    async def serve() -> None:
+        started.set_result(IOLoop.current())
+        while True:
+            await asyncio.sleep(3600)
+
+    threading.Thread(
+        target=asyncio.run, args=(serve(),), name=name, daemon=True
+    ).start()
+    return started.result()
 
 
 def running_client() -> Client | None:

@@ -141,6 +141,9 @@ class CrossParity(Code):
         )
 
     def decode(self, answers: Mapping[int, np.ndarray]) -> np.ndarray:
+        if len(answers) < self.n - 1:
+            # One missing strip is a plain sum. Otherwise spare parity adds only error.
+            answers = {at: answers[at] for at in sorted(answers)[-self.k :]}
         plan = _schedule(self, frozenset(answers))
         sample = next(iter(answers.values()))
         groups, _, columns = sample.shape

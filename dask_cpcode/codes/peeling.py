@@ -3,11 +3,13 @@
 The paper's Algorithm 1 sweeps down from the top of the strips, and rounding error
 grows all the way. The strips are finite, so its mirror image sweeps up from the
 bottom. Each sweep gives one half, and the two never use each other's symbols:
-their errors would multiply.
+their errors would multiply. With three or more strips missing the error grows
+fast, so the sweeps also overlap in the middle and are averaged there.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
@@ -16,6 +18,8 @@ import numpy as np
 Symbol = tuple[int, int]  # position, index in the strip
 
 _DOWN, _UP = 1, -1
+#: From this many missing strips on, accuracy is worth extra work.
+_MANY = 3
 
 
 class Schedule(NamedTuple):
@@ -26,8 +30,10 @@ class Schedule(NamedTuple):
     known: list[tuple[int, int, int, int]]
     #: ``(row, other row)``: subtract a symbol that is already peeled.
     steps: list[tuple[int, int]]
-    #: For each wanted position, the row of each of its symbols.
-    results: dict[int, np.ndarray]
+    #: For each wanted position, the rows of its symbols, as each sweep found them.
+    down: dict[int, np.ndarray]
+    up: dict[int, np.ndarray]
+    lengths: dict[int, int]
     missing: int
 
 
@@ -41,14 +47,12 @@ def schedule(
     missing = [position for position in range(len(strips)) if position not in present]
     known: list[tuple[int, int, int, int]] = []
     steps: list[tuple[int, int]] = []
-    results: dict[int, list[int]] = {position: [] for position in wanted}
+    results = []
     rows = 0
-    for direction in (_DOWN, _UP) if both_ends else (_DOWN,):
-        goals = [
-            (position, index)
-            for position in wanted
-            for index in _half(strips[position], direction if both_ends else None)
-        ]
+    reaches = [3 / 4 if len(missing) >= _MANY else 1 / 2] * 2 if both_ends else [1, 0]
+    for direction, reach in zip((_DOWN, _UP), reaches, strict=True):
+        parts = {at: _part(strips[at], direction, reach) for at in wanted}
+        goals = [(at, index) for at, part in parts.items() for index in part]
         # The first missing strip takes the steepest slope, the last one slope 0.
         slopes = {at: slope for slope, at in enumerate(missing[::-direction])}
         sweep = _sweep(strips, slopes, direction, goals)
@@ -67,15 +71,17 @@ def schedule(
                 rows += len(span)
         for symbol, earlier in sweep.items():
             steps.extend((row_of[symbol], row_of[other]) for other in earlier)
-        for symbol in goals:
-            results[symbol[0]].append(row_of[symbol])
-    arrays = {position: np.array(found) for position, found in results.items()}
-    return Schedule(rows, known, steps, arrays, len(missing))
+        found = {at: [row_of[at, i] for i in part] for at, part in parts.items()}
+        results.append({at: np.array(found[at], np.intp) for at in wanted})
+    lengths = {at: len(strips[at]) for at in wanted}
+    return Schedule(rows, known, steps, results[0], results[1], lengths, len(missing))
 
 
-def _half(strip: range, direction: int | None) -> range:
-    middle = (len(strip) + 1) // 2
-    return {None: strip, _DOWN: strip[:middle], _UP: strip[middle:]}[direction]
+def _part(strip: range, direction: int, reach: float) -> range:
+    """The symbols of a strip that one sweep finds."""
+    if direction == _DOWN:
+        return strip[: math.ceil(reach * len(strip))]
+    return strip[math.ceil((1 - reach) * len(strip)) :]
 
 
 def _sweep(
@@ -109,10 +115,10 @@ def _sweep(
 
 def peel(plan: Schedule, answers: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Run ``plan`` on all groups at once. Strips are ``(groups, symbols, columns)``."""
-    if not plan.results:
+    if not plan.lengths:
         return {}
     dtype = next(iter(answers.values())).dtype
-    if plan.missing < 3 or dtype.kind not in "fc":
+    if plan.missing < _MANY or dtype.kind not in "fc":
         return _subtract(plan, answers)
     # With three strips missing, the decoder's own rounding can outgrow the
     # answers'. So peel the leading bits apart, on a grid where sums are exact.
@@ -137,4 +143,17 @@ def _subtract(
     rows = list(scratch)
     for row, other in plan.steps:
         rows[row] -= rows[other]
-    return {at: scratch[found].swapaxes(0, 1) for at, found in plan.results.items()}
+    return {at: _join(plan, at, scratch).swapaxes(0, 1) for at in plan.lengths}
+
+
+def _join(plan: Schedule, position: int, scratch: np.ndarray) -> np.ndarray:
+    down, up, length = plan.down[position], plan.up[position], plan.lengths[position]
+    overlap = len(down) + len(up) - length
+    strip = scratch[np.concatenate([down, up[overlap:]])]
+    if overlap and strip.dtype.kind in "fc":
+        # Each sweep counts in inverse proportion to the variance that it has gathered.
+        both = slice(len(down) - overlap, len(down))
+        depth = (np.arange(length)[both, None, None] + 0.5) / length
+        trust_up = 1 / (1 + (1 / depth - 1) ** (2 * plan.missing - 4))
+        strip[both] = (1 - trust_up) * strip[both] + trust_up * scratch[up[:overlap]]
+    return strip

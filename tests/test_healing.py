@@ -1,0 +1,336 @@
+"""Workers die, retire and stay frozen; the shares come back with no call from us."""
+
+import os
+import signal
+import threading
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, WorkerPlugin
+from helpers import (
+    SCHEMES,
+    TRANSPORTS,
+    Farm,
+    allow_waste,
+    assert_accurate,
+    banded,
+    decoded_product,
+    eventually,
+    leftovers,
+    local_cluster,
+    normal,
+    on_scheduler,
+    persisted,
+    pieces_held,
+    scatter_rows,
+    share_keys,
+)
+
+from dask_cpcode import AccuracyWarning, NotEnoughWorkersError, coded, testing
+
+A, x = normal(600, 40), normal(40)
+
+
+def assert_one_share_each(client, C):
+    def spread():
+        held = {address: keys for address, keys in share_keys(client).items() if keys}
+        names = [{key[0] for key in keys} for keys in held.values()]
+        return set(held) == set(C.workers) and all(len(found) == 1 for found in names)
+
+    assert len(set(C.workers)) == C.n
+    eventually(spread, why=lambda: share_keys(client))
+
+
+def drift(client):
+    return max(pieces_held(client, lambda piece: piece.drift).values())
+
+
+@pytest.mark.parametrize("transport", TRANSPORTS)
+def test_killed_while_idle_and_rebuilt_from_a(client, transport):
+    with (
+        coded(persisted(client, A), transport=transport, timeout=30) as C,
+        coded(A, transport=transport, timeout=30) as fed,
+    ):
+        C.wait(), fed.wait(), C.T.wait()
+        dead = C.workers[2:4]
+        testing.kill(client, dead)
+        for array in (C, fed):
+            assert_accurate(array @ x, A, x)
+            assert array.stats().decoded == 1
+        for array, matrix in ((C, A), (fed, A), (C.T, A.T)):
+            array.wait(60)
+            assert not set(dead) & set(array.workers)
+            with testing.freeze(client, array.workers[:2]):
+                assert_accurate(array @ matrix[0], matrix, matrix[0])
+        assert C.T.workers == C.workers
+        assert drift(client) == 0
+
+
+@pytest.mark.parametrize("transport", TRANSPORTS)
+def test_killed_in_the_middle_of_a_product(client, transport):
+    def booby_trap(dask_worker):
+        for key in dask_worker.data:
+            dask_worker.data[key].multiply = lambda x: os.kill(
+                os.getpid(), signal.SIGKILL
+            )
+
+    with coded(A, transport=transport, timeout=60) as C:
+        C.wait()
+        victim = C.workers[4]
+        client.run(booby_trap, workers=[victim])
+        # With two more frozen, this product needs the victim's replacement.
+        with testing.freeze(client, C.workers[:2]):
+            assert_accurate(C @ x, A, x)
+        assert C.workers[4] not in (victim, None)
+
+
+@allow_waste
+def test_peeled_from_the_others_where_a_is_lost(client):
+    workers = sorted(client.nthreads())
+    matrices = [A, banded(600, 3), np.arange(24_000).reshape(600, 40) << 45]
+    cases = [(matrix, "cp") for matrix in matrices] + [(A, s) for s in SCHEMES[1:]]
+    arrays = [
+        coded(scatter_rows(client, matrix, workers), scheme=scheme, workers=range(6))
+        for matrix, scheme in cases
+    ]
+    for C in arrays:
+        C.wait(60)
+    testing.kill(client, [arrays[0].workers[at] for at in (1, 4)])
+    for C, (matrix, scheme) in zip(arrays, cases, strict=True):
+        with C:
+            C.wait(60)
+            vector = normal(C.shape[1])
+            with testing.freeze(client, [C.workers[2], C.workers[3]]):
+                if scheme == "reed-solomon":
+                    with pytest.warns(
+                        AccuracyWarning, match="rebuilt from other shares"
+                    ):
+                        assert_accurate(C @ vector, matrix, vector, 1e-9)
+                else:
+                    assert_accurate(C @ vector, matrix, vector)
+                if matrix.dtype.kind == "i":
+                    np.testing.assert_array_equal(C @ matrix[7], matrix @ matrix[7])
+            with pytest.raises(NotEnoughWorkersError, match="scattered"):
+                C.T @ matrix[:, :1]
+
+
+def test_every_worker_is_replaced_in_turn(client):
+    with coded(scatter_rows(client, A, sorted(client.nthreads()))) as C:
+        C.wait()
+        first = set(C.workers)
+        for pair in ((0, 3), (1, 4), (2, 5)):
+            testing.kill(client, [C.workers[position] for position in pair])
+            assert_accurate(C @ x, A, x)
+            C.wait(60)
+        assert not first & set(C.workers)
+        assert 0 < drift(client) < 1e-13
+        assert_accurate(decoded_product(client, C, x), A, x)
+        assert_one_share_each(client, C)
+
+
+def test_a_source_that_changes_is_not_mixed_with_the_old_shares(client, tmp_path, log):
+    path = tmp_path / "A.npy"
+    np.save(path, A)
+    with coded(da.from_delayed(dask.delayed(np.load)(path), A.shape, float)) as C:
+        C.wait()
+        np.save(path, -A)
+        testing.kill(client, C.workers[2])
+        assert_accurate(decoded_product(client, C, x), A, x)
+    assert "other values when it was computed again" in log.text
+
+
+@pytest.mark.parametrize("upset", ["rebalance", "delete"])
+def test_pieces_that_go_missing_come_back(client, upset):
+    with coded(A, timeout=30) as C:
+        C.wait()
+        holder, other = C.workers[2:4]
+        keys = share_keys(client)[holder]
+        scheduler = client.cluster.scheduler
+        if upset == "rebalance":  # As Client.rebalance moves a key.
+            client.sync(
+                scheduler.gather_on_worker, other, dict.fromkeys(keys, (holder,))
+            )
+        client.sync(scheduler.delete_worker_data, holder, keys, "test")
+        with testing.freeze(client, C.workers[:2]):
+            assert_accurate(C @ x, A, x)
+        assert_one_share_each(client, C)
+
+
+def test_a_spare_takes_over_from_a_worker_that_stays_frozen(client):
+    workers = sorted(client.nthreads())
+    with dask.config.set({"cpcode.patience": "0.5s"}):
+        # Part of A is on the frozen worker, so its share must come from the others.
+        C = coded(scatter_rows(client, A, workers), n=5, workers=workers, timeout=20)
+    with C:
+        C.wait()
+        with testing.freeze(client, workers[3]):
+            eventually(lambda: C.workers[3] == workers[5])
+            assert_accurate(C @ x, A, x)
+            C.wait(60)
+            with testing.freeze(client, workers[:2]):
+                assert_accurate(C @ x, A, x)
+        assert_one_share_each(client, C)
+
+
+@pytest.mark.parametrize("transport", TRANSPORTS)
+def test_frozen_past_the_connection_timeouts_and_worker_ttl(transport):
+    limits = {
+        "distributed.comm.timeouts.connect": "2s",
+        "distributed.comm.timeouts.tcp": "2s",
+        "distributed.scheduler.worker-ttl": "5s",
+    }
+    with dask.config.set(limits), Farm() as farm:
+        farm.add(3)
+        C = coded(A, transport=transport, timeout=20)
+        C.wait()
+        frozen = C.workers[1]
+        with testing.freeze(farm.client, frozen):
+
+            def multiply_until_removed():
+                assert_accurate(C @ x, A, x)
+                return C.workers[1] is None
+
+            eventually(multiply_until_removed)
+            assert_accurate(C @ x, A, x)
+            (new,) = farm.add(1)
+            C.wait(60)
+            assert C.workers[1] == new
+        assert_accurate(decoded_product(farm.client, C, x), A, x)
+
+
+def test_retiring_loses_nothing_and_two_shares_on_one_worker_do_not_count(farm):
+    client = farm.client
+    workers = farm.add(4)
+    with dask.config.set({"cpcode.patience": "0.5s"}):
+        C = coded(scatter_rows(client, A, workers), n=3, k=2, workers=None)
+    C.wait()
+    (spare,) = set(workers) - set(C.workers)
+    testing.kill(client, spare)  # Takes part of A with it.
+    client.retire_workers(C.workers[:1], close_workers=True)
+    assert_accurate(C @ x, A, x)
+    with pytest.raises(TimeoutError, match=r"position 0 \(it has no worker\)"):
+        C.wait(0.5)
+
+    client.retire_workers(C.workers[1:2], close_workers=True)
+    with pytest.raises(NotEnoughWorkersError, match=r"retired.*Add workers"):
+        C @ x
+    farm.add(2)
+    C.wait(60)
+    assert drift(client) == 0
+    assert_accurate(decoded_product(client, C, x), A, x)
+    assert_one_share_each(client, C)
+
+
+def test_scaling_down_and_up():
+    with local_cluster(4) as cluster, Client(cluster) as client:
+        C = coded(persisted(client, A))
+        C.wait()
+        cluster.scale(3)
+        eventually(lambda: None in C.workers)
+        assert_accurate(C @ x, A, x)
+        cluster.scale(5)
+        C.wait(60)
+        assert_accurate(decoded_product(client, C, x), A, x)
+        assert_one_share_each(client, C)
+
+
+def test_an_adaptive_cluster_grows_for_an_array_and_shrinks_after_it():
+    with local_cluster(0) as cluster, Client(cluster) as client:
+        adaptive = cluster.adapt(minimum=0, maximum=4, interval="50ms", wait_count=2)
+        with coded(da.from_array(A, chunks=100), n=3, timeout=30) as C:
+            C.wait(60)
+            workers = C.workers
+            for _ in range(5):
+                client.sync(adaptive.adapt)
+                assert_accurate(C @ x, A, x)
+            assert C.workers == workers
+            assert client.sync(adaptive.target) >= 3
+        eventually(lambda: not client.nthreads())
+
+
+def test_too_few_shares_raise_and_leave_no_task_waiting(farm):
+    client = farm.client
+    workers = farm.add(4)
+    lost = coded(scatter_rows(client, A, workers), workers=workers)
+    with dask.config.set({"cpcode.patience": "0.5s", "cpcode.worker-wait": "0.5s"}):
+        computable = coded(da.from_array(A, chunks=100))
+        lost.wait(), computable.wait()
+        testing.kill(client, workers[:2])
+        with pytest.raises(NotEnoughWorkersError, match="coded\\(A\\)") as caught:
+            lost @ x
+        assert all(word in str(caught.value) for word in [*workers[:2], "scattered"])
+        for use in (lost.wait, computable.wait, lambda: computable @ x):
+            with pytest.raises(NotEnoughWorkersError, match="Only 2 of 4 shares"):
+                use()
+    eventually(lambda: not on_scheduler(client, lambda s: len(s.unrunnable)))
+    farm.add(1)
+    eventually(lambda: computable.workers.count(None) == 1)
+    assert_accurate(computable @ x, A, x)
+    lost.close(), computable.close()
+    eventually(lambda: not leftovers(client))
+
+
+def test_after_a_restart():
+    with local_cluster(3) as cluster, Client(cluster) as client:
+        workers = sorted(client.nthreads())
+        sources = [A, da.from_array(A, chunks=100), scatter_rows(client, A, workers)]
+        *computable, lost = [coded(source, timeout=60) for source in sources]
+        for C in (*computable, lost):
+            C.wait()
+        client.restart()
+        for C in computable:
+            assert_accurate(C @ x, A, x)
+            assert_accurate(decoded_product(client, C, x), A, x)
+        with pytest.raises(NotEnoughWorkersError, match=r"client\.restart\(\)"):
+            lost @ x
+
+
+def test_killed_while_encoding(client, tmp_path):
+    class DieAtTheFirstPiece(WorkerPlugin):
+        def transition(self, key, start, finish, **kwargs):
+            if finish == "memory" and "cpcode-encode" in str(key):
+                try:
+                    (tmp_path / "died").touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    client.register_plugin(DieAtTheFirstPiece(), name="die")
+    try:
+        with coded(da.from_array(A, chunks=100), timeout=60) as C:
+            assert_accurate(decoded_product(client, C, x), A, x)
+        assert (tmp_path / "died").exists()
+    finally:
+        client.unregister_worker_plugin("die")
+
+
+def test_a_waiting_product_fails_when_its_client_or_scheduler_goes(farm):
+    farm.add(2)
+    for how in ("client", "scheduler"):
+        client = Client(farm.cluster.scheduler_address, set_as_default=False, timeout=1)
+        C = coded(A, stragglers=0, client=client)
+        errors = []
+
+        def multiply(C=C, errors=errors):
+            with pytest.raises(
+                RuntimeError, match="closed: its (client|scheduler)"
+            ) as e:
+                C @ x
+            errors.append(e.value)
+
+        with testing.freeze(client, C.workers[0]):
+            caller = threading.Thread(target=multiply)
+            caller.start()
+            eventually(lambda C=C: C._lease.matrix.peek(0)._open)
+            if how == "client":
+                client.close()
+            else:  # As a crash looks from the client.
+                on_scheduler(farm.client, lambda s: s.stop())
+                on_scheduler(farm.client, lambda s: s.client_comms[client.id].abort())  # noqa: B023
+            caller.join(20)
+        multiply()
+        assert len(errors) == 2
+        C.close()
+        client.close()

@@ -1,0 +1,342 @@
+"""Timeouts, interrupts, closing, and sharing a cluster."""
+
+import gc
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, Event, Security
+from helpers import (
+    TRANSPORTS,
+    assert_accurate,
+    decoded_product,
+    eventually,
+    leftovers,
+    local_cluster,
+    normal,
+    on_scheduler,
+    persisted,
+    run_python,
+    share_keys,
+)
+
+from dask_cpcode import NotEnoughWorkersError, StorageWarning, coded, testing
+
+A, x = normal(600, 40), normal(40)
+each_transport = pytest.mark.parametrize("transport", TRANSPORTS)
+
+
+@each_transport
+def test_a_timeout_names_the_workers_and_the_next_product_works(client, transport):
+    with coded(A, timeout=1, transport=transport) as C:
+        C.wait()
+        with (
+            testing.freeze(client, C.workers[3:]),
+            pytest.raises(TimeoutError) as caught,
+        ):
+            C @ normal(40, seed=1)
+        named = [address for address in C.workers if address in str(caught.value)]
+        assert named == C.workers[3:]
+        assert_accurate(C @ x, A, x)
+
+
+@each_transport
+def test_a_slow_product_logs_whom_it_waits_for_and_survives_ctrl_c(
+    client, log, transport
+):
+    def interrupt():
+        try:
+            eventually(lambda: "has waited" in log.text)
+        finally:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    with coded(A, transport=transport) as C:
+        C.wait()
+        C @ x
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+        with testing.freeze(client, C.workers[3:]):
+            threading.Thread(target=interrupt).start()
+            with pytest.raises(KeyboardInterrupt):
+                C @ normal(40, seed=1)
+        signal.signal(signal.SIGINT, handler)
+        assert all(address in log.text for address in C.workers[3:])
+        assert_accurate(decoded_product(client, C, x), A, x)
+
+
+@each_transport
+@pytest.mark.parametrize("frozen", [0, 2])
+def test_the_same_x_500_times_and_nothing_grows(client, transport, frozen):
+    def census():
+        gc.collect()
+        tasks = on_scheduler(client, lambda scheduler: len(scheduler.tasks))
+        sockets = len(psutil.Process().net_connections())
+        ours = sum(type(o).__name__ in ("_Product", "Future") for o in gc.get_objects())
+        return np.array([tasks, sockets, ours, len(client.futures)])
+
+    with coded(A, transport=transport, timeout=20) as C:
+        C.wait()
+        with testing.freeze(client, C.workers[6 - frozen :]):
+            for _ in range(20):
+                C @ x
+            before = census()
+            for _ in range(500):
+                np.testing.assert_allclose(C @ x, A @ x, atol=1e-12)
+            # The slack is one product's tasks, and a connection to each worker.
+            eventually(lambda: (census() - before <= [6, 12, 30, 6]).all(), why=census)
+
+
+@each_transport
+def test_close_returns_although_workers_are_frozen(client, transport):
+    C = coded(persisted(client, A), transport=transport)
+    C.wait(), C.T.wait()
+    with testing.freeze(client, C.workers[4:]):
+        C @ x
+        C.close()
+        assert not on_scheduler(
+            client, lambda s: [k for k in s.tasks if "cpcode" in k[0]]
+        )
+    C.close()
+    for use in (lambda: C @ x, C.wait, C.stats, lambda: C.T, lambda: C.workers):
+        with pytest.raises(RuntimeError, match=r"closed.*coded\(A\)"):
+            use()
+    assert "closed" in repr(C)
+
+
+@pytest.mark.parametrize("source", [A, da.from_array(A)], ids=["numpy", "dask"])
+def test_dropping_the_last_reference_releases_everything(client, source):
+    gc.disable()
+    try:
+        C = coded(source)
+        C.wait()
+        transposed = C.T
+        assert transposed.T is C
+        transposed @ (C @ x)
+        del C
+        assert_accurate(transposed.T @ x, A, x)
+        del transposed
+        eventually(lambda: not leftovers(client), why=lambda: leftovers(client))
+    finally:
+        gc.enable()
+
+
+def test_the_users_resources_and_their_counts_are_untouched(client):
+    async def grant(dask_worker):
+        await dask_worker.set_resources(GPU=2)
+
+    def counts(scheduler):
+        return dict(scheduler.workers[busy].used_resources)
+
+    busy = min(client.nthreads())
+    client.run(grant, workers=[busy])
+    started, finish = Event(client=client), Event(client=client)
+    task = client.submit(lambda: (started.set(), finish.wait(60)), resources={"GPU": 1})
+    try:
+        assert started.wait(20)
+        with coded(A) as C:
+            assert_accurate(C @ x, A, x)
+            assert on_scheduler(client, counts)["GPU"] == 1
+        assert on_scheduler(client, counts) == {"GPU": 1}
+    finally:
+        finish.set()
+    task.result()
+    assert on_scheduler(client, counts) == {"GPU": 0}
+
+    def load(chunk):
+        from distributed import get_worker
+
+        assert get_worker().address == busy
+        return chunk
+
+    with dask.annotate(resources={"GPU": 1}):
+        source = da.from_array(A, chunks=100).map_blocks(load, meta=A[:0])
+    with dask.config.set({"optimization.fuse.active": False}), coded(source) as C:
+        assert_accurate(C @ x, A, x)
+
+
+@pytest.mark.parametrize("source", [A, da.from_array(A)], ids=["numpy", "dask"])
+def test_the_same_a_twice_and_one_is_closed(client, source):
+    first, second = coded(source), coded(source)
+    first @ x
+    first.close()
+    with second:
+        assert_accurate(decoded_product(client, second, x), A, x)
+    with coded(source) as third:
+        assert_accurate(third @ x, A, x)
+
+
+@each_transport
+def test_several_arrays_threads_and_clients(client, transport):
+    other_matrix = normal(600, 40, seed=1)
+    with (
+        Client(client.scheduler.address, set_as_default=False) as other,
+        coded(A, transport=transport) as C,
+        coded(other_matrix, n=5, client=other, transport=transport) as D,
+        ThreadPoolExecutor(6) as pool,
+    ):
+
+        def work(seed):
+            array, matrix = (C, A) if seed % 3 else (D, other_matrix)
+            vector = normal(40, seed=seed)
+            assert_accurate(array @ vector, matrix, vector)
+
+        C.wait(), D.wait()
+        with testing.freeze(client, C.workers[2:4]):
+            list(pool.map(work, range(150)))
+        assert (C.stats().decoded, D.stats().products) == (100, 50)
+
+
+def test_a_client_that_leaves_takes_its_shares_along(client):
+    other = Client(client.scheduler.address, set_as_default=False)
+    C = coded(A, client=other)
+    assert any(share_keys(client).values())
+    other.close()
+    eventually(lambda: not leftovers(client))
+    with pytest.raises(RuntimeError, match="client is closed"):
+        C @ x
+    with pytest.raises(RuntimeError, match="client is closed"):
+        coded(A, client=other)
+
+
+@each_transport
+def test_a_worker_uses_all_its_threads_for_one_product(transport):
+    def meet_in_threads(dask_worker):
+        barrier = threading.Barrier(3, timeout=20)
+        pieces = [
+            dask_worker.data[k] for k in sorted(dask_worker.data) if "share" in k[0]
+        ]
+        for piece in pieces[:3]:
+            piece.multiply = lambda x, f=piece.multiply: (barrier.wait(), f(x))[1]
+
+    matrix = normal(3200, 1000)
+    with (
+        local_cluster(2, threads=3, processes=False) as cluster,
+        Client(cluster) as client,
+    ):
+        with coded(matrix, stragglers=0, transport=transport) as C:
+            client.run(meet_in_threads)
+            assert_accurate(C @ matrix[0], matrix, matrix[0])
+        eventually(lambda: not leftovers(client))
+
+
+def test_shares_larger_than_memory_warn_spill_and_work(farm):
+    # Only the share counts against this limit, not the interpreter.
+    unlimited = {
+        f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}": "False"
+        for name in ("SPILL", "PAUSE", "TERMINATE")
+    }
+    farm.add(3, "--memory-limit", "40MB", env=unlimited)
+    source = da.random.default_rng(0).random((12_000, 1000), chunks=(1000, -1))
+    with pytest.warns(StorageWarning, match=r"about 45\.\d+ MiB.*limit of 38\.15 MiB"):
+        C = coded(source)
+    vector = normal(1000)
+    y = decoded_product(farm.client, C, vector)
+    assert all(farm.client.run(lambda dask_worker: len(dask_worker.data.slow)).values())
+    np.testing.assert_allclose(y, (source @ vector).compute(), atol=1e-10)
+
+
+def test_waiting_for_workers_that_have_not_started(farm, log):
+    with (
+        dask.config.set({"cpcode.worker-wait": "0.3s"}),
+        pytest.raises(NotEnoughWorkersError, match=r"Waited 0\.3 s.*worker-wait"),
+    ):
+        coded(A)
+    log.clear()
+    with ThreadPoolExecutor(1) as pool:
+        array = pool.submit(coded, A, n=2, client=farm.client)
+        eventually(lambda: "0 of 2 are there" in log.text)
+        farm.add(2)
+        assert_accurate(array.result(60) @ x, A, x)
+
+
+def test_a_worker_that_lacks_the_package(farm, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys; sys.modules['dask_cpcode'] = None"
+    )
+    good = farm.add(2)
+    (bad,) = farm.add(1, env={"PYTHONPATH": str(tmp_path), "PYTHONWARNINGS": "ignore"})
+    with pytest.raises(ImportError, match=f"{bad} cannot import dask_cpcode.*Install"):
+        coded(A)
+    assert_accurate(coded(da.from_array(A, chunks=50), workers=good) @ x, A, x)
+
+
+def test_tls_and_no_port_of_ours():
+    def listening():
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        return {
+            connection.laddr
+            for process in processes
+            for connection in process.net_connections()
+            if connection.status == psutil.CONN_LISTEN
+        }
+
+    with (
+        local_cluster(3, protocol="tls", security=Security.temporary()) as cluster,
+        Client(cluster) as client,
+    ):
+        ports = listening()
+        for transport in TRANSPORTS:
+            with coded(A, transport=transport) as C:
+                assert all(address.startswith("tls://") for address in C.workers)
+                assert_accurate(decoded_product(client, C, x), A, x)
+                assert_accurate((C @ da.from_array(x)).compute(), A, x)
+                links = C._lease.matrix.session._links.values()
+                assert not any(link._relayed for link in links)
+                assert listening() == ports
+
+
+def test_with_no_cluster():
+    result = run_python(
+        """
+import dask, dask.array as da, numpy as np, pickle
+from distributed import Client
+from dask_cpcode import coded
+
+A, x = da.ones((500, 20), chunks=100), np.ones(20)
+C = coded(A)
+assert np.allclose(C @ x, 20) and np.allclose((C @ da.ones(20)).compute(), 20)
+assert np.allclose(coded(A, n=7, k=5) @ x, 20) and (C.n, coded(np.eye(9)).n) == (4, 4)
+assert np.allclose(pickle.loads(pickle.dumps(C)) @ x, 20)
+assert dask.config.get("scheduler", None) is None
+try:
+    Client.current()
+except ValueError:
+    print("no default client")
+"""
+    )
+    assert (result.returncode, result.stdout, result.stderr) == (
+        0,
+        "no default client\n",
+        "",
+    )
+
+
+def test_defaults_come_from_dask_config(client):
+    settings = {"stragglers": 1, "scheme": "replicate", "timeout": "200ms"}
+    with dask.config.set({f"cpcode.{name}": value for name, value in settings.items()}):
+        C, explicit = coded(A), coded(A, n=6, k=4, scheme="cp")
+    with C, explicit:
+        assert (C.k, C.scheme, explicit.k, explicit.scheme) == (5, "replicate", 4, "cp")
+        with (
+            testing.freeze(client, C.workers),
+            pytest.raises(TimeoutError, match="0.2 s"),
+        ):
+            C @ x
+
+
+def test_the_fault_tools_refuse_what_they_cannot_do(client):
+    with pytest.raises(ValueError, match="not the address of a worker"):
+        testing.kill(client, "tcp://127.0.0.1:1")
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        testing.throttle(client, min(client.nthreads()), speed=2)
+    with (
+        local_cluster(1, processes=False) as cluster,
+        Client(cluster, set_as_default=False) as inside,
+        pytest.raises(ValueError, match="inside this process"),
+    ):
+        testing.freeze(inside, inside.nthreads())

@@ -1,0 +1,196 @@
+"""SciPy's solvers and ours, with two data workers frozen throughout."""
+
+import contextlib
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import allow_waste, banded, normal, real_matrix, scattered
+from scipy.sparse import linalg
+from sklearn import datasets, linear_model, preprocessing
+
+from dask_cpcode import coded, testing
+from dask_cpcode.solvers import gradient_descent
+
+pytestmark = allow_waste
+
+
+@pytest.fixture
+def under_fire(client):
+    @contextlib.contextmanager
+    def under_fire(A, transport="direct"):
+        with coded(A, transport=transport, timeout=30) as C:
+            C.wait()
+            with testing.freeze(client, C.workers[4:]):
+                yield C
+                assert C.stats().decoded == C.stats().products > 0
+
+    return under_fire
+
+
+def load(name):
+    if name == "definite":
+        B = banded(300, 2)
+        return (B @ B.T + scipy.sparse.eye_array(300)).tocsr()
+    if name == "complex":
+        return (
+            banded(300, 2) + 1j * banded(300, 1) + 8 * scipy.sparse.eye_array(300)
+        ).tocsr()
+    return scattered(220, 80, 0.1) if name == "tall" else real_matrix(name)
+
+
+@pytest.mark.parametrize(
+    ("solver", "name"),
+    [
+        (linalg.cg, "494_bus"),
+        (linalg.cg, "definite"),
+        (linalg.minres, "494_bus"),
+        (linalg.minres, "definite"),
+        (linalg.gmres, "young1c"),
+        (linalg.gmres, "complex"),
+    ],
+)
+def test_linear_systems(under_fire, solver, name):
+    A = load(name)
+    b = A @ normal(A.shape[1])
+    options = {"rtol": 1e-8} | ({"restart": 400} if solver is linalg.gmres else {})
+    expected, plain_status = solver(A, b, **options)
+    with under_fire(A) as C:
+        found, status = solver(C, b, **options)
+    assert status == plain_status == 0
+    residual, plain_residual = (np.linalg.norm(A @ v - b) for v in (found, expected))
+    assert residual <= max(3 * plain_residual, 1e-8 * np.linalg.norm(b))
+
+
+@pytest.mark.parametrize("solver", [linalg.lsqr, linalg.lsmr])
+@pytest.mark.parametrize("name", ["ash219", "tall", "complex"])
+def test_least_squares(under_fire, solver, name):
+    A = load(name)
+    b = normal(A.shape[0], dtype=A.dtype)
+    options = {"atol": 1e-12, "btol": 1e-12}
+    with under_fire(A, "tasks") as C:
+        found = solver(C, b, **options)[0]
+    np.testing.assert_allclose(found, solver(A, b, **options)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["bcsstk13", "Erdos971", "definite"])
+def test_eigsh(under_fire, name):
+    A = load(name)
+    options = {"k": 3, "v0": normal(A.shape[0]), "return_eigenvectors": False}
+    with under_fire(A) as C:
+        found = linalg.eigsh(C, **options)
+    np.testing.assert_allclose(found, linalg.eigsh(A, **options), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["lp_e226", "west0479", "tall", "complex"])
+def test_svds(under_fire, name):
+    A = load(name)
+    options = {"k": 3, "v0": normal(min(A.shape))}
+    with under_fire(A) as C:
+        found = linalg.svds(C, **options)[1]
+    np.testing.assert_allclose(found, linalg.svds(A, **options)[1], rtol=1e-10)
+
+
+def test_aslinearoperator_does_not_probe(client):
+    with coded(normal(50, 20, dtype="f4")) as C:
+        operator = linalg.aslinearoperator(C)
+        assert (operator.dtype, operator.shape) == (np.float32, (50, 20))
+        assert C.stats().products == 0
+
+
+def standardised(loader):
+    X, y = loader(return_X_y=True)
+    return preprocessing.scale(X), y
+
+
+def test_ridge_regression_matches_scikit_learn(under_fire):
+    X, y = standardised(datasets.load_diabetes)
+    expected = linear_model.Ridge(0.01 * len(y), fit_intercept=False).fit(X, y).coef_
+    with under_fire(X) as C:
+        result = gradient_descent(C, y, l2=0.01, tol=1e-9)
+    assert (result.success, result.status) == (True, 0)
+    np.testing.assert_allclose(result.x, expected, atol=1e-4)
+    fun = ((X @ expected - y) ** 2).mean() / 2 + 0.005 * expected @ expected
+    assert result.fun == pytest.approx(fun)
+
+
+@pytest.mark.parametrize("labels", [lambda y: y, lambda y: 2 * y - 1, lambda y: y == 1])
+def test_logistic_regression_matches_scikit_learn(under_fire, labels):
+    X, y = standardised(datasets.load_breast_cancer)
+    model = linear_model.LogisticRegression(
+        C=100 / len(y), fit_intercept=False, tol=1e-10
+    )
+    with under_fire(X) as C:
+        result = gradient_descent(C, labels(y), loss="logistic", l2=0.01, tol=1e-8)
+    assert result.success
+    np.testing.assert_allclose(result.x, model.fit(X, y).coef_[0], atol=1e-4)
+
+
+A, b = normal(200, 10) * np.linspace(1, 10, 10), normal(200)
+
+
+def test_momentum_saves_steps():
+    steps = [
+        gradient_descent(A, b, momentum=m, maxiter=5000).nit for m in (0, 0.7, None)
+    ]
+    assert steps[0] > 2 * max(steps[1:])
+
+
+@pytest.mark.parametrize("step", [1.0, 1e300])
+def test_divergence_is_reported(under_fire, step):
+    with under_fire(A) as C:
+        result = gradient_descent(C, b, step=step)
+    assert (result.success, result.status) == (False, 2)
+    assert "smaller step" in result.message
+    assert np.isfinite([*result.x, result.fun]).all()
+
+
+def test_callback_maxiter_and_warm_start():
+    seen = []
+
+    def stop_at_three(state):
+        seen.append(state.nit)
+        if state.nit == 3:
+            raise StopIteration
+
+    assert gradient_descent(A, b, callback=stop_at_three).status == 3
+    assert seen == [1, 2, 3]
+    assert gradient_descent(A, b, maxiter=2).status == 1
+    warm = gradient_descent(A, b, np.linalg.lstsq(A, b)[0])
+    assert (warm.success, warm.nit) == (True, 0)
+
+
+def test_float32_and_complex(client):
+    with coded(A.astype("f4"), transport="direct") as C:
+        result = gradient_descent(C, b, tol=1e-4)
+    assert result.success
+    assert result.x.dtype == np.float32
+    Z = normal(100, 5, dtype=complex)
+    np.testing.assert_allclose(
+        gradient_descent(Z, Z @ Z[0], tol=1e-10).x, Z[0], atol=1e-8
+    )
+
+
+def test_the_progress_bar_is_silent_unless_watched(capsys):
+    gradient_descent(A, b)
+    assert capsys.readouterr() == ("", "")
+    gradient_descent(A, b, progress=True)
+    assert "Descending [" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"b": b[:5]}, r"shape \(200,\)"),
+        ({"b": b * np.nan}, "NaN"),
+        ({"C": A * np.nan}, "not finite at the start"),
+        ({"loss": "logistic"}, "labels"),
+        ({"loss": "hinge"}, "'squared'"),
+        ({"momentum": 1}, "momentum"),
+        ({"step": 0}, "step"),
+        ({"l2": -1}, "l2"),
+    ],
+)
+def test_bad_arguments(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        gradient_descent(**{"C": A, "b": b} | arguments)
