@@ -79,8 +79,6 @@ class CodedArray:
     """
 
     ndim = 2
-    #: Makes pandas leave ``series @ C`` to us.
-    __pandas_priority__ = 5000
 
     def __init__(self, lease: _Lease, side: int = 0, conjugate: bool = False) -> None:
         if not isinstance(lease, _Lease):

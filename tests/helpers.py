@@ -193,6 +193,7 @@ def leftovers(client):
 def local_cluster(workers, threads=1, **options):
     defaults = {
         "host": "127.0.0.1",
+        "protocol": "tcp",
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
         "memory_limit": 0,

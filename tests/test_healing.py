@@ -178,8 +178,8 @@ def test_a_spare_takes_over_from_a_worker_that_stays_frozen(client):
 def test_frozen_past_the_connection_timeouts_and_worker_ttl(transport):
     limits = {
         "distributed.comm.timeouts.connect": "2s",
-        "distributed.comm.timeouts.tcp": "2s",
-        "distributed.scheduler.worker-ttl": "5s",
+        "distributed.comm.timeouts.tcp": "11s",  # The least that Dask takes.
+        "distributed.scheduler.worker-ttl": "12s",
     }
     with dask.config.set(limits), Farm() as farm:
         farm.add(3)

@@ -22,7 +22,7 @@ ATTRIBUTES = {
         client_desires_keys client_releases_keys""",
     "worker": """handlers stream_handlers executors extensions batched_send update_data
         connection_args state.total_resources state.available_resources state.nthreads
-        state.all_running_tasks""",
+        state.all_running_tasks memory_manager.memory_limit""",
     "worker state": "last_seen resources used_resources processing nanny nbytes",
     "task state": """who_has exception exception_blame traceback worker_restrictions
         host_restrictions resource_restrictions get_nbytes""",
@@ -86,7 +86,8 @@ def test_signatures():
 def test_a_materialised_graph_keeps_its_annotations():
     with dask.annotate(retries=3):
         array = da.ones((4, 4), chunks=2)
-    tasks, annotations = internals.materialize(array)
+    with dask.config.set({"optimization.fuse.active": False}):  # Fusing drops them.
+        tasks, annotations = internals.materialize(array)
     assert annotations["retries"] == dict.fromkeys(tasks, 3)
 
 

@@ -7,9 +7,8 @@ import pickle
 import dask
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
-from distributed import Client, wait
+from distributed import Client, Event, wait
 from helpers import (
     TRANSPORTS,
     assert_accurate,
@@ -61,11 +60,12 @@ def share_names(client):
 @pytest.mark.parametrize("line", LINES)
 def test_a_line_gives_what_it_gives_for_the_dask_array(C, line):
     lazy_x, lazy_b = da.from_array(x, chunks=15), da.from_array(b, chunks=250)
-    expected = LINES[line](da.from_array(A, chunks=100), x, b).compute(scheduler="sync")
+    expected = LINES[line](da.from_array(A, chunks=100), x, b).compute()
     for vectors in ((x, b), (lazy_x, b), (x, lazy_b), (lazy_x, lazy_b)):
         result = LINES[line](C, *vectors).compute()
         assert type(result) is type(expected)
-        np.testing.assert_allclose(result, expected, rtol=1e-10, strict=True)
+        scale = abs(expected).max()
+        np.testing.assert_allclose(result, expected, 0, 1e-12 * scale, strict=True)
 
 
 def test_the_result_behaves_as_numpys(C):
@@ -76,7 +76,6 @@ def test_the_result_behaves_as_numpys(C):
     assert round(y.sum(), 3) == round((A @ x).sum(), 3)
     assert f"{y.max():.3f}" == f"{(A @ x).max():.3f}"
     assert y.argmax() in {(A @ x).argmax()}
-    assert_accurate(pd.Series(b) @ C, A.T, b)
 
 
 def test_transpose_and_adjoint_of_a_complex_matrix(client):
@@ -138,14 +137,13 @@ def test_a_lazy_product_keeps_off_frozen_workers(client, C, known):
 
 
 def test_a_lazy_product_outlives_its_array(client):
-    started = client.submit(lambda: None, workers=["nobody yet"])
-    vector = da.from_delayed(dask.delayed(lambda _: x)(started), (40,), float)
+    go = Event(client=client)
+    vector = da.from_delayed(dask.delayed(lambda: go.wait(60) * x)(), (40,), float)
     future = client.compute(coded(A) @ vector)
     gc.collect()
     with coded(A[:1]):  # A round trip, after the first array's release.
         pass
-    on_scheduler(client, lambda s: s.set_restrictions({started.key: None}))
-    on_scheduler(client, lambda s: s.transitions({started.key: "processing"}, "test"))
+    go.set()
     assert_accurate(future.result(20), A, x)
 
     y = coded(A) @ da.from_array(x)
@@ -217,6 +215,22 @@ def test_a_handle_works_in_tasks(client, C):
     assert decoded
     assert workers == C.workers
     assert_accurate(C @ x, A, x)
+
+
+def test_tasks_that_fill_every_thread_can_each_make_a_coded_array(client):
+    def work(seed, events):
+        events[seed].set()
+        assert all(event.wait(30) for event in events)
+        with coded(da.from_array(seed * A, chunks=300), timeout=30) as C:
+            return C @ x
+
+    events = [Event(client=client) for _ in range(6)]
+    futures = [
+        client.submit(work, seed, events, workers=[address])
+        for seed, address in enumerate(client.nthreads())
+    ]
+    for seed, future in enumerate(futures):
+        assert_accurate(future.result(60), seed * A, x)
 
 
 def test_a_task_keeps_a_temporary_array_alive(client):

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import functools
+import math
 import zlib
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -17,6 +20,9 @@ from dask_cpcode.cluster.internals import Message
 from dask_cpcode.cluster.protocols import Piece
 
 T = TypeVar("T")
+
+#: Copying this much takes less time than handing the work to a thread.
+_QUICK_COPY_BYTES = 2**18
 
 
 class MissingPieceError(LookupError):
@@ -34,6 +40,7 @@ class Agent:
         self._worker = worker
         self._access = internals.WorkerAccess(worker)
         self._pool = ThreadPoolExecutor(self._access.threads, "cpcode")
+        self._batch_bytes = (self._access.memory_limit or math.inf) / 20
         self._access.serve(self._handle, self._pool)
 
     @classmethod
@@ -67,24 +74,35 @@ class Agent:
         vector = wire.unpack(x)
         answers: list[Any] = [None] * pieces
         facts: list[Any] = [None] * pieces
-        indices = iter(range(pieces))
 
-        async def work() -> None:
-            # One piece at a time, so that a share on disk never loads whole.
-            for index in indices:
-                piece: Piece = self._read((share, index))
-                facts[index] = piece.facts
-                answers[index] = await self.in_thread(piece.multiply, vector)
+        def work(batch: deque[tuple[int, Piece]]) -> None:
+            while True:
+                try:
+                    index, piece = batch.popleft()
+                except IndexError:
+                    return
+                facts[index], answers[index] = piece.facts, piece.multiply(vector)
 
-        threads = min(pieces, self._access.threads)
-        await (
-            work()
-            if threads == 1
-            else asyncio.gather(*(work() for _ in range(threads)))
-        )
+        for batch in self._batches(share, pieces):
+            threads = min(len(batch), self._access.threads)
+            await asyncio.gather(*(self.in_thread(work, batch) for _ in range(threads)))
         if pieces > 1:
-            answers = [await self.in_thread(np.concatenate, answers)]
+            large = sum(answer.nbytes for answer in answers) > _QUICK_COPY_BYTES
+            join = functools.partial(np.concatenate, answers)
+            answers = [await self.in_thread(join) if large else join()]
         return answers[0], facts if with_facts else None
+
+    def _batches(self, share: str, pieces: int) -> Iterator[deque[tuple[int, Piece]]]:
+        """A share in parts: few, as each wakes threads, but small, as it may spill."""
+        batch: deque[tuple[int, Piece]] = deque()
+        room = self._batch_bytes
+        for index in range(pieces):
+            piece = self._read((share, index))
+            batch.append((index, piece))
+            room -= piece.__sizeof__()
+            if index == pieces - 1 or (room <= 0 and len(batch) >= self._access.threads):
+                yield batch
+                batch, room = deque(), self._batch_bytes
 
     async def _on_multiply(self, **request: Any) -> Message:
         return _answer(*await self.multiply(**request))

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import pickle
 import time
 import uuid
@@ -17,12 +18,13 @@ import dask.order
 from dask._task_spec import convert_legacy_graph
 from dask.base import collections_to_expr
 from dask.typing import Key
-from distributed import Client, Future, Scheduler, Worker, stealing
+from distributed import Client, Future, Scheduler, Worker, secede, stealing
 from distributed.comm import Comm, connect
 from distributed.core import Status, clean_exception, error_message
 from distributed.protocol import Serialized, deserialize, serialize, to_serialize
 from distributed.protocol.pickle import dumps
 from distributed.scheduler import heartbeat_interval
+from distributed.utils import thread_state
 
 from dask_cpcode.cluster.protocols import Annotations
 
@@ -86,6 +88,13 @@ def expected_workers(client: Client) -> float:
 
 def scheduler_id(client: Client) -> str | None:
     return client._scheduler_identity.get("id")
+
+
+def give_up_thread() -> None:
+    """If this thread runs a task, let its worker start another in its place."""
+    if hasattr(thread_state, "start_time") and not getattr(thread_state, "actor", False):
+        with contextlib.suppress(KeyError):  # It has done so before.
+            secede()
 
 
 class Endpoint:
@@ -173,6 +182,7 @@ class WorkerAccess:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self.threads = worker.state.nthreads
+        self.memory_limit = worker.memory_manager.memory_limit
 
     def serve(self, handler: Callable[..., Any], executor: Executor) -> None:
         self._worker.handlers[OP] = handler
@@ -303,6 +313,7 @@ class SchedulerAccess:
         tasks: dict[Key, Any],
         keys: Collection[Key],
         annotations: Annotations,
+        priority: int,
     ) -> None:
         """Add tasks at once. All that they depend on must be there or among them."""
         independent = not any(task.dependencies for task in tasks.values())
@@ -316,6 +327,7 @@ class SchedulerAccess:
             global_annotations=None,
             stimulus_id=_stimulus(),
             submitting_task=None,
+            user_priority=priority,
             span_metadata=None,  # type: ignore[arg-type]
         )
 

@@ -25,8 +25,8 @@ logger = logging.getLogger("dask_cpcode")
 
 #: Seconds between looks at the cluster when no event asks for one.
 _INTERVAL = 0.25
-#: Products go before the tasks that are queued on a worker.
-_PRODUCT_PRIORITY = 1_000_000
+#: Builds go before the tasks that may be waiting for them, and products before all.
+_BUILD_PRIORITY, _PRODUCT_PRIORITY = 100, 1_000_000
 
 
 @dataclass
@@ -84,6 +84,7 @@ class Keeper(SchedulerPlugin):
         self._unfollow(client)
 
     def restart(self, scheduler: Scheduler) -> None:
+        self._roster.dismiss_all()
         for array in self._arrays.values():
             for side in array.sides.values():
                 side.placement.restart()
@@ -221,11 +222,8 @@ class Keeper(SchedulerPlugin):
                 key: Task(key, agent.multiply_share, share, pieces, x, with_facts)
                 for key, _, share in orders
             }
-            notes: Annotations = {
-                "workers": {key: [worker] for key, worker, _ in orders},
-                "priority": dict.fromkeys(tasks, _PRODUCT_PRIORITY),
-            }
-            self._access.submit(sender, tasks, tasks, notes)
+            notes: Annotations = {"workers": {key: [at] for key, at, _ in orders}}
+            self._access.submit(sender, tasks, tasks, notes, _PRODUCT_PRIORITY)
         self._access.release(sender, done)
         for _, worker, _ in orders:
             self._access.flush(worker)
@@ -280,7 +278,7 @@ class Keeper(SchedulerPlugin):
     ) -> None:
         self._steered = [Ticket("", movable=True)]
         try:
-            self._access.submit(owner, tasks, keys, notes)
+            self._access.submit(owner, tasks, keys, notes, _BUILD_PRIORITY)
         finally:
             self._steered = []
 

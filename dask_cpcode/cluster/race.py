@@ -16,13 +16,15 @@ from dask_cpcode.cluster import decisions, wire
 from dask_cpcode.cluster.agent import MissingPieceError
 from dask_cpcode.cluster.protocols import Share, Suffices
 from dask_cpcode.cluster.tally import ProductTally, WorkerTally
-from dask_cpcode.cluster.transports import Direct, Pending, Tasks
+from dask_cpcode.cluster.transports import Direct, Tasks
 from dask_cpcode.cluster.view import View
 
 logger = logging.getLogger("dask_cpcode")
 
 #: Seconds before a worker that was out of reach is asked again.
 _REST = 0.2
+
+_Job = asyncio.Task[Any]
 
 
 class Order(NamedTuple):
@@ -62,7 +64,8 @@ class Lane:
 
     share: Share
     tally: WorkerTally = field(default_factory=WorkerTally)
-    job: asyncio.Task[None] | None = None
+    #: The product that is outstanding, or the rest after one that got no reply.
+    job: _Job | None = None
     busy_since: float = 0.0
 
 
@@ -168,34 +171,47 @@ class Race:
             product.asked.update(positions)
             for position, lane, ask in zip(positions, lanes, asks, strict=True):
                 lane.busy_since = monotonic()
-                lane.job = asyncio.create_task(
-                    self._serve(position, lane, product, ask)
-                )
+                self._occupy(position, product, ask, self._on_reply)
 
-    async def _serve(
-        self, position: int, lane: Lane, product: _Product, ask: Pending
+    def _occupy(
+        self, position: int, product: _Product, job: _Job, then: Callable[..., None]
     ) -> None:
-        try:
-            reply = await ask
-        except (OSError, MissingPieceError) as error:
+        lane = self.lanes[position]
+
+        def finish(_: _Job) -> None:
+            if job.cancelled():
+                return
+            error = job.exception()
+            if lane.job is job:  # Else the position has a new share by now.
+                lane.job = None
+                then(position, product, error or job.result())
+                if self._open:
+                    self._dispatch()
+
+        lane.job = job
+        job.add_done_callback(finish)
+
+    def _on_rested(self, position: int, product: _Product, _: None) -> None:
+        product.asked.discard(position)
+
+    def _on_reply(self, position: int, product: _Product, reply: Any) -> None:
+        lane = self.lanes[position]
+        if isinstance(reply, OSError | MissingPieceError):
             # The keeper is about to move or rebuild this share, or else it will pass.
             lane.tally.failed += 1
-            if isinstance(error, MissingPieceError):
+            if isinstance(reply, MissingPieceError):
                 self._suspect(lane.share.name)
-            await asyncio.sleep(_REST)
-            product.asked.discard(position)
-        except Exception as error:
+            rest = asyncio.create_task(asyncio.sleep(_REST))
+            self._occupy(position, product, rest, self._on_rested)
+        elif isinstance(reply, Exception):
             if not lane.tally.failed:
-                logger.warning("A product failed on %s: %r", lane.share.worker, error)
+                logger.warning("A product failed on %s: %r", lane.share.worker, reply)
             lane.tally.failed += 1
             self._suspect(lane.share.name)
-            product.errors[position] = error
+            product.errors[position] = reply
             self._judge(product)
         else:
             self._accept(position, lane, product, reply)
-        lane.job = None
-        if self._open:
-            self._dispatch()
 
     def _accept(self, position: int, lane: Lane, product: _Product, reply: Any) -> None:
         now = monotonic()

@@ -24,6 +24,7 @@ class _Member:
     #: When the probe that is out, or else the last one, counts as unanswered.
     deadline: float = -math.inf
     unresponsive_since: float | None = None
+    dismissed: bool = False
 
 
 class Roster:
@@ -42,6 +43,9 @@ class Roster:
         self.responsive = set()
         for address, status in self.workers.items():
             member = self._members.setdefault(address, _Member())
+            if member.dismissed:
+                status = status._replace(running=False, leaving=True)
+                self.workers[address] = status
             if not (member.enlisted or member.fault) and now > member.deadline:
                 self._start_probe(address, member)
             overdue = member.probe is not None and now > member.deadline
@@ -50,6 +54,12 @@ class Roster:
                 member.unresponsive_since = None
             elif member.unresponsive_since is None:
                 member.unresponsive_since = now
+
+    def dismiss_all(self) -> None:
+        """Count the present workers as leaving, before the scheduler does."""
+        self.refresh()
+        for member in self._members.values():
+            member.dismissed = True
 
     def forget(self, address: str) -> None:
         member = self._members.pop(address, None)

@@ -107,6 +107,9 @@ class Session:
         try:
             while not finished.acquire(timeout=0.1):
                 self.check()
+                if self._waits_for_tasks():
+                    # They may need this very thread. Taking it back could block too.
+                    internals.give_up_thread()
                 if tick:
                     tick()
             if future.cancelled():
@@ -115,6 +118,10 @@ class Session:
         finally:
             future.cancel()
             del future  # An error's traceback would hold it, and it the error.
+
+    def _waits_for_tasks(self) -> bool:
+        races = list(self.races.values())
+        return self.endpoint.is_client or any(race.view.building for race in races)
 
     def soon(self, function: Callable[..., None], *args: Any) -> None:
         with contextlib.suppress(RuntimeError):  # The loop has stopped.
@@ -196,8 +203,11 @@ class Session:
 
     async def close(self, token: str) -> None:
         """Release an array's shares now, whoever else uses them."""
+        races = filter(None, (self.races.get((token, side)) for side in (0, 1)))
+        jobs = [lane.job for race in races for lane in race.lanes if lane.job]
         self._forget(token, "it was closed")
-        await asyncio.sleep(0)  # Lets its cancelled jobs hand in their tasks.
+        if jobs:  # Cancelled now, they hand in their tasks as they end.
+            await asyncio.wait(jobs)
         self._tasks.tidy()
         confirmation = self._race(token, 0).view
         self.endpoint.send(action="close", token=token)

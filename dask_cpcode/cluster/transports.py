@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 import itertools
 import uuid
-from collections.abc import Callable, Coroutine, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from dask.typing import Key
 from distributed import Future, KilledWorker, as_completed
@@ -16,7 +16,7 @@ from dask_cpcode.cluster.link import Link
 from dask_cpcode.cluster.protocols import Share
 
 #: Gives an agent's answer, or None if it came too late to be worth fetching.
-Pending = Coroutine[Any, Any, Message | None]
+Pending = asyncio.Task[Message | None]
 Wanted = Callable[[], bool]
 
 
@@ -29,10 +29,11 @@ class Direct:
     def ask(
         self, shares: Sequence[Share], request: Message, wanted: Wanted
     ) -> list[Pending]:
-        return [
+        calls = (
             self._link(str(s.worker)).call(action="multiply", share=s.name, **request)
             for s in shares
-        ]
+        )
+        return list(map(asyncio.create_task, calls))
 
 
 class Tasks:
@@ -60,9 +61,13 @@ class Tasks:
             )
         )
         sent.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return [
-            self._answer(key, str(worker), sent, wanted) for key, worker, _ in orders
-        ]
+        answers = []
+        for key, worker, _ in orders:
+            future = self._endpoint.future(key)
+            answer = asyncio.create_task(self._answer(future, str(worker), sent, wanted))
+            answer.add_done_callback(functools.partial(self._finish, future))
+            answers.append(answer)
+        return answers
 
     def tidy(self) -> None:
         """Release finished tasks that no later product has taken along."""
@@ -71,19 +76,18 @@ class Tasks:
             self._done = []
 
     async def _answer(
-        self, key: Key, worker: str, sent: asyncio.Future[None], wanted: Wanted
+        self, future: Future, worker: str, sent: asyncio.Future[None], wanted: Wanted
     ) -> Message | None:
-        future = self._endpoint.future(key)
-        try:
-            await asyncio.shield(sent)
-            await anext(as_completed([future], loop=future.client.loop))
-            await _raise_if_failed(future)
-            if not wanted():
-                return None
-            return await self._link(worker).call(action="collect", key=key)
-        finally:
-            self._endpoint.forget(future)
-            self._done.append(key)
+        await asyncio.shield(sent)
+        await anext(as_completed([future], loop=future.client.loop))
+        await _raise_if_failed(future)
+        if not wanted():
+            return None
+        return await self._link(worker).call(action="collect", key=future.key)
+
+    def _finish(self, future: Future, answer: Pending) -> None:
+        self._endpoint.forget(future)
+        self._done.append(future.key)
 
 
 async def _raise_if_failed(future: Future) -> None:
