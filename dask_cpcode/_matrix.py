@@ -171,8 +171,9 @@ class Matrix:
         def finish(race: Race, answers: dict[int, np.ndarray]) -> Any:
             if race not in _row_facts:
                 _row_facts[race] = RowFacts(layout, race.facts or ())
-            drift = max(race.view.shares[position].drift for position in answers)
-            _accuracy.check_drift(layout, drift, self.warned)
+            if operand.dtype.kind in "fc":  # Integers are rebuilt exactly.
+                drift = max(race.view.shares[position].drift for position in answers)
+                _accuracy.check_drift(layout, drift, self.warned)
             return then(operand.finish(answers, _row_facts[race]))
 
         async def ask_and_finish() -> Any:

@@ -27,7 +27,27 @@ from dask_cpcode.encoding import blocks, pieces, tiles
 from dask_cpcode.encoding.layout import Layout, lay_out
 from dask_cpcode.encoding.rebuild import rebuild
 
-DTYPES = list(map(np.dtype, "? i1 u1 i2 i4 u4 i8 u8 f2 f4 f8 g c8 c16".split()))
+DTYPES = list(
+    map(
+        np.dtype,
+        [
+            "?",
+            "i1",
+            "u1",
+            "i2",
+            "i4",
+            "u4",
+            "i8",
+            "u8",
+            "f2",
+            "f4",
+            "f8",
+            "g",
+            "c8",
+            "c16",
+        ],
+    )
+)
 
 
 def values(shape, dtype, seed):

@@ -76,8 +76,18 @@ def test_signatures():
         return {p.name for p in parameters if p.default is p.empty} - {"self"}
 
     assert required(Scheduler._create_taskstate_from_graph) == set(
-        "start dsk keys ordered client annotations_by_type global_annotations "
-        "stimulus_id submitting_task span_metadata".split()
+        [
+            "start",
+            "dsk",
+            "keys",
+            "ordered",
+            "client",
+            "annotations_by_type",
+            "global_annotations",
+            "stimulus_id",
+            "submitting_task",
+            "span_metadata",
+        ]
     )
     assert required(Scheduler.update_data) == {"who_has", "nbytes"}
     assert required(Worker.update_data) == {"data"}

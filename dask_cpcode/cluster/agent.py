@@ -100,7 +100,9 @@ class Agent:
             piece = self._read((share, index))
             batch.append((index, piece))
             room -= piece.__sizeof__()
-            if index == pieces - 1 or (room <= 0 and len(batch) >= self._access.threads):
+            if index == pieces - 1 or (
+                room <= 0 and len(batch) >= self._access.threads
+            ):
                 yield batch
                 batch, room = deque(), self._batch_bytes
 

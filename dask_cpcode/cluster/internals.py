@@ -92,7 +92,9 @@ def scheduler_id(client: Client) -> str | None:
 
 def give_up_thread() -> None:
     """If this thread runs a task, let its worker start another in its place."""
-    if hasattr(thread_state, "start_time") and not getattr(thread_state, "actor", False):
+    if hasattr(thread_state, "start_time") and not getattr(
+        thread_state, "actor", False
+    ):
         with contextlib.suppress(KeyError):  # It has done so before.
             secede()
 

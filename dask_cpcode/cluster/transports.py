@@ -64,7 +64,9 @@ class Tasks:
         answers = []
         for key, worker, _ in orders:
             future = self._endpoint.future(key)
-            answer = asyncio.create_task(self._answer(future, str(worker), sent, wanted))
+            answer = asyncio.create_task(
+                self._answer(future, str(worker), sent, wanted)
+            )
             answer.add_done_callback(functools.partial(self._finish, future))
             answers.append(answer)
         return answers

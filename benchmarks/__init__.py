@@ -1,0 +1,7 @@
+"""Benchmarks. Run them from the top of the checkout; ``docs/`` gives the commands."""
+
+import os
+
+# As on Dask's workers. Idle BLAS threads spin, and would slow whoever is timed next.
+for _name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ.setdefault(_name, "1")
