@@ -13,26 +13,30 @@ from benchmarks.report import ms, panels
 from benchmarks.rivals import NUMPY, OURS, PLAIN, RIVALS
 from dask_cpcode import testing
 
-#: Rounds, and the most products and seconds in a rival's turn at one condition.
-FULL, QUICK = (5, 100, 1.5), (1, 3, 0.1)
+#: Rounds; the most products and seconds in a turn; the seconds to wait for an answer.
+FULL, TAILS, QUICK = (5, 100, 1.5, 5.0), (25, 200, 0.8, 5.0), (1, 3, 0.1, 1.0)
 _PLOTTED = (HEALTHY, "2 throttled", "random freezes")
 
 
-def run(report, quick):
+def _matrices(quick):
     if quick:
-        matrices = [workloads.dense(240, 50), workloads.banded(600, 0.95)]
-    else:
-        matrices = [
-            workloads.dense(1200, 500),
-            workloads.dense(8000, 10_000),
-            workloads.banded(12_000, 0.95),
-        ]
+        return [workloads.banded(600, 0.95), workloads.dense(240, 50)]
+    return [
+        workloads.dense(1200, 500),
+        workloads.dense(8000, 10_000),
+        workloads.banded(12_000, 0.95),
+    ]
+
+
+def run(report, quick):
+    matrices = _matrices(quick)
     results = {}
     for workload in matrices:
         with workloads.cluster() as client:
-            results[workload.name] = times = _race(client, workload, quick)
-            _tabulate(report, workload, times)
-    _tabulate_ratios(report, results)
+            times = _race(client, workload, RIVALS, QUICK if quick else FULL)
+        results[workload.name] = times
+        _tabulate(report, workload, times)
+    _tabulate_speedups(report, results)
     report.plot("products", _plot(results))
     report.plot("headline", _plot_headline(matrices[1].name, results[matrices[1].name]))
 
@@ -51,11 +55,10 @@ def time_products(rival, questions, most, seconds):
     return times
 
 
-def _race(client, workload, quick):
-    rounds, *turn = QUICK if quick else FULL
+def _race(client, workload, names, effort):
+    rounds, *turn, limit = effort
     A, questions = workload.persist(client), workloads.Questions(workload)
-    limit = 1.0 if quick else 5.0
-    rivals = {name: make(client, workload, A, limit) for name, make in RIVALS.items()}
+    rivals = {name: RIVALS[name](client, workload, A, limit) for name in names}
     times = {name: defaultdict(list) for name in rivals}
     # Short turns in rounds, so that a noisy minute hits every cell alike.
     for seed in range(rounds):
@@ -91,23 +94,31 @@ def _tabulate(report, workload, times):
     )
 
 
-def _tabulate_ratios(report, results):
+def _tabulate_speedups(report, results):
+    rows = [
+        [matrix]
+        + [
+            f"{np.median(times[name][HEALTHY]) / np.median(times[PLAIN][HEALTHY]):.2f}"
+            for name in OURS.values()
+        ]
+        for matrix, times in results.items()
+    ]
+    report.table("Our healthy median over plain Dask's", ["", *OURS], rows)
+
+
+def run_tails(report, quick):
+    """Ours alone, in many more turns, as a 99th percentile needs."""
     rows = []
-    for matrix, times in results.items():
-        for transport, name in OURS.items():
-            ours = times[name]
-            healthy = np.percentile(ours[HEALTHY], [50, 99])
-            over_plain = healthy[0] / np.median(times[PLAIN][HEALTHY])
-            faults = (
-                "{:.2f} / {:.2f}".format(*np.percentile(ours[c], [50, 99]) / healthy)
-                for c in list(CONDITIONS)[1:]
-            )
-            rows.append([matrix, transport, f"{over_plain:.2f}", *faults])
-    report.table(
-        "Ours: healthy over plain Dask, then median / p99 over our own healthy",
-        ["matrix", "transport", "over plain Dask", *list(CONDITIONS)[1:]],
-        rows,
-    )
+    for workload in _matrices(quick)[: 1 if quick else 2]:
+        with workloads.cluster() as client:
+            results = _race(client, workload, OURS.values(), QUICK if quick else TAILS)
+        for name, times in results.items():
+            healthy = np.percentile(times.pop(HEALTHY), [50, 99])
+            ratios = (np.percentile(t, [50, 99]) / healthy for t in times.values())
+            cells = ("{:.2f} / {:.2f}".format(*pair) for pair in ratios)
+            rows.append([workload.name, name, *cells])
+    header = ["", "", *list(CONDITIONS)[1:]]
+    report.table("Median / p99, over our own healthy ones", header, rows)
 
 
 def run_kills(report, quick):

@@ -2,6 +2,7 @@
 
 from time import perf_counter
 
+import dask
 import numpy as np
 
 from benchmarks import workloads
@@ -11,6 +12,14 @@ from benchmarks.report import ms
 from benchmarks.rivals import Coded
 
 _HEADER = ["encoding, s", "tasks, ms", "direct, ms", "largest share, MB"]
+#: Each worker watches itself. In one process, 64 of them would fill a core with that.
+_QUIET = {
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.tick.interval": "1h",
+    "distributed.admin.tick.cycle": "1h",
+    "distributed.admin.tick.limit": "1 day",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 def run(report, quick):
@@ -24,7 +33,7 @@ def run(report, quick):
 
     workload, rows = workloads.dense(16_000, 50), []
     for n in (6, 16) if quick else (6, 16, 64):
-        with workloads.cluster(n, processes=False) as client:
+        with dask.config.set(_QUIET), workloads.cluster(n, processes=False) as client:
             rows.append([n, *_measure(client, workload, rounds)])
     title = f"Workers, all inside the client's process, {workload.name}"
     report.table(title, ["n", *_HEADER], rows)

@@ -119,8 +119,11 @@ def _extrapolate(report, machine):
         f"{CHANCE:.0%} of workers at {SLOW:g} speed, 10 Gbit/s"
     )
     rows = [
-        [n, *(f"{c[at, 0]:.2f} / {c[at, 1]:.2f}" for c in curves.values())]
-        + [f"{sending[at]:.2f}"]
+        [
+            n,
+            *("{:.2f} / {:.2f}".format(*c[at]) for c in curves.values()),
+            f"{sending[at]:.2f}",
+        ]
         for at, n in enumerate(counts)
     ]
     report.table(f"{title}; median / p99, s", ["n", *codes, "sending x"], rows)

@@ -34,7 +34,7 @@ def _install(dask_worker):
 
 
 class Speculation:
-    """``direct`` calls the workers as our direct transport does; else it uses futures."""
+    """It calls the workers as our transport does if ``direct``, or uses futures."""
 
     tolerance = 1e-13
 
@@ -113,6 +113,8 @@ class Speculation:
                 if task.result() is not None:
                     answers[index] = task.result()
                     durations.append(monotonic() - started)
+                elif untried[index]:
+                    launch(index)
         return [answers[index] for index in range(len(parts))]
 
     async def _attempt(self, worker, run):

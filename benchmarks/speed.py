@@ -5,6 +5,7 @@ from benchmarks.report import Report, parser
 
 PARTS = {
     "products": products.run,
+    "tails": products.run_tails,
     "kills": products.run_kills,
     "solves": solves.run,
     "costs": costs.run,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
@@ -20,6 +21,8 @@ WORKERS = 6
 @contextlib.contextmanager
 def cluster(workers=WORKERS, threads=1, **options):
     with (
+        # See the note in dask_cpcode.testing.kill.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,
@@ -135,10 +138,10 @@ def _banded_rows(size, half_width, start, stop):
     column = row + np.arange(-half_width, half_width + 1, dtype=np.int32)
     inside = (column >= 0) & (column < size)
     weights = np.random.default_rng(0).uniform(0.5, 1.5, size)
-    # A weighted graph Laplacian, shifted a little: slow enough for many CG steps.
+    # A weighted graph Laplacian, shifted so that CG converges in about 100 steps.
     values = -weights[row] * weights[column % size] * inside
     values /= np.maximum(abs(column - row), 1) ** 2
-    values[:, half_width] += 1e-3 - values.sum(axis=1)
+    values[:, half_width] += 0.1 - values.sum(axis=1)
     pointers = np.append(0, inside.sum(axis=1).cumsum()).astype(np.int32)
     arrays = (values[inside], column[inside], pointers)
     return scipy.sparse.csr_array(arrays, (stop - start, size))

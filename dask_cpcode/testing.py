@@ -134,6 +134,12 @@ def kill(client: Client, workers: str | Iterable[str]) -> None:
         A synchronous client of a cluster of processes on this machine.
     workers : str or list of str
         Their addresses.
+
+    Notes
+    -----
+    A ``LocalCluster`` gives a nanny up if it has no worker 15 s after a kill, even if
+    that is due to a later kill. To kill the same worker again and again, raise
+    ``distributed.deploy.lost-worker-timeout`` in `dask.config`.
     """
     processes = _processes(client, workers)
     for process in processes:

@@ -1,6 +1,7 @@
 import gc
 import logging
 
+import dask
 import pytest
 from distributed import Client
 from helpers import Farm, eventually, leftovers, local_cluster
@@ -19,7 +20,9 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def cluster():
     """Six worker processes under nannies, shared by the tests that leave them whole."""
-    with local_cluster(6) as cluster:
+    # See the note in dask_cpcode.testing.kill.
+    keep_nannies = dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"})
+    with keep_nannies, local_cluster(6) as cluster:
         yield cluster
 
 

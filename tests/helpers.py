@@ -1,5 +1,6 @@
 """Clusters, matrices and checks that the tests share."""
 
+import itertools
 import logging
 import os
 import subprocess
@@ -123,7 +124,7 @@ def persisted(client, A, rows=100):
 def scatter_rows(client, A, workers):
     """A dask array that cannot be computed again, with one chunk on each worker."""
     edges = np.linspace(0, A.shape[0], len(workers) + 1).astype(int)
-    parts = [A[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+    parts = [A[start:stop] for start, stop in itertools.pairwise(edges)]
     name = f"scattered-{uuid.uuid4().hex}"
     graph = {
         (name, index, 0): client.scatter(part, workers=[worker], hash=False)

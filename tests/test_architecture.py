@@ -67,5 +67,7 @@ def test_public_names_are_documented():
 
 
 def test_loading_the_command_line_is_light():
-    code = "import sys, dask_cpcode.cli; print({'scipy', 'distributed'} & set(sys.modules))"
+    code = (
+        "import sys, dask_cpcode.cli; print({'scipy', 'distributed'} & {*sys.modules})"
+    )
     assert run_python(code).stdout == "set()\n"

@@ -315,7 +315,7 @@ def test_a_waiting_product_fails_when_its_client_or_scheduler_goes(farm):
 
         def multiply(C=C, errors=errors):
             with pytest.raises(
-                RuntimeError, match="closed: its (client|scheduler)"
+                RuntimeError, match=r"closed: its (client|scheduler)"
             ) as e:
                 C @ x
             errors.append(e.value)

@@ -1,4 +1,4 @@
-"""What ``cluster/internals.py`` relies on. If this fails, Dask has changed: fix that file."""
+"""What ``cluster/internals.py`` relies on. If this fails, Dask has changed."""
 
 import inspect
 import operator
@@ -6,7 +6,7 @@ import operator
 import dask
 import dask.array as da
 import pytest
-from distributed import Client, Scheduler, Worker, stealing
+from distributed import Client, Event, Scheduler, Worker, stealing
 from helpers import local_cluster
 
 from dask_cpcode.cluster import internals
@@ -17,9 +17,9 @@ ATTRIBUTES = {
         scheduler_comm.buffer scheduler_comm.next_deadline scheduler_comm.waker""",
     "cluster": "_adaptive plan",
     "future": "_cleared",
-    "scheduler": """stream_handlers handlers stream_comms client_comms resources unrunnable
-        rpc worker_send client_send transitions _reschedule remove_client update_data
-        client_desires_keys client_releases_keys""",
+    "scheduler": """stream_handlers handlers stream_comms client_comms resources
+        unrunnable rpc worker_send client_send transitions _reschedule remove_client
+        update_data client_desires_keys client_releases_keys""",
     "worker": """handlers stream_handlers executors extensions batched_send update_data
         connection_args state.total_resources state.available_resources state.nthreads
         state.all_running_tasks memory_manager.memory_limit""",
@@ -70,25 +70,35 @@ def test_handlers_exist(parts):
     assert isinstance(stealing.fast_tasks, set)
 
 
+def test_a_task_can_give_up_its_thread(parts):
+    def wait_for_another_task():
+        internals.give_up_thread(), internals.give_up_thread()
+        return Event("other").wait(20)
+
+    internals.give_up_thread()  # Outside a task it does nothing.
+    client = parts["client"]
+    waiting = client.submit(wait_for_another_task, priority=1)
+    client.submit(lambda: Event("other").set()).result(20)
+    assert waiting.result(20)
+
+
 def test_signatures():
     def required(function):
         parameters = inspect.signature(function).parameters.values()
         return {p.name for p in parameters if p.default is p.empty} - {"self"}
 
-    assert required(Scheduler._create_taskstate_from_graph) == set(
-        [
-            "start",
-            "dsk",
-            "keys",
-            "ordered",
-            "client",
-            "annotations_by_type",
-            "global_annotations",
-            "stimulus_id",
-            "submitting_task",
-            "span_metadata",
-        ]
-    )
+    assert required(Scheduler._create_taskstate_from_graph) == {
+        "start",
+        "dsk",
+        "keys",
+        "ordered",
+        "client",
+        "annotations_by_type",
+        "global_annotations",
+        "stimulus_id",
+        "submitting_task",
+        "span_metadata",
+    }
     assert required(Scheduler.update_data) == {"who_has", "nbytes"}
     assert required(Worker.update_data) == {"data"}
 

@@ -324,7 +324,7 @@ def test_defaults_come_from_dask_config(client):
         assert (C.k, C.scheme, explicit.k, explicit.scheme) == (5, "replicate", 4, "cp")
         with (
             testing.freeze(client, C.workers),
-            pytest.raises(TimeoutError, match="0.2 s"),
+            pytest.raises(TimeoutError, match=r"0\.2 s"),
         ):
             C @ x
 

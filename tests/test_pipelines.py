@@ -192,7 +192,7 @@ def test_coded_in_a_loop_encodes_once_while_a_is_unchanged(client):
 )
 def test_other_operations_point_to_the_source(C, operation):
     with pytest.raises(
-        (TypeError, AttributeError), match="source array.*dask array 'array-"
+        (TypeError, AttributeError), match=r"source array.*dask array 'array-"
     ):
         operation(C)
 
