@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import threading
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -89,6 +90,25 @@ def test_the_same_x_500_times_and_nothing_grows(client, transport, frozen):
                 np.testing.assert_allclose(C @ x, A @ x, atol=1e-12)
             # The slack is one product's tasks, and a connection to each worker.
             eventually(lambda: (census() - before <= [6, 12, 30, 6]).all(), why=census)
+
+
+@each_transport
+@pytest.mark.parametrize("columns", [16_000, 50_000], ids=["inline", "in frames"])
+def test_neither_client_nor_scheduler_keeps_old_vectors(client, transport, columns):
+    vector = normal(columns)
+    with coded(normal(8, columns), transport=transport) as C:
+        C @ vector
+        tracemalloc.start()
+        try:
+            for _ in range(60):
+                C @ vector
+            gc.collect()
+            kept = sum(
+                t.size >= vector.nbytes for t in tracemalloc.take_snapshot().traces
+            )
+        finally:
+            tracemalloc.stop()
+    assert kept <= 20  # Each worker may be at work on another product.
 
 
 @each_transport

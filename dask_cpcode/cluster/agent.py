@@ -148,9 +148,9 @@ def install(dask_worker: Worker) -> None:
     Agent.of(dask_worker)
 
 
-async def multiply_share(share: str, pieces: int, x: Any, with_facts: bool) -> Any:
+async def multiply_share(share: str, pieces: int, x: Parcel, with_facts: bool) -> Any:
     """The task of one product on one worker."""
-    return await Agent.of(get_worker()).multiply(share, pieces, x, with_facts)
+    return await Agent.of(get_worker()).multiply(share, pieces, x.items[0], with_facts)
 
 
 async def hold(piece: Piece) -> Piece:

@@ -61,6 +61,7 @@ class Keeper(SchedulerPlugin):
         self._timer: asyncio.TimerHandle | None = None
         self._demand = (0, 0.0)
         self._steered: list[Ticket] = []
+        self._operands: dict[Key, agent.Parcel] = {}
         self._closed = False
         self._access.serve(self._on_message, self._on_call, self._workers_wanted)
 
@@ -105,6 +106,9 @@ class Keeper(SchedulerPlugin):
         self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any
     ) -> None:
         if finish == "forgotten":
+            if parcel := self._operands.pop(key, None):
+                # Dask logs its last 1,000 messages to each worker, tasks and all.
+                parcel.items.clear()
             for array in self._arrays.values():
                 array.users.discard(key)
         elif type(key) is tuple and str(key[0]).startswith("cpcode-share-"):
@@ -218,10 +222,11 @@ class Keeper(SchedulerPlugin):
         """Forget the ``done`` tasks, and make one for each key, worker and share."""
         if orders:
             x = x if isinstance(x, tuple) else internals.thaw(x)
-            tasks = {
-                key: Task(key, agent.multiply_share, share, pieces, x, with_facts)
-                for key, _, share in orders
-            }
+            tasks = {}
+            for key, _, share in orders:
+                parcel = self._operands[key] = agent.Parcel([x])
+                arguments = (share, pieces, parcel, with_facts)
+                tasks[key] = Task(key, agent.multiply_share, *arguments)
             notes: Annotations = {"workers": {key: [at] for key, at, _ in orders}}
             self._access.submit(sender, tasks, tasks, notes, _PRODUCT_PRIORITY)
         self._access.release(sender, done)
