@@ -48,6 +48,12 @@ def client(shared_client, request):
         eventually(clean, why=lambda: leftovers(shared_client))
 
 
+@pytest.fixture(autouse=True)
+def default_scheduler_is_restored():
+    yield
+    assert dask.config.get("scheduler", None) is None
+
+
 @pytest.fixture
 def log(caplog):
     """Our warnings. A cluster's ``silence_logs`` would hide them from ``caplog``."""

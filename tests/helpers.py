@@ -251,4 +251,6 @@ class Farm:
             process.kill()
             process.wait()
         self.client.close()
-        self.cluster.close()
+        # Closing connects to the scheduler, which a test may have stopped.
+        with dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
+            self.cluster.close()

@@ -2,11 +2,12 @@
 
 import inspect
 import operator
+import threading
 
 import dask
 import dask.array as da
 import pytest
-from distributed import Client, Event, Scheduler, Worker, stealing
+from distributed import Client, Scheduler, Worker, stealing
 from helpers import local_cluster
 
 from dask_cpcode.cluster import internals
@@ -70,15 +71,23 @@ def test_handlers_exist(parts):
     assert isinstance(stealing.fast_tasks, set)
 
 
-def test_a_task_can_give_up_its_thread(parts):
-    def wait_for_another_task():
-        internals.give_up_thread(), internals.give_up_thread()
-        return Event("other").wait(20)
+OTHER_TASK_RAN = threading.Event()
 
+
+def wait_for_another_task():
+    internals.give_up_thread(), internals.give_up_thread()
+    return OTHER_TASK_RAN.wait(20)
+
+
+def other_task():
+    OTHER_TASK_RAN.set()
+
+
+def test_a_task_can_give_up_its_thread(parts):
     internals.give_up_thread()  # Outside a task it does nothing.
     client = parts["client"]
     waiting = client.submit(wait_for_another_task, priority=1)
-    client.submit(lambda: Event("other").set()).result(20)
+    client.submit(other_task).result(20)
     assert waiting.result(20)
 
 
