@@ -16,6 +16,7 @@ from tornado.ioloop import IOLoop
 DEFAULT_WORKERS = 4
 
 _lock = threading.Lock()
+_exiting = threading.Event()
 _running: tuple[LocalCluster, Client] | None = None
 
 
@@ -54,7 +55,7 @@ def _quiet_loop() -> IOLoop:
     """
     name = "cpcode-embedded"
     for handler in logging.getLogger("distributed").handlers:
-        handler.addFilter(lambda r: r.threadName != name or r.levelno >= logging.ERROR)
+        handler.addFilter(lambda r: r.threadName != name or _worth_printing(r))
     started: Future[IOLoop] = Future()
 
     async def serve() -> None:
@@ -68,10 +69,16 @@ def _quiet_loop() -> IOLoop:
     return started.result()
 
 
+def _worth_printing(record: logging.LogRecord) -> bool:
+    # A worker that closes in the middle of a heartbeat logs an error.
+    return record.levelno >= logging.ERROR and not _exiting.is_set()
+
+
 def running_client() -> Client | None:
     return _running[1] if _running else None
 
 
 def _stop(cluster: LocalCluster, client: Client) -> None:
+    _exiting.set()
     client.close()
     cluster.close()
