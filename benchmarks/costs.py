@@ -12,6 +12,7 @@ from benchmarks.report import ms
 from benchmarks.rivals import OURS, PLAIN, RIVALS
 from dask_cpcode import coded
 from dask_cpcode.codes.cross_parity import CrossParity
+from dask_cpcode.encoding import blocks
 
 _MB = 1e6
 
@@ -93,7 +94,7 @@ def _measure(workload, rounds):
                 rival.close()
     encoding = np.median(encodings)
     plain, tasks, direct = (np.median(sample) for sample in times.values())
-    part = _nbytes(workload.local) / workloads.WORKERS
+    part = blocks.nbytes(workload.local) / workloads.WORKERS
     allowed = part + 2 * shares
     worst = (growth[1:] / allowed).argmax()
     decoding = _decoding_seconds(workload.shape[0])
@@ -140,11 +141,6 @@ def _encode_watched(client, workload, questions):
     shares = share_bytes(client)
     rival.close()
     return A, shares, peak.growth
-
-
-def _nbytes(A):
-    parts = [A] if isinstance(A, np.ndarray) else [A.data, A.indices, A.indptr]
-    return sum(part.nbytes for part in parts)
 
 
 def _decoding_seconds(rows):

@@ -6,11 +6,10 @@ product counts as unanswered, and whether it will need the transpose.
 
 from functools import partial
 
-import numpy as np
-
 from benchmarks.speculation import Speculation
 from benchmarks.workloads import addresses
 from dask_cpcode import coded
+from dask_cpcode._demo import plain_product
 
 PLAIN, NUMPY = "plain Dask", "NumPy, one process"
 OURS = {"tasks": "cp, tasks", "direct": "cp, direct"}
@@ -23,12 +22,8 @@ class Plain:
         self._client, self._A, self._limit = client, A, limit
 
     def matvec(self, x):
-        if isinstance(self._A._meta, np.ndarray):
-            y = self._A @ x
-        else:  # One call for each chunk is faster than Dask's matmul.
-            y = self._A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=x[:0])
         # What compute() does, with a limit.
-        return self._client.compute(y).result(self._limit)
+        return self._client.compute(plain_product(self._A, x)).result(self._limit)
 
     def rmatvec(self, b):
         return self._client.compute(self._A.T @ b).result(self._limit)

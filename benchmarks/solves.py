@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 from benchmarks import workloads
 from benchmarks.conditions import CONDITIONS, HEALTHY
-from benchmarks.rivals import NUMPY, RIVALS
+from benchmarks.rivals import NUMPY, OURS, RIVALS
 from dask_cpcode.solvers import gradient_descent
 
 _CONDITIONS = (HEALTHY, "2 throttled", "random freezes")
@@ -38,7 +38,7 @@ def run(report, quick):
         rows = []
         with workloads.cluster() as client:
             A = workload.persist(client)
-            RIVALS["cp, tasks"](client, workload, A, 60.0).close()  # Imports, once.
+            RIVALS[OURS["tasks"]](client, workload, A, 60.0).close()  # Imports, once.
             for name, make in RIVALS.items():
                 rows.append([name])
                 for condition in conditions:

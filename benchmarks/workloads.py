@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import logging
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +12,9 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from distributed import Client, LocalCluster, wait
+from distributed import Client, wait
+
+from dask_cpcode._demo import local_cluster
 
 WORKERS = 6
 
@@ -23,17 +24,7 @@ def cluster(workers=WORKERS, threads=1, **options):
     with (
         # See the note in dask_cpcode.testing.kill.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"}),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=threads,
-            host="127.0.0.1",
-            protocol="tcp",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-            **options,
-        ) as local,
+        local_cluster(workers, threads, **options) as local,
         Client(local) as client,
     ):
         yield client

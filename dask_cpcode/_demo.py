@@ -43,9 +43,10 @@ def run(matrix: Any, say: Callable[[str], None]) -> None:
         A = _spread(client, matrix)
         with coded(A, n=_WORKERS, stragglers=_FROZEN, scheme="cp") as C:
             C.wait()
-            plain = _plain_product(A, x)
             contenders = {
-                "plain Dask": lambda: client.compute(plain()).result(_LIMIT),
+                "plain Dask": lambda: client.compute(plain_product(A, x)).result(
+                    _LIMIT
+                ),
                 "coded": lambda: C @ x,
             }
             for name, multiply in contenders.items():
@@ -63,6 +64,21 @@ def run(matrix: Any, say: Callable[[str], None]) -> None:
             say(f"Note: {warning.message}")
 
 
+def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluster:
+    """A quiet cluster on 127.0.0.1. The tests and benchmarks use it too."""
+    defaults: dict[str, Any] = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "memory_limit": 0,
+        "silence_logs": logging.CRITICAL,
+    }
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads, **defaults | options
+    )
+
+
 @contextlib.contextmanager
 def _cluster() -> Iterator[Client]:
     """Worker processes that are gone afterwards, however the block is left."""
@@ -72,18 +88,7 @@ def _cluster() -> Iterator[Client]:
             signal.signal(getattr(signal, name), signal.default_int_handler)
     before = set(psutil.Process().children())
     try:
-        with (
-            LocalCluster(
-                n_workers=_WORKERS,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            ) as cluster,
-            Client(cluster) as client,
-        ):
+        with local_cluster(_WORKERS) as cluster, Client(cluster) as client:
             yield client
     finally:
         for child in set(psutil.Process().children()) - before:
@@ -105,12 +110,12 @@ def _spread(client: Client, matrix: Any) -> da.Array:
     return A
 
 
-def _plain_product(A: da.Array, x: np.ndarray) -> Callable[[], da.Array]:
+def plain_product(A: da.Array, x: np.ndarray) -> Any:
     if not blocks.is_sparse(A._meta):
-        return lambda: A @ x
+        return A @ x
     # One sparse product for each chunk, whatever Dask's matmul makes of them.
     meta = np.empty(0, np.result_type(A.dtype, x.dtype))
-    return lambda: A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)
+    return A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)
 
 
 def _measure(

@@ -1,5 +1,6 @@
 """Clusters, matrices and checks that the tests share."""
 
+import functools
 import itertools
 import logging
 import os
@@ -15,9 +16,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from distributed import Client, LocalCluster, wait
+from distributed import Client, wait
 
-from dask_cpcode import testing
+from dask_cpcode import _demo, testing
 from dask_cpcode._coded import graph_source
 from dask_cpcode.encoding.product import Operand, RowFacts
 from dask_cpcode.encoding.recipe import Recipe
@@ -191,18 +192,7 @@ def leftovers(client):
     return [name for name in names if "cpcode" in str(name)]
 
 
-def local_cluster(workers, threads=1, **options):
-    defaults = {
-        "host": "127.0.0.1",
-        "protocol": "tcp",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-        "memory_limit": 0,
-        "silence_logs": logging.ERROR,
-    }
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=threads, **defaults | options
-    )
+local_cluster = functools.partial(_demo.local_cluster, silence_logs=logging.ERROR)
 
 
 def run_python(code, *arguments, timeout=100, **options):
