@@ -12,7 +12,7 @@ from benchmarks.report import ms
 from benchmarks.rivals import OURS, PLAIN, RIVALS
 from dask_cpcode import coded
 from dask_cpcode.codes.cross_parity import CrossParity
-from dask_cpcode.encoding import blocks
+from dask_cpcode.stripes import blocks
 
 _MB = 1e6
 

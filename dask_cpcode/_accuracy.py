@@ -11,8 +11,8 @@ import numpy as np
 
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode.codes import planner
-from dask_cpcode.encoding.blocks import float_dtype
 from dask_cpcode.encoding.layout import Layout
+from dask_cpcode.stripes.blocks import float_dtype
 
 _PACKAGE = str(Path(__file__).parent)
 

@@ -17,6 +17,7 @@ from distributed import Client, get_client, get_worker
 
 from dask_cpcode import _accuracy, _config
 from dask_cpcode._choice import Choice, candidates, make_request
+from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._matrix import Matrix, current_client
 from dask_cpcode.array import CodedArray, _Lease
 from dask_cpcode.cluster import decisions, embedded, hiring, internals, queries
@@ -24,10 +25,11 @@ from dask_cpcode.cluster.protocols import WorkerInfo
 from dask_cpcode.cluster.session import Session
 from dask_cpcode.codes import planner
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks, estimate
+from dask_cpcode.encoding import estimate
 from dask_cpcode.encoding.layout import Layout
 from dask_cpcode.encoding.recipe import MemorySource, Recipe
-from dask_cpcode.encoding.sources import GraphSource, check_matrix
+from dask_cpcode.encoding.sources import GraphSource
+from dask_cpcode.stripes import blocks
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -18,8 +18,8 @@ import scipy.sparse
 from distributed import Client, LocalCluster, wait
 
 from dask_cpcode import StorageWarning, coded, testing
-from dask_cpcode._stats import text_table
-from dask_cpcode.encoding import blocks
+from dask_cpcode._display.stats import text_table
+from dask_cpcode.stripes import blocks
 
 _WORKERS, _FROZEN = 6, 2
 _PRODUCTS = 20

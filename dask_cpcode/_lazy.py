@@ -9,8 +9,9 @@ import dask.array
 import numpy as np
 from dask.base import tokenize
 
+from dask_cpcode._inputs import operands
 from dask_cpcode.cluster.steering import Ticket
-from dask_cpcode.encoding import blocks, product
+from dask_cpcode.stripes import blocks
 
 if TYPE_CHECKING:
     from dask_cpcode.array import CodedArray
@@ -31,7 +32,7 @@ def lazy_product(
 ) -> dask.array.Array:
     blocks.check_container(x._meta, "x")
     dtype = np.result_type(array.dtype, blocks.check_dtype(x.dtype, "x"))
-    product.check_shapes(array.shape, x.shape)
+    operands.check_shapes(array.shape, x.shape)
     columns = "c" * (x.ndim - 1)
     y: dask.array.Array = dask.array.blockwise(
         _Coordinator(array, ticket),

@@ -12,7 +12,8 @@ import numpy as np
 from distributed import Client, get_worker
 
 from dask_cpcode import _accuracy, _config
-from dask_cpcode._progress import ProgressBar
+from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._inputs.operands import check_shapes
 from dask_cpcode.cluster import embedded, internals
 from dask_cpcode.cluster.race import Order, Race
 from dask_cpcode.cluster.session import Session
@@ -151,6 +152,7 @@ class Matrix:
             return asyncio.ensure_future(once_started())
 
         layout = self.layout(side)
+        check_shapes(layout.shape, x.shape)
         known = session.races.get((self.token, side))
         operand = Operand(layout, x, _row_facts.get(known) if known else None)
         self.check_accuracy(side, operand.dtype)

@@ -13,12 +13,14 @@ from dask.utils import format_bytes
 
 from dask_cpcode._choice import Choice, candidates, make_request
 from dask_cpcode._coded import graph_source
+from dask_cpcode._display.stats import text_table
+from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._matrix import current_client
-from dask_cpcode._stats import text_table
 from dask_cpcode.codes import planner
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks, estimate
-from dask_cpcode.encoding.sources import GraphSource, check_matrix
+from dask_cpcode.encoding import estimate
+from dask_cpcode.encoding.sources import GraphSource
+from dask_cpcode.stripes import blocks
 
 #: The workers to plan for when there is no cluster to count.
 _DEFAULT_WORKERS = 6

@@ -11,15 +11,16 @@ from typing import Any, NoReturn
 import dask.array
 import numpy as np
 
-from dask_cpcode import _config, _notebook
+from dask_cpcode import _config
+from dask_cpcode._display import notebook
+from dask_cpcode._display.stats import Stats
+from dask_cpcode._inputs.operands import as_operand
 from dask_cpcode._lazy import lazy_product
 from dask_cpcode._matrix import Matrix
 from dask_cpcode._result import Result
-from dask_cpcode._stats import Stats
 from dask_cpcode.cluster.steering import Ticket
 from dask_cpcode.cluster.view import closed_error
 from dask_cpcode.encoding.layout import Layout
-from dask_cpcode.encoding.product import as_operand
 
 __all__ = ["CodedArray"]
 
@@ -402,7 +403,7 @@ class CodedArray:
         race = None if self._lease.closed else self._lease.matrix.peek(self._side)
         if race is None or not race.lanes:
             return None
-        return _notebook.render(self._layout, race, self._lease.transport)
+        return notebook.render(self._layout, race, self._lease.transport)
 
     # What it does not do
 

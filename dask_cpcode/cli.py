@@ -44,7 +44,7 @@ def plan(matrix: str, **options: Any) -> None:
 
 
 def _read(path: str) -> Any:
-    from dask_cpcode._files import MatrixFileError, read_matrix
+    from dask_cpcode._inputs.files import MatrixFileError, read_matrix
 
     try:
         return read_matrix(path)

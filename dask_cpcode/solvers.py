@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.special import expit
 
-from dask_cpcode._progress import ProgressBar
-from dask_cpcode.encoding.product import as_operand
+from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._inputs.operands import as_operand
 
 __all__ = ["gradient_descent"]
 

@@ -18,6 +18,7 @@ ALLOWED = {
         "dask",
         "dask_cpcode.codes.base",
         "dask_cpcode.encoding",
+        "dask_cpcode.stripes",
     },
     "cluster": {
         "numpy",

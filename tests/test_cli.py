@@ -18,7 +18,7 @@ import sparse
 from click.testing import CliRunner
 from helpers import banded, dense, eventually
 
-from dask_cpcode._files import MatrixFileError, read_matrix
+from dask_cpcode._inputs.files import MatrixFileError, read_matrix
 from dask_cpcode.cli import cpcode
 
 HEAD = "%%MatrixMarket matrix coordinate real general\n"

@@ -23,9 +23,10 @@ from hypothesis import strategies as st
 
 from dask_cpcode.codes.cross_parity import CrossParity
 from dask_cpcode.codes.planner import SCHEMES
-from dask_cpcode.encoding import blocks, pieces, tiles
+from dask_cpcode.encoding import pieces, tiles
 from dask_cpcode.encoding.layout import Layout, lay_out
 from dask_cpcode.encoding.rebuild import rebuild
+from dask_cpcode.stripes import blocks
 
 DTYPES = list(
     map(

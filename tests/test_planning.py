@@ -24,8 +24,8 @@ from helpers import (
 
 from dask_cpcode import StorageWarning, coded, plan
 from dask_cpcode.codes import planner
-from dask_cpcode.encoding import blocks
 from dask_cpcode.encoding.layout import lay_out
+from dask_cpcode.stripes import blocks
 
 
 def arrow(rows):

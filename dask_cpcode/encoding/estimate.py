@@ -10,12 +10,12 @@ from dask.task_spec import Task
 from dask.typing import Key
 
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks
-from dask_cpcode.encoding.blocks import Block
 from dask_cpcode.encoding.layout import group_count, lay_out
 from dask_cpcode.encoding.pieces import combine
 from dask_cpcode.encoding.sources import GraphSource
 from dask_cpcode.encoding.tiles import prepare
+from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes.blocks import Block
 
 #: About how many nonzeros of a block, and how many groups at least, are trial-encoded.
 _SAMPLE_NONZEROS, _SAMPLE_GROUPS = 200_000, 4

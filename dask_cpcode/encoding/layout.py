@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding.blocks import float_dtype
+from dask_cpcode.stripes.blocks import float_dtype
 
 _MIB = 2**20
 #: Narrower tiles would make a worker's answer a notable part of its share.

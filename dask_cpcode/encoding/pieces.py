@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks
-from dask_cpcode.encoding.blocks import Block
 from dask_cpcode.encoding.layout import group_count
 from dask_cpcode.encoding.tiles import Tile, TileFacts
+from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes.blocks import Block
 
 
 @dataclass(repr=False, eq=False)

@@ -8,32 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dask_cpcode.encoding import blocks
 from dask_cpcode.encoding.layout import Layout
 from dask_cpcode.encoding.tiles import EMPTY_ROW, TileFacts
-
-
-def as_operand(x: Any) -> np.ndarray:
-    """``x`` from any container, as a NumPy array of numbers."""
-    if type(x) is not np.ndarray:
-        blocks.check_container(x, "x")
-        x = np.asarray(x.todense() if blocks.is_sparse(x) else x)
-    blocks.check_dtype(x.dtype, "x")
-    return x
-
-
-def check_shapes(matrix: tuple[int, int], x: tuple[float, ...]) -> None:
-    if len(x) not in (1, 2):
-        raise ValueError(
-            f"x must be a vector or a matrix, but its shape is {x}. For a coded array "
-            f"of shape {matrix}, reshape it to ({matrix[1]},) or ({matrix[1]}, -1)."
-        )
-    if x[0] != matrix[1] and not np.isnan(x[0]):
-        raise ValueError(
-            f"Cannot multiply a coded array of shape {matrix} by x of shape {x}: "
-            f"x needs {matrix[1]} rows, not {x[0]}."
-            + (" Did you mean the transpose, .T?" if x[0] == matrix[0] else "")
-        )
+from dask_cpcode.stripes import blocks
 
 
 class RowFacts:
@@ -78,7 +55,6 @@ class Operand:
     """
 
     def __init__(self, layout: Layout, x: np.ndarray, rows: RowFacts | None) -> None:
-        check_shapes(layout.shape, x.shape)
         self.layout = layout
         self.dtype = np.result_type(layout.dtype, x.dtype).newbyteorder("=")
         self._shape = (layout.shape[0], *x.shape[1:])

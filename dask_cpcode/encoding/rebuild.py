@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse
 
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks, tiles
-from dask_cpcode.encoding.blocks import Block
+from dask_cpcode.encoding import tiles
 from dask_cpcode.encoding.layout import group_count
 from dask_cpcode.encoding.pieces import Piece, encode
+from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes.blocks import Block
 
 #: The entries of a sparse tile that are decoded at a time.
 _BATCH_ENTRIES = 2**21

@@ -12,12 +12,13 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks, tiles
-from dask_cpcode.encoding.blocks import Block
+from dask_cpcode.encoding import tiles
 from dask_cpcode.encoding.layout import Layout
 from dask_cpcode.encoding.pieces import Piece, encode
 from dask_cpcode.encoding.rebuild import rebuild
 from dask_cpcode.encoding.sources import GraphSource, transpose
+from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes.blocks import Block
 
 
 @dataclass(frozen=True)

@@ -14,47 +14,10 @@ import numpy as np
 from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 
-from dask_cpcode.encoding import blocks
-from dask_cpcode.encoding.blocks import Block
+from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes.blocks import Block
 
 Chunks = tuple[tuple[int, ...], tuple[int, ...]]
-
-
-def check_matrix(matrix: Any) -> tuple[Any, np.dtype]:
-    """``matrix`` as a dask array or a block, and its dtype."""
-    import dask.array
-
-    if isinstance(matrix, dask.array.Array):
-        blocks.check_container(matrix._meta, "A")
-    elif dask.is_dask_collection(matrix):
-        raise TypeError(
-            f"A is a {type(matrix).__name__}, not a dask array. Convert it first: "
-            "to_dask_array() for a DataFrame, dask.array.from_delayed for a Delayed."
-        )
-    elif hasattr(matrix, "chunks") and not isinstance(matrix, np.ndarray):
-        raise TypeError(
-            f"A is a {type(matrix).__module__}.{type(matrix).__name__}, which would be "
-            "read whole into this process. Wrap it: dask.array.from_array(A)."
-        )
-    else:
-        blocks.check_container(matrix, "A")
-        if not blocks.is_sparse(matrix):
-            given, matrix = matrix, np.asarray(matrix)
-            if matrix.ndim == 0 and matrix.dtype.kind not in "biufc":
-                raise TypeError(
-                    f"A must be a dask, NumPy or sparse array, not a "
-                    f"{type(given).__name__}."
-                )
-    if matrix.ndim != 2:
-        fix = "A[None, :] or A[:, None]" if matrix.ndim == 1 else "A.reshape(rows, -1)"
-        raise ValueError(
-            f"A must be 2-D, but it is {matrix.ndim}-D with shape {matrix.shape}. "
-            f"Reshape it, as in {fix}."
-        )
-    dtype = blocks.check_dtype(matrix.dtype, "A")
-    if not isinstance(matrix, dask.array.Array):
-        matrix = blocks.as_block(matrix)
-    return matrix, dtype
 
 
 @dataclass(frozen=True)

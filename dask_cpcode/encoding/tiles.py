@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import blocks
-from dask_cpcode.encoding.blocks import Block
 from dask_cpcode.encoding.layout import group_count
+from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes.blocks import Block
 
 #: The exponent of a row of zeros. Two to this power is 0 in every dtype.
 EMPTY_ROW = -(2**15)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from dask_cpcode.encoding.sources import check_matrix
+from dask_cpcode._inputs.matrices import check_matrix
 
 _INTEGER = r"[-+]?\d+"
 _REAL = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"

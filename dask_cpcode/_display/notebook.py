@@ -6,7 +6,7 @@ from html import escape
 
 from dask.utils import format_bytes
 
-from dask_cpcode._stats import role
+from dask_cpcode._display.stats import role
 from dask_cpcode.cluster.race import Race
 from dask_cpcode.encoding.layout import Layout
 

@@ -1,0 +1,1 @@
+"""What users see: the notebook view, progress bars and tables."""

@@ -1,0 +1,1 @@
+"""What users bring: matrices, operands and files."""

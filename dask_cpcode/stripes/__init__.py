@@ -1,0 +1,1 @@
+"""Stripes of rows and parity, and whom to ask for them. No Client. Private."""
