@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
+import dask.array
 import numpy as np
 
+from dask_cpcode._inputs import frames
 from dask_cpcode.stripes import blocks
 
 
 def check_matrix(matrix: Any) -> tuple[Any, np.dtype]:
     """``matrix`` as a dask array or a block, and its dtype."""
-    import dask.array
-
+    matrix = frames.unwrap(matrix, "A")
     if isinstance(matrix, dask.array.Array):
         blocks.check_container(matrix._meta, "A")
     elif dask.is_dask_collection(matrix):
         raise TypeError(
-            f"A is a {type(matrix).__name__}, not a dask array. Convert it first: "
-            "to_dask_array() for a DataFrame, dask.array.from_delayed for a Delayed."
+            f"A is a {type(matrix).__name__}, not a dask array. Convert it first, "
+            "as with dask.array.from_delayed for a Delayed."
         )
     elif hasattr(matrix, "chunks") and not isinstance(matrix, np.ndarray):
         raise TypeError(
