@@ -2,6 +2,7 @@
 
 import itertools
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -23,6 +24,13 @@ def encode(code, rows):
 
 def without(answers, missing):
     return {at: answer for at, answer in answers.items() if at not in missing}
+
+
+def draw_floats(shape, dtype, seed):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(
+        dtype
+    )
 
 
 def failure_sets(code):
@@ -111,6 +119,72 @@ def test_every_failure_set_peels_exactly(n, k, strip_length):
     answers = encode(code, rows)
     for missing in failure_sets(code):
         np.testing.assert_array_equal(code.decode(without(answers, missing)), rows)
+
+
+def both_sides(code, weights, answers):
+    """The weighted sum of the rows, by the decoder and by its transpose."""
+    moved = code.decode_transposed(weights, answers.keys())
+    assert all(moved[at].dtype == weights.dtype for at in moved)
+    assert all(moved[at].shape == answers[at].shape for at in moved)
+    return (
+        (weights * code.decode(answers)).sum(axis=1),
+        np.sum([(moved[at] * answers[at]).sum(axis=1) for at in moved], axis=0),
+    )
+
+
+@pytest.mark.parametrize(("n", "k"), [size for size in ALL_SIZES if size[0] <= 7])
+@pytest.mark.parametrize("strip_length", [1, 11])
+def test_the_transposed_peeling_is_exact_in_wrapping_integers(n, k, strip_length):
+    code = CrossParity(n, k, strip_length * k)
+    draw = partial(np.random.default_rng(0).integers, -(2**63), 2**63)
+    weights = draw((2, code.group_rows, 2))
+    answers = {at: draw((2, code.job_count(at), 2)) for at in range(n)}
+    for missing in failure_sets(code):
+        sums = both_sides(code, weights, without(answers, missing))
+        np.testing.assert_array_equal(*sums)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 3), (4, 1), (5, 3), (6, 3)])
+def test_the_transposed_decoder_is_the_adjoint(scheme, dtype, n, k):
+    code = SCHEMES[scheme].design(n, k, None, 30)
+    weights = draw_floats((3, code.group_rows, 2), dtype, n)
+    answers = {
+        at: draw_floats((3, code.job_count(at), 2), dtype, at) for at in range(n)
+    }
+    tolerance = 10 * code.group_rows * code.amplification * np.finfo(dtype).eps
+    for missing in failure_sets(code):
+        sums = both_sides(code, weights, without(answers, missing))
+        np.testing.assert_allclose(*sums, rtol=0, atol=tolerance)
+    np.testing.assert_array_equal(weights, draw_floats(weights.shape, dtype, n))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_transposed_peeling_rounds_only_its_result(dtype):
+    code, present = CrossParity(8, 4, 400), {0, 1, 2, 3}
+    weights = draw_floats((200, 400, 1), dtype, 0)  # More than one batch.
+    moved = code.decode_transposed(weights, present)
+    back = sum(code.table(at).T @ moved[at].astype(float) for at in present)
+    size = max(abs(moved[at]).max() * code.job_sizes(at).max() for at in present)
+    assert abs(back - weights).max() <= 3 * size * np.finfo(dtype).eps
+
+
+def test_the_transposed_decoder_asks_for_no_spare_parity():
+    code, weights = CrossParity(7, 4, 8), np.ones((1, 8, 1))
+    assert code.decode_transposed(weights, {0, 1, 3, 4, 5, 6}).keys() == {3, 4, 5, 6}
+    assert code.decode_transposed(weights, {0, 1, 4, 5, 6}).keys() == {1, 4, 5, 6}
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (4, 4), (4, 1), (7, 4)])
+@pytest.mark.parametrize(("groups", "columns"), [(0, 2), (2, 0)])
+def test_a_stripe_may_be_empty(scheme, n, k, groups, columns):
+    code = SCHEMES[scheme].design(n, k, None, 0)
+    rows = np.ones((groups, code.group_rows, columns))
+    answers = without(encode(code, rows), range(k, n))
+    assert code.decode(answers).shape == rows.shape
+    np.testing.assert_array_equal(*both_sides(code, rows, answers))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

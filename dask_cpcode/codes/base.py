@@ -71,10 +71,33 @@ class Code(ABC):
         The positions must suffice. The answers are left as they are.
         """
 
+    def decode_transposed(
+        self, weights: np.ndarray, present: Set[int]
+    ) -> dict[int, np.ndarray]:
+        """Turn weights on rows into weights on jobs: the transpose of `decode`.
+
+        ``weights`` is ``(groups, Δ, columns)``, and ``present`` must suffice. The
+        result has ``(groups, ℓ, columns)`` in the same dtype, for the positions that
+        `decode` would use. With no conjugation, ``sum(weights * decode(answers))``
+        is the sum of ``result[position] * answers[position]``.
+        """
+        # This multiplies the decoder out, which suits only small groups.
+        counts = {at: self.job_count(at) for at in sorted(present)}
+        cuts = np.cumsum([*counts.values()])
+        units = np.split(np.eye(cuts[-1], dtype=weights.dtype)[None], cuts[:-1], axis=1)
+        decoder = self.decode(dict(zip(counts, units, strict=True)))[0]
+        parts = zip(counts, np.split(decoder.T, cuts[:-1]), strict=True)
+        return {at: part @ weights for at, part in parts if part.any()}
+
     @property
     def stragglers(self) -> int:
         """The paper's s."""
         return self.n - self.k
+
+    @property
+    def strip_length(self) -> int:
+        """The paper's q = Δ / k: the rows of a group that one data position holds."""
+        return self.group_rows // self.k
 
     @property
     def plain_positions(self) -> frozenset[int]:
@@ -109,6 +132,31 @@ class Code(ABC):
     def amplification(self) -> float:
         """The worst growth of rounding error, over rows and failure sets."""
         return _amplification(self) if self.mixes_rows else 1.0
+
+
+class SystematicCode(Code):
+    """A code that holds parity on positions ``0 .. s-1``, and plain rows on the rest.
+
+    Row ``r·k + i`` of a group is symbol ``r`` of position ``s + i``.
+    """
+
+    @property
+    def plain_positions(self) -> frozenset[int]:
+        return frozenset(range(self.stragglers, self.n))
+
+    def sources(self, present: Set[int]) -> list[int]:
+        """The positions that decoding reads: the data, and the least parity."""
+        if not self.suffices(present):
+            raise ValueError(
+                f"A code with n={self.n} and k={self.k} cannot decode "
+                f"{len(present)} answers."
+            )
+        return sorted(present)[-self.k :]
+
+    def batches(self, groups: int, columns: int, dtype: np.dtype) -> Iterator[slice]:
+        """Runs of groups that stay in the CPU's cache while they are decoded."""
+        step = max(128, 2**19 // max(1, self.group_rows * columns * dtype.itemsize))
+        return (slice(start, start + step) for start in range(0, groups, step))
 
 
 def default_storage(k: int) -> Fraction:

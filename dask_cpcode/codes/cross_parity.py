@@ -2,14 +2,12 @@
 
 Each position holds one strip of symbols. Symbol ``r`` of position ``j`` lies on
 line ``r + m·j`` of slope ``m``, and for ``m < s`` every line sums to zero.
-Positions ``0 .. s-1`` hold parity. Row ``r·k + i`` of a group is symbol ``r`` of
-position ``s + i``.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -17,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from dask_cpcode.codes import peeling
-from dask_cpcode.codes.base import Code, Jobs, default_storage
+from dask_cpcode.codes.base import Code, Jobs, SystematicCode, default_storage
 
 #: Longer strips take seconds to schedule and gather error along their length.
 MAX_STRIP_LENGTH = 8192
@@ -75,7 +73,7 @@ def smallest_group(n: int, k: int, storage: Fraction) -> int:
 
 
 @dataclass(frozen=True)
-class CrossParity(Code):
+class CrossParity(SystematicCode):
     scheme = "cp"
 
     @classmethod
@@ -104,15 +102,6 @@ class CrossParity(Code):
             )
         return cls(n, k, length * k)
 
-    @property
-    def strip_length(self) -> int:
-        """The paper's q = Δ / k: the symbols in a data strip."""
-        return self.group_rows // self.k
-
-    @property
-    def plain_positions(self) -> frozenset[int]:
-        return frozenset(range(self.stragglers, self.n))
-
     def job_count(self, position: int) -> int:
         low, high = _exponent_ranges(self.n, self.k)[position]
         return self.strip_length + high - low
@@ -140,26 +129,48 @@ class CrossParity(Code):
             for low, high in _exponent_ranges(self.n, self.k)
         )
 
+    def sources(self, present: Set[int]) -> list[int]:
+        # One missing strip is a plain sum. Otherwise spare parity adds only error.
+        if len(present) == self.n - 1 >= self.k and not self.suffices_plainly(present):
+            return sorted(present)
+        return super().sources(present)
+
     def decode(self, answers: Mapping[int, np.ndarray]) -> np.ndarray:
-        if len(answers) < self.n - 1:
-            # One missing strip is a plain sum. Otherwise spare parity adds only error.
-            answers = {at: answers[at] for at in sorted(answers)[-self.k :]}
-        plan = _schedule(self, frozenset(answers))
-        sample = next(iter(answers.values()))
+        sources = self.sources(answers.keys())
+        plan = _schedule(self, frozenset(sources))
+        sample = answers[sources[0]]
         groups, _, columns = sample.shape
         out = np.empty((groups, self.strip_length, self.k, columns), sample.dtype)
-        # A batch stays in the CPU's cache from the first sum to the last copy.
-        step = max(128, 2**19 // max(1, self.group_rows * columns * out.itemsize))
-        for start in range(0, groups, step):
-            batch = {at: answer[start : start + step] for at, answer in answers.items()}
-            batch.update(peeling.peel(plan, batch))
+        for batch in self.batches(groups, columns, out.dtype):
+            strips = {at: answers[at][batch] for at in sources}
+            strips.update(peeling.peel(plan, strips))
             for strip in range(self.k):
-                out[start : start + step, :, strip] = batch[self.stragglers + strip]
+                out[batch, :, strip] = strips[self.stragglers + strip]
         return out.reshape(groups, self.group_rows, columns)
+
+    def decode_transposed(
+        self, weights: np.ndarray, present: Set[int]
+    ) -> dict[int, np.ndarray]:
+        sources = self.sources(present)
+        plan = _schedule(self, frozenset(sources))
+        groups, _, columns = weights.shape
+        counts = {at: self.job_count(at) for at in sources}
+        out = {
+            at: np.zeros((groups, count, columns), weights.dtype)
+            for at, count in counts.items()
+        }
+        for batch in self.batches(groups, columns, weights.dtype):
+            strips = {
+                at: weights[batch, at - self.stragglers :: self.k]
+                for at in self.plain_positions
+            }
+            for at, strip in peeling.peel_transposed(plan, strips, counts).items():
+                out[at][batch] = strip
+            for at in strips.keys() & counts:
+                out[at][batch] += strips[at]
+        return out
 
 
 @lru_cache(maxsize=256)
 def _schedule(code: CrossParity, present: frozenset[int]) -> peeling.Schedule:
-    if not code.suffices(present):
-        raise ValueError(f"CP({code.n},{code.k}) cannot decode {len(present)} answers.")
     return peeling.schedule(code.strips(), present, code.plain_positions - present)

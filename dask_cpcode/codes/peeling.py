@@ -120,15 +120,22 @@ def peel(plan: Schedule, answers: Mapping[int, np.ndarray]) -> dict[int, np.ndar
     dtype = next(iter(answers.values())).dtype
     if plan.missing < _MANY or dtype.kind not in "fc":
         return _subtract(plan, answers)
-    # With three strips missing, the decoder's own rounding can outgrow the
-    # answers'. So peel the leading bits apart, on a grid where sums are exact.
-    wide = np.promote_types(dtype, np.float64)
     peaks = [abs(answer).max(axis=1, keepdims=True) for answer in answers.values()]
-    exponent = np.frexp(np.max(peaks, axis=0))[1] + np.finfo(wide).nmant // 2
-    offset = np.ldexp(1.5, exponent) * (1 + 1j if dtype.kind == "c" else 1)
+    offset = _grid_offset(np.max(peaks, axis=0), dtype)
     leading = {at: (answer + offset) - offset for at, answer in answers.items()}
     rest = _subtract(plan, {at: answers[at] - leading[at] for at in answers})
     return {at: strip + rest[at] for at, strip in _subtract(plan, leading).items()}
+
+
+def _grid_offset(peak: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Add and subtract this to keep the leading bits of numbers up to ``peak``.
+
+    With three strips missing, the decoder's own rounding can outgrow the answers'.
+    So the leading bits are peeled apart, on a grid where sums are exact.
+    """
+    wide = np.promote_types(dtype, np.float64)
+    exponent = np.frexp(peak)[1] + np.finfo(wide).nmant // 2
+    return np.ldexp(1.5, exponent) * (1 + 1j if dtype.kind == "c" else 1)
 
 
 def _subtract(
@@ -151,9 +158,67 @@ def _join(plan: Schedule, position: int, scratch: np.ndarray) -> np.ndarray:
     overlap = len(down) + len(up) - length
     strip = scratch[np.concatenate([down, up[overlap:]])]
     if overlap and strip.dtype.kind in "fc":
-        # Each sweep counts in inverse proportion to the variance that it has gathered.
-        both = slice(len(down) - overlap, len(down))
-        depth = (np.arange(length)[both, None, None] + 0.5) / length
-        trust_up = 1 / (1 + (1 / depth - 1) ** (2 * plan.missing - 4))
+        both, trust_up = _overlap(plan, position)
         strip[both] = (1 - trust_up) * strip[both] + trust_up * scratch[up[:overlap]]
     return strip
+
+
+def _overlap(plan: Schedule, position: int) -> tuple[slice, np.ndarray]:
+    """The symbols that both sweeps find, and how much the upward one counts."""
+    length = plan.lengths[position]
+    both = slice(length - len(plan.up[position]), len(plan.down[position]))
+    # Each sweep counts in inverse proportion to the variance that it has gathered.
+    depth = (np.arange(length)[both, None, None] + 0.5) / length
+    return both, 1 / (1 + (1 / depth - 1) ** (2 * plan.missing - 4))
+
+
+def peel_transposed(
+    plan: Schedule, weights: Mapping[int, np.ndarray], lengths: Mapping[int, int]
+) -> dict[int, np.ndarray]:
+    """Run ``plan`` backwards, from weights on the wanted strips to the present ones.
+
+    ``lengths`` has the number of symbols in each present strip.
+    """
+    if not plan.lengths:
+        return {}
+    sample = next(iter(weights.values()))
+    groups, _, columns = sample.shape
+    careful = plan.missing >= _MANY and sample.dtype.kind in "fc"
+    dtype = np.promote_types(sample.dtype, np.float64) if careful else sample.dtype
+    scratch = np.zeros((plan.rows, groups, columns), dtype)
+    for position in plan.lengths:
+        _join_transposed(plan, position, weights[position].swapaxes(0, 1), scratch)
+    if dtype != sample.dtype or not careful:  # A wider dtype has the bits to spare.
+        return _subtract_transposed(plan, scratch, lengths)
+    offset = _grid_offset(abs(scratch).max(axis=0), dtype)
+    leading = (scratch + offset) - offset
+    rest = _subtract_transposed(plan, scratch - leading, lengths)
+    strips = _subtract_transposed(plan, leading, lengths)
+    return {at: strip + rest[at] for at, strip in strips.items()}
+
+
+def _join_transposed(
+    plan: Schedule, position: int, strip: np.ndarray, scratch: np.ndarray
+) -> None:
+    down, up = plan.down[position], plan.up[position]
+    overlap = len(down) + len(up) - len(strip)
+    scratch[np.concatenate([down, up[overlap:]])] = strip
+    if overlap and strip.dtype.kind in "fc":
+        both, trust_up = _overlap(plan, position)
+        scratch[up[:overlap]] = trust_up * strip[both]
+        scratch[down[both]] -= scratch[up[:overlap]]
+
+
+def _subtract_transposed(
+    plan: Schedule, scratch: np.ndarray, lengths: Mapping[int, int]
+) -> dict[int, np.ndarray]:
+    rows = list(scratch)
+    for row, other in reversed(plan.steps):
+        rows[other] -= rows[row]
+    strips = {
+        at: np.zeros((length, *scratch.shape[1:]), scratch.dtype)
+        for at, length in lengths.items()
+    }
+    for position, start, stop, row in plan.known:
+        strips[position][start:stop] -= scratch[row : row + stop - start]
+    return {at: strip.swapaxes(0, 1) for at, strip in strips.items()}
