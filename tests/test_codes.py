@@ -202,6 +202,21 @@ def test_amplification_predicts_the_measured_error(scheme, n, k):
     assert worst >= code.amplification * EPS / 30 or scheme == "replicate"
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (4, 3), (6, 4), (12, 10), (7, 4), (6, 2)])
+@pytest.mark.parametrize("rows", [0, 50, 10_000])
+def test_a_limit_on_amplification_agrees_with_its_value(scheme, n, k, rows):
+    code = SCHEMES[scheme].design(n, k, None, rows)
+    for factor in (0.1, 0.5, 0.99, 1, 3):
+        assert code.amplifies_at_most(factor * code.amplification) == (factor >= 1)
+
+
+def test_a_hopeless_code_is_judged_on_one_short_schedule():
+    cross_parity._schedule.cache_clear()
+    assert not CrossParity.design(20, 12, None, 10**6).amplifies_at_most(451)
+    assert cross_parity._schedule.cache_info().misses == 1
+
+
 def test_both_ends_halve_the_noise_of_algorithm_1():
     code = CrossParity(7, 4, 160)
     noise = {at: normal(200, code.job_count(at), 1, seed=at) for at in range(7)}

@@ -133,6 +133,10 @@ class Code(ABC):
         """The worst growth of rounding error, over rows and failure sets."""
         return _amplification(self) if self.mixes_rows else 1.0
 
+    def amplifies_at_most(self, limit: float) -> bool:
+        """Whether `amplification` is within ``limit``. It may be far quicker."""
+        return self.amplification <= limit
+
 
 class SystematicCode(Code):
     """A code that holds parity on positions ``0 .. s-1``, and plain rows on the rest.
@@ -165,6 +169,11 @@ def default_storage(k: int) -> Fraction:
 
 @lru_cache(maxsize=256)
 def _amplification(code: Code) -> float:
+    return max(1.0, *gains(code))
+
+
+def gains(code: Code) -> Iterator[float]:
+    """The growth of rounding error for each failure set, the worst kinds first."""
     # A job's rounding error is in proportion to its size. Decoding is linear, so
     # one column per job gives each row's gain exactly; random columns estimate it.
     sizes = [code.job_sizes(position) for position in range(code.n)]
@@ -178,7 +187,6 @@ def _amplification(code: Code) -> float:
         noise /= math.sqrt(columns)
     noise *= np.concatenate(sizes)[:, None]
 
-    worst = 1.0
     budget = int(np.clip(_MAX_ENTRIES // noise.size, 4, _MAX_FAILURE_SETS))
     for missing in itertools.islice(_failure_sets(code.n, code.stragglers), budget):
         answers = {
@@ -186,9 +194,7 @@ def _amplification(code: Code) -> float:
             for position in range(code.n)
             if position not in missing
         }
-        gains = np.linalg.norm(code.decode(answers)[0], axis=1)
-        worst = max(worst, float(gains.max()))
-    return worst
+        yield float(np.linalg.norm(code.decode(answers)[0], axis=1).max())
 
 
 def _failure_sets(n: int, stragglers: int) -> Iterator[tuple[int, ...]]:

@@ -6,6 +6,7 @@ line ``r + m·j`` of slope ``m``, and for ``m < s`` every line sums to zero.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
@@ -15,12 +16,14 @@ from functools import lru_cache
 import numpy as np
 
 from dask_cpcode.codes import peeling
-from dask_cpcode.codes.base import Code, Jobs, SystematicCode, default_storage
+from dask_cpcode.codes.base import Code, Jobs, SystematicCode, default_storage, gains
 
 #: Longer strips take seconds to schedule and gather error along their length.
 MAX_STRIP_LENGTH = 8192
 #: The most entries in one position's table of jobs.
 MAX_JOB_ENTRIES = 2**24
+#: Strips of this length take a few milliseconds to try.
+_SHORT_STRIP = 16
 
 
 @lru_cache(maxsize=32)
@@ -129,6 +132,9 @@ class CrossParity(SystematicCode):
             for low, high in _exponent_ranges(self.n, self.k)
         )
 
+    def amplifies_at_most(self, limit: float) -> bool:
+        return _amplifies_at_most(self, limit)
+
     def sources(self, present: Set[int]) -> list[int]:
         # One missing strip is a plain sum. Otherwise spare parity adds only error.
         if len(present) == self.n - 1 >= self.k and not self.suffices_plainly(present):
@@ -174,3 +180,18 @@ class CrossParity(SystematicCode):
 @lru_cache(maxsize=256)
 def _schedule(code: CrossParity, present: frozenset[int]) -> peeling.Schedule:
     return peeling.schedule(code.strips(), present, code.plain_positions - present)
+
+
+@lru_cache(maxsize=256)
+def _amplifies_at_most(code: CrossParity, limit: float) -> bool:
+    if code.strip_length > _SHORT_STRIP:
+        # Error grows along a strip, so a short one shows a hopeless case.
+        short = CrossParity(code.n, code.k, _SHORT_STRIP * code.k)
+        if next(gains(short)) > 2 * limit:
+            return False
+    remaining = gains(code)
+    first = max(1.0, *itertools.islice(remaining, 4))
+    # Up to two stragglers, no later failure set is twice as bad as the first four.
+    if code.stragglers <= 2 and 2 * first <= limit:
+        return True
+    return first <= limit and all(gain <= limit for gain in remaining)
