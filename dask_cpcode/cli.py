@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import click
+
+_FILES = (
+    "MATRIX is a Matrix Market, .npy, .npz, .mat or Harwell-Boeing file, or a table of "
+    "numbers. It may be compressed, or in an archive such as SuiteSparse's name.tar.gz."
+)
 
 
 @click.group()
@@ -12,39 +19,48 @@ def cpcode() -> None:
     """Matrix-vector products that do not wait for slow workers."""
 
 
-@cpcode.command()
+@cpcode.command(epilog=_FILES)
 @click.argument("matrix", required=False)
 def demo(matrix: str | None) -> None:
     """Race plain Dask, with and without two frozen workers.
 
-    MATRIX is a Matrix Market, .npy or .npz file. Without it, a random one is made.
+    Without MATRIX, a random one is made.
     """
     from dask_cpcode import _demo
 
-    _demo.run(None if matrix is None else _read(matrix), click.echo)
+    with _in_memory():
+        _demo.run(None if matrix is None else _read(matrix), click.echo)
 
 
-@cpcode.command()
+@cpcode.command(epilog=_FILES)
 @click.argument("matrix")
 @click.option("-n", "--n", "n", type=int, help="Workers used.  [default: 6]")
 @click.option("-k", "--k", "k", type=int, help="Answers needed.")
 @click.option("-s", "--stragglers", type=int, help="n - k.  [default: 2; 1 up to n=4]")
 @click.option("--storage", type=float, help="Part of the rows that a worker may hold.")
 def plan(matrix: str, **options: Any) -> None:
-    """Compare the schemes for MATRIX, with no cluster and no encoding.
-
-    MATRIX is a Matrix Market, .npy or .npz file.
-    """
+    """Compare the schemes for MATRIX, with no cluster and no encoding."""
     from dask_cpcode import _plan
 
     try:
-        click.echo(_plan.plan(_read(matrix), **options))
+        with _in_memory():
+            click.echo(_plan.plan(_read(matrix), **options))
     except ValueError as error:
         raise click.ClickException(str(error)) from None
 
 
+@contextlib.contextmanager
+def _in_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise click.ClickException(
+            "Out of memory. Use a part of the matrix, or a larger machine."
+        ) from None
+
+
 def _read(path: str) -> Any:
-    from dask_cpcode._inputs.files import MatrixFileError, read_matrix
+    from dask_cpcode._inputs.files.reader import MatrixFileError, read_matrix
 
     try:
         return read_matrix(path)
