@@ -1,6 +1,8 @@
 """The codes against the paper's values, with no Dask."""
 
+import hashlib
 import itertools
+import math
 from fractions import Fraction
 from functools import partial
 
@@ -9,13 +11,21 @@ import pytest
 from helpers import normal
 
 from dask_cpcode.codes import cross_parity, peeling
+from dask_cpcode.codes.base import gains
 from dask_cpcode.codes.cross_parity import CrossParity, generator, overhang
 from dask_cpcode.codes.planner import SCHEMES, Request, recommend
+from dask_cpcode.codes.quaternion import Quaternion, search
 from dask_cpcode.codes.reed_solomon import ReedSolomon
 from dask_cpcode.codes.replication import Replication
 
 ALL_SIZES = [(n, k) for n in range(1, 10) for k in range(1, n + 1)]
 EPS = np.finfo(float).eps
+#: The missing positions at which the quaternion code has its amplification.
+WORST_SETS = {
+    (20, 18): [(5, 14)],
+    (20, 16): [(7, 11, 13, 15)],
+    (20, 12): [(1, 2, 6, 8, 11, 13, 17, 18)],
+}
 
 
 def encode(code, rows):
@@ -222,14 +232,14 @@ def test_both_ends_halve_the_noise_of_algorithm_1():
     noise = {at: normal(200, code.job_count(at), 1, seed=at) for at in range(7)}
 
     def worst(both_ends):
-        gains = []
+        spreads = []
         for missing in itertools.combinations(range(7), 3):
             present = without(noise, missing)
             wanted = code.plain_positions - present.keys()
             plan = peeling.schedule(code.strips(), present.keys(), wanted, both_ends)
             strips = present | peeling.peel(plan, present)
-            gains.append(np.std([strips[at] for at in code.plain_positions]))
-        return max(gains)
+            spreads.append(np.std([strips[at] for at in code.plain_positions]))
+        return max(spreads)
 
     assert worst(both_ends=False) == pytest.approx(85, rel=0.1)
     assert worst(both_ends=True) == pytest.approx(34, rel=0.1)
@@ -275,6 +285,87 @@ def test_reed_solomon_is_the_papers_with_spread_out_points():
     np.testing.assert_allclose(points.T.ravel(), np.linspace(-1, 1, 21))
 
 
+def test_the_quaternions_never_change():
+    blocks = Quaternion.design(128, 120, None, 0).coefficients() * 128
+    assert blocks[0, 0].tolist() == [
+        [37, 44, -115, -2],
+        [-44, 37, -2, 115],
+        [115, 2, 37, 44],
+        [2, -115, -44, 37],
+    ]
+    assert blocks[7, 119, :, 0].tolist() == [78, 55, -51, 69]
+    assert (blocks == blocks.round()).all()
+    digest = hashlib.sha256(blocks.astype("<i2").tobytes()).hexdigest()
+    assert digest[:16] == "50c1f14a94cfa69f"
+    np.testing.assert_allclose(np.linalg.svd(blocks, compute_uv=False), 128, atol=1)
+
+
+@pytest.mark.parametrize("n", [*range(1, 15), 20])
+def test_the_quaternions_amplification_is_that_of_the_worst_failure_set(n):
+    for k in range(max(1, n - 8), n + 1):
+        code = Quaternion.design(n, k, None, 0)
+        assert search(code) <= code.amplification <= search(code) + 0.1
+        assert code.amplification < 24
+
+
+def test_the_search_finds_the_gain_of_the_decoder():
+    code = Quaternion.design(8, 4, None, 0)
+    assert search(code) == pytest.approx(max(gains(code)))
+
+
+@pytest.mark.parametrize(("n", "k"), [(24, 19), (32, 28), (64, 61)])
+def test_the_bound_for_many_workers_is_above_the_worst_failure_set(n, k):
+    code = Quaternion.design(n, k, None, 0)
+    assert search(code) < code.amplification < 10 * search(code)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "promise"), [("f4", 2e-5), ("c8", 2e-5), ("f8", 1e-13), ("c16", 1e-13)]
+)
+@pytest.mark.parametrize("mean", [0, 10])  # Rows that lie along x round the worst.
+@pytest.mark.parametrize(("n", "k"), [(9, 1), (10, 4), (20, 18), (20, 16), (20, 12)])
+def test_quaternions_keep_the_promise(dtype, promise, mean, n, k):
+    code = Quaternion.design(n, k, None, 0)
+    A = draw_floats((20, code.group_rows, 30), dtype, 0) + mean
+    A /= np.linalg.norm(A, axis=2, keepdims=True)
+    A[:, ::3] *= 1.99
+    x = draw_floats((30, 2), dtype, 1) + mean
+    answers = {at: (code.table(at).astype(dtype) @ A) @ x for at in range(n)}
+    y = A.astype(complex) @ x
+    sizes = np.linalg.norm(A, axis=2, keepdims=True) * np.linalg.norm(x, axis=0)
+    sets = itertools.combinations(range(n), n - k)
+    some = itertools.islice(sets, 0, None, 1 + math.comb(n, k) // 100)
+    for missing in [*some, *WORST_SETS.get((n, k), [])]:
+        decoded = code.decode(without(answers, missing))
+        assert decoded.dtype == dtype
+        assert (abs(decoded - y) / sizes).max() <= promise
+
+
+def test_quaternions_decode_many_batches_and_leave_the_data_as_it_is():
+    code = Quaternion.design(6, 4, None, 0)
+    rows = normal(9000, 16, 1)
+    answers = without(encode(code, rows), {1, 3})
+    decoded = code.decode(answers)
+    np.testing.assert_allclose(decoded, rows, atol=1e-13)
+    np.testing.assert_array_equal(decoded[:, ::4], rows[:, ::4])
+    np.testing.assert_allclose(*both_sides(code, rows, answers))
+
+
+def test_quaternions_keep_the_digits_of_a_long_double():
+    code = Quaternion.design(7, 4, None, 0)
+    rows = normal(5, 16, 2).astype(np.longdouble) / 3
+    error = code.decode(without(encode(code, rows), {3, 4, 6})) - rows
+    assert abs(error).max() <= 3 * code.amplification * np.finfo(rows.dtype).eps
+
+
+def test_an_inexact_code_refuses_integers():
+    code, rows = Quaternion.design(3, 2, None, 0), np.ones((1, 8, 1), int)
+    with pytest.raises(TypeError, match="scheme='cp'"):
+        code.decode({0: rows[:, :4], 1: rows[:, 4:]})
+    with pytest.raises(TypeError, match="scheme='cp'"):
+        code.decode_transposed(rows, {0, 1})
+
+
 @pytest.mark.parametrize(("n", "k"), ALL_SIZES)
 def test_replication_puts_each_row_on_s_plus_1_positions(n, k):
     code = Replication.design(n, k, None, 100)
@@ -290,7 +381,8 @@ def test_replication_needs_only_a_cover():
 
 
 def test_the_recommendation_is_the_lightest_accurate_code():
-    cp, rs, copies = (kind.design(6, 4, None, 8000) for kind in SCHEMES.values())
+    kinds = CrossParity, ReedSolomon, Replication
+    cp, rs, copies = (kind.design(6, 4, None, 8000) for kind in kinds)
     assert recommend({cp: 0.28, rs: 0.27, copies: 0.5}, integers=False) is cp
     assert recommend({cp: 3.4, rs: 2.7, copies: 0.5}, integers=False) is copies
     small = ReedSolomon.design(3, 2, None, 8000)

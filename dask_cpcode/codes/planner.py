@@ -13,11 +13,12 @@ import numpy as np
 
 from dask_cpcode.codes.base import Code
 from dask_cpcode.codes.cross_parity import CrossParity
+from dask_cpcode.codes.quaternion import Quaternion
 from dask_cpcode.codes.reed_solomon import ReedSolomon
 from dask_cpcode.codes.replication import Replication
 
 SCHEMES: dict[str, type[Code]] = {
-    code.scheme: code for code in (CrossParity, ReedSolomon, Replication)
+    code.scheme: code for code in (CrossParity, ReedSolomon, Replication, Quaternion)
 }
 MAX_WORKERS = 128
 MAX_STRAGGLERS = 8
