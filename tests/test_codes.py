@@ -351,11 +351,13 @@ def test_quaternions_decode_many_batches_and_leave_the_data_as_it_is():
     np.testing.assert_allclose(*both_sides(code, rows, answers))
 
 
-def test_quaternions_keep_the_digits_of_a_long_double():
-    code = Quaternion.design(7, 4, None, 0)
-    rows = normal(5, 16, 2).astype(np.longdouble) / 3
-    error = code.decode(without(encode(code, rows), {3, 4, 6})) - rows
-    assert abs(error).max() <= 3 * code.amplification * np.finfo(rows.dtype).eps
+@pytest.mark.parametrize("kind", [CrossParity, Quaternion])
+@pytest.mark.parametrize(("n", "k"), [(4, 1), (7, 4)])
+def test_a_long_double_keeps_its_digits(kind, n, k):
+    code = kind.design(n, k, None, 7 * k)
+    rows = normal(5, code.group_rows, 2).astype(np.longdouble) / 3
+    error = code.decode(without(encode(code, rows), range(k, n))) - rows
+    assert abs(error).max() <= 8 * code.amplification * np.finfo(rows.dtype).eps
 
 
 def test_an_inexact_code_refuses_integers():

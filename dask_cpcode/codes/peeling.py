@@ -133,9 +133,10 @@ def _grid_offset(peak: np.ndarray, dtype: np.dtype) -> np.ndarray:
     With three strips missing, the decoder's own rounding can outgrow the answers'.
     So the leading bits are peeled apart, on a grid where sums are exact.
     """
-    wide = np.promote_types(dtype, np.float64)
-    exponent = np.frexp(peak)[1] + np.finfo(wide).nmant // 2
-    return np.ldexp(1.5, exponent) * (1 + 1j if dtype.kind == "c" else 1)
+    wide = np.finfo(np.promote_types(dtype, np.float64))
+    exponent = np.frexp(peak)[1] + wide.nmant // 2
+    offset = np.ldexp(wide.dtype.type(1.5), exponent)
+    return offset * (1 + 1j if dtype.kind == "c" else 1)
 
 
 def _subtract(
@@ -159,7 +160,7 @@ def _join(plan: Schedule, position: int, scratch: np.ndarray) -> np.ndarray:
     strip = scratch[np.concatenate([down, up[overlap:]])]
     if overlap and strip.dtype.kind in "fc":
         both, trust_up = _overlap(plan, position)
-        strip[both] = (1 - trust_up) * strip[both] + trust_up * scratch[up[:overlap]]
+        strip[both] += trust_up * (scratch[up[:overlap]] - strip[both])
     return strip
 
 
