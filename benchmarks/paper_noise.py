@@ -11,11 +11,12 @@ from functools import partial
 import numpy as np
 
 from benchmarks import workloads
+from benchmarks.paper_codes import PlainReedSolomon, SpreadReedSolomon, encode
 from benchmarks.report import Report, panels, parser
 from dask_cpcode.codes import peeling
 from dask_cpcode.codes.cross_parity import CrossParity
+from dask_cpcode.codes.quaternion import Quaternion
 from dask_cpcode.codes.reed_solomon import ReedSolomon
-from dask_cpcode.encoding.pieces import combine
 
 N, K, STORAGE = 7, 4, Fraction(3, 10)
 SNRS = range(70, 121, 10)
@@ -24,19 +25,6 @@ PAPER = {
     "Reed-Solomon": [4.94, 1.51, 0.501, 0.151, 0.0484, 0.0150],
     "CP": [0.0247, 0.00739, 0.00226, 0.000749, 0.000257, 0.0000757],
 }
-
-
-class PlainReedSolomon(ReedSolomon):
-    """Each worker has neighbouring points, and the first Δ equations are solved."""
-
-    def points(self, position):
-        return np.linspace(-1, 1, self.n * self.jobs_each).reshape(self.n, -1)[position]
-
-    def decode(self, answers):
-        present, count = sorted(answers), self.group_rows
-        equations = np.concatenate([self.table(at) for at in present])[:count]
-        values = np.concatenate([answers[at] for at in present], axis=1)[:, :count]
-        return np.linalg.solve(equations, values)
 
 
 def algorithm_1(code, answers):
@@ -50,7 +38,7 @@ def errors(A, x, code, decode, draws):
     """Percent by SNR and failure set, as the root mean square over noise draws."""
     y, rng = A @ x, np.random.default_rng(0)
     exact = {
-        at: (combine(A, code, at) @ x).reshape(-1, code.job_count(at), 1)
+        at: (encode(A, code, at) @ x).reshape(-1, code.job_count(at), 1)
         for at in range(N)
     }
     table = []
@@ -72,16 +60,19 @@ def main():
     report = Report(options.out, "paper-noise")
     A = workloads.dense(8000, 100 if options.quick else 10_000).local
     x = np.random.default_rng(1).standard_normal(A.shape[1])
-    cp, strongest = (
-        c.design(N, K, STORAGE, len(A)) for c in (CrossParity, ReedSolomon)
+    kinds = PlainReedSolomon, SpreadReedSolomon, CrossParity, ReedSolomon, Quaternion
+    plain, spread, cp, systematic, quaternion = (
+        kind.design(N, K, STORAGE, len(A)) for kind in kinds
     )
-    plain, one_job = PlainReedSolomon(N, K, 10, 3), ReedSolomon(N, K, K, 1)
+    one_job = SpreadReedSolomon(N, K, K, 1)
     decoders = {
         "Reed-Solomon, plain": (plain, plain.decode),
-        "Reed-Solomon, strongest": (strongest, strongest.decode),
+        "Reed-Solomon, spread": (spread, spread.decode),
         "CP, Algorithm 1": (cp, partial(algorithm_1, cp)),
         "CP, our decoder": (cp, cp.decode),
         "Reed-Solomon, one job each": (one_job, one_job.decode),
+        "Reed-Solomon, systematic": (systematic, systematic.decode),
+        "quaternions": (quaternion, quaternion.decode),
     }
     draws = 4 if options.quick else 20
     results = {name: errors(A, x, *pair, draws) for name, pair in decoders.items()}

@@ -10,11 +10,10 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks import workloads
+from benchmarks.paper_codes import SpreadReedSolomon, encode
 from benchmarks.report import Report, ms, panels, parser
 from dask_cpcode.codes.cross_parity import CrossParity
-from dask_cpcode.codes.reed_solomon import ReedSolomon
 from dask_cpcode.codes.replication import Replication
-from dask_cpcode.encoding.pieces import combine
 
 N, K, STORAGE = 5, 2, Fraction(3, 5)
 ZEROS = (0.7, 0.8, 0.9, 0.95)
@@ -36,10 +35,10 @@ def contiguous_order(rows, code):
 
 def shares(A, code, contiguous):
     if not contiguous:
-        return [combine(A, code, at) for at in range(N)]
+        return [encode(A, code, at) for at in range(N)]
     # Deal the paper's Δ blocks into groups, code them, and put each job together again.
     dealt = A[contiguous_order(A.shape[0], code)]
-    coded = (combine(dealt, code, at) for at in range(N))
+    coded = (encode(dealt, code, at) for at in range(N))
     return [
         share[transposed_order(share.shape[0], code.job_count(at))]
         for at, share in enumerate(coded)
@@ -70,7 +69,7 @@ def measure(A):
     """Each contender's slowest share is found, and then those are timed in turns."""
     rows = A.shape[0]
     x = np.random.default_rng(0).standard_normal(rows)
-    cp, rs = (c.design(N, K, STORAGE, rows) for c in (CrossParity, ReedSolomon))
+    cp, rs = (c.design(N, K, STORAGE, rows) for c in (CrossParity, SpreadReedSolomon))
     contenders = {
         "Reed-Solomon, contiguous": (rs, True),
         "CP, contiguous": (cp, True),
