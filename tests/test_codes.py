@@ -209,7 +209,7 @@ def test_amplification_predicts_the_measured_error(scheme, n, k):
         abs(code.decode(without(answers, m))[0] - y).max() for m in failure_sets(code)
     )
     assert worst <= 3 * code.amplification * EPS
-    assert worst >= code.amplification * EPS / 30 or scheme == "replicate"
+    assert worst >= code.amplification * EPS / 30 or code.amplification == 1
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -277,12 +277,21 @@ def test_a_group_shrinks_to_a_matrix_with_few_rows():
     assert CrossParity.design(6, 4, None, 50).group_rows == 52
 
 
-def test_reed_solomon_is_the_papers_with_spread_out_points():
-    code = ReedSolomon.design(7, 4, Fraction(3, 10), 8000)
-    assert (code.group_rows, code.jobs_each) == (10, 3)
-    assert ReedSolomon.design(5, 2, Fraction(3, 5), 12000).group_rows == 5
-    points = np.array([code.points(position) for position in range(7)])
-    np.testing.assert_allclose(points.T.ravel(), np.linspace(-1, 1, 21))
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (4, 1), (3, 3), (7, 4), (20, 12)])
+def test_reed_solomon_holds_the_values_of_one_polynomial(n, k):
+    code = ReedSolomon.design(n, k, None, 100)
+    assert sorted(code.points()) == list(range(n))
+    angles, powers = np.pi / n * code.points()[:, None], np.arange(k)
+    values = np.cos(angles) ** powers * np.sin(angles) ** powers[::-1]
+    tables = np.concatenate([code.table(position) for position in range(n)])
+    np.testing.assert_array_equal(tables[n - k :], np.eye(k))
+    np.testing.assert_allclose(tables @ values[n - k :], values, atol=1e-13)
+
+
+@pytest.mark.parametrize(("n", "k"), [size for size in ALL_SIZES if size[0] in (4, 9)])
+def test_no_failure_set_harms_reed_solomon_more_than_one_gap(n, k):
+    code = ReedSolomon.design(n, k, None, 100)
+    assert code.amplification == pytest.approx(max(gains(code)))
 
 
 def test_the_quaternions_never_change():
@@ -385,7 +394,9 @@ def test_replication_needs_only_a_cover():
 def test_the_recommendation_is_the_lightest_accurate_code():
     kinds = CrossParity, ReedSolomon, Replication
     cp, rs, copies = (kind.design(6, 4, None, 8000) for kind in kinds)
-    assert recommend({cp: 0.28, rs: 0.27, copies: 0.5}, integers=False) is cp
+    assert recommend({cp: 0.27, rs: 0.28, copies: 0.5}, integers=False) is cp
+    wide = ReedSolomon.design(20, 12, None, 8000)
+    assert recommend({cp: 0.28, wide: 0.1, copies: 0.5}, integers=False) is cp
     assert recommend({cp: 3.4, rs: 2.7, copies: 0.5}, integers=False) is copies
     small = ReedSolomon.design(3, 2, None, 8000)
     assert recommend({small: 0.1, copies: 0.5}, integers=False) is small

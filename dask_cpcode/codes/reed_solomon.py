@@ -1,66 +1,64 @@
-"""Reed-Solomon coding over the reals: the paper's baseline, in its strongest form.
+"""Systematic Reed-Solomon coding over the reals, in its best conditioned form.
 
-A group's rows are the coefficients of a polynomial, and a job is its value at one
-point. The points are spaced evenly in [-1, 1] and dealt out in turn, so that a
-missing position leaves no wide gap. Decoding uses every equation at hand.
+The k rows of a group are values of one polynomial, and parity is more of its values.
+The polynomial is homogeneous, of degree k - 1 in cos θ and sin θ, and the n points
+are evenly spaced in 0 ≤ θ < π. Unlike an interval, that circle has no ends at which
+to extrapolate. The parity's points are spread evenly among the data's.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
 
-from dask_cpcode.codes.base import Code, Jobs, default_storage
-
-#: The paper gives a worker three jobs; we give fewer where the degree would pass this.
-_JOBS, _USEFUL_DEGREE = 3, 12
+from dask_cpcode.codes.base import Code
+from dask_cpcode.codes.dense import DenseCode
 
 
 @dataclass(frozen=True)
-class ReedSolomon(Code):
-    jobs_each: int
-
+class ReedSolomon(DenseCode):
     scheme = "reed-solomon"
-    exact = False
 
     @classmethod
     def design(cls, n: int, k: int, storage: Fraction | None, rows: int) -> Code:
-        storage = storage or default_storage(k)
-        jobs = max(1, min(_JOBS, math.floor(_USEFUL_DEGREE * storage)))
-        # The last group is padded, which can break the bound; a larger group mends it.
-        sizes = range(math.ceil(jobs / storage), k * jobs + 1)
-        fits = (size for size in sizes if -(-rows // size) * jobs <= storage * rows)
-        return cls(n, k, next(fits, sizes[0]), jobs)
+        return cls(n, k, k)
 
-    def job_count(self, position: int) -> int:
-        return self.jobs_each
+    def points(self) -> np.ndarray:
+        """The θ of each position, in steps of π / n."""
+        s = self.stragglers
+        parity = [(2 * j + 1) * self.n // (2 * s) for j in range(s)]
+        return np.array(parity + [at for at in range(self.n) if at not in parity])
 
-    def points(self, position: int) -> np.ndarray:
-        return np.linspace(-1, 1, self.n * self.jobs_each)[position :: self.n]
+    def coefficients(self) -> np.ndarray:
+        return _lagrange(self)[:, :, None, None]
 
-    def jobs(self, position: int) -> Jobs:
-        table = np.vander(self.points(position), self.group_rows, increasing=True)
-        job, row = np.nonzero(table)
-        return Jobs(job, row, table[job, row])
+    @property
+    def amplification(self) -> float:
+        return _amplification(self)
 
-    def decode(self, answers: Mapping[int, np.ndarray]) -> np.ndarray:
-        present = tuple(sorted(answers))
-        values = np.concatenate([answers[position] for position in present], axis=1)
-        left, right = _least_squares(self, present)
-        # Two factors, not their product: a multiplied-out inverse loses more digits.
-        solved = np.tensordot(values, left, (1, 0)) @ right
-        return solved.swapaxes(1, 2).astype(values.dtype, order="C")
+
+@lru_cache(maxsize=32)
+def _lagrange(code: ReedSolomon) -> np.ndarray:
+    """The weight of each data point in the value at each parity point."""
+    s, points = code.stragglers, code.points()
+    sines = np.sin(np.pi / code.n * (points[:, None] - points[s:]))
+    np.fill_diagonal(sines[s:], 1)
+    products = sines.prod(axis=1)
+    weights = products[:s, None] / sines[:s] / products[s:]
+    weights.flags.writeable = False
+    return weights
 
 
 @lru_cache(maxsize=256)
-def _least_squares(
-    code: ReedSolomon, present: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    equations = np.concatenate([code.table(position) for position in present])
-    left, singular_values, right = np.linalg.svd(equations, full_matrices=False)
-    return left / np.maximum(singular_values, 1e-100), right
+def _amplification(code: ReedSolomon) -> float:
+    # The worst failure sets leave one wide gap among the points.
+    s, around, worst = code.stragglers, np.argsort(code.points()), 1.0
+    for start in range(code.n):
+        gap = np.roll(around, -start)[:s]
+        if len(missing := gap[gap >= s] - s):
+            parity = np.setdiff1d(np.arange(s), gap)
+            worst = max(worst, code.worst_gain(parity[None], missing[None]))
+    return worst
