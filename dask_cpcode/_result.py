@@ -1,7 +1,10 @@
-"""The array that a product returns."""
+"""The array that a product returns, and the scalars that it reduces to."""
 
 from __future__ import annotations
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,23 +25,24 @@ class Result(np.ndarray):
         return repr(self.compute())
 
     def __hash__(self) -> int:  # type: ignore[override]
-        # Reductions give 0-d arrays here, where NumPy gives scalars.
-        return hash(self.compute())
-
-    def __round__(self, ndigits: int | None = None) -> Any:
-        return round(self.compute(), ndigits)
+        return hash(self.compute())  # For a 0-d boolean; see `_computable`.
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # Saved results must open where this package is not installed.
-        return self.view(np.ndarray).__reduce_ex__(protocol)
+        return self.compute().__reduce_ex__(protocol)
+
+    def __array_wrap__(
+        self, array: Any, context: Any = None, return_scalar: bool = False
+    ) -> Any:
+        if return_scalar:
+            return _computable(np.asarray(array)[()])
+        return super().__array_wrap__(array, context, False)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         # np.linalg.norm, np.dot and others drop the subclass; Dask keeps its own.
         result = super().__array_function__(func, types, args, kwargs)
-        if func in _CHAINED and (
-            type(result) is np.ndarray or isinstance(result, np.number)
-        ):
-            return np.asarray(result).view(Result)
+        if func in _CHAINED or isinstance(result, np.number):
+            return _computable(result)
         return result
 
     def dot(self, other: Any, out: Any = None) -> Any:  # type: ignore[override]
@@ -48,3 +52,83 @@ class Result(np.ndarray):
 _CHAINED = frozenset(
     {np.linalg.norm, np.dot, np.vdot, np.outer, np.where, np.concatenate, np.stack}
 )
+
+
+class _Scalar:
+    """Mixed into a NumPy scalar type: it has ``compute()``, as has what it gives."""
+
+    __slots__ = ()
+
+    def compute(self: Any, **kwargs: Any) -> Any:
+        """Return the value as a plain NumPy scalar."""
+        return np.asarray(self)[()]
+
+    def persist(self, **kwargs: Any) -> _Scalar:
+        """Return the scalar itself."""
+        return self
+
+    def __repr__(self) -> str:
+        return repr(self.compute())
+
+    def __hash__(self) -> int:
+        return hash(self.compute())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.compute().__reduce_ex__(protocol)
+
+    def __array_ufunc__(
+        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
+    ) -> Any:
+        return _keeping_compute(getattr(ufunc, method))(*args, **kwargs)
+
+
+@functools.cache
+def _scalar_type(base: type) -> type:
+    # NumPy needs its own type first among the bases, which would hide our methods.
+    members = {k: v for k, v in vars(_Scalar).items() if callable(v)}
+    return type(base.__name__, (base, _Scalar), {"__slots__": (), **members})
+
+
+def _computable(value: Any) -> Any:
+    """A NumPy array or scalar as one with ``compute()``; anything else as it is."""
+    if isinstance(value, np.number) and value.dtype.kind != "m":
+        return _scalar_type(value.dtype.type)(value)
+    # NumPy's two booleans are singletons, so a 0-d array stands in for them.
+    if type(value) in (np.ndarray, np.bool_):
+        return np.asarray(value).view(Result)
+    return value
+
+
+def _plain(value: Any) -> Any:
+    return value.compute() if isinstance(value, _Scalar) else value
+
+
+def _keeping_compute(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        options = {name: _plain(value) for name, value in kwargs.items()}
+        result = function(*map(_plain, args), **options)
+        return _computable(result) if kwargs.get("out") is None else result
+
+    return call
+
+
+def _reflected(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda right, left: function(left, right)
+
+
+def _add_methods() -> None:
+    """Cover the methods and operators in which NumPy makes a plain scalar."""
+    for name in ("mean", "std", "var", "trace", "argmin", "argmax"):
+        method = getattr(np.ndarray, name)
+        setattr(Result, name, functools.wraps(method)(_keeping_compute(method)))
+    for name in ("astype", "clip", "conj", "round"):
+        setattr(_Scalar, name, _keeping_compute(getattr(np.generic, name)))
+    for name in ("neg", "pos", "abs", "eq", "ne", "lt", "le", "gt", "ge"):
+        setattr(_Scalar, f"__{name}__", _keeping_compute(getattr(operator, name)))
+    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+        function = getattr(operator, name)
+        setattr(_Scalar, f"__{name}__", _keeping_compute(function))
+        setattr(_Scalar, f"__r{name}__", _keeping_compute(_reflected(function)))
+
+
+_add_methods()
