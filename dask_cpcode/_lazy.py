@@ -1,47 +1,110 @@
-"""The product of a dask ``x``: a dask array, whose tasks each run one race."""
+"""The product of a dask ``x``: a dask array, each of whose chunks is one product."""
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array
 import numpy as np
 from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
+from dask.utils import parse_bytes
 
-from dask_cpcode._inputs import operands
-from dask_cpcode.cluster.steering import Ticket
-from dask_cpcode.stripes import blocks
+from dask_cpcode._inputs.operands import as_operand
 
-if TYPE_CHECKING:
-    from dask_cpcode.array import CodedArray
+#: Each pass over A takes at least this many columns of x, if rows can be cut instead.
+_WIDTH = 64
 
 
 @dataclass(frozen=True)
-class _Coordinator:
-    array: CodedArray
-    ticket: Ticket
+class Coordinator:
+    """What a product task runs.
 
-    def __call__(self, x: Any) -> np.ndarray:
-        y: np.ndarray = self.array._multiply(x)
-        return y
+    Attributes
+    ----------
+    multiply : callable
+        The product with a NumPy matrix, of which it returns only ``rows=``.
+    tickets : tuple
+        They ride along, to show the scheduler which arrays the graph uses.
+    cuts_rows : bool
+        Whether some rows of the result cost less than all of them.
+    """
+
+    multiply: Callable[..., np.ndarray]
+    tickets: tuple[Any, ...]
+    cuts_rows: bool
+
+    def __call__(self, parts: Sequence[Any], rows: slice | None) -> np.ndarray:
+        arrays = [as_operand(part) for part in parts]
+        x = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+        return self.multiply(x, rows=rows)
+
+
+class _ProductTask(Task):
+    """Never fused: it keeps its key, and starting it again repeats no user's code."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
 
 
 def lazy_product(
-    array: CodedArray, x: dask.array.Array, ticket: Ticket
+    coordinator: Coordinator,
+    matrix: Any,
+    x: dask.array.Array,
+    dtype: np.dtype,
 ) -> dask.array.Array:
-    blocks.check_container(x._meta, "x")
-    dtype = np.result_type(array.dtype, blocks.check_dtype(x.dtype, "x"))
-    operands.check_shapes(array.shape, x.shape)
-    columns = "c" * (x.ndim - 1)
-    y: dask.array.Array = dask.array.blockwise(
-        _Coordinator(array, ticket),
-        "i" + columns,
-        x,
-        "j" + columns,
-        new_axes={"i": array.shape[0]},
-        concatenate=True,
-        meta=np.empty((0,) * x.ndim, dtype),
-        name=f"cpcode-matmul-{tokenize(array, x)}",
+    """``matrix`` times the first axis of ``x``, in chunks of ``array.chunk-size``."""
+    heights, widths = _chunks(
+        matrix.shape, x.chunks[1:], dtype.itemsize, coordinator.cuts_rows
     )
-    return y
+    if cuts := {i: new for i, new in enumerate(widths, 1) if new is not x.chunks[i]}:
+        x = x.rechunk(cuts, method="tasks")  # type: ignore[arg-type]
+    name = f"cpcode-matmul-{tokenize(matrix, x, heights)}"
+    spans = list(itertools.pairwise([0, *itertools.accumulate(heights)]))
+    tasks: dict[Any, Task] = {}
+    for index in np.ndindex(x.numblocks[1:]):
+        parts = List(*(TaskRef((x.name, j, *index)) for j in range(x.numblocks[0])))
+        for i, span in enumerate(spans):
+            key, rows = (name, i, *index), slice(*span) if len(spans) > 1 else None
+            tasks[key] = _ProductTask(key, coordinator, parts, rows)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[x])  # type: ignore[list-item]
+    meta = np.empty((0,) * x.ndim, dtype)
+    return dask.array.Array(graph, name, (heights, *widths), meta=meta)
+
+
+def _chunks(
+    shape: tuple[int, int], given: Sequence[Any], itemsize: int, cuts_rows: bool
+) -> tuple[tuple[int, ...], list[Any]]:
+    """The result's chunks of rows, and x's ``given`` chunks, split where too wide.
+
+    A task holds all the rows of its part of x, so one column is the least it can do.
+    """
+    rows, inner = shape
+    entries = max(parse_bytes(dask.config.get("array.chunk-size")) // itemsize, 1)
+    room = entries // max(rows, inner, 1)
+    if cuts_rows:
+        room = max(room, min(_WIDTH, entries // max(inner, 1)))
+    widths, width = [], 1
+    for sizes in reversed(given):
+        if not math.isnan(sum(sizes)):
+            limit = max(room // width, 1)
+            if max(sizes) > limit:
+                sizes = tuple(part for size in sizes for part in _split(size, limit))
+            width *= max(*sizes, 1)
+        widths.append(sizes)
+    heights = _split(rows, max(entries // width, 1)) if cuts_rows else (rows,)
+    return heights, widths[::-1]
+
+
+def _split(size: int, limit: int) -> tuple[int, ...]:
+    """The fewest parts of at most ``limit``, as even as they can be."""
+    count = max(-(-size // limit), 1)
+    return tuple((size + index) // count for index in reversed(range(count)))

@@ -2,42 +2,78 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import dask.array
 import numpy as np
 
-from dask_cpcode._inputs.operands import as_operand
+from dask_cpcode._inputs import operands
+from dask_cpcode._lazy import Coordinator, lazy_product
 from dask_cpcode._result import Result
 
 
 class Products:
+    """Brings any operand down to `_multiply`, which a subclass supplies."""
+
     shape: Any
+    dtype: Any
     T: Any
     H: Any
-    _multiply: Any
-    _lazy: Any
+
+    def _multiply(
+        self, x: np.ndarray, then: Callable[[np.ndarray], Any], rows: slice | None
+    ) -> Any:
+        """``then`` of the product with a vector or matrix, or of some ``rows`` of it.
+
+        On an asynchronous client's loop, an awaitable of that.
+        """
+        raise NotImplementedError
+
+    def _coordinator(self, dtype: np.dtype) -> Coordinator:
+        """For the tasks of a lazy product whose result has ``dtype``."""
+        raise NotImplementedError
+
+    def _now(
+        self,
+        x: np.ndarray,
+        then: Callable[[np.ndarray], Any] = np.asarray,
+        rows: slice | None = None,
+    ) -> Any:
+        """The product with the first axis of ``x``. All the others go as columns."""
+        if x.ndim <= 2:
+            return self._multiply(x, then, rows)
+        rest = x.shape[1:]
+        flat = x.reshape(len(x), math.prod(rest))
+        return self._multiply(flat, lambda y: then(y.reshape(len(y), *rest)), rows)
+
+    def _contract(self, x: Any, axis: int, place: int) -> Any:
+        """The product with ``axis`` of ``x``. Our rows become the axis ``place``."""
+        x = _move(x, axis, 0)
+        if isinstance(x, dask.array.Array):
+            dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))
+            y = lazy_product(self._coordinator(dtype), self, x, dtype)
+            return _move(y, 0, place)
+        return self._now(x, lambda y: _move(y, 0, place).view(Result))
+
+    def _times(self, x: Any, place: int) -> Any:
+        x = operands.as_array(x)
+        # `_multiply` checks the rest: a starting array does not know its shape yet.
+        if isinstance(x, dask.array.Array) or x.ndim not in (1, 2):
+            operands.check_shapes(self.shape, x.shape)
+        return self._contract(x, -2, place)
 
     def __matmul__(self, x: Any) -> Any:
-        if isinstance(x, dask.array.Array):
-            return self._lazy(x)
-        return self._multiply(x, lambda y: y.view(Result))
+        return self._times(x, place=-2)
 
     def __rmatmul__(self, b: Any) -> Any:
-        lazy = isinstance(b, dask.array.Array)
-        b = b if lazy else as_operand(b)
-        rows = self.shape[0]
-        if b.ndim not in (1, 2) or not (b.shape[-1] == rows or np.isnan(b.shape[-1])):
-            raise ValueError(
-                f"Cannot multiply b of shape {b.shape} by a coded array of shape "
-                f"{self.shape}: b must have shape ({rows},) or (any, {rows})."
-            )
-        if lazy:
-            return self.T._lazy(b.T).T
-        return self.T._multiply(b.T, lambda y: y.T.view(Result))
+        b = operands.as_array(b, "b")
+        operands.check_left_shapes(b.shape, self.shape)
+        return self.T._contract(b, -1, -1)
 
     def dot(self, x: Any) -> Any:
-        """Return ``self @ x``.
+        """Return ``self @ x``, but by `numpy.dot`'s rule above two dimensions.
 
         Parameters
         ----------
@@ -56,7 +92,7 @@ class Products:
         NotEnoughWorkersError
             If too few shares are left and they cannot be rebuilt.
         """
-        return self @ x
+        return self._times(x, place=0)
 
     def matvec(self, x: Any) -> np.ndarray:
         """Return ``self @ x`` as a plain array, for SciPy's solvers.
@@ -69,8 +105,12 @@ class Products:
         -------
         numpy.ndarray
         """
-        y: np.ndarray = self._multiply(x)
-        return y
+        x = operands.as_operand(x)
+        if x.shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"matvec takes one vector, but x has shape {x.shape}. Use matmat or @."
+            )
+        return self.matmat(x)
 
     def rmatvec(self, x: Any) -> np.ndarray:
         """Return ``self.H @ x`` as a plain array, for SciPy's solvers.
@@ -96,7 +136,11 @@ class Products:
         -------
         numpy.ndarray
         """
-        return self.matvec(X)
+        X = operands.as_operand(X)
+        if X.ndim not in (1, 2):
+            operands.check_shapes(self.shape, X.shape)
+        y: np.ndarray = self._now(_move(X, -2, 0), lambda y: _move(y, 0, -2))
+        return y
 
     def rmatmat(self, X: Any) -> np.ndarray:
         """Return ``self.H @ X`` as a plain array, in one round trip.
@@ -109,4 +153,10 @@ class Products:
         -------
         numpy.ndarray
         """
-        return self.H.matvec(X)
+        return self.H.matmat(X)
+
+
+def _move(x: Any, source: int, destination: int) -> Any:
+    if x.ndim < 2 or source % x.ndim == destination % x.ndim:
+        return x
+    return np.moveaxis(x, source, destination)

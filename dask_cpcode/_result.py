@@ -92,7 +92,8 @@ def _scalar_type(base: type) -> type:
 def _computable(value: Any) -> Any:
     """A NumPy array or scalar as one with ``compute()``; anything else as it is."""
     if isinstance(value, np.number) and value.dtype.kind != "m":
-        return _scalar_type(value.dtype.type)(value)
+        base: type = value.dtype.type
+        return _scalar_type(base)(value)
     # NumPy's two booleans are singletons, so a 0-d array stands in for them.
     if type(value) in (np.ndarray, np.bool_):
         return np.asarray(value).view(Result)

@@ -14,8 +14,7 @@ import numpy as np
 from dask_cpcode import _config
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
-from dask_cpcode._inputs.operands import as_operand
-from dask_cpcode._lazy import lazy_product
+from dask_cpcode._lazy import Coordinator
 from dask_cpcode._matrix import Matrix
 from dask_cpcode._products import Products
 from dask_cpcode.cluster.steering import Ticket
@@ -167,23 +166,29 @@ class CodedArray(Products):
 
     # Products
 
-    def _multiply(self, x: Any, then: Callable[[np.ndarray], Any] = np.asarray) -> Any:
-        """The product, now, whatever ``x`` is."""
-        lease, x = self._lease, as_operand(x)
-        if self._conjugate:
-            x, last = (x.conj() if x.dtype.kind == "c" else x), then
-            then = lambda y: last(y.conj())  # noqa: E731
+    def _multiply(
+        self,
+        x: np.ndarray,
+        then: Callable[[np.ndarray], Any] = np.asarray,
+        rows: slice | None = None,
+    ) -> Any:
+        def finish(y: np.ndarray) -> Any:
+            y = y if rows is None else y[rows].copy()
+            return then(y.conj() if self._conjugate else y)
+
+        lease = self._lease
+        x = x.conj() if self._conjugate and x.dtype.kind == "c" else x
         return lease.check().multiply(
-            self._side, x, lease.transport, lease.timeout, then
+            self._side, x, lease.transport, lease.timeout, finish
         )
 
-    def _lazy(self, x: dask.array.Array) -> dask.array.Array:
+    def _coordinator(self, dtype: np.dtype) -> Coordinator:
         matrix = self._lease.check()
+        matrix.check_accuracy(self._side, dtype)
         races = filter(None, map(matrix.peek, (0, 1)))
         slow = {address for race in races for address in race.stragglers()}
-        y = lazy_product(self, x, Ticket(matrix.token, True, tuple(sorted(slow))))
-        matrix.check_accuracy(self._side, y.dtype)
-        return y
+        ticket = Ticket(matrix.token, True, tuple(sorted(slow)))
+        return Coordinator(self._now, (ticket,), cuts_rows=self._side == 0)
 
     def __array_ufunc__(
         self, ufunc: Any, method: str, *args: Any, **kwargs: Any
@@ -193,6 +198,8 @@ class CodedArray(Products):
         return self.__array_function__(ufunc, (), args, kwargs)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func is np.dot and len(args) == 2 and args[0] is self and not kwargs:
+            return self.dot(args[1])
         if func in (np.matmul, np.dot) and len(args) == 2 and not kwargs:
             return self @ args[1] if args[0] is self else self.__rmatmul__(args[0])
         attributes = {np.shape: "shape", np.ndim: "ndim", np.transpose: "T"}

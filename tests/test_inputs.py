@@ -346,7 +346,7 @@ def test_an_unfit_x_is_refused_and_the_array_works_on(client):
             (normal(301), ValueError, r"\(301, 20\).*\(301,\).*\.T"),
             (da.ones(19), ValueError, "needs 20 rows, not 19"),
             (2.0, ValueError, "vector or a matrix"),
-            (normal(20, 2, 2), ValueError, "vector or a matrix"),
+            (normal(20, 2, 2), ValueError, "needs 20 rows, not 2"),
             (["a"] * 20, TypeError, "dtype"),
             (np.ma.masked_less(x, 0), TypeError, "masked"),
         ]:
