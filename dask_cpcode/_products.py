@@ -8,19 +8,24 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._inputs import operands
 from dask_cpcode._lazy import Coordinator, lazy_product
 from dask_cpcode._result import Result
 
 
-class Products:
+class Products(LinearOperator):
     """Brings any operand down to `_multiply`, which a subclass supplies."""
 
     shape: Any
     dtype: Any
     T: Any
     H: Any
+    ndim = 2
+    # From SciPy 1.18, LinearOperator.__init__ sets this. A coded array cannot call
+    # that, as it may not know its shape yet.
+    _xp = getattr(aslinearoperator(np.eye(1)), "_xp", np)
 
     def _multiply(
         self, x: np.ndarray, then: Callable[[np.ndarray], Any], rows: slice | None
@@ -154,6 +159,16 @@ class Products:
         numpy.ndarray
         """
         return self.H.matmat(X)
+
+    # The hooks that SciPy's and PyLops' operators call on those that they wrap.
+
+    _matvec, _rmatvec, _matmat, _rmatmat = matvec, rmatvec, matmat, rmatmat
+
+    def _transpose(self) -> Any:
+        return self.T
+
+    def _adjoint(self) -> Any:
+        return self.H
 
 
 def _move(x: Any, source: int, destination: int) -> Any:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Generator
-from typing import Any, NoReturn
+from typing import Any
 
-import dask.array
 import numpy as np
 
 from dask_cpcode import _config
+from dask_cpcode._algebra import Algebra, Multiply
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._lazy import Coordinator
 from dask_cpcode._matrix import Matrix
-from dask_cpcode._products import Products
 from dask_cpcode.cluster.steering import Ticket
 from dask_cpcode.cluster.view import closed_error
 from dask_cpcode.encoding.layout import Layout
@@ -50,18 +50,12 @@ class _Lease:
             self.unpin()
 
 
-def _refusal(operation: str) -> Callable[..., NoReturn]:
-    def refuse(self: CodedArray, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError(self._unsupported(operation))
-
-    return refuse
-
-
-class CodedArray(Products):
+class CodedArray(Algebra):
     """A matrix spread over Dask workers, so that products ignore the slowest.
 
-    Make one with `coded`. It multiplies with ``@``, from either side, and follows
-    SciPy's linear operator protocol. For anything else, use the source array.
+    Make one with `coded`. It multiplies with ``@``, from either side, and is a SciPy
+    linear operator: sums, scalar multiples and products with other operators, such as
+    ``C.T @ C + alpha * I``, are lazy. For anything else, use the source array.
 
     The product of an ``x`` in memory runs at once, and is a NumPy array that also has
     ``compute()`` and ``persist()``. The product of a dask ``x`` is a lazy dask array.
@@ -77,8 +71,6 @@ class CodedArray(Products):
     ...     C @ [1, 1], [1, 0, 1] @ C
     (array([1, 5, 9]), array([4, 6]))
     """
-
-    ndim = 2
 
     def __init__(self, lease: _Lease, side: int = 0, conjugate: bool = False) -> None:
         if not isinstance(lease, _Lease):
@@ -190,25 +182,37 @@ class CodedArray(Products):
         ticket = Ticket(matrix.token, True, tuple(sorted(slow)))
         return Coordinator(self._now, (ticket,), cuts_rows=self._side == 0)
 
-    def __array_ufunc__(
-        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
-    ) -> Any:
-        if method != "__call__":
-            raise TypeError(self._unsupported(f"numpy.{ufunc.__name__}.{method}"))
-        return self.__array_function__(ufunc, (), args, kwargs)
+    def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
+        """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``, whichever view of A this is.
 
-    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if func is np.dot and len(args) == 2 and args[0] is self and not kwargs:
-            return self.dot(args[1])
-        if func in (np.matmul, np.dot) and len(args) == 2 and not kwargs:
-            return self @ args[1] if args[0] is self else self.__rmatmul__(args[0])
-        attributes = {np.shape: "shape", np.ndim: "ndim", np.transpose: "T"}
-        if func in attributes and len(args) == 1 and not kwargs:
-            return getattr(self, attributes[func])
-        if func in (np.iscomplexobj, np.isrealobj, np.result_type):
-            return func(*(np.empty(0, a.dtype) if a is self else a for a in args))
-        options = f" with {', '.join(kwargs)}=" if kwargs else ""
-        raise TypeError(self._unsupported(f"numpy.{func.__name__}{options}"))
+        ``x`` is a vector or a matrix. This blocks, so it is never called on the loop.
+        """
+        A = self._view(0, False)
+        y: np.ndarray = (A.H if conjugate else A.T)._multiply(A._multiply(x))
+        return y
+
+    def _fused(self, right: Any) -> Multiply | None:
+        if not (
+            isinstance(right, CodedArray)
+            and right._lease.matrix.token == self._lease.matrix.token
+            and (self._side, right._side) == (1, 0)
+        ):
+            return None
+        return functools.partial(right._gram_after, self._conjugate)
+
+    def _gram_after(self, left_conjugate: bool, x: np.ndarray) -> np.ndarray:
+        """``left @ (self @ x)``, where ``left`` is Aᵀ or Aᴴ, and this is A or Ā."""
+        if self._conjugate:
+            return self._gram(x.conj(), not left_conjugate).conj()
+        return self._gram(x, left_conjugate)
+
+    @property
+    def _on_loop(self) -> bool:
+        return self._lease.check().session.on_loop
+
+    @property
+    def _source_name(self) -> str:
+        return self._lease.source_name
 
     # Life cycle
 
@@ -318,26 +322,3 @@ class CodedArray(Products):
         if race is None or not race.lanes:
             return None
         return notebook.render(self._layout, race, self._lease.transport)
-
-    # What it does not do
-
-    def _unsupported(self, operation: str) -> str:
-        return (
-            f"A CodedArray only multiplies (C @ x, b @ C, C.T, C.H), and does not "
-            f"support {operation}. Use the source array for that: the "
-            f"{self._lease.source_name} that was passed to coded()."
-        )
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_") or not hasattr(dask.array.Array, name):
-            raise AttributeError(f"'CodedArray' object has no attribute {name!r}")
-        raise AttributeError(self._unsupported(f".{name}"))
-
-    __array__ = _refusal("conversion to a NumPy array")
-    __getitem__ = __setitem__ = __iter__ = _refusal("indexing")
-    __add__ = __radd__ = __sub__ = __rsub__ = __neg__ = _refusal("+ or -")
-    __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refusal("* or /")
-    __floordiv__ = __mod__ = __pow__ = __rpow__ = __abs__ = _refusal(
-        "elementwise maths"
-    )
-    __lt__ = __le__ = __gt__ = __ge__ = _refusal("comparisons")

@@ -1,0 +1,304 @@
+"""Sums, multiples, products and powers of coded arrays.
+
+SciPy's operators do the arithmetic. Ours wrap them, to take plain arrays as terms, to
+find ``C.T @ C`` among the factors, and to multiply in every way that ``C`` does.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import numbers
+import operator
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from dask_cpcode._dispatch import Dispatch, is_operator
+from dask_cpcode._inputs import frames, operands
+from dask_cpcode._lazy import Coordinator
+from dask_cpcode._products import Products
+from dask_cpcode.stripes import blocks
+
+Multiply = Callable[[np.ndarray], np.ndarray]
+
+
+class Algebra(Dispatch, Products):
+    """The operators that `CodedArray` and `CodedOperator` share."""
+
+    #: The operator is ``_scale`` times the product of its `_factors`.
+    _scale: Any = 1
+    #: Whether it was written with arrays alone, so that its author may expect NumPy's
+    #: elementwise ``*`` and ``**`` rather than SciPy's matrix product and power.
+    _from_arrays = True
+
+    @property
+    def _factors(self) -> tuple[Any, ...]:
+        return (self,)
+
+    @property
+    def _coded(self) -> tuple[Any, ...]:
+        """The coded arrays in it."""
+        return (self,)
+
+    def _fused(self, right: Any) -> Multiply | None:
+        """A faster way to multiply by the factors ``self @ right``, if there is one."""
+        return None
+
+    def _term(self, other: Any) -> Algebra:
+        """``other`` as one of us."""
+        if isinstance(other, Algebra):
+            return other
+        if is_operator(other):
+            foreign = aslinearoperator(other)
+            return CodedOperator([foreign], foreign.dtype, (), from_arrays=False)
+        name = "The other term"
+        matrix = frames.unwrap(other, name)
+        if dask.is_dask_collection(matrix):
+            raise TypeError(
+                self._unsupported("+ or - with a dask array", "Write C + coded(B).")
+            )
+        if np.shape(matrix) != self.shape:
+            raise TypeError(
+                self._unsupported(
+                    f"+ or - with shape {np.shape(matrix)}",
+                    f"Nothing is broadcast: the other term needs shape {self.shape}. "
+                    "For a row, use aslinearoperator(ones((rows, 1))) @ "
+                    "aslinearoperator(row[None]).",
+                )
+            )
+        block = blocks.as_block(matrix)
+        dtype = blocks.check_dtype(block.dtype, name)
+        return CodedOperator([aslinearoperator(block)], dtype, ())
+
+    def __matmul__(self, x: Any) -> Any:
+        if is_operator(x):
+            return _product(self, self._term(x))
+        return super().__matmul__(x)
+
+    def __rmatmul__(self, b: Any) -> Any:
+        if is_operator(b):
+            return _product(self._term(b), self)
+        return super().__rmatmul__(b)
+
+    @functools.wraps(Products.dot)
+    def dot(self, x: Any) -> Any:
+        if is_operator(x):
+            return self @ x
+        return self * x if _is_scalar(x) else super().dot(x)
+
+    def __add__(self, other: Any) -> CodedOperator:
+        return _sum(self, self._term(other))
+
+    def __radd__(self, other: Any) -> CodedOperator:
+        return _sum(self._term(other), self)
+
+    def __sub__(self, other: Any) -> CodedOperator:
+        return _sum(self, -self._term(other))
+
+    def __rsub__(self, other: Any) -> CodedOperator:
+        return _sum(self._term(other), -self)
+
+    def __neg__(self) -> CodedOperator:
+        return self._scaled(-1)
+
+    def __pos__(self) -> Algebra:
+        return self
+
+    def __mul__(self, other: Any) -> Any:
+        if _is_scalar(other):
+            return self._scaled(other)
+        if is_operator(other):
+            other = self._term(other)
+        if self._from_arrays and getattr(other, "_from_arrays", True):
+            raise TypeError(self._unsupported("elementwise *"))
+        return self @ other
+
+    def __rmul__(self, other: Any) -> CodedOperator:
+        if not _is_scalar(other):
+            raise TypeError(self._unsupported("elementwise *"))
+        return self._scaled(other)
+
+    def __truediv__(self, other: Any) -> CodedOperator:
+        if not _is_scalar(other):
+            raise TypeError(self._unsupported("elementwise /"))
+        dtype = np.result_type(self.dtype, other, 1.0)
+        return self._like(self._factors, dtype, self._scale / _number(other))
+
+    def __pow__(self, power: Any) -> CodedOperator:
+        if self._from_arrays:
+            if self.shape[0] != self.shape[1] or not _is_count(power):
+                raise TypeError(self._unsupported("elementwise **"))
+            warnings.warn(
+                f"C ** {power} is the matrix power, as for SciPy's operators, and not "
+                f"elementwise. Write numpy.linalg.matrix_power(C, {power}) to say so. "
+                f"For the elementwise power, use coded(A ** {power}).",
+                stacklevel=2,
+            )
+        return self._power(power)
+
+    def _power(self, power: Any) -> CodedOperator:
+        if self.shape[0] != self.shape[1] or not _is_count(power):
+            raise ValueError(
+                "A matrix power needs a square operator and a whole power of 0 or "
+                f"more, not shape {self.shape} and power {power!r}."
+            )
+        return self._like([_in_scipy(self) ** int(power)], self.dtype)
+
+    def _scaled(self, scalar: Any) -> CodedOperator:
+        # NumPy's rule for the dtype. SciPy's would make 2.0 * C a float64.
+        dtype = np.result_type(self.dtype, scalar)
+        return self._like(self._factors, dtype, self._scale * _number(scalar))
+
+    def _like(
+        self, factors: Sequence[Any], dtype: Any, scale: Any = 1
+    ) -> CodedOperator:
+        return CodedOperator(factors, dtype, self._coded, scale, self._from_arrays)
+
+
+class CodedOperator(Algebra):
+    """An expression in coded arrays, such as ``C.T @ C + alpha * I``.
+
+    It holds no entries: each product with it runs the products inside it. It
+    multiplies and combines as a `CodedArray` does, and is a SciPy linear operator.
+    """
+
+    def __init__(
+        self,
+        factors: Sequence[Any],
+        dtype: Any,
+        coded: Sequence[Any],
+        scale: Any = 1,
+        from_arrays: bool = True,
+    ) -> None:
+        super().__init__(np.dtype(dtype), (factors[0].shape[0], factors[-1].shape[1]))
+        self._parts = tuple(factors)
+        self._arrays = tuple(dict.fromkeys(coded))
+        self._scale = scale
+        self._from_arrays = from_arrays
+        self._token = uuid.uuid4().hex
+
+    @property
+    def _factors(self) -> tuple[Any, ...]:
+        return self._parts
+
+    @property
+    def _coded(self) -> tuple[Any, ...]:
+        return self._arrays
+
+    @property
+    def _source_name(self) -> str:
+        return str(self._arrays[0]._source_name)
+
+    @property
+    def T(self) -> CodedOperator:
+        """The transpose."""
+        factors = [factor.T for factor in reversed(self._parts)]
+        return self._like(factors, self.dtype, self._scale)
+
+    @property
+    def H(self) -> CodedOperator:
+        """The conjugate transpose."""
+        factors = [factor.H for factor in reversed(self._parts)]
+        return self._like(factors, self.dtype, self._scale.conjugate())
+
+    @functools.cached_property
+    def _scipy(self) -> LinearOperator:
+        return _in_scipy(self)
+
+    def _multiply(
+        self, x: np.ndarray, then: Callable[[np.ndarray], Any], rows: slice | None
+    ) -> Any:
+        operands.check_shapes(self.shape, x.shape)
+        dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))
+        on_loop = any(array._on_loop for array in self._arrays)
+        # Widen x first, or 0.5 * C would wrap small integers before it halves them.
+        real = dtype.kind == "c" and x.dtype.kind != "c"
+        x = x.astype(np.finfo(dtype).dtype if real else dtype, copy=on_loop)
+
+        def run() -> Any:
+            y = self._scipy.matvec(x) if x.ndim == 1 else self._scipy.matmat(x)
+            return then(np.asarray(y).astype(dtype, casting="same_kind", copy=False))
+
+        # SciPy's operators block, which the client's own loop must not.
+        return asyncio.ensure_future(asyncio.to_thread(run)) if on_loop else run()
+
+    def _coordinator(self, dtype: np.dtype) -> Coordinator:
+        parts = [array._coordinator(dtype) for array in self._arrays]
+        tickets = tuple(ticket for part in parts for ticket in part.tickets)
+        return Coordinator(self._now, tickets, cuts_rows=False)
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+
+def _sum(left: Algebra, right: Algebra) -> CodedOperator:
+    if left.shape != right.shape:
+        raise ValueError(
+            f"Cannot add operators of shapes {left.shape} and {right.shape}."
+        )
+    return _joined(left, right, [_in_scipy(left) + _in_scipy(right)], 1)
+
+
+def _product(left: Algebra, right: Algebra) -> CodedOperator:
+    operands.check_shapes(left.shape, right.shape)
+    factors = left._factors + right._factors
+    return _joined(left, right, factors, left._scale * right._scale)
+
+
+def _joined(
+    left: Algebra, right: Algebra, factors: Sequence[Any], scale: Any
+) -> CodedOperator:
+    return CodedOperator(
+        factors,
+        np.result_type(left.dtype, right.dtype),
+        left._coded + right._coded,
+        scale,
+        left._from_arrays and right._from_arrays,
+    )
+
+
+def _in_scipy(expression: Algebra) -> LinearOperator:
+    """``expression`` in SciPy's own operators, with neighbours fused where they can."""
+    steps, factors = [], list(expression._factors)
+    while factors:
+        left = factors.pop(0)
+        if not isinstance(left, Algebra):
+            steps.append(left)
+        elif factors and (fused := left._fused(factors[0])):
+            right = factors.pop(0)
+            shape = left.shape[0], right.shape[1]
+            steps.append(_plain(shape, left.dtype, fused, right.H._fused(left.H)))
+        else:
+            steps.append(_plain(left.shape, left.dtype, left.matmat, left.rmatmat))
+    product = functools.reduce(operator.matmul, steps)
+    return product if expression._scale == 1 else product * expression._scale
+
+
+def _plain(
+    shape: tuple[int, int], dtype: np.dtype, multiply: Multiply, adjoint: Multiply
+) -> LinearOperator:
+    return LinearOperator(
+        shape, multiply, adjoint, matmat=multiply, rmatmat=adjoint, dtype=dtype
+    )
+
+
+def _is_scalar(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        masked = isinstance(value, np.ma.MaskedArray)
+        return value.ndim == 0 and value.dtype.kind in "biufc" and not masked
+    return isinstance(value, int | float | complex)
+
+
+def _number(scalar: Any) -> Any:
+    """As Python's own, so that a float32 does not round the scalars that it meets."""
+    return scalar.item() if hasattr(scalar, "item") else scalar
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and int(value) >= 0

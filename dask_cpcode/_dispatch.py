@@ -1,0 +1,117 @@
+"""What NumPy and others may do with a coded array, and how the rest is refused."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import dask.array
+import numpy as np
+
+#: The functions of two arguments that are one of our operators.
+_OPERATORS = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.divide: "truediv",
+    np.matmul: "matmul",
+    np.linalg.matmul: "matmul",
+    np.dot: "matmul",
+}
+_UNARY: dict[Any, Callable[[Any], Any]] = {
+    np.shape: lambda C: C.shape,
+    np.ndim: lambda C: C.ndim,
+    np.negative: lambda C: -C,
+    np.positive: lambda C: C,
+    np.transpose: lambda C: C.T,
+    np.matrix_transpose: lambda C: C.T,
+    np.linalg.matrix_transpose: lambda C: C.T,
+}
+_HOW_TO_MULTIPLY = (
+    "To multiply, write C @ x or b @ C. If b is sparse or from pandas or xarray, "
+    "write (C.T @ b.T).T."
+)
+
+
+def is_operator(value: Any) -> bool:
+    """Whether SciPy takes ``value`` for a linear operator. PyLops' count too."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def _refusal(operation: str) -> Callable[..., NoReturn]:
+    def refuse(self: Dispatch, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(self._unsupported(operation))
+
+    return refuse
+
+
+class Dispatch:
+    """Routes NumPy's functions to the operators, and refuses the rest at the call."""
+
+    #: The user's array, as messages name it.
+    _source_name: Any
+
+    def _unsupported(self, operation: str, advice: str = _HOW_TO_MULTIPLY) -> str:
+        return (
+            f"A coded array is a linear operator, and does not support {operation}. "
+            f"{advice} For anything else, use the source array: the "
+            f"{self._source_name} that was passed to coded()."
+        )
+
+    def __array_ufunc__(
+        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
+    ) -> Any:
+        if method != "__call__":
+            raise TypeError(self._unsupported(f"numpy.{ufunc.__name__}.{method}"))
+        return self.__array_function__(ufunc, (), args, kwargs)
+
+    def __array_function__(
+        self: Any, func: Any, types: Any, args: Any, kwargs: Any
+    ) -> Any:
+        if func in (np.iscomplexobj, np.isrealobj, np.result_type):
+            return func(*(np.empty(0, a.dtype) if a is self else a for a in args))
+        if len(args) == 1 and not kwargs and func in _UNARY:
+            return _UNARY[func](self)
+        if len(args) == 2 and not kwargs:
+            left, right = args
+            if left is self and func is np.linalg.matrix_power:
+                return self._power(right)
+            if left is self and func is np.dot:
+                return self.dot(right)
+            if func is np.dot and np.isscalar(left):
+                return self * left
+            if name := _OPERATORS.get(func):
+                if left is self:
+                    return getattr(self, f"__{name}__")(right)
+                return getattr(self, f"__r{name}__")(left)
+        options = f" with {', '.join(kwargs)}=" if kwargs else ""
+        raise TypeError(self._unsupported(f"numpy.{func.__name__}{options}"))
+
+    def __eq__(self, other: object) -> Any:
+        # Identity must decide for all else, or `C in [None, D, C]` would raise.
+        elementwise = isinstance(other, numbers.Number | list) or (
+            hasattr(other, "shape") and not is_operator(other)
+        )
+        if elementwise:
+            raise TypeError(self._unsupported("comparisons"))
+        return True if other is self else NotImplemented
+
+    __hash__ = object.__hash__
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not hasattr(dask.array.Array, name):
+            raise AttributeError(
+                f"{type(self).__name__!r} object has no attribute {name!r}"
+            )
+        raise AttributeError(self._unsupported(f".{name}"))
+
+    # da.matmul, da.dot and the like have no protocol to defer by. They wrap us with
+    # from_array, which would fail only at compute, but which calls this first.
+    copy = _refusal("copies, or dask.array's functions")
+    __array__ = _refusal("conversion to a NumPy array")
+    __getitem__ = __setitem__ = __iter__ = _refusal("indexing")
+    __rtruediv__ = __floordiv__ = __mod__ = __rpow__ = __abs__ = _refusal(
+        "elementwise maths"
+    )
+    __lt__ = __le__ = __gt__ = __ge__ = _refusal("comparisons")
