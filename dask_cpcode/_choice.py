@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 from dask_cpcode import _config
 from dask_cpcode._accuracy import warn
 from dask_cpcode._errors import StorageWarning
-from dask_cpcode.cluster.protocols import WorkerInfo
+from dask_cpcode.old_cluster.protocols import WorkerInfo
 from dask_cpcode.codes import planner
 from dask_cpcode.codes.base import Code
 from dask_cpcode.codes.replication import Replication

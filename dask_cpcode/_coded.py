@@ -20,9 +20,9 @@ from dask_cpcode._choice import Choice, candidates, make_request
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._matrix import Matrix, current_client
 from dask_cpcode.array import CodedArray, _Lease
-from dask_cpcode.cluster import decisions, embedded, hiring, internals, queries
-from dask_cpcode.cluster.protocols import WorkerInfo
-from dask_cpcode.cluster.session import Session
+from dask_cpcode.old_cluster import decisions, embedded, hiring, internals, queries
+from dask_cpcode.old_cluster.protocols import WorkerInfo
+from dask_cpcode.old_cluster.session import Session
 from dask_cpcode.codes import planner
 from dask_cpcode.codes.base import Code
 from dask_cpcode.encoding import estimate

@@ -14,10 +14,10 @@ from distributed import Client, get_worker
 from dask_cpcode import _accuracy, _config
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._inputs.operands import check_shapes
-from dask_cpcode.cluster import embedded, internals
-from dask_cpcode.cluster.race import Order, Race
-from dask_cpcode.cluster.session import Session
-from dask_cpcode.cluster.steering import Ticket
+from dask_cpcode.old_cluster import embedded, internals
+from dask_cpcode.old_cluster.race import Order, Race
+from dask_cpcode.old_cluster.session import Session
+from dask_cpcode.old_cluster.steering import Ticket
 from dask_cpcode.encoding.layout import Layout
 from dask_cpcode.encoding.product import Operand, RowFacts
 

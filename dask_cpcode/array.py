@@ -17,8 +17,8 @@ from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._lazy import Coordinator
 from dask_cpcode._matrix import Matrix
-from dask_cpcode.cluster.steering import Ticket
-from dask_cpcode.cluster.view import closed_error
+from dask_cpcode.old_cluster.steering import Ticket
+from dask_cpcode.old_cluster.view import closed_error
 from dask_cpcode.encoding.layout import Layout
 
 __all__ = ["CodedArray"]

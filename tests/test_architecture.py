@@ -20,13 +20,13 @@ ALLOWED = {
         "dask_cpcode.encoding",
         "dask_cpcode.stripes",
     },
-    "cluster": {
+    "old_cluster": {
         "numpy",
         "dask",
         "distributed",
         "tornado",
         "dask_cpcode._errors",
-        "dask_cpcode.cluster",
+        "dask_cpcode.old_cluster",
     },
 }
 

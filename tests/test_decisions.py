@@ -1,5 +1,5 @@
-from dask_cpcode.cluster import decisions
-from dask_cpcode.cluster.protocols import Share, WorkerInfo
+from dask_cpcode.old_cluster import decisions
+from dask_cpcode.old_cluster.protocols import Share, WorkerInfo
 
 
 def two_suffice(positions):

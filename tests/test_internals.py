@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, Scheduler, Worker, stealing
 from helpers import local_cluster
 
-from dask_cpcode.cluster import internals
+from dask_cpcode.old_cluster import internals
 
 ATTRIBUTES = {
     "client": """_stream_handlers _send_to_scheduler _scheduler_identity _refcount_lock

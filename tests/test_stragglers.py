@@ -31,7 +31,7 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode.cluster.internals import Endpoint
+from dask_cpcode.old_cluster.internals import Endpoint
 
 A, x = normal(600, 40), normal(40)
 

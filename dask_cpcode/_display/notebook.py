@@ -7,7 +7,7 @@ from html import escape
 from dask.utils import format_bytes
 
 from dask_cpcode._display.stats import role
-from dask_cpcode.cluster.race import Race
+from dask_cpcode.old_cluster.race import Race
 from dask_cpcode.encoding.layout import Layout
 
 _FILL = {"data": "#ECB172", "parity": "#5B9BD5"}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from dask_cpcode.cluster.race import Race
+from dask_cpcode.old_cluster.race import Race
 from dask_cpcode.codes.base import Code
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from distributed.comm import Comm
 
-from dask_cpcode.cluster import agent
-from dask_cpcode.cluster.internals import OP, Endpoint, Message
+from dask_cpcode.old_cluster import agent
+from dask_cpcode.old_cluster.internals import OP, Endpoint, Message
 
 #: Seconds before a silent direct call is looked into, and for a direct ping.
 _DOUBT, _PING_LIMIT = 0.5, 1.0

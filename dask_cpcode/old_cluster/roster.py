@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
-from dask_cpcode.cluster import agent
-from dask_cpcode.cluster.internals import SchedulerAccess, WorkerStatus
-from dask_cpcode.cluster.protocols import WorkerInfo
+from dask_cpcode.old_cluster import agent
+from dask_cpcode.old_cluster.internals import SchedulerAccess, WorkerStatus
+from dask_cpcode.old_cluster.protocols import WorkerInfo
 
 #: Seconds that a healthy worker may take to answer a ping, and to import us.
 _PING_LIMIT, _IMPORT_LIMIT = 1.0, 10.0

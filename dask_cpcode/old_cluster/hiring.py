@@ -10,9 +10,9 @@ from time import monotonic
 from typing import Any
 
 from dask_cpcode._errors import NotEnoughWorkersError
-from dask_cpcode.cluster import internals
-from dask_cpcode.cluster.protocols import WorkerInfo
-from dask_cpcode.cluster.session import Session
+from dask_cpcode.old_cluster import internals
+from dask_cpcode.old_cluster.protocols import WorkerInfo
+from dask_cpcode.old_cluster.session import Session
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from dask.typing import Key
 
-from dask_cpcode.cluster import internals
-from dask_cpcode.cluster.agent import MissingPieceError
-from dask_cpcode.cluster.protocols import Annotations
-from dask_cpcode.cluster.session import Session
+from dask_cpcode.old_cluster import internals
+from dask_cpcode.old_cluster.agent import MissingPieceError
+from dask_cpcode.old_cluster.protocols import Annotations
+from dask_cpcode.old_cluster.session import Session
 
 #: Seconds to wait for the rest of a sample once part of it has come.
 _SAMPLE_GRACE = 1.0

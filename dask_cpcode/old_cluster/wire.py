@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpcode.cluster import internals
+from dask_cpcode.old_cluster import internals
 
 #: Below this size, two copies cost less than Dask's serialisation.
 _INLINE_BYTES = 2**17

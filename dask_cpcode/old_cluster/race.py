@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cpcode._errors import NotEnoughWorkersError
-from dask_cpcode.cluster import decisions, wire
-from dask_cpcode.cluster.agent import MissingPieceError
-from dask_cpcode.cluster.protocols import Share, Suffices
-from dask_cpcode.cluster.tally import ProductTally, WorkerTally
-from dask_cpcode.cluster.transports import Direct, Tasks
-from dask_cpcode.cluster.view import View
+from dask_cpcode.old_cluster import decisions, wire
+from dask_cpcode.old_cluster.agent import MissingPieceError
+from dask_cpcode.old_cluster.protocols import Share, Suffices
+from dask_cpcode.old_cluster.tally import ProductTally, WorkerTally
+from dask_cpcode.old_cluster.transports import Direct, Tasks
+from dask_cpcode.old_cluster.view import View
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -12,10 +12,10 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 from distributed import get_worker
 
-from dask_cpcode.cluster import agent
-from dask_cpcode.cluster.decisions import Method
-from dask_cpcode.cluster.internals import SchedulerAccess
-from dask_cpcode.cluster.protocols import Annotations, Recipe, Suffices
+from dask_cpcode.old_cluster import agent
+from dask_cpcode.old_cluster.decisions import Method
+from dask_cpcode.old_cluster.internals import SchedulerAccess
+from dask_cpcode.old_cluster.protocols import Annotations, Recipe, Suffices
 
 #: Dask's priority for tasks that move a finished piece, and free the sender's memory.
 _URGENT = 1000
@@ -112,7 +112,7 @@ async def rebuild_piece(
     rebuild: Callable[[Mapping[int, Any]], Any],
 ) -> Any:
     """The task that makes a piece from others. More of them mean less error."""
-    from dask_cpcode.cluster.session import Session  # It imports the keeper.
+    from dask_cpcode.old_cluster.session import Session  # It imports the keeper.
 
     worker = get_worker()
     session = Session.of(worker)

@@ -15,9 +15,9 @@ import numpy as np
 from dask.typing import Key
 from distributed import Worker, get_worker
 
-from dask_cpcode.cluster import internals, wire
-from dask_cpcode.cluster.internals import Message
-from dask_cpcode.cluster.protocols import Piece
+from dask_cpcode.old_cluster import internals, wire
+from dask_cpcode.old_cluster.internals import Message
+from dask_cpcode.old_cluster.protocols import Piece
 
 T = TypeVar("T")
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 from dask.typing import Key
 from distributed import Future, KilledWorker, as_completed
 
-from dask_cpcode.cluster.internals import Endpoint, Message
-from dask_cpcode.cluster.link import Link
-from dask_cpcode.cluster.protocols import Share
+from dask_cpcode.old_cluster.internals import Endpoint, Message
+from dask_cpcode.old_cluster.link import Link
+from dask_cpcode.old_cluster.protocols import Share
 
 #: Gives an agent's answer, or None if it came too late to be worth fetching.
 Pending = asyncio.Task[Message | None]

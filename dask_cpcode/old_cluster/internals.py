@@ -26,7 +26,7 @@ from distributed.protocol.pickle import dumps
 from distributed.scheduler import heartbeat_interval
 from distributed.utils import thread_state
 
-from dask_cpcode.cluster.protocols import Annotations
+from dask_cpcode.old_cluster.protocols import Annotations
 
 #: The name of our operation, on every stream and server.
 OP = "cpcode"

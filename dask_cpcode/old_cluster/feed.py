@@ -9,10 +9,10 @@ import asyncio
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from dask_cpcode.cluster import internals
-from dask_cpcode.cluster.link import Link
-from dask_cpcode.cluster.protocols import Share
-from dask_cpcode.cluster.view import View
+from dask_cpcode.old_cluster import internals
+from dask_cpcode.old_cluster.link import Link
+from dask_cpcode.old_cluster.protocols import Share
+from dask_cpcode.old_cluster.view import View
 
 #: Seconds that the other workers wait for one to take its piece.
 _STEP_LIMIT = 1.0

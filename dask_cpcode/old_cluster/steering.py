@@ -9,8 +9,8 @@ from typing import Any
 
 from dask.typing import Key
 
-from dask_cpcode.cluster.internals import SchedulerAccess
-from dask_cpcode.cluster.roster import Roster
+from dask_cpcode.old_cluster.internals import SchedulerAccess
+from dask_cpcode.old_cluster.roster import Roster
 
 
 @dataclass(frozen=True)

@@ -15,15 +15,15 @@ from typing import Any, TypeVar
 
 from distributed import Client, Worker
 
-from dask_cpcode.cluster import internals
-from dask_cpcode.cluster.feed import Feed
-from dask_cpcode.cluster.internals import Endpoint, Message
-from dask_cpcode.cluster.keeper import Keeper
-from dask_cpcode.cluster.link import Link
-from dask_cpcode.cluster.protocols import PieceMaker, Recipe, WorkerInfo
-from dask_cpcode.cluster.race import Race
-from dask_cpcode.cluster.transports import Direct, Tasks
-from dask_cpcode.cluster.view import View, closed_error
+from dask_cpcode.old_cluster import internals
+from dask_cpcode.old_cluster.feed import Feed
+from dask_cpcode.old_cluster.internals import Endpoint, Message
+from dask_cpcode.old_cluster.keeper import Keeper
+from dask_cpcode.old_cluster.link import Link
+from dask_cpcode.old_cluster.protocols import PieceMaker, Recipe, WorkerInfo
+from dask_cpcode.old_cluster.race import Race
+from dask_cpcode.old_cluster.transports import Direct, Tasks
+from dask_cpcode.old_cluster.view import View, closed_error
 
 logger = logging.getLogger("dask_cpcode")
 

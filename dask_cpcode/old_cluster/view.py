@@ -8,9 +8,9 @@ from collections.abc import Callable, Container
 from time import monotonic
 
 from dask_cpcode._errors import NotEnoughWorkersError
-from dask_cpcode.cluster import decisions, internals
-from dask_cpcode.cluster.internals import Message
-from dask_cpcode.cluster.protocols import Share
+from dask_cpcode.old_cluster import decisions, internals
+from dask_cpcode.old_cluster.internals import Message
+from dask_cpcode.old_cluster.protocols import Share
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -14,12 +14,12 @@ from dask.task_spec import Task
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 
-from dask_cpcode.cluster import agent, internals, steering
-from dask_cpcode.cluster.internals import Message
-from dask_cpcode.cluster.placement import Context, Placement
-from dask_cpcode.cluster.protocols import Annotations, Recipe
-from dask_cpcode.cluster.roster import Roster
-from dask_cpcode.cluster.steering import Steering, Ticket
+from dask_cpcode.old_cluster import agent, internals, steering
+from dask_cpcode.old_cluster.internals import Message
+from dask_cpcode.old_cluster.placement import Context, Placement
+from dask_cpcode.old_cluster.protocols import Annotations, Recipe
+from dask_cpcode.old_cluster.roster import Roster
+from dask_cpcode.old_cluster.steering import Steering, Ticket
 
 logger = logging.getLogger("dask_cpcode")
 

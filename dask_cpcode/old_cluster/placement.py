@@ -13,12 +13,12 @@ from typing import Any
 
 from dask.typing import Key
 
-from dask_cpcode.cluster import decisions, internals
-from dask_cpcode.cluster.builds import Build, Sources
-from dask_cpcode.cluster.decisions import Method, SourceState
-from dask_cpcode.cluster.internals import Message, SchedulerAccess
-from dask_cpcode.cluster.protocols import Annotations, Recipe, Share
-from dask_cpcode.cluster.roster import Roster
+from dask_cpcode.old_cluster import decisions, internals
+from dask_cpcode.old_cluster.builds import Build, Sources
+from dask_cpcode.old_cluster.decisions import Method, SourceState
+from dask_cpcode.old_cluster.internals import Message, SchedulerAccess
+from dask_cpcode.old_cluster.protocols import Annotations, Recipe, Share
+from dask_cpcode.old_cluster.roster import Roster
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Literal, TypeVar
 
-from dask_cpcode.cluster.protocols import Share, Suffices, WorkerInfo
+from dask_cpcode.old_cluster.protocols import Share, Suffices, WorkerInfo
 
 T = TypeVar("T")
 #: ``stuck``: part of the source is on a worker that does not respond.
