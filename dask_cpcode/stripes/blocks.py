@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,7 +48,7 @@ def check_dtype(dtype: Any, name: str) -> np.dtype:
 
 
 def float_dtype(dtype: np.dtype) -> np.dtype:
-    """The floating-point dtype in which shares of a ``dtype`` matrix are held."""
+    """The floating-point dtype in which the parity of a ``dtype`` matrix is held."""
     return np.promote_types(dtype, np.float32 if dtype.kind in "fc" else np.float64)
 
 
@@ -79,14 +79,41 @@ def _from_pydata_sparse(array: Any) -> Any:
     return build((array.data.astype(dtype, copy=False), *index), shape=array.shape)
 
 
-def join(grid: Sequence[Sequence[Block]]) -> Block:
-    """One block from a grid of them, sparse if any of them is."""
-    if len(grid) == len(grid[0]) == 1:
-        return grid[0][0]
-    if any(scipy.sparse.issparse(part) for row in grid for part in row):
-        grid = [[scipy.sparse.csr_array(part) for part in row] for row in grid]
-        return scipy.sparse.block_array(grid, format="csr")
-    return np.block([list(row) for row in grid])
+def cut_rows(block: Block, rows: range) -> Block:
+    """Some rows of a block: a view, unless they are sparse and not neighbours."""
+    if isinstance(block, np.ndarray) or rows.step != 1:
+        return block[rows.start : rows.stop : rows.step]
+    pointers = block.indptr[rows.start : rows.stop + 1]
+    part = slice(pointers[0], pointers[-1])
+    arrays = block.data[part], block.indices[part], pointers - pointers[0]
+    return _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
+
+
+def transposed(block: Block) -> Any:
+    if isinstance(block, np.ndarray):
+        return block.T
+    return _sharing(scipy.sparse.csc_array, block.shape[::-1], *_buffers(block))
+
+
+def _sharing(kind: Any, shape: tuple[int, int], *arrays: np.ndarray) -> Any:
+    # SciPy's constructors copy an array that is a small part of a larger one.
+    block = kind(shape, dtype=arrays[0].dtype)
+    block.data, block.indices, block.indptr = arrays
+    return block
+
+
+def stack(parts: Sequence[Block]) -> Block:
+    """One block from blocks on top of each other, sparse if any of them is."""
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    rows = [scipy.sparse.csr_array(part) for part in parts]
+    return compact(scipy.sparse.vstack(rows, format="csr"))
+
+
+def slabs(length: int, bytes_each: float, limit: int) -> Iterator[range]:
+    """``range(length)`` in runs of about ``limit`` bytes."""
+    step = max(1, int(limit // max(bytes_each, 1)))
+    return (range(at, min(at + step, length)) for at in range(0, length, step))
 
 
 def private_copy(block: Block, dtype: np.dtype) -> Block:
@@ -126,11 +153,22 @@ def nbytes(block: Block | None) -> int:
     return 0 if block is None else sum(part.nbytes for part in _buffers(block))
 
 
-def checksum(block: Block) -> int:
-    total = 0
+def checksum(block: Block, total: int = 0) -> int:
     for part in _buffers(block):
-        if part.dtype.char in "gG":  # Long doubles are padded with arbitrary bytes.
-            with np.errstate(all="ignore"):
-                part = part.astype(complex)
-        total = zlib.crc32(np.ascontiguousarray(part).data, total)
+        for rows in slabs(len(part), part[:1].nbytes, 2**22):
+            slab = np.ascontiguousarray(part[rows.start : rows.stop])
+            if slab.dtype.char in "gG":  # Long doubles are padded with arbitrary bytes.
+                with np.errstate(all="ignore"):
+                    slab = slab.astype(complex)
+            total = zlib.crc32(slab.data, total)
     return total
+
+
+def join(grid: Sequence[Sequence[Block]]) -> Block:
+    """One block from a grid of them, sparse if any of them is."""
+    if len(grid) == len(grid[0]) == 1:
+        return grid[0][0]
+    if any(scipy.sparse.issparse(part) for row in grid for part in row):
+        grid = [[scipy.sparse.csr_array(part) for part in row] for row in grid]
+        return scipy.sparse.block_array(grid, format="csr")
+    return np.block([list(row) for row in grid])
