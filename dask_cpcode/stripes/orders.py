@@ -1,0 +1,96 @@
+"""What a product asks of one worker, and the arithmetic that answers it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+#: ``(rows @ x, the table's rows)`` to the weights of the transpose, and sums.
+Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: The weights of a piece's rows and, for parity, the odd rows that they include.
+Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
+
+_STEP_ENTRIES = 2**15
+
+
+class Order(NamedTuple):
+    """With ``x``, each piece times it. With ``weights``, the sum of the transposes
+    times them. With ``x`` and ``sweep``, the one and then the other."""
+
+    serials: tuple[int, ...]
+    x: np.ndarray | None = None
+    weights: Sequence[Weights] = ()
+    sweep: Sweep | None = None
+
+    @property
+    def columns(self) -> int:
+        return int((self.weights[0][0] if self.x is None else self.x).shape[1])
+
+
+class Sweep(NamedTuple):
+    conjugate: bool
+    step: Step | None = None
+    #: For each piece, the serial of the table's rows beside it.
+    tables: tuple[int, ...] = ()
+
+
+class Answer(NamedTuple):
+    values: np.ndarray
+    #: The rows that each piece gave, where ``values`` is not a sum.
+    heights: tuple[int, ...] = ()
+    sums: Any = 0.0
+
+
+def carry_out(order: Order, run: Sequence[tuple[int, Any, Any]]) -> Answer:
+    """The answer for some pieces: each with its index in the order, and its table."""
+    with np.errstate(all="ignore"):
+        if order.x is None:
+            parts = (p.multiply_transposed(*order.weights[at]) for at, p, _ in run)
+            return Answer(sum(parts, next(parts)))
+        if order.sweep is None:
+            values = [piece.multiply(order.x) for _, piece, _ in run]
+            return Answer(np.concatenate(values), tuple(map(len, values)))
+        return combine([_sweep(p, table, order.x, order.sweep) for _, p, table in run])
+
+
+def _sweep(piece: Any, table: Any, x: np.ndarray, sweep: Sweep) -> Answer:
+    beside = table.joined() if table else None
+    values: Any = 0
+    sums: Any = 0.0
+    for rows, band in piece.bands(x.shape[1]):
+        z = band.multiply(x)
+        if sweep.step and beside is not None:
+            z, more = apply_step(sweep.step, z, beside[rows])
+            sums = sums + more
+        values = values + band.multiply_transposed(z.conj() if sweep.conjugate else z)
+    values = np.asarray(values, x.dtype)
+    return Answer(values.conj() if sweep.conjugate else values, (), sums)
+
+
+def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, Any]:
+    """``step`` on a few rows at a time, so that its temporaries stay in the cache."""
+    height = max(_STEP_ENTRIES // z.shape[1], 256)
+    with np.errstate(all="ignore"):
+        parts = [
+            step(z[start : start + height], table[start : start + height])
+            for start in range(0, len(z), height)
+        ]
+        slopes = np.concatenate(
+            [part[0] for part in parts], dtype=z.dtype, casting="same_kind"
+        )
+        return slopes, sum(part[1] for part in parts)
+
+
+def combine(answers: Sequence[Answer]) -> Answer:
+    """One answer from those for consecutive runs of pieces."""
+    first, *rest = answers
+    if not rest:
+        return first
+    if first.heights:
+        heights = tuple(height for answer in answers for height in answer.heights)
+        return Answer(np.concatenate([answer.values for answer in answers]), heights)
+    with np.errstate(all="ignore"):
+        values = sum((answer.values for answer in rest), first.values)
+        return Answer(values, (), sum(answer.sums for answer in answers))
