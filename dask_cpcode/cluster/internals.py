@@ -1,0 +1,161 @@
+"""Every use of Dask's private parts. ``docs/how-it-works.md`` gives the reasons.
+
+``tests/test_internals.py`` names each one, so an upgrade that breaks one fails there.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from dask.typing import Key
+from distributed import Client, Scheduler, Worker, comm
+from distributed.protocol import Serialize, Serialized, decompress
+from distributed.protocol.serialize import merge_and_deserialize
+
+from dask_cpcode.cluster.messages import NAME
+
+# 1. A handler of our own on the scheduler and the workers, and connections to it
+
+
+def serve(server: Scheduler | Worker, handler: Callable[..., Any] | None) -> None:
+    if handler:
+        server.handlers[NAME] = handler
+    else:
+        server.handlers.pop(NAME, None)
+
+
+def extensions(worker: Worker) -> dict[str, Any]:
+    """Where our state lives. The worker calls ``close`` on each when it closes."""
+    return worker.extensions
+
+
+async def connect(node: Any, address: str, deserialize: bool) -> comm.Comm:
+    """A new connection, with the security of a client, scheduler or worker."""
+    made = await comm.connect(address, deserialize=deserialize, **node.connection_args)
+    made.allow_offload = False  # Arrays go uncopied; sizing them costs more.
+    return made
+
+
+def opened(value: Any) -> Any:
+    """A value from a message, which the scheduler's comms leave serialised."""
+    if isinstance(value, Serialized):
+        frames = decompress(value.header, value.frames) if _packed(value) else None
+        return merge_and_deserialize(value.header, frames or value.frames)
+    return value.data if isinstance(value, Serialize) else value
+
+
+def _packed(value: Serialized) -> bool:
+    return any(value.header.get("compression") or ())
+
+
+def takes_pickle(client: Client) -> bool:
+    allowed = client.rpc.deserializers
+    return allowed is None or "pickle" in allowed
+
+
+# 2. Giving a running worker a resource, and taking it back
+
+
+def give_resource(scheduler: Scheduler, address: str, name: str) -> None:
+    state = scheduler.workers[address]
+    scheduler.resources[name] = {address: state.nthreads}
+    state.resources[name], state.used_resources[name] = state.nthreads, 0
+    tell_worker(scheduler, address, "give")
+
+
+def take_resource(scheduler: Scheduler, address: str, name: str) -> bool:
+    """False while a task still uses it."""
+    state = scheduler.workers[address]
+    if state.used_resources.get(name) or any(
+        name in (task.resource_restrictions or ()) for task in state.processing
+    ):
+        return False
+    for books in (scheduler.resources, state.resources, state.used_resources):
+        books.pop(name, None)
+    tell_worker(scheduler, address, "take")
+    return True
+
+
+def forget_resources(scheduler: Scheduler) -> None:
+    """Dask keeps an empty entry for a resource whose worker has gone."""
+    for name, workers in list(scheduler.resources.items()):
+        if not workers and name.startswith(f"{NAME}-"):
+            del scheduler.resources[name]
+
+
+def tell_worker(scheduler: Scheduler, address: str, what: str) -> None:
+    # On the stream that carries the tasks: a task with no resource ends its worker.
+    scheduler.worker_send(address, {"op": NAME, "what": what})
+
+
+def listen(worker: Worker, handler: Callable[[str], None] | None) -> None:
+    if handler:
+        worker.stream_handlers[NAME] = handler
+    else:
+        worker.stream_handlers.pop(NAME, None)
+
+
+def set_resource(worker: Worker, name: str, wanted: Callable[[], bool]) -> None:
+    state = worker.state
+    if wanted():
+        state.total_resources.setdefault(name, state.nthreads)
+        state.available_resources.setdefault(name, state.nthreads)
+    elif any(
+        name in (task.resource_restrictions or ())
+        for task in (*state.all_running_tasks, *state.constrained)
+    ):
+        asyncio.get_running_loop().call_later(0.05, set_resource, worker, name, wanted)
+    else:
+        state.total_resources.pop(name, None)
+        state.available_resources.pop(name, None)
+
+
+# 3. Keys that belong to no client: the two halves of `Client.scatter`, and holding
+
+
+def store(worker: Worker, key: Key, value: Any) -> int:
+    return int(worker.update_data({key: value})["nbytes"][key])
+
+
+def adopt(scheduler: Scheduler, owner: str, key: Key, address: str, size: int) -> None:
+    scheduler.update_data(who_has={key: [address]}, nbytes={key: size}, client=owner)
+
+
+def hold(scheduler: Scheduler, owner: str, keys: Iterable[Key]) -> None:
+    scheduler.client_desires_keys([k for k in keys if k in scheduler.tasks], owner)
+
+
+def release(scheduler: Scheduler, owner: str, keys: Iterable[Key] | None) -> None:
+    """With None, all the owner's keys, and the owner."""
+    if owner in scheduler.clients and keys is None:
+        scheduler.remove_client(owner)
+    elif owner in scheduler.clients and keys:
+        scheduler.client_releases_keys(list(keys), owner, f"{NAME}-release")
+
+
+# 4. Looking into published datasets
+
+
+def published(scheduler: Scheduler) -> Iterator[Any]:
+    """Each dataset as it was sent: serialised, or in one process as it is."""
+    extension = scheduler.extensions.get("publish")
+    return (d["data"] for d in extension.datasets.values()) if extension else iter(())
+
+
+def frames_of(dataset: Any) -> Iterable[Any] | None:
+    if not isinstance(dataset, Serialized):
+        return None
+    header, frames = dataset.header, dataset.frames
+    return decompress(header, frames) if _packed(dataset) else frames  # type: ignore[no-any-return]
+
+
+# 5. Whether the client's cluster is adaptive
+
+
+def adaptive_maximum(client: Client) -> float:
+    """The most workers that an adaptive cluster may have; 0 for any other."""
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    running = adaptive is not None and adaptive.periodic_callback is not None
+    return float(adaptive.maximum) if running else 0  # type: ignore[union-attr]
