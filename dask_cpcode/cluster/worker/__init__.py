@@ -1,0 +1,1 @@
+"""What runs on each worker: it builds pieces, holds them and multiplies."""
