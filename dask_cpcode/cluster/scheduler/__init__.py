@@ -1,0 +1,1 @@
+"""What runs on the scheduler: it places pieces, and repairs them."""
