@@ -1,0 +1,171 @@
+"""The two ways to have workers multiply."""
+
+from __future__ import annotations
+
+import asyncio
+import contextvars
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from time import monotonic
+from typing import Any
+
+import dask
+from dask.task_spec import Task
+from dask.typing import Key
+from distributed import Client, Future, KilledWorker, as_completed
+
+from dask_cpcode.cluster import tasks
+from dask_cpcode.cluster.client.session import Session
+from dask_cpcode.cluster.link import spawn
+from dask_cpcode.cluster.messages import Multiply, Peer
+from dask_cpcode.stripes.orders import Answer, Order
+from dask_cpcode.stripes.policy import Request
+
+#: Takes each request's answer, or its error, to the decoder.
+Feed = Callable[[Request, Answer | BaseException], None]
+#: Products go before other tasks, as a caller waits for them.
+_PRIORITY = 1_000_000
+#: A product runs where its pieces are, whatever these say.
+_PLACING = ("workers", "allow_other_workers", "resources")
+#: Seconds that the last finished task is kept.
+_LINGER = 2.0
+
+
+class Direct:
+    """x goes straight to each worker, and the answer comes straight back."""
+
+    def __init__(self, session: Session, token: str, feed: Feed) -> None:
+        self._session, self._token, self._feed = session, token, feed
+
+    def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
+        self._session.note_activity()
+        calls = [self._call(request, order) for request, order in asks]
+        for (request, _), call in zip(asks, calls, strict=True):
+            call.add_done_callback(functools.partial(self._deliver, request))
+        return calls
+
+    def _call(
+        self, request: Request, order: Order, task: Key | None = None
+    ) -> asyncio.Task[Answer]:
+        route = self._session.route(request.worker)
+        return spawn(route.call(Multiply(self._token, order, task)))
+
+    def _deliver(self, request: Request, call: asyncio.Task[Answer]) -> None:
+        if call.cancelled():
+            self._feed(request, OSError(f"{request.worker.address} is gone."))
+        else:
+            self._feed(request, call.exception() or call.result())
+
+
+class Tasks(Direct):
+    """One task for each worker and request, and one `as_completed` over them all.
+
+    x and the answer travel on a connection of their own. Dask merges concurrent
+    gathers, so a worker that froze after finishing would block the others' results,
+    and it keeps its last thousand graphs, so an x in one would stay in memory.
+    """
+
+    def __init__(
+        self, session: Session, token: str, feed: Feed, graphs: Graphs
+    ) -> None:
+        super().__init__(session, token, feed)
+        self._graphs = graphs
+        self._annotations = dask.get_annotations()
+        self._completed = as_completed(loop=graphs.client.loop)
+        self._asked: dict[Key, tuple[Request, asyncio.Task[Answer]]] = {}
+        self._following = False
+
+    def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
+        """Bind a task to each worker by its resource. Covers join as they are asked."""
+        futures = self._graphs.submit([r.worker for r, _ in asks], self._annotations)
+        calls = []
+        for future, (request, order) in zip(futures, asks, strict=True):
+            calls.append(self._call(request, order, future.key))
+            calls[-1].add_done_callback(functools.partial(_release_if_failed, future))
+            self._asked[future.key] = request, calls[-1]
+            self._completed.add(future)
+        if not self._following:
+            self._following = True
+            spawn(self._follow())
+        return calls
+
+    async def _follow(self) -> None:
+        """Feed the peeling decoder with the answers, as their tasks finish."""
+        async for future in self._completed:
+            request, call = self._asked.pop(future.key)
+            if future.status == "finished" or call.done():
+                call.add_done_callback(functools.partial(self._deliver, request))
+            else:
+                call.cancel()
+                self._feed(request, await _failure(future))
+            self._graphs.retire(future, request.worker)
+        self._following = False
+
+
+def _release_if_failed(future: Future, call: asyncio.Task[Answer]) -> None:
+    if call.cancelled() or call.exception():
+        future.release()
+
+
+async def _failure(future: Future) -> BaseException:
+    if future.status == "error":
+        error: BaseException = await future.exception(asynchronous=True)
+        if not isinstance(error, KilledWorker):
+            return error
+    return OSError(f"The task {future.key} was lost.")
+
+
+class Graphs:
+    """Submits one array's product tasks."""
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        #: The user's own resources on each worker.
+        self.resources: Mapping[Peer, Sequence[str]] = {}
+        self._id = uuid.uuid4().hex[:12]
+        self._numbers = itertools.count()
+        self._kept: tuple[Future, Peer, float] | None = None
+
+    def submit(self, workers: Sequence[Peer], notes: Mapping[str, Any]) -> list[Future]:
+        """One graph with a task for each worker, under the caller's annotations."""
+        # Dask gives all tasks of one name the same span.
+        span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
+        name = f"cpcode-product-0{self._id}{span}"
+        keys = [(name, next(self._numbers)) for _ in workers]
+        theirs = notes.get("resources")
+        theirs = theirs if isinstance(theirs, dict) else {}
+        resources = {
+            key: {
+                at: theirs[at] for at in self.resources.get(worker, ()) if at in theirs
+            }
+            | {worker.resource: 1}
+            for key, worker in zip(keys, workers, strict=True)
+        }
+        kept = {kind: value for kind, value in notes.items() if kind not in _PLACING}
+
+        def submit() -> list[Future]:
+            graph = {key: Task(key, tasks.multiply, *key) for key in keys}
+            with dask.annotate(
+                **{"priority": _PRIORITY, **kept}, resources=resources.get
+            ):
+                return list(self.client.get(graph, keys, sync=False))
+
+        return contextvars.Context().run(submit)
+
+    def retire(self, future: Future, worker: Peer) -> None:
+        # While one task is left, Dask keeps their group. For each new group it would
+        # start a span, and it never forgets a span.
+        if future.status == "finished" and worker in self.resources:
+            self.tidy(always=True)
+            self._kept = future, worker, monotonic() + _LINGER
+        else:
+            future.release()
+
+    def tidy(self, always: bool = False) -> None:
+        if self._kept:
+            future, worker, until = self._kept
+            if always or monotonic() > until or worker not in self.resources:
+                future.release()
+                self._kept = None
