@@ -1,0 +1,84 @@
+"""The cluster inside this process that serves when the user has no client."""
+
+from __future__ import annotations
+
+import asyncio
+import atexit
+import functools
+import logging
+import threading
+import warnings
+from concurrent.futures import Future
+
+from distributed import Client, LocalCluster
+from tornado.ioloop import IOLoop
+
+DEFAULT_WORKERS = 4
+
+_lock = threading.Lock()
+_exiting = threading.Event()
+_running: tuple[LocalCluster, Client] | None = None
+
+
+def client_with(workers: int) -> Client:
+    """The embedded cluster's client, with at least ``workers`` workers."""
+    global _running
+    with _lock, warnings.catch_warnings():
+        # Dask looks for this host's address, which workers in one process never use.
+        warnings.filterwarnings("ignore", "Couldn't detect a suitable IP address")
+        if _running is None or _running[1].status != "running":
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=False,
+                asynchronous=False,
+                loop=_quiet_loop(),
+                memory_limit=0,
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=False,
+            )
+            _running = cluster, Client(cluster, set_as_default=False)
+            atexit.register(_stop, *_running)
+        cluster, client = _running
+        if len(cluster.workers) < workers:
+            cluster.scale(workers)
+            client.wait_for_workers(workers, timeout=60)
+        return client
+
+
+@functools.cache
+def _quiet_loop() -> IOLoop:
+    """An event loop in a thread of its own, whose log Dask prints only for errors.
+
+    ``silence_logs`` would silence the user's own clusters too.
+    """
+    name = "cpcode-embedded"
+    for handler in logging.getLogger("distributed").handlers:
+        handler.addFilter(lambda r: r.threadName != name or _worth_printing(r))
+    started: Future[IOLoop] = Future()
+
+    async def serve() -> None:
+        started.set_result(IOLoop.current())
+        while True:
+            await asyncio.sleep(3600)
+
+    threading.Thread(
+        target=asyncio.run, args=(serve(),), name=name, daemon=True
+    ).start()
+    return started.result()
+
+
+def _worth_printing(record: logging.LogRecord) -> bool:
+    # A worker that closes in the middle of a heartbeat logs an error.
+    return record.levelno >= logging.ERROR and not _exiting.is_set()
+
+
+def running_client() -> Client | None:
+    return _running[1] if _running else None
+
+
+def _stop(cluster: LocalCluster, client: Client) -> None:
+    _exiting.set()
+    client.close()
+    cluster.close()
