@@ -11,8 +11,8 @@ import numpy as np
 
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode.codes import planner
-from dask_cpcode.encoding.layout import Layout
 from dask_cpcode.stripes.blocks import float_dtype
+from dask_cpcode.stripes.spec import Spec
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -25,55 +25,51 @@ def warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=level)
 
 
-def check_code(layout: Layout) -> None:
-    code, held = layout.code, float_dtype(layout.dtype)
-    if not planner.risks_half_the_digits(code.amplification, held):
+def check_code(spec: Spec) -> None:
+    held = float_dtype(spec.dtype)
+    if not planner.risks_half_the_digits(spec.amplification, held):
         return
     digits = -np.log10(float(np.finfo(held).eps))
-    safer = planner.safer_stragglers(code, layout.shape[0], held)
-    choices = [f"scheme='cp' with stragglers={safer}"] if safer else []
-    choices.append("scheme='replicate', which is exact")
-    wide = np.promote_types(held, np.float64)
-    if not planner.risks_half_the_digits(code.amplification, wide):
-        choices.append(f"A.astype('{wide}')")
     message = (
-        f"With scheme={code.scheme!r}, n={code.n} and k={code.k}, decoding can magnify "
-        f"rounding error {code.amplification:.2g} times, and cost "
-        f"{min(np.log10(code.amplification), digits):.0f} of {held}'s {digits:.0f} "
-        f"digits. Use {', or '.join(choices)}."
+        f"With scheme={spec.scheme!r}, n={spec.n} and k={spec.k}, decoding can magnify "
+        f"rounding error {spec.amplification:.2g} times, and cost "
+        f"{min(np.log10(spec.amplification), digits):.0f} of {held}'s {digits:.0f} "
+        "digits. Use scheme='auto', which is the default, or scheme='quaternion'."
     )
     warn(AccuracyWarning(message))
 
 
-def check_widening(layout: Layout, result: np.dtype) -> None:
-    """Parity is rounded to A's precision, and a wider x cannot win that back."""
-    held = float_dtype(layout.dtype)
+def _best_parity(spec: Spec) -> np.dtype:
+    return np.promote_types(float_dtype(spec.dtype), np.float64)
+
+
+def check_widening(spec: Spec, result: np.dtype) -> None:
+    """No parity is wider than float64, unless A is."""
+    held = _best_parity(spec)
     if (
-        layout.code.mixes_rows
+        spec.has_parity
         and result.kind in "fc"
         and np.finfo(result).eps < np.finfo(held).eps
     ):
         message = (
-            f"A is {layout.dtype}, so this {result} product has only the accuracy of "
+            f"A is {spec.dtype}, so this {result} product has only the accuracy of "
             f"{held}. Use x.astype('{held}') if that is enough, or else "
             f"coded(A.astype('{np.promote_types(held, np.finfo(result).dtype)}'))."
         )
         warn(AccuracyWarning(message))
 
 
-def check_drift(layout: Layout, drift: float, warned: set[Any]) -> None:
-    """Warn when repairs have worn the shares, and again at every tenfold."""
-    if not drift:
+def check_drift(spec: Spec, result: np.dtype, drift: float, warned: set[Any]) -> None:
+    """Warn when repairs have worn the rows, and again at every tenfold."""
+    if not drift or result.kind not in "fc":
         return
-    limit = planner.PROMISED_AMPLIFICATION * float(
-        np.finfo(float_dtype(layout.dtype)).eps
-    )
+    eps = max(np.finfo(float_dtype(result)).eps, np.finfo(_best_parity(spec)).eps)
+    limit = planner.PROMISED_AMPLIFICATION * float(eps)
     mark = ("drift", int(np.log10(min(drift / limit, 1e300))))
     if drift > limit and mark not in warned:
         warned.add(mark)
         message = (
-            f"Shares were rebuilt from other shares, and their rows are now off by "
-            f"{drift:.1g} of their size. Load A again and call coded(A) to restore "
-            "full accuracy."
+            f"Lost rows were rebuilt from parity, and may now be off by {drift:.1g} of "
+            "their size. Load A again and call coded(A) to restore full accuracy."
         )
         warn(AccuracyWarning(message))

@@ -1,10 +1,11 @@
-"""Choosing the code and the tiles for a matrix, and warning of a bad choice."""
+"""Choosing the scheme and the stripes for a matrix, and warning of a bad choice."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from dask.utils import format_bytes
@@ -12,16 +13,20 @@ from dask.utils import format_bytes
 from dask_cpcode import _config
 from dask_cpcode._accuracy import warn
 from dask_cpcode._errors import StorageWarning
-from dask_cpcode.old_cluster.protocols import WorkerInfo
+from dask_cpcode.cluster.messages import WorkerInfo
 from dask_cpcode.codes import planner
 from dask_cpcode.codes.base import Code
-from dask_cpcode.codes.replication import Replication
-from dask_cpcode.encoding import estimate
-from dask_cpcode.encoding.layout import Layout, lay_out
-from dask_cpcode.encoding.sources import Chunks
+from dask_cpcode.stripes import blocks, estimate, parity
+from dask_cpcode.stripes.layout import UNEVENNESS, Cutting, Layout, lay_out
 
-#: A code is wasteful past this multiple of replication's load, and this many bytes.
-_WASTEFUL, _NEGLIGIBLE = 1.5, 2**16
+#: A scheme is compact up to this multiple of another's load on the busiest worker.
+_COMPACT = 1.1
+#: Sparse rows move if a worker would hold more than this multiple of the mean.
+_UNEVEN = 1.08
+#: A scheme is wasteful past this multiple of replication's load.
+_WASTEFUL = 1.5
+#: Bytes on a worker that are worth no choice and no warning.
+_NEGLIGIBLE = 2**16
 #: Dask's workers start to spill at this part of their memory limit.
 _SPILL_FRACTION = 0.6
 
@@ -43,86 +48,203 @@ def make_request(
     return planner.Request(n, k, stragglers, storage, scheme)
 
 
-def candidates(request: planner.Request, n: int, k: int, rows: int) -> list[Code]:
-    """The codes to weigh. A scheme that was asked for by name comes first."""
-    if request.scheme != "auto":
-        asked = request.code(request.scheme, n, k, rows)
-        return list(dict.fromkeys([asked, Replication.design(n, k, None, rows)]))
-    codes = []
-    for scheme in planner.SCHEMES:
-        with contextlib.suppress(ValueError):  # It cannot meet the storage asked for.
-            codes.append(request.code(scheme, n, k, rows))
-    return codes
+def sample_rows(
+    heights: Sequence[int], codes: Mapping[str, Code], most: int | None
+) -> list[tuple[int, slice]]:
+    """Runs of chunks that are worth a census, each with its first row."""
+    least = 4 * max((code.group_rows for code in codes.values()), default=1)
+    edges, runs, first = [0, *itertools.accumulate(heights)], [], 0
+    for end in range(1, len(edges)):
+        last = end == len(heights)
+        if last or min(edges[end] - edges[first], edges[-1] - edges[end]) >= least:
+            runs.append((edges[first], slice(first, end)))
+            first = end
+    count = min(most or len(runs), len(runs))
+    return [runs[(2 * at + 1) * len(runs) // (2 * count)] for at in range(count)]
 
 
-@dataclass(frozen=True)
-class Choice:
-    """What is known of a matrix before it is encoded."""
+@dataclass
+class Chooser:
+    """What is known of a matrix and its workers before any parity is built."""
 
     request: planner.Request
-    codes: Sequence[Code]
-    chunks: Chunks
+    shape: tuple[int, int]
     dtype: np.dtype
     sparse: bool
-    #: None if a sparse matrix could not be sampled in time.
-    census: estimate.Census | None
-
-    def load(self, code: Code) -> estimate.Load:
-        assert self.census is not None
-        return estimate.load(self.census, code, self.dtype, self.sparse)
+    stragglers: int
+    sets: planner.Sets
+    workers: Sequence[WorkerInfo] = ()
+    #: The heights of A's chunks, each with the position that has it.
+    chunks: Sequence[tuple[int, int | None]] = ()
+    #: None for a dense matrix, and for a sparse one that has not been sampled.
+    census: estimate.Census | None = None
+    _layouts: dict[tuple[str, float], Layout] = field(default_factory=dict)
 
     @property
-    def code(self) -> Code:
+    def nbytes(self) -> float:
+        if self.sparse and self.census is None:
+            return 0.0
+        return estimate.matrix_bytes(self.shape, self.dtype, self.census)
+
+    def layout(self, scheme: str) -> Layout:
+        """Raises `ValueError` if the scheme cannot meet ``storage``."""
+        key = (scheme, self.nbytes)
+        if key not in self._layouts:
+            layout = self._lay_out(scheme, rotate=True)
+            allowed = (self.request.storage or np.inf) * self.shape[0]
+            if not layout.copies and _most_rows(layout) > allowed:
+                layout = min(
+                    layout, self._lay_out(scheme, rotate=False), key=_most_rows
+                )
+            if layout.copies and self.census:
+                layout = self._evened(layout, scheme, self.census)
+            self._layouts[key] = layout
+        return self._layouts[key]
+
+    def _evened(self, layout: Layout, scheme: str, census: estimate.Census) -> Layout:
+        """Plain copies cut by nonzeros, where rows alone would overload a worker."""
+        held = estimate.load(layout, census).nbytes
+        if held.max() <= _UNEVEN * held.mean():
+            return layout
+        edges, totals = census.entries
+        weights = totals + edges / 3  # A row's pointer takes a third of an entry.
+        cuts = np.interp(np.linspace(0, weights[-1], layout.n + 1), weights, edges)
+        return self._lay_out(scheme, True, np.diff(cuts.round().astype(int)).tolist())
+
+    def _lay_out(
+        self, scheme: str, rotate: bool, quotas: Sequence[int] | None = None
+    ) -> Layout:
+        n, stragglers = sum(map(len, self.sets)), self.stragglers
+
+        def design(size: int, rows: int) -> tuple[Code, Code]:
+            integers = self.dtype.kind in "biu"
+            return self.request.codes(
+                scheme, n, size, size - stragglers, rows, integers
+            )
+
+        if scheme == "replicate":
+            self.request.check_copies(n, stragglers)
+        widening = blocks.float_dtype(self.dtype).itemsize / self.dtype.itemsize
+        limits = [
+            worker.memory_limit / 10 for worker in self.workers if worker.memory_limit
+        ]
+        cutting = Cutting(
+            self.nbytes * widening,
+            max((worker.threads for worker in self.workers), default=1),
+            min([Cutting(0).stripe_bytes, *limits]),
+            self.sparse,
+            rotate,
+            0 if self.request.storage else UNEVENNESS,
+            quotas,
+        )
+        designer = design if stragglers and scheme != "replicate" else None
+        return lay_out(
+            self.shape,
+            self.dtype,
+            self.sets,
+            stragglers,
+            designer,
+            cutting,
+            self.chunks,
+        )
+
+    def layouts(self, schemes: Iterable[str]) -> dict[str, Layout]:
+        """Of those schemes that can meet ``storage``."""
+        found = {}
+        for scheme in schemes:
+            with contextlib.suppress(ValueError):
+                found[scheme] = self.layout(scheme)
+        return found
+
+    def load(self, scheme: str) -> estimate.Load:
+        return estimate.load(self.layout(scheme), self.census)
+
+    def is_accurate(self, scheme: str) -> bool:
+        codes = self.layout(scheme).codes
+        return all(planner.keeps_promise(code, self.dtype) for code in codes)
+
+    def contenders(self) -> list[str]:
+        """The schemes to weigh, the preferred one first."""
         if self.request.scheme != "auto":
-            return self.codes[0]
-        # Of an unseen sparse matrix, only plain copies are sure to stay small.
-        busiest = {
-            code: self.load(code).nbytes.max() if self.census else code.mixes_rows
-            for code in self.codes
-        }
-        return planner.recommend(busiest, integers=self.dtype.kind in "biu")
+            self.layout(self.request.scheme)
+            return list(self.layouts([self.request.scheme, "replicate"]))
+        schemes = ["quaternion", "replicate"]
+        if self.layouts(["cp"]) and self.is_accurate("cp"):
+            # Quaternions fill sparse parity in more than CP does.
+            schemes = ["cp", *schemes[self.sparse :]]
+        found = list(self.layouts(schemes))
+        if not found:
+            self.layout("cp")
+        return found
 
-    def layouts(self, threads: int) -> tuple[Layout, Layout | str]:
-        """Of the matrix, and of its transpose or why that cannot be encoded."""
-        code, size = self.code, None
-        if self.sparse and self.census:
-            size = estimate.matrix_bytes(self.census, self.dtype, sparse=True)
-        elif self.sparse:
-            size = estimate.guess_sparse_bytes(sum(self.chunks[0]))
-        forward = lay_out(self.chunks, self.dtype, code, threads, size)
-        try:
-            code = self.request.code(code.scheme, code.n, code.k, sum(self.chunks[1]))
-        except ValueError as error:
-            return forward, str(error)
-        return forward, lay_out(self.chunks[::-1], self.dtype, code, threads, size)
+    def choose(self) -> tuple[str, str]:
+        """The scheme, and why ``"auto"`` takes it."""
+        first, *others = self.contenders()
+        if self.request.scheme != "auto":
+            return first, ""
+        if not self.stragglers:
+            return first, "nothing is coded"
+        if self.sparse and self.census is None and others:
+            return others[-1], "no sample of A came in time, and copies never fill in"
 
-    def check_storage(self, workers: Sequence[WorkerInfo]) -> None:
-        if self.census is None:
+        def weight(scheme: str) -> float:
+            if self.sparse:
+                return float(self.load(scheme).nbytes.max())
+            row_bytes = self.shape[1] * self.dtype.itemsize
+            return max(_most_rows(self.layout(scheme)) * row_bytes, _NEGLIGIBLE)
+
+        lightest = min(map(weight, [first, *others]))
+        scheme = next(s for s in [first, *others] if weight(s) <= _COMPACT * lightest)
+        if scheme == "cp":
+            return scheme, "accurate and compact"
+        if scheme == first:
+            return scheme, f"CP loses digits with {self.stragglers} stragglers"
+        if self.sparse:
+            return scheme, "A's scattered entries would fill parity in"
+        return scheme, "lighter than CP on so few rows"
+
+    def check_storage(self, scheme: str) -> None:
+        if self.sparse and self.census is None:
             return
-        code = self.code
-        held = self.load(code).nbytes
-        whole = max(1.0, estimate.matrix_bytes(self.census, self.dtype, self.sparse))
+        held, whole = self.load(scheme).nbytes, max(1.0, self.nbytes)
 
         def amount(nbytes: float) -> str:
             return f"{format_bytes(int(nbytes))} ({nbytes / whole:.2f} of A)"
 
-        if self.sparse and self.request.scheme != "auto":
-            copies = self.load(self.codes[-1]).nbytes.max()
+        if (
+            self.sparse
+            and self.request.scheme != "auto"
+            and self.layouts(["replicate"])
+        ):
+            copies = self.load("replicate").nbytes.max()
             if held.max() > max(_WASTEFUL * copies, _NEGLIGIBLE):
                 message = (
-                    f"scheme={code.scheme!r} would put {amount(held.max())} on the "
+                    f"scheme={scheme!r} would put {amount(held.max())} on the "
                     "busiest worker, as neighbouring rows of A share few columns. "
-                    f"Replication would put {amount(copies)}. Pass scheme='replicate' "
-                    "or scheme='auto'."
+                    f"Replication would put {amount(copies)}. Pass scheme='replicate', "
+                    "or leave scheme out."
                 )
                 warn(StorageWarning(message))
-        for worker, nbytes in zip(workers, held, strict=True):
+        for worker, nbytes in zip(self.workers, held, strict=True):
             if 0 < _SPILL_FRACTION * worker.memory_limit < nbytes:
                 message = (
-                    f"The share of {worker.address} takes about {amount(nbytes)}, and "
-                    f"does not fit in {_SPILL_FRACTION:.0%} of its memory limit of "
+                    f"The share of {worker.peer.address} takes about {amount(nbytes)}, "
+                    f"and does not fit in {_SPILL_FRACTION:.0%} of its memory limit of "
                     f"{format_bytes(worker.memory_limit)}. It will spill to disk and "
                     "slow every product. Use more workers, or larger ones."
                 )
                 warn(StorageWarning(message))
                 break
+
+
+def _most_rows(layout: Layout) -> int:
+    """The rows, plain and coded, on the busiest worker."""
+    rows = [0] * layout.n
+    for stripe in layout.stripes:
+        for slot in stripe.row_slots:
+            rows[stripe.positions[slot]] += stripe.heights[stripe.strip_of(slot)]
+        for slot in stripe.parity_slots:
+            code = stripe.code_of("float")
+            groups = parity.group_count(max(stripe.heights), code)
+            rows[stripe.positions[slot]] += groups * code.job_count(slot)
+    return max(rows)

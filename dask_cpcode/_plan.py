@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array
 import numpy as np
-from dask.base import get_scheduler
 from dask.utils import format_bytes
 
-from dask_cpcode._choice import Choice, candidates, make_request
-from dask_cpcode._coded import graph_source
-from dask_cpcode._display.stats import text_table
+from dask_cpcode._choice import Chooser, make_request, sample_rows
+from dask_cpcode._display.tables import Table, Tabular
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._matrix import current_client
 from dask_cpcode.codes import planner
-from dask_cpcode.codes.base import Code
-from dask_cpcode.encoding import estimate
-from dask_cpcode.encoding.sources import GraphSource
-from dask_cpcode.stripes import blocks
+from dask_cpcode.stripes import blocks, estimate
 
 #: The workers to plan for when there is no cluster to count.
 _DEFAULT_WORKERS = 6
@@ -38,8 +33,8 @@ class Estimate:
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
-    """What `plan` returns. Prints as a table."""
+class Plan(Tabular):
+    """What `plan` returns. Shows as a table."""
 
     shape: tuple[int, int]
     nbytes: int
@@ -48,7 +43,7 @@ class Plan:
     schemes: Mapping[str, Estimate]
     recommended: str
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         header = ["scheme", "busiest worker", "of A", "its nonzeros", "redundancy"]
         rows = [
             [
@@ -62,11 +57,12 @@ class Plan:
             ]
             for name, row in self.schemes.items()
         ]
-        return (
+        return Table(
             f"{self.shape[0]:,} x {self.shape[1]:,}, {format_bytes(self.nbytes)}, on "
-            f"n={self.n} workers, of which any k={self.k} answer\n\n"
-            f"{text_table([*header, 'amplification', 'accurate'], rows)}\n\n"
-            f"Recommended: scheme={self.recommended!r}"
+            f"n={self.n} workers, of which any k={self.k} answer",
+            [*header, "amplification", "accurate"],
+            rows,
+            f"Recommended: scheme={self.recommended!r}",
         )
 
 
@@ -95,8 +91,7 @@ def plan(
     Returns
     -------
     Plan
-        Prints as a table. ``recommended`` is the scheme that ``scheme="auto"`` takes:
-        the one with the lightest busiest worker among the accurate ones.
+        Shows as a table. ``recommended`` is the scheme that ``scheme="auto"`` takes.
         ``schemes`` maps each name to an estimate with ``nbytes`` and ``nonzeros`` on
         the busiest worker, ``redundancy`` (the bytes of all shares over those of A),
         ``amplification``, and whether it is ``accurate`` enough for the promise.
@@ -114,51 +109,39 @@ def plan(
     client = current_client()
     running = len(client.nthreads()) if client and not client.asynchronous else 0
     n, k = request.sizes(running or _DEFAULT_WORKERS)
+    stragglers, sets = request.arrange(range(n), k)
     sparse = blocks.is_sparse(getattr(source, "_meta", source))
+    lazy = isinstance(source, dask.array.Array)
+    if lazy and np.isnan(source.shape).any():
+        source = source.copy().compute_chunk_sizes()
 
-    graph, shape = None, source.shape
-    if isinstance(source, dask.array.Array) and (sparse or np.isnan(shape).any()):
-        graph = graph_source(source, dtype)
-        if np.isnan(shape).any():
-            tasks = graph.size_tasks(f"cpcode-measure-{source.name}")
-            graph = graph.with_sizes(_compute(source, graph, tasks, list(tasks)))
-        shape = tuple(map(sum, graph.chunks))
-    codes = candidates(request, n, k, shape[0])
-    census = _census(source, graph if sparse else None, shape, dtype, codes)
+    chooser = Chooser(request, source.shape, dtype, sparse, stragglers, sets)
+    layouts = chooser.layouts(planner.SCHEMES)
+    codes = estimate.codes_of(layouts)
+    if not lazy:
+        chooser.census = estimate.census(source, codes, dtype)
+    elif sparse:
+        chunks = source.to_delayed()
+        count = dask.delayed(estimate.census_of_chunks, pure=True)
+        runs = sample_rows(source.chunks[0], codes, None)
+        width = chunks.shape[1]
+        parts = dask.compute(
+            *(count(codes, dtype, width, *chunks[run].flat) for _, run in runs)
+        )
+        starts = (start for start, _ in runs)
+        chooser.census = estimate.joined(
+            dict(zip(starts, parts, strict=True)), source.shape[0]
+        )
 
-    choice = Choice(request, codes, ((shape[0],), (shape[1],)), dtype, sparse, census)
-    whole = estimate.matrix_bytes(census, dtype, sparse)
+    whole = chooser.nbytes
     schemes = {}
-    for code in codes:
-        load = choice.load(code)
-        schemes[code.scheme] = Estimate(
+    for scheme, layout in layouts.items():
+        load = chooser.load(scheme)
+        schemes[scheme] = Estimate(
             round(load.nbytes.max()),
             round(load.entries.max()),
             float(load.nbytes.sum() / max(whole, 1)),
-            code.amplification,
-            planner.keeps_promise(code, integers=dtype.kind in "biu"),
+            layout.amplification,
+            chooser.is_accurate(scheme),
         )
-    return Plan(shape, round(whole), n, k, schemes, choice.code.scheme)
-
-
-def _census(
-    source: Any,
-    graph: GraphSource | None,
-    shape: tuple[int, int],
-    dtype: np.dtype,
-    codes: Sequence[Code],
-) -> estimate.Census:
-    if graph is not None:
-        tasks, keys = estimate.census_tasks(
-            graph, codes, dask.base.tokenize(source, codes)
-        )
-        return estimate.extrapolate(_compute(source, graph, tasks, keys), shape[0])
-    if isinstance(source, dask.array.Array):
-        return estimate.dense_census(shape, codes, dtype)
-    return estimate.census(source, codes, dtype)
-
-
-def _compute(
-    array: dask.array.Array, graph: GraphSource, tasks: dict[Any, Any], keys: list[Any]
-) -> list[Any]:
-    return list(get_scheduler(collections=[array])(graph.tasks | tasks, keys))
+    return Plan(source.shape, round(whole), n, k, schemes, chooser.choose()[0])

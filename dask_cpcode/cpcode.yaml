@@ -2,9 +2,14 @@ cpcode:
   # Defaults for the arguments of coded(); null means that coded() decides.
   stragglers: null
   storage: null
-  scheme: cp
+  scheme: auto
   timeout: null
   transport: tasks
+  ask: rows
+
+  # How long a worker may lag behind the others, on top of a fifth of the usual time,
+  # before others cover for it.
+  grace: 20ms
 
   # How long a worker may be silent before a spare takes its position, and how long
   # a product waits for new workers when fewer than k are left.

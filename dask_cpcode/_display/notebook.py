@@ -2,58 +2,81 @@
 
 from __future__ import annotations
 
-from html import escape
-
 from dask.utils import format_bytes
 
-from dask_cpcode._display.stats import role
-from dask_cpcode.old_cluster.race import Race
-from dask_cpcode.encoding.layout import Layout
+from dask_cpcode._display.tables import cell
+from dask_cpcode.cluster.client.remote import RemoteArray
+from dask_cpcode.codes import planner
+from dask_cpcode.stripes.layout import Layout
+from dask_cpcode.stripes.spec import Spec
 
-_FILL = {"data": "#ECB172", "parity": "#5B9BD5"}
+_FILL = {"rows": "#ECB172", "parity": "#5B9BD5"}
 _ALERT = "#E5484D"
 _HEIGHT = 90
 
 
-def render(layout: Layout, race: Race, transport: str) -> str:
-    code = layout.code
-    straggling = race.stragglers()
+def protection(spec: Spec, array: RemoteArray) -> str:
+    """What the array survives now, in a few words."""
+    shares, table = array.report.shares, array.report.tables[0]
+    if table.lost:
+        return "lost"
+    if spec.n == spec.k:
+        return "no redundancy"
+    if vacant := sum(share.worker is None for share in shares):
+        return f"not fully protected: {vacant} of its workers are missing"
+    if table.built[0] < table.built[1]:
+        return f"not yet protected: {100 * table.built[0] // table.built[1]}% built"
+    hosts = [share.host for share in shares]
+    if len(set(hosts)) == spec.n:
+        return "protected"
+    if planner.host_load(hosts, array.layouts[0].sets) <= spec.n - spec.k:
+        return "protected, also from losing a host"
+    return "protected, but not from losing a host"
+
+
+def render(spec: Spec, array: RemoteArray, side: int, transport: str) -> str:
+    shares, layout, tally = array.report.shares, array.layouts[0], array.tallies[side]
+    straggling = array.stragglers()
     states = [
         "straggling"
-        if lane.share.worker in straggling
-        else {"vacant": "no worker"}.get(lane.share.status, lane.share.status)
-        for lane in race.lanes
+        if share.worker in straggling
+        else {"vacant": "no worker"}.get(share.status, share.status)
+        for share in shares
     ]
-    sizes = [lane.share.nbytes for lane in race.lanes]
+    sizes = [share.nbytes for share in shares]
+    total, most = format_bytes(sum(sizes)), format_bytes(max(sizes))
     facts = {
-        "Shape": layout.shape,
-        "Data type": layout.dtype,
-        "Code": f"{code.scheme} ({code.n},{code.k}): any {code.k} of {code.n} answer",
-        "Bytes": f"{format_bytes(sum(sizes))}, at most {format_bytes(max(sizes))} each",
+        "Shape": spec.shape[:: -1 if side else 1],
+        "Data type": spec.dtype,
+        "Code": f"{spec.scheme} ({spec.n},{spec.k}): any {spec.k} of {spec.n} answer",
+        "Chosen": spec.reason or "by scheme=",
+        "State": protection(spec, array),
+        "Bytes added": f"{total}, at most {most} each",
         "Transport": transport,
-        "Products": f"{race.tally.products}, {race.tally.rescued} rescued by coding",
+        "Products": f"{tally.products}, {tally.rescued} rescued by coding",
     }
     summary = "".join(
-        f"<tr>{_cell(name, 'th')}{_cell(value)}</tr>" for name, value in facts.items()
+        f"<tr>{cell(name, 'th')}{cell(value)}</tr>" for name, value in facts.items()
     )
-    header = ("Position", "Worker", "Share", "Bytes", "State")
+    header = ("Position", "Worker", "Bytes added", "State")
     workers = "".join(
         "<tr>"
-        + _cell(position)
-        + _cell(_worker_label(lane.share.worker_name, lane.share.worker))
-        + _cell(role(code, position))
-        + _cell(format_bytes(lane.share.nbytes))
-        + _cell(
+        + cell(position)
+        + cell(
+            _worker_label(share.name, share.worker.address if share.worker else None)
+        )
+        + cell(format_bytes(share.nbytes))
+        + cell(
             state, style="" if state == "ready" else f"color:{_ALERT};font-weight:bold"
         )
         + "</tr>"
-        for position, (lane, state) in enumerate(zip(race.lanes, states, strict=True))
+        for position, (share, state) in enumerate(zip(shares, states, strict=True))
     )
     return (
         '<div><div style="display:flex;flex-wrap:wrap;gap:24px;align-items:center">'
         f"<table>{summary}</table>{_drawing(layout, states)}</div>"
-        f"<details{' open' * (code.n <= 12)}><summary>Workers</summary><table>"
-        f"<tr>{''.join(_cell(name, 'th') for name in header)}</tr>{workers}"
+        f"<details{' open' * (spec.n <= 12)}><summary>Workers</summary><table>"
+        f"<tr>{''.join(cell(name, 'th') for name in header)}</tr>{workers}"
         "</table></details></div>"
     )
 
@@ -62,46 +85,36 @@ def _worker_label(name: str | None, address: str | None) -> str:
     return f"{name} ({address})" if name != address else address or ""
 
 
-def _cell(value: object, tag: str = "td", style: str = "") -> str:
-    # The classes keep MathJax from reading a dollar sign in a worker's name.
-    return (
-        f'<{tag} class="tex2jax_ignore mathjax_ignore" '
-        f'style="text-align:left;padding:2px 10px;{style}">{escape(str(value))}</{tag}>'
-    )
-
-
 def _drawing(layout: Layout, states: list[str]) -> str:
-    """A bar for each share, as tall as its rows are many."""
-    code = layout.code
-    pitch = min(34, 420 / code.n)
-    tallest = max(map(code.job_count, range(code.n)))
+    """The first set's stripes, one turn of them: a column for each share."""
+    members = layout.sets[0]
+    stripes = [layout.stripes[at] for at in layout.stripes_by_set[0][: len(members)]]
+    pitch, step = min(34, 420 / len(members)), _HEIGHT / len(stripes)
     parts = []
-    for position, state in enumerate(states):
-        x, kind = 2 + position * pitch, role(code, position)
-        height = _HEIGHT * code.job_count(position) / tallest
-        look = (
-            'stroke="currentColor" stroke-opacity="0.5"'
-            if state == "ready"
-            else f'fill-opacity="0.25" stroke="{_ALERT}" stroke-width="2" '
-            'stroke-dasharray="4 3"'
-        )
-        parts.append(
-            f'<rect x="{x:.1f}" y="2" width="{0.8 * pitch:.1f}" height="{height:.1f}" '
-            f'fill="{_FILL[kind]}" {look}>'
-            f"<title>{position}: {kind}, {state}</title></rect>"
-        )
+    for column, position in enumerate(members):
+        x, state = 2 + column * pitch, states[position]
+        for row, stripe in enumerate(stripes):
+            if position in stripe.positions:
+                parity = stripe.positions.index(position) in stripe.parity_slots
+                parts.append(
+                    f'<rect x="{x:.1f}" y="{2 + row * step:.1f}" '
+                    f'width="{0.8 * pitch:.1f}" height="{0.9 * step:.1f}" '
+                    f'fill="{_FILL["parity" if parity else "rows"]}" '
+                    f'fill-opacity="{1 if state == "ready" else 0.25}">'
+                    f"<title>{position}: {state}</title></rect>"
+                )
         if pitch >= 18:
             parts.append(_text(x + 0.4 * pitch, _HEIGHT + 17, position, "middle"))
-    kinds = dict.fromkeys(role(code, position) for position in range(code.n))
-    for index, kind in enumerate(kinds):
+    for index, kind in enumerate(["rows"] if layout.copies else _FILL):
         x, y = 2 + 66 * index, _HEIGHT + 26
         parts.append(
             f'<rect x="{x}" y="{y}" width="11" height="11" fill="{_FILL[kind]}"/>'
         )
         parts.append(_text(x + 15, y + 10, kind, "start"))
+    width = max(130, len(members) * pitch + 4)
     return (
-        f'<svg width="{max(130, code.n * pitch + 4):.0f}" height="{_HEIGHT + 42}" '
-        f'role="img" aria-label="The shares by position">{"".join(parts)}</svg>'
+        f'<svg width="{width:.0f}" height="{_HEIGHT + 42}" '
+        f'role="img" aria-label="The stripes by position">{"".join(parts)}</svg>'
     )
 
 

@@ -2,66 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
-from dask_cpcode.old_cluster.race import Race
-from dask_cpcode.codes.base import Code
+from dask_cpcode._display.tables import Table, Tabular
+from dask_cpcode.cluster.client.remote import RemoteArray
+from dask_cpcode.cluster.client.tally import WorkerTally
+
+_COUNTS = ("used", "late", "skipped", "failed")
 
 
-class Stats(dict[str, dict[str, Any]]):
-    """Counts by worker address, with totals as attributes. Prints as a table."""
+class Stats(Tabular, dict[str, dict[str, Any]]):
+    """Counts by worker address, with totals as attributes. Shows as a table."""
 
-    def __init__(self, race: Race, code: Code) -> None:
-        straggling = race.stragglers()
-        super().__init__(
-            {
-                lane.share.worker: {
+    def __init__(self, array: RemoteArray, side: int) -> None:
+        super().__init__()
+        straggling, tally = array.stragglers(), array.tallies[side]
+        for position, share in enumerate(array.report.shares):
+            if share.worker:
+                counts = tally.workers.get(share.worker) or WorkerTally()
+                self[share.worker.address] = {
                     "position": position,
-                    "role": role(code, position),
-                    "used": lane.tally.used,
-                    "late": lane.tally.late,
-                    "skipped": lane.tally.skipped,
-                    "failed": lane.tally.failed,
-                    "latency": lane.tally.median,
-                    "straggling": lane.share.worker in straggling,
+                    "role": array.layouts[0].role(position),
+                    **{name: getattr(counts, name) for name in _COUNTS},
+                    "latency": counts.median,
+                    "straggling": share.worker in straggling,
                 }
-                for position, lane in enumerate(race.lanes)
-                if lane.share.worker
-            }
-        )
-        self.products = race.tally.products
-        self.decoded = race.tally.decoded
-        self.rescued = race.tally.rescued
+        self.products = tally.products
+        self.decoded = tally.decoded
+        self.rescued = tally.rescued
 
-    def __repr__(self) -> str:
-        counts = ("position", "role", "used", "late", "skipped", "failed")
+    def _table(self) -> Table:
+        columns = ("position", "role", *_COUNTS)
         rows = [
             [
                 address,
-                *(row[name] for name in counts),
+                *(row[name] for name in columns),
                 "-" if row["latency"] is None else f"{row['latency'] * 1e3:.1f} ms",
                 "straggling" if row["straggling"] else "",
             ]
             for address, row in self.items()
         ]
-        return (
+        title = (
             f"{self.products} products: {self.rescued} did without a worker that was "
-            f"down or far behind, and {self.decoded} needed decoding.\n"
-            + text_table(["worker", *counts, "latency", ""], rows)
+            f"down or far behind, and {self.decoded} needed decoding."
         )
-
-
-def role(code: Code, position: int) -> str:
-    return "data" if position in code.plain_positions else "parity"
-
-
-def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """The first column to the left, and the others to the right."""
-    cells = [[str(cell) for cell in row] for row in [header, *rows]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-        for row in cells
-    )
-    return "\n".join(line.rstrip() for line in lines)
+        return Table(title, ["worker", *columns, "latency", ""], rows)

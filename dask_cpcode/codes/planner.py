@@ -1,10 +1,11 @@
-"""From a user's arguments to a code."""
+"""From a user's arguments to sets of workers and their codes."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -15,19 +16,39 @@ from dask_cpcode.codes.base import Code
 from dask_cpcode.codes.cross_parity import CrossParity
 from dask_cpcode.codes.quaternion import Quaternion
 from dask_cpcode.codes.reed_solomon import ReedSolomon
-from dask_cpcode.codes.replication import Replication
 
-SCHEMES: dict[str, type[Code]] = {
-    code.scheme: code for code in (CrossParity, ReedSolomon, Replication, Quaternion)
+CODES: dict[str, type[Code]] = {
+    code.scheme: code for code in (CrossParity, Quaternion, ReedSolomon)
 }
-MAX_WORKERS = 128
+SCHEMES = (*CODES, "replicate")
+MAX_WORKERS = 2048
 MAX_STRAGGLERS = 8
+#: The workers in a set: by default, and at the very most.
+_SET_SIZE, _MAX_SET_SIZE = 20, 128
 #: The promise, 1e-13 in float64, as a multiple of any dtype's rounding error.
 PROMISED_AMPLIFICATION = 1e-13 / float(np.finfo(np.float64).eps)
+#: The same for float32's promise, 2e-5.
+_PROMISED_IN_FLOAT32 = 2e-5 / float(np.finfo(np.float32).eps)
+
+#: Positions, in disjoint sets that each have their own stripes.
+Sets = tuple[tuple[int, ...], ...]
 
 
 def default_stragglers(n: int) -> int:
-    return min(n - 1, 1 if n <= 4 else 2)
+    """Enough that, with each worker slow 1% of the time, 99.5% of products go on."""
+    return min(n - 1, 1 if n <= 4 else 2 if n <= 80 else 3)
+
+
+def split(hosts: Sequence[Hashable], count: int) -> Sets:
+    """Deal the positions into ``count`` sets, each host's as evenly as possible."""
+    first = {host: index for index, host in enumerate(dict.fromkeys(hosts))}
+    order = sorted(range(len(hosts)), key=lambda position: first[hosts[position]])
+    return tuple(tuple(sorted(order[at::count])) for at in range(count))
+
+
+def host_load(hosts: Sequence[Hashable], sets: Sets) -> int:
+    """The most workers that one set loses with one host."""
+    return max(max(Counter(hosts[at] for at in members).values()) for members in sets)
 
 
 @dataclass(frozen=True)
@@ -38,7 +59,7 @@ class Request:
     k: int | None = None
     stragglers: int | None = None
     storage: float | None = None
-    scheme: str = "cp"
+    scheme: str = "auto"
 
     def __post_init__(self) -> None:
         for name, least in (("n", 1), ("k", 1), ("stragglers", 0)):
@@ -77,7 +98,7 @@ class Request:
         n = self.fixed_n or max(min(workers, most, MAX_WORKERS), self.least_n)
         if n > MAX_WORKERS:
             raise ValueError(
-                f"n={n:,} is above the limit of {MAX_WORKERS} workers for one array. "
+                f"n={n:,} is above the limit of {MAX_WORKERS:,} workers for one array. "
                 f"Use n={MAX_WORKERS} or fewer; the other workers serve as spares."
             )
         if self.k is not None and self.k > n:
@@ -119,8 +140,57 @@ class Request:
         exact = Fraction(float(self.storage))
         return exact.limit_denominator(10**12) or exact
 
-    def code(self, scheme: str, n: int, k: int, rows: int) -> Code:
-        return SCHEMES[scheme].design(n, k, self._storage(), rows)
+    def arrange(self, hosts: Sequence[Hashable], k: int) -> tuple[int, Sets]:
+        """The stragglers and the sets, for workers on these hosts by position.
+
+        Where it costs no more redundancy than (6,4) has, a whole host may be lost.
+        """
+        n = len(hosts)
+        stragglers, storage = n - k, self._storage()
+        count = max(1, min(-(-n // _SET_SIZE), n // max(1, 3 * stragglers)))
+        if storage and self.scheme != "replicate":
+            # Smaller sets hold more parity, so a tight bound takes larger ones.
+            def needed(sets: int) -> float:
+                return 1 / (n * (1 - stragglers / (n // sets)))
+
+            fewest = -(-n // _MAX_SET_SIZE)
+            while count > fewest and storage < 1.06 * needed(count):
+                count -= 1
+            if count > 1 and stragglers and storage < 1.01 * needed(count):
+                raise ValueError(
+                    f"storage={self.storage!r} would code too many workers together: "
+                    f"the limit is {_MAX_SET_SIZE}. Use storage="
+                    f"{1.02 * needed(count):.4g} or more, or leave it out."
+                )
+        elif stragglers and 1 < len(set(hosts)) < n:
+            chosen = self.k is not None or self.stragglers is not None
+            for more in range(
+                stragglers, (stragglers if chosen else MAX_STRAGGLERS) + 1
+            ):
+                for sets in range(count, n // (3 * more) + 1):
+                    if host_load(hosts, split(hosts, sets)) <= more:
+                        return more, split(hosts, sets)
+        return stragglers, split(hosts, count)
+
+    def check_copies(self, n: int, stragglers: int) -> None:
+        held, storage = Fraction(stragglers + 1, n), self._storage()
+        if storage is not None and storage < held:
+            raise ValueError(
+                f"Replication on n={n} workers with stragglers={stragglers} puts "
+                f"{held} of the rows on each, above storage={float(storage):.4g}. "
+                "Leave storage out, or use scheme='cp'."
+            )
+
+    def codes(
+        self, scheme: str, n: int, size: int, k: int, rows: int, integers: bool
+    ) -> tuple[Code, Code]:
+        """For floats and for integers, of a stripe of ``rows`` on ``size`` of n."""
+        storage = self._storage()
+        storage = storage and storage * Fraction(n, size)
+        code = CODES[scheme].design(size, k, storage, rows)
+        if code.exact or not integers:
+            return code, code
+        return code, CrossParity.design(size, k, storage, rows)
 
 
 def _count(name: str, value: Any, least: int) -> int | None:
@@ -133,27 +203,12 @@ def _count(name: str, value: Any, least: int) -> int | None:
     return int(value)
 
 
-def keeps_promise(code: Code, integers: bool) -> bool:
-    return (code.exact or not integers) and code.amplification <= PROMISED_AMPLIFICATION
-
-
-def recommend(busiest: Mapping[Code, float], integers: bool) -> Code:
-    """The lightest code that keeps the promise, or else the most accurate."""
-    usable = [code for code in busiest if code.exact or not integers]
-    accurate = [code for code in usable if keeps_promise(code, integers)]
-    if accurate:
-        return min(accurate, key=lambda code: (busiest[code], code.amplification))
-    return min(usable, key=lambda code: code.amplification)
+def keeps_promise(code: Code, dtype: np.dtype) -> bool:
+    single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
+    return code.amplifies_at_most(
+        _PROMISED_IN_FLOAT32 if single else PROMISED_AMPLIFICATION
+    )
 
 
 def risks_half_the_digits(amplification: float, dtype: np.dtype) -> bool:
     return amplification**2 * float(np.finfo(dtype).eps) > 1
-
-
-def safer_stragglers(code: Code, rows: int, dtype: np.dtype) -> int:
-    """The most stragglers that CP can take on as many workers, safely in ``dtype``."""
-    for stragglers in range(1, code.stragglers + 1):
-        trial = CrossParity.design(code.n, code.n - stragglers, None, rows)
-        if risks_half_the_digits(trial.amplification, dtype):
-            return stragglers - 1
-    return code.stragglers
