@@ -1,4 +1,5 @@
 PYTHON ?= python3
+MATRIX ?= $(wildcard ../shared/matrices/bcsstk13.mtx)
 BIN := .venv/bin
 
 .PHONY: demo test lint

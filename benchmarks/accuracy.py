@@ -9,12 +9,12 @@ import itertools
 import math
 
 import numpy as np
-
-from benchmarks.report import Report, parser
-from dask_cpcode.codes.planner import Request, risks_half_the_digits
 from dask_cpcode.encoding.layout import lay_out
 from dask_cpcode.encoding.product import Operand, RowFacts
 from dask_cpcode.encoding.recipe import MemorySource
+
+from benchmarks.report import Report, parser
+from dask_cpcode.codes.planner import Request, risks_half_the_digits
 
 CODES = [
     *(("cp", n, k) for n, k in [(4, 3), (6, 4), (16, 14), (64, 62), (7, 4), (12, 8)]),

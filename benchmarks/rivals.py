@@ -9,7 +9,7 @@ from functools import partial
 from benchmarks.speculation import Speculation
 from benchmarks.workloads import addresses
 from dask_cpcode import coded
-from dask_cpcode._demo import plain_product
+from dask_cpcode._local import plain_product
 
 PLAIN, NUMPY = "plain Dask", "NumPy, one process"
 OURS = {"tasks": "cp, tasks", "direct": "cp, direct"}

@@ -15,7 +15,7 @@ from distributed.core import ConnectionPool
 from distributed.worker import get_data_from_worker
 
 from benchmarks.workloads import addresses
-from dask_cpcode.old_cluster import wire
+from dask_cpcode.cluster import wire
 
 #: Back up once this part of the tasks is done, those this far past their median.
 QUANTILE, MULTIPLIER = 0.5, 1.5

@@ -14,7 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from distributed import Client, wait
 
-from dask_cpcode._demo import local_cluster
+from dask_cpcode._local import local_cluster
 
 WORKERS = 6
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import signal
 import statistics
 import time
@@ -15,10 +14,11 @@ import dask.array as da
 import numpy as np
 import psutil
 import scipy.sparse
-from distributed import Client, LocalCluster, wait
+from distributed import Client, wait
 
 from dask_cpcode import StorageWarning, coded, testing
-from dask_cpcode._display.stats import text_table
+from dask_cpcode._display.tables import text_table
+from dask_cpcode._local import local_cluster, plain_product
 from dask_cpcode.stripes import blocks
 
 _WORKERS, _FROZEN = 6, 2
@@ -43,13 +43,14 @@ def run(matrix: Any, say: Callable[[str], None]) -> None:
         A = _spread(client, matrix)
         with coded(A, n=_WORKERS, stragglers=_FROZEN, scheme="cp") as C:
             C.wait()
-            contenders = {
-                "plain Dask": lambda: client.compute(plain_product(A, x)).result(
-                    _LIMIT
-                ),
-                "coded": lambda: C @ x,
+            contenders: dict[str, Callable[..., Any]] = {
+                "plain Dask": lambda limit=_LIMIT: client.compute(
+                    plain_product(A, x)
+                ).result(limit),
+                "coded": lambda limit=None: C @ x,
             }
             for name, multiply in contenders.items():
+                multiply(None)  # The workers import what they need, off the clock.
                 rows.append([name, "healthy", *_measure(multiply, error_of)])
             say(f"Freezing {_FROZEN} of them.\n")
             with testing.freeze(client, map(str, C.workers[-_FROZEN:])):
@@ -57,26 +58,13 @@ def run(matrix: Any, say: Callable[[str], None]) -> None:
                     rows.append(
                         [name, f"{_FROZEN} frozen", *_measure(multiply, error_of)]
                     )
+            stats = C.stats()
     say(text_table(["A @ x", "workers", "median time", "error"], rows))
     say("\nThe error is the worst row's, over |row| |x|.")
+    say(f"{stats.decoded} of the {stats.products} coded products needed decoding.")
     for warning in caught:
         if warning.category is StorageWarning:
             say(f"Note: {warning.message}")
-
-
-def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluster:
-    """A quiet cluster on 127.0.0.1. The tests and benchmarks use it too."""
-    defaults: dict[str, Any] = {
-        "host": "127.0.0.1",
-        "protocol": "tcp",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-        "memory_limit": 0,
-        "silence_logs": logging.CRITICAL,
-    }
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=threads, **defaults | options
-    )
 
 
 @contextlib.contextmanager
@@ -108,14 +96,6 @@ def _spread(client: Client, matrix: Any) -> da.Array:
     A: da.Array = da.concatenate(chunks).persist()
     wait(A)
     return A
-
-
-def plain_product(A: da.Array, x: np.ndarray) -> Any:
-    if not blocks.is_sparse(A._meta):
-        return A @ x
-    # One sparse product for each chunk, whatever Dask's matmul makes of them.
-    meta = np.empty(0, np.result_type(A.dtype, x.dtype))
-    return A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)
 
 
 def _measure(

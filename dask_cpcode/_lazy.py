@@ -29,14 +29,14 @@ class Coordinator:
     ----------
     multiply : callable
         The product with a NumPy matrix, of which it returns only ``rows=``.
-    tickets : tuple
+    markers : tuple
         They ride along, to show the scheduler which arrays the graph uses.
     cuts_rows : bool
         Whether some rows of the result cost less than all of them.
     """
 
     multiply: Callable[..., np.ndarray]
-    tickets: tuple[Any, ...]
+    markers: tuple[Any, ...]
     cuts_rows: bool
 
     def __call__(self, parts: Sequence[Any], rows: slice | None) -> np.ndarray:
@@ -46,7 +46,7 @@ class Coordinator:
 
 
 class _ProductTask(Task):
-    """Never fused: it keeps its key, and starting it again repeats no user's code."""
+    """Never fused, so that the scheduler knows it by its key."""
 
     __slots__ = ()
 

@@ -1,94 +1,111 @@
-"""One matrix on the cluster, both sides of it. Joins ``encoding`` to ``cluster``."""
+"""One matrix on the cluster. Joins ``stripes`` to ``cluster``, in any thread."""
 
 from __future__ import annotations
 
 import asyncio
 import math
+import uuid
 import weakref
-from collections.abc import Callable, Coroutine, Sequence
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
 
 import numpy as np
-from distributed import Client, get_worker
+from distributed import Client
 
 from dask_cpcode import _accuracy, _config
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._inputs.operands import check_shapes
-from dask_cpcode.old_cluster import embedded, internals
-from dask_cpcode.old_cluster.race import Order, Race
-from dask_cpcode.old_cluster.session import Session
-from dask_cpcode.old_cluster.steering import Ticket
-from dask_cpcode.encoding.layout import Layout
-from dask_cpcode.encoding.product import Operand, RowFacts
+from dask_cpcode.cluster.client import embedded
+from dask_cpcode.cluster.client.product import Options, multiply
+from dask_cpcode.cluster.client.remote import RemoteArray, close_array
+from dask_cpcode.cluster.client.session import Session, current_worker
+from dask_cpcode.cluster.link import spawn
+from dask_cpcode.cluster.messages import RELEASE, Claim, Marker, Refresh, Survey
+from dask_cpcode.stripes.operations import Forward, Operation, Transposed
+from dask_cpcode.stripes.spec import Spec
 
-_row_facts: weakref.WeakKeyDictionary[Race, RowFacts] = weakref.WeakKeyDictionary()
+T = TypeVar("T")
+
+#: Seconds that `close` waits for the scheduler to confirm.
+_CLOSE_LIMIT = 5.0
 
 
 class Matrix:
-    """The original holds the shares; an unpickled copy finds them by ``token``.
+    """The original claims the shares; an unpickled copy finds them by ``token``.
 
     Methods return an awaitable on the session's own loop, and block anywhere else.
     """
 
     def __init__(self, token: str, session: Session | None) -> None:
         self.token = token
+        self.claim = uuid.uuid4().hex
         self.original = session is not None
         #: Set while an asynchronous client is still choosing workers and a code.
         self.starting: asyncio.Task[None] | None = None
         self.warned: set[Any] = set()
-        #: The open `CodedArray` families that share this encoding.
+        #: The open `CodedArray` families that share this matrix.
         self.leases: weakref.WeakSet[Any] = weakref.WeakSet()
         self._session = session
         self._scheduler = ""
-        #: By side; in place of the transpose's, why it cannot be encoded.
-        self._layouts: Sequence[Layout | str] = ()
-        self._patience = _config.duration("patience")
+        self._spec: Spec | None = None
+        self._claiming: asyncio.Task[None] | None = None
         self._release: Callable[[], Any] = lambda: None
 
-    def opened(self, scheduler: str, layouts: Sequence[Layout | str]) -> None:
-        self._scheduler, self._layouts = scheduler, layouts
+    def opened(self, scheduler: str, spec: Spec) -> None:
+        self._scheduler, self._spec = scheduler, spec
         if self._session:
             self._release_when_collected(self._session)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self.layout(0)
-        return _restore, (Ticket(self.token), self._scheduler, self._layouts)
+        return _restore, (Marker(self.token), self._scheduler, self.spec)
 
-    def layout(self, side: int) -> Layout:
-        if not self._layouts:
+    @property
+    def spec(self) -> Spec:
+        if self._spec is None:
             raise RuntimeError(
                 "This coded array is still starting on an asynchronous client. "
                 "Await it first: C = await coded(A)."
             )
-        layout = self._layouts[side]
-        if isinstance(layout, str):
-            raise ValueError(f"The transpose cannot be encoded. {layout}")
-        return layout
+        return self._spec
+
+    def shape(self, side: int) -> tuple[int, int]:
+        rows, columns = self.spec.shape
+        return (columns, rows) if side else (rows, columns)
 
     @property
     def session(self) -> Session:
-        if self._session and (self.original or not self._session.endpoint.fault()):
+        if self._session and (self.original or not self._session.fault()):
             return self._session
-        try:
-            return Session.of(get_worker())
-        except ValueError:
-            pass
+        if worker := current_worker():
+            return Session.of(worker)
         session = self._session = Session.of(self._find_client())
-        session.soon(_spawn, session.hold, self.token)
+        self._claiming = None
+        session.soon(self._claim_soon, session)
         self._release_when_collected(session)
         return session
 
     def _find_client(self) -> Client:
         for client in [current_client(), embedded.running_client(), *Session.clients()]:
-            if client and internals.scheduler_id(client) == self._scheduler:
-                return client
+            if client and client.status == "running":
+                info = client.scheduler_info(n_workers=0)
+                if info.get("id") == self._scheduler:
+                    return client
         raise RuntimeError(
             "This coded array is a handle to shares on a cluster, and this process has "
             "no client of that cluster. Connect a Client to it, or call coded(A) again."
         )
 
+    def _claim_soon(self, session: Session) -> None:
+        async def claim(token: str, name: str) -> None:
+            await session.install()
+            await session.call(Claim(token, name, session.client.id))  # type: ignore[union-attr]
+
+        self._claiming = self._claiming or spawn(claim(self.token, self.claim))
+
     def _release_when_collected(self, session: Session) -> None:
-        release = weakref.finalize(self, session.soon, session.release, self.token)
+        release = weakref.finalize(
+            self, session.soon, session.signal, RELEASE, self.claim
+        )
         release.atexit = False  # type: ignore[misc]
         self._release = release
 
@@ -97,120 +114,130 @@ class Matrix:
         """Whether the original can still serve a new `coded` call."""
         if self.starting:
             return not self.starting.done()
-        race = self.peek(0)
-        return race is not None and all(s.status != "lost" for s in race.view.shares)
+        array = self.peek()
+        return array is not None and not array.report.tables[0].lost
 
-    def peek(self, side: int) -> Race | None:
-        """The side's race if this process has one, without asking the cluster."""
-        session = self._session
-        if session is None or session.endpoint.fault():
-            return None
-        return session.races.get((self.token, side))
+    def peek(self) -> RemoteArray | None:
+        """What this process knows of the array, without asking the cluster."""
+        return self._known(self._session) if self._session else None
 
-    def race(self, side: int) -> Race:
-        """The side's race, once the keeper has reported on it."""
+    def _known(self, session: Session) -> RemoteArray | None:
+        array: RemoteArray | None = session.arrays.get(self.token)
+        return array if array and array.report.version and not session.fault() else None
+
+    async def started(self, session: Session) -> RemoteArray:
+        """The array, once the scheduler has reported on it."""
+        if self.starting:
+            await asyncio.shield(self.starting)
+        if session.client and not self.original:
+            self._claim_soon(session)
+            await asyncio.shield(self._claiming)  # type: ignore[arg-type]
+        if array := self._known(session):
+            return array
+        session.connect(self._scheduler)
+        array = RemoteArray.of(session, self.token)
+        await array.until(lambda: array.report.version)
+        return array
+
+    def remote(self) -> RemoteArray:
         session = self.session
-        race = session.races.get((self.token, side))
-        if race and race.view.shares and not session.endpoint.fault():
-            return race
+        if array := self._known(session):
+            return array
         if session.on_loop:
             session.check()
             raise RuntimeError(
                 "The workers of this coded array are not known yet. Await it first."
             )
-        return session.block(session.refresh(self.token, side))
+        return session.block(self.started(session))
 
-    def begin(self, side: int) -> None:
-        """Have the side encoded in the background."""
-        if not self.starting:
-            self.layout(side)
-            session = self.session
-            session.soon(_spawn, session.race, self.token, side)
+    def run(
+        self,
+        x: np.ndarray,
+        prepare: Callable[
+            [RemoteArray, np.ndarray], Coroutine[Any, Any, Callable[[], T]]
+        ],
+    ) -> Any:
+        """``prepare`` copies x, its coroutine asks, and what that returns decodes."""
+        session = self.session
+        if not session.on_loop:
+            return session.block(prepare(self.remote(), x))()
+        copy = x.copy()
 
-    async def started(self, side: int) -> Race:
-        if self.starting:
-            await asyncio.shield(self.starting)
-        self.layout(side)
-        return await self.session.refresh(self.token, side)
+        async def later() -> T:
+            return (await prepare(await self.started(session), copy))()
+
+        return asyncio.ensure_future(later())
 
     def multiply(
         self,
         side: int,
         x: np.ndarray,
-        transport: str,
-        timeout: float | None,
+        options: Options,
         then: Callable[[np.ndarray], Any],
+        rows: slice | None = None,
     ) -> Any:
-        session = self.session
-        if self.starting and session.on_loop:
-            copy = x.copy()
+        """``A[rows] @ x``, or on side 1 ``A.T @ x``."""
+        if self._spec:
+            self.check_operand(side, x)
 
-            async def once_started() -> Any:
-                await self.started(0)
-                return await self.multiply(side, copy, transport, timeout, then)
+        def prepare(array: RemoteArray, x: np.ndarray) -> Any:
+            self.check_operand(side, x)
+            known = (array.layouts[0], x, array.is_dense)
+            return ask(array, Transposed(*known) if side else Forward(*known, rows))
 
-            return asyncio.ensure_future(once_started())
+        async def ask(array: RemoteArray, operation: Operation) -> Callable[[], Any]:
+            outcomes = await multiply(array, operation, options, side)
+            return lambda: then(self.checked(array, operation.finish(outcomes)))
 
-        layout = self.layout(side)
-        check_shapes(layout.shape, x.shape)
-        known = session.races.get((self.token, side))
-        operand = Operand(layout, x, _row_facts.get(known) if known else None)
-        self.check_accuracy(side, operand.dtype)
-        order = Order(
-            operand.sent,
-            layout.pieces,
-            operand.suffices,
-            lambda present: not layout.code.suffices_plainly(present),
-            transport,
-            timeout,
-            self._patience,
+        return self.run(x, prepare)
+
+    def check_operand(self, side: int, x: np.ndarray) -> None:
+        check_shapes(self.shape(side), x.shape)
+        self.check_accuracy(np.result_type(self.spec.dtype, x.dtype))
+
+    def check_accuracy(self, result: np.dtype) -> None:
+        if result not in self.warned:
+            _accuracy.check_widening(self.spec, result)
+            if self.original and result.kind in "fc" and "code" not in self.warned:
+                _accuracy.check_code(self.spec)
+                self.warned.add("code")
+            self.warned.add(result)
+
+    def checked(self, array: RemoteArray, y: np.ndarray) -> np.ndarray:
+        drift = array.report.tables[0].drift
+        _accuracy.check_drift(self.spec, y.dtype, drift, self.warned)
+        return y
+
+    def marker(self) -> Marker:
+        """For a lazy product's task. The scheduler first learns who is frozen now."""
+        session = self._session
+        array = self.peek()
+        if session is None or array is None:
+            return Marker(self.token)
+        if not session.on_loop:
+            session.block(array.survey())
+        return Marker(
+            self.token, tuple(sorted(w.address for w in array.paces.lagging()))
         )
 
-        async def ask() -> tuple[Race, dict[int, np.ndarray]]:
-            race = await session.race(self.token, side)
-            return race, await race.run(order)
-
-        def finish(race: Race, answers: dict[int, np.ndarray]) -> Any:
-            if race not in _row_facts:
-                _row_facts[race] = RowFacts(layout, race.facts or ())
-            if operand.dtype.kind in "fc":  # Integers are rebuilt exactly.
-                drift = max(race.view.shares[position].drift for position in answers)
-                _accuracy.check_drift(layout, drift, self.warned)
-            return then(operand.finish(answers, _row_facts[race]))
-
-        async def ask_and_finish() -> Any:
-            return finish(*await ask())
-
-        if session.on_loop:
-            return asyncio.ensure_future(ask_and_finish())
-        return finish(*session.block(ask()))
-
-    def check_accuracy(self, side: int, result: np.dtype) -> None:
-        if (side, result) not in self.warned:
-            layout = self.layout(side)
-            _accuracy.check_widening(layout, result)
-            if self.original and result.kind in "fc" and side not in self.warned:
-                _accuracy.check_code(layout)
-                self.warned.add(side)
-            self.warned.add((side, result))
-
-    def wait(self, side: int, timeout: float | None) -> Any:
+    def wait(self, timeout: float | None) -> Any:
         session = self.session
         bar = ProgressBar("Encoding")
         worker_wait = _config.duration("worker-wait") if timeout is None else math.inf
 
         def draw() -> None:
-            race = session.races.get((self.token, side))
-            if race and race.view.shares and self._layouts:
-                shares = race.view.shares
-                built = sum(share.pieces_built for share in shares)
-                if bar.visible or any(share.status != "ready" for share in shares):
-                    bar.update(built, len(shares) * self.layout(side).pieces)
+            if array := self._known(session):
+                built, total = array.report.tables[0].built
+                if bar.visible or built < total:
+                    bar.update(built, total)
 
         async def all_ready() -> None:
+            array = await self.started(session)
             # The survey finds a worker that died a moment ago.
-            await session.survey()
-            await (await self.started(side)).view.all_ready(worker_wait)
+            await session.call(Survey())
+            await array.retry_if_failed()
+            await array.send(Refresh(self.token))
+            await array.all_ready(worker_wait)
 
         async def in_time() -> None:
             task = asyncio.ensure_future(all_ready())
@@ -220,20 +247,22 @@ class Matrix:
                     return task.result()
             finally:
                 task.cancel()
-            race = session.races.get((self.token, side))
-            if not race or {share.status for share in race.view.shares} != {"ready"}:
-                absent = race.view.describe_unready() if race else "the scheduler"
+            array = self._known(session)
+            if not array or {share.status for share in array.report.shares} != {
+                "ready"
+            }:
+                absent = array.describe() if array else "the scheduler"
                 raise TimeoutError(
                     f"After {timeout:g} s, still waiting for {absent}. Products work "
-                    "once k shares are in place; add workers if a position has none."
+                    "meanwhile; add workers if a position has none."
                 )
 
         return _with_progress(session, in_time(), bar, draw)
 
     def close(self) -> Any:
-        """The original releases the shares, and a copy only its own hold."""
+        """The original releases the shares, and a copy only its own claim."""
         session = self._session
-        if session is None or session.endpoint.fault():
+        if session is None or session.fault():
             return None
         if not self.original:
             self._release()
@@ -243,15 +272,16 @@ class Matrix:
             if self.starting:
                 self.starting.cancel()
                 await asyncio.wait([self.starting])
-            if self._layouts:
-                await session.close(self.token)
+            if self._spec:
+                await close_array(session, self.token, _CLOSE_LIMIT)
+                self._release.detach()  # type: ignore[attr-defined]
 
         if session.on_loop:
             return asyncio.ensure_future(close())
         try:
             return session.block(close())
         except RuntimeError:
-            if not session.endpoint.fault():  # Else the shares went with the client.
+            if not session.fault():  # Else the shares went with the client.
                 raise
 
     def nothing_to_await(self) -> asyncio.Future[None] | None:
@@ -261,16 +291,10 @@ class Matrix:
         return None
 
 
-def _restore(ticket: Ticket, scheduler: str, layouts: Sequence[Layout | str]) -> Matrix:
-    matrix = Matrix(ticket.token, None)
-    matrix.opened(scheduler, layouts)
+def _restore(marker: Marker, scheduler: str, spec: Spec) -> Matrix:
+    matrix = Matrix(marker.token, None)
+    matrix.opened(scheduler, spec)
     return matrix
-
-
-def _spawn(function: Callable[..., Coroutine[Any, Any, Any]], *args: Any) -> None:
-    """Start a coroutine whose errors the next product will meet again."""
-    task = asyncio.ensure_future(function(*args))
-    task.add_done_callback(lambda _: task.cancelled() or task.exception())
 
 
 def _with_progress(

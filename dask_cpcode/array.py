@@ -17,9 +17,10 @@ from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._lazy import Coordinator
 from dask_cpcode._matrix import Matrix
-from dask_cpcode.old_cluster.steering import Ticket
-from dask_cpcode.old_cluster.view import closed_error
-from dask_cpcode.encoding.layout import Layout
+from dask_cpcode._passes import one_pass
+from dask_cpcode.cluster.client.product import Options
+from dask_cpcode.cluster.client.session import closed_error
+from dask_cpcode.stripes.spec import Spec
 
 __all__ = ["CodedArray"]
 
@@ -29,8 +30,7 @@ class _Lease:
     """One `coded` call's claim on a matrix, which its transposes share."""
 
     matrix: Matrix
-    transport: str
-    timeout: float | None
+    options: Options
     source_name: str
     #: Stops the source array from keeping the encoding for later `coded` calls.
     unpin: Callable[[], None] | None = None
@@ -38,7 +38,7 @@ class _Lease:
 
     def __reduce__(self) -> tuple[Any, ...]:
         self.check()
-        return _Lease, (self.matrix, self.transport, self.timeout, self.source_name)
+        return _Lease, (self.matrix, self.options, self.source_name)
 
     def check(self) -> Matrix:
         if self.closed:
@@ -87,33 +87,33 @@ class CodedArray(Algebra):
     # Attributes
 
     @property
-    def _layout(self) -> Layout:
-        return self._lease.matrix.layout(self._side)
+    def _spec(self) -> Spec:
+        return self._lease.matrix.spec
 
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the matrix."""
-        return self._layout.shape
+        return self._lease.matrix.shape(self._side)
 
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the matrix."""
-        return self._layout.dtype
+        return self._spec.dtype
 
     @property
     def n(self) -> int:
         """The number of workers that hold a share."""
-        return self._layout.code.n
+        return self._spec.n
 
     @property
     def k(self) -> int:
         """The number of answers that always suffice."""
-        return self._layout.code.k
+        return self._spec.k
 
     @property
     def scheme(self) -> str:
         """The scheme in use; for ``scheme="auto"``, the one that was chosen."""
-        return self._layout.code.scheme
+        return self._spec.scheme
 
     @property
     def amplification(self) -> float:
@@ -122,33 +122,32 @@ class CodedArray(Algebra):
         A row's error is at most about ``amplification * eps * ‖row‖ * ‖x‖``. Large
         codes are estimated from the most harmful sets of missing workers.
         """
-        return self._layout.code.amplification
+        return self._spec.amplification
 
     @property
     def workers(self) -> list[str | None]:
-        """The workers' addresses by position, parity first.
+        """The workers' addresses by position. The first hold the first stripe's parity.
 
         A position that waits for a replacement worker has None.
         """
-        race = self._lease.check().race(self._side)
-        return [share.worker for share in race.view.shares]
+        shares = self._lease.check().remote().report.shares
+        return [share.worker.address if share.worker else None for share in shares]
 
     @property
     def T(self) -> CodedArray:
-        """The transpose: a second encoding, built on first use and kept."""
+        """The transpose. It uses the same shares, and survives the same faults."""
         return self._view(1 - self._side, self._conjugate)
 
     @property
     def H(self) -> CodedArray:
-        """The conjugate transpose. It uses the encoding of `T`."""
+        """The conjugate transpose. It too uses the same shares."""
         flip = self.dtype.kind == "c"
         return self._view(1 - self._side, self._conjugate != flip)
 
     def _view(self, side: int, conjugate: bool) -> CodedArray:
-        matrix = self._lease.check()
+        self._lease.check()
         view = self._views.get((side, conjugate))
         if view is None:
-            matrix.begin(side)
             view = self._views[side, conjugate] = CodedArray(
                 self._lease, side, conjugate
             )
@@ -165,30 +164,26 @@ class CodedArray(Algebra):
         rows: slice | None = None,
     ) -> Any:
         def finish(y: np.ndarray) -> Any:
-            y = y if rows is None else y[rows].copy()
             return then(y.conj() if self._conjugate else y)
 
         lease = self._lease
         x = x.conj() if self._conjugate and x.dtype.kind == "c" else x
-        return lease.check().multiply(
-            self._side, x, lease.transport, lease.timeout, finish
-        )
+        return lease.check().multiply(self._side, x, lease.options, finish, rows)
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
         matrix = self._lease.check()
-        matrix.check_accuracy(self._side, dtype)
-        races = filter(None, map(matrix.peek, (0, 1)))
-        slow = {address for race in races for address in race.stragglers()}
-        ticket = Ticket(matrix.token, True, tuple(sorted(slow)))
-        return Coordinator(self._now, (ticket,), cuts_rows=self._side == 0)
+        matrix.check_accuracy(dtype)
+        return Coordinator(self._now, (matrix.marker(),), cuts_rows=self._side == 0)
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
         """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``, whichever view of A this is.
 
         ``x`` is a vector or a matrix. This blocks, so it is never called on the loop.
         """
-        A = self._view(0, False)
-        y: np.ndarray = (A.H if conjugate else A.T)._multiply(A._multiply(x))
+        lease = self._lease
+        y: np.ndarray = one_pass(
+            lease.check(), x, lease.options, lambda y, _: y, conjugate
+        )
         return y
 
     def _fused(self, right: Any) -> Multiply | None:
@@ -217,9 +212,9 @@ class CodedArray(Algebra):
     # Life cycle
 
     def wait(self, timeout: float | str | None = None) -> Any:
-        """Block until all ``n`` shares are in place, after encoding or a repair.
+        """Block until the array is protected: all rows and parity are in place.
 
-        Products need no wait: they start as soon as ``k`` shares are ready.
+        Products need no wait: they start from the rows alone.
 
         Parameters
         ----------
@@ -236,7 +231,7 @@ class CodedArray(Algebra):
         """
         matrix = self._lease.check()
         self._lease.manage()
-        return matrix.wait(self._side, _config.seconds("timeout", timeout))
+        return matrix.wait(_config.seconds("timeout", timeout))
 
     def close(self) -> Any:
         """Release all that this array and its transpose hold on the cluster.
@@ -261,7 +256,7 @@ class CodedArray(Algebra):
         async def started() -> CodedArray:
             matrix = self._lease.check()
             if matrix.session.on_loop:
-                await matrix.started(self._side)
+                await matrix.started(matrix.session)
             return self
 
         return started().__await__()
@@ -284,7 +279,7 @@ class CodedArray(Algebra):
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
         lease = self._lease
-        return lease.matrix.token, lease.timeout, self._side, self._conjugate
+        return lease.matrix.token, lease.options, self._side, self._conjugate
 
     # Seeing what happens
 
@@ -296,29 +291,33 @@ class CodedArray(Algebra):
         Returns
         -------
         dict
-            By worker address, a dict of ``position``, ``role`` ("data" or "parity"),
-            the products in which its answer was ``used``, came too ``late``, was
-            ``skipped`` because it was still busy, or ``failed``, its recent median
-            ``latency`` in seconds, and whether it is ``straggling`` now.
+            By worker address, a dict of ``position``, ``role`` in the first stripe
+            ("data" or "parity"), the answers that were ``used``, came too ``late`` or
+            ``failed``, the products that ``skipped`` it as it was behind, its recent
+            median ``latency`` in seconds, and whether it is ``straggling`` now.
 
             The result prints as a table, and has three totals as attributes:
             ``products``, those ``decoded``, and those ``rescued`` from a worker that
             was down or took over twice as long as the product.
         """
-        return Stats(self._lease.check().race(self._side), self._layout.code)
+        return Stats(self._lease.check().remote(), self._side)
 
     def __repr__(self) -> str:
         lease = self._lease
         if lease.matrix.starting:
             return f"CodedArray<{lease.source_name}, starting>"
-        gone = lease.closed or (lease.matrix.original and not lease.matrix.peek(0))
+        spec, array = self._spec, None if lease.closed else lease.matrix.peek()
+        state = "closed" if lease.closed or lease.matrix.original else "handle"
+        why = f" (auto: {spec.reason})" if spec.reason else ""
         return (
-            f"CodedArray<shape={self.shape}, dtype={self.dtype}, scheme={self.scheme}, "
-            f"n={self.n}, k={self.k}{', closed' * gone}>"
+            f"CodedArray<shape={self.shape}, dtype={self.dtype}, "
+            f"scheme={self.scheme}{why}, n={self.n}, k={self.k}, "
+            f"{notebook.protection(spec, array) if array else state}>"
         )
 
     def _repr_html_(self) -> str | None:
-        race = None if self._lease.closed else self._lease.matrix.peek(self._side)
-        if race is None or not race.lanes:
+        lease = self._lease
+        array = None if lease.closed or lease.matrix.starting else lease.matrix.peek()
+        if array is None:
             return None
-        return notebook.render(self._layout, race, self._lease.transport)
+        return notebook.render(self._spec, array, self._side, lease.options.transport)

@@ -162,13 +162,3 @@ def checksum(block: Block, total: int = 0) -> int:
                     slab = slab.astype(complex)
             total = zlib.crc32(slab.data, total)
     return total
-
-
-def join(grid: Sequence[Sequence[Block]]) -> Block:
-    """One block from a grid of them, sparse if any of them is."""
-    if len(grid) == len(grid[0]) == 1:
-        return grid[0][0]
-    if any(scipy.sparse.issparse(part) for row in grid for part in row):
-        grid = [[scipy.sparse.csr_array(part) for part in row] for row in grid]
-        return scipy.sparse.block_array(grid, format="csr")
-    return np.block([list(row) for row in grid])

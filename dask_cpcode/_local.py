@@ -1,0 +1,35 @@
+"""What the demo, the tests and the benchmarks all need: a cluster, and a rival."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from distributed import LocalCluster
+
+from dask_cpcode.stripes import blocks
+
+
+def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluster:
+    """A quiet cluster on 127.0.0.1."""
+    defaults: dict[str, Any] = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "memory_limit": 0,
+        "silence_logs": logging.CRITICAL,
+    }
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads, **defaults | options
+    )
+
+
+def plain_product(A: da.Array, x: np.ndarray) -> Any:
+    if not blocks.is_sparse(A._meta):
+        return A @ x
+    # One sparse product for each chunk, whatever Dask's matmul makes of them.
+    meta = np.empty(0, np.result_type(A.dtype, x.dtype))
+    return A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)

@@ -1,0 +1,236 @@
+"""Putting a new matrix on the cluster: look, choose in the caller's thread, open."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import itertools
+import logging
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from dask_cpcode import _accuracy, _config
+from dask_cpcode._choice import Chooser, sample_rows
+from dask_cpcode._matrix import Matrix
+from dask_cpcode.cluster.client import discovery
+from dask_cpcode.cluster.client.demand import Demand
+from dask_cpcode.cluster.client.remote import open_table
+from dask_cpcode.cluster.client.session import Session, current_worker, give_up_thread
+from dask_cpcode.cluster.client.sources import DaskSource, MemorySource, Source
+from dask_cpcode.cluster.messages import AddTable, Open, WorkerInfo
+from dask_cpcode.codes import planner
+from dask_cpcode.stripes import blocks, estimate
+from dask_cpcode.stripes.layout import Layout
+from dask_cpcode.stripes.spec import Spec
+
+logger = logging.getLogger("dask_cpcode")
+
+#: How many runs of a sparse dask array's chunks are sampled.
+_SAMPLES = 6
+#: Seconds to wait for the rest of a sample once part of it has come.
+_SAMPLE_GRACE = 1.0
+
+
+class Opening:
+    def __init__(
+        self,
+        session: Session,
+        matrix: Any,
+        dtype: np.dtype,
+        request: planner.Request,
+        names: Sequence[Any] | None,
+    ) -> None:
+        self._session = session
+        self._matrix = matrix
+        self._dtype = dtype
+        self._request = request
+        self._names = names
+        self._worker_wait = _config.duration("worker-wait")
+        self._patience = _config.duration("patience")
+
+    def start(self) -> Matrix:
+        session = self._session
+        assert session.client is not None
+        self._source = self._make_source()
+        self._demand = Demand(session.client)
+        matrix = Matrix(f"0{uuid.uuid4().hex[:23]}", session)
+
+        async def start() -> None:
+            try:
+                await self._open(matrix, *self._settle(matrix, await self._look()))
+            finally:
+                self._demand.drop()
+            matrix.starting = None
+
+        if session.on_loop:
+            matrix.starting = asyncio.ensure_future(start())
+            return matrix
+        try:
+            chosen = self._settle(matrix, session.block(self._look()))
+            session.block(self._open(matrix, *chosen))
+        finally:
+            self._demand.drop()
+        return matrix
+
+    def _make_source(self) -> Source:
+        if not isinstance(self._matrix, dask.array.Array):
+            return MemorySource(self._session, self._matrix)
+        source, worker = DaskSource(self._session, self._matrix), current_worker()
+        # A's tasks may need the thread that this one holds.
+        if worker and source.lazy and not give_up_thread():
+            if len(self._session.client.nthreads()) == 1:  # type: ignore[union-attr]
+                self._matrix = blocks.as_block(self._matrix.compute(scheduler="sync"))
+                return self._make_source()
+            source.blocked = worker.address
+        return source
+
+    async def _look(self) -> Chooser:
+        request, source = self._request, self._source
+        self._scheduler = (await self._session.install()).id
+        everyone, self._pool = await discovery.find_workers(
+            self._session,
+            self._demand,
+            self._names,
+            request.least_n,
+            not request.fixed_n,
+            self._worker_wait,
+        )
+        n, k = request.sizes(len(self._pool))
+        workers = discovery.choose_workers(self._pool, n)
+        discovery.check_installed(workers)
+        arranged = request.arrange([worker.host for worker in workers], k)
+        sparse = blocks.is_sparse(getattr(self._matrix, "_meta", self._matrix))
+        if not isinstance(source, DaskSource):
+            chooser = Chooser(
+                request, self._matrix.shape, self._dtype, sparse, *arranged, workers
+            )
+            if sparse:
+                codes = await asyncio.to_thread(_codes_to_try, chooser)
+                arguments = (self._matrix, codes, self._dtype)
+                chooser.census = await asyncio.to_thread(estimate.census, *arguments)
+            return chooser
+
+        source.workers = [
+            worker.peer.address for worker in everyone if worker.responsive
+        ]
+        allowed = source.workers if len(source.workers) < len(everyone) else None
+        if np.isnan(self._matrix.shape).any():
+            await source.measure(allowed or None)
+        shape = (int(sum(source.sizes[0])), int(sum(source.sizes[1])))
+        chooser = Chooser(request, shape, self._dtype, sparse, *arranged, workers)
+        census = (
+            await self._sample(source, chooser, allowed or None) if sparse else None
+        )
+        chunks = _positions(source, await source.locate(), workers)
+        return Chooser(
+            request, shape, self._dtype, sparse, *arranged, workers, chunks, census
+        )
+
+    async def _sample(
+        self, source: DaskSource, chooser: Chooser, allowed: Sequence[str] | None
+    ) -> estimate.Census | None:
+        codes = await asyncio.to_thread(_codes_to_try, chooser)
+        down, across = (range(len(sizes)) for sizes in source.sizes)
+        runs = sample_rows(source.sizes[0], codes, _SAMPLES)
+        count = functools.partial(
+            estimate.census_of_chunks, codes, self._dtype, len(across)
+        )
+        groups = (list(itertools.product(down[run], across)) for _, run in runs)
+        futures = await source.apply(count, groups, allowed)
+        results = {
+            asyncio.ensure_future(future): start
+            for future, (start, _) in zip(futures, runs, strict=True)
+        }
+        try:
+            limit = min(self._worker_wait, 1e6)
+            if (
+                await asyncio.wait(
+                    results, timeout=limit, return_when="FIRST_COMPLETED"
+                )
+            )[0]:
+                await asyncio.wait(results, timeout=_SAMPLE_GRACE)
+            parts = {
+                start: task.result() for task, start in results.items() if task.done()
+            }
+        finally:
+            for task, future in zip(results, futures, strict=True):
+                if not task.cancel() and not task.cancelled():
+                    task.exception()  # Only the first error is raised.
+                future.release()
+        if parts:
+            return estimate.joined(parts, chooser.shape[0])
+        logger.warning(
+            "No sample of A came within %g s, so the size of its parity is unchecked. "
+            "dask_cpcode.plan(A) tells it.",
+            limit,
+        )
+        return None
+
+    def _settle(
+        self, matrix: Matrix, chooser: Chooser
+    ) -> tuple[Spec, Layout, Sequence[WorkerInfo]]:
+        scheme, reason = chooser.choose()
+        layout, request = chooser.layout(scheme), self._request
+        n, k = layout.n, layout.n - layout.stragglers
+        spec = Spec(
+            layout.shape, layout.dtype, n, k, scheme, reason, layout.amplification
+        )
+        if n == k and request.stragglers is None and request.n is None:
+            message = (
+                f"This coded array has no redundancy, as only {n} worker(s) are there "
+                f"for it, so any straggler holds it up. Add workers and call coded(A) "
+                "again, or pass stragglers=0 if that is what you want."
+            )
+            _accuracy.warn(UserWarning(message))
+        if self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
+            _accuracy.check_code(spec)
+            matrix.warned.add("code")
+        chooser.check_storage(scheme)
+        return spec, layout, chooser.workers
+
+    async def _open(
+        self, matrix: Matrix, spec: Spec, layout: Layout, workers: Sequence[WorkerInfo]
+    ) -> None:
+        client = self._session.client
+        assert client is not None
+        table = AddTable(matrix.token, 0, layout, self._source.chunks(), client.id)
+        aliases = frozenset(alias for worker in self._pool for alias in worker.aliases)
+        peers = [worker.peer for worker in workers]
+        pool = aliases if self._names else None
+        request = Open(table, matrix.claim, peers, pool, self._patience)
+        await open_table(self._session, request, self._source)
+        matrix.opened(self._scheduler, spec)
+
+
+def _codes_to_try(chooser: Chooser) -> Any:
+    return estimate.codes_of(chooser.layouts(chooser.contenders()))
+
+
+def _positions(
+    source: DaskSource, found: list[list[Sequence[str]]], workers: Sequence[WorkerInfo]
+) -> list[tuple[int, int | None]]:
+    """Each row of chunks with the position that has most of it, or should make it."""
+    position_of = {worker.peer.address: at for at, worker in enumerate(workers)}
+    heights, widths = source.sizes
+    taken: Counter[int] = Counter()
+    chunks: list[tuple[int, int | None]] = []
+    start, total = 0, max(1, sum(heights))
+    for height, row in zip(heights, found, strict=True):
+        has: Counter[int] = Counter()
+        for width, addresses in zip(widths, row, strict=True):
+            has.update(
+                {position_of[at]: width for at in addresses if at in position_of}
+            )
+        best = max(has, key=lambda at: (has[at], -taken[at], -at), default=None)
+        if not any(row):
+            best = min(len(workers) - 1, (start + height // 2) * len(workers) // total)
+        if best is not None:
+            taken[best] += height
+        chunks.append((int(height), best))
+        start += height
+    return chunks
