@@ -10,6 +10,7 @@ import time
 import uuid
 from pathlib import Path
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -18,10 +19,10 @@ import scipy.io
 import scipy.sparse
 from distributed import Client, wait
 
-from dask_cpcode import _demo, testing
-from dask_cpcode._coded import graph_source
-from dask_cpcode.encoding.product import Operand, RowFacts
-from dask_cpcode.encoding.recipe import Recipe
+from dask_cpcode import _local, coded, testing
+
+# Workers run some of these functions, and need not import this file.
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 ROOT = Path(__file__).parent.parent
 MATRICES = ROOT.parent / "shared" / "matrices"
@@ -36,7 +37,7 @@ MATRIX_NAMES = [
     "young1c",
 ]
 TRANSPORTS = ["tasks", "direct"]
-SCHEMES = ["cp", "reed-solomon", "replicate"]
+SCHEMES = ["cp", "quaternion", "reed-solomon", "replicate"]
 
 allow_waste = pytest.mark.filterwarnings("ignore::dask_cpcode.StorageWarning")
 
@@ -88,32 +89,46 @@ def assert_accurate(y, A, x, limit=1e-13):
     assert row_error(y, A, x) <= limit
 
 
+def assert_accurate_transposed(y, A, b, limit=1e-13):
+    """A covered transpose errs in proportion to Σ |b_i|·‖row_i‖."""
+    A, b = dense(A), dense(b)
+    wide = np.result_type(A, b, np.longdouble)
+    A, b = A.astype(wide), b.astype(wide)
+    assert y.shape == (A.shape[1], *b.shape[1:])
+    assert (abs(y - A.T @ b) <= limit * (np.linalg.norm(A, axis=1) @ abs(b))).all()
+
+
+def patient(A, **options):
+    """A protected array for which no worker is ever late, however busy the machine."""
+    with dask.config.set({"cpcode.grace": "1h"}):
+        C = coded(A, timeout=60, **options)
+    C.wait(60)
+    return C
+
+
+def blocks_of(piece):
+    return [t.block for t in piece.tiles] if hasattr(piece, "tiles") else [piece.coded]
+
+
+def entries(piece):
+    return sum(block.size for block in blocks_of(piece))
+
+
 def decoded_product(client, C, x):
-    """``C @ x`` with as many data workers frozen as the code allows."""
+    """``C @ x`` with as many workers frozen as the code allows, among them the first
+    that has rows."""
     C.wait(60)
     before = C.stats().decoded
-    with testing.freeze(client, C.workers[C.k :]):
+    stragglers = C.n - C.k
+    with testing.freeze(client, (C.workers * 2)[stragglers : 2 * stragglers]):
         y = C @ x
     assert C.stats().decoded == before + (C.scheme != "replicate")
     return y
 
 
-def encode_here(array, layout):
-    """Every position's pieces of a dask array, from the real graph, with no cluster."""
-    recipe = Recipe(layout, graph_source(array, layout.dtype))
-    tasks, _, keys = recipe.graph("0", range(layout.code.n))
-    return dict(zip(keys, dask.get(tasks, list(keys.values())), strict=True))
-
-
-def multiply_here(layout, shares, x):
-    operand = Operand(layout, x, None)
-    assert operand.suffices(shares.keys())
-    answers = {
-        position: np.concatenate([piece.multiply(operand.sent) for piece in pieces])
-        for position, pieces in shares.items()
-    }
-    facts = [piece.facts for piece in next(iter(shares.values()))]
-    return operand.finish(answers, RowFacts(layout, facts))
+def under_way(C):
+    """The products that have started and not ended."""
+    return C._lease.matrix.peek().products
 
 
 def persisted(client, A, rows=100):
@@ -152,12 +167,12 @@ def on_scheduler(client, function):
     return client.sync(run)
 
 
-def share_keys(client):
+def piece_keys(client):
     """The keys of our pieces, by the worker that the scheduler has them on."""
     return on_scheduler(
         client,
         lambda scheduler: {
-            address: [ts.key for ts in ws.has_what if "cpcode-share" in str(ts.key)]
+            address: [ts.key for ts in ws.has_what if "cpcode-piece" in str(ts.key)]
             for address, ws in scheduler.workers.items()
         },
     )
@@ -168,7 +183,7 @@ def pieces_held(client, measure):
 
     def total(dask_worker):
         data = dask_worker.data
-        return sum(measure(data[key]) for key in list(data) if "share" in str(key))
+        return sum(measure(data[key]) for key in list(data) if "piece" in str(key))
 
     return client.run(total)
 
@@ -192,7 +207,7 @@ def leftovers(client):
     return [name for name in names if "cpcode" in str(name)]
 
 
-local_cluster = functools.partial(_demo.local_cluster, silence_logs=logging.ERROR)
+local_cluster = functools.partial(_local.local_cluster, silence_logs=logging.ERROR)
 
 
 def run_python(code, *arguments, timeout=100, **options):

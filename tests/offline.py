@@ -1,0 +1,118 @@
+"""A coded array in one process, with no cluster: the stripes' own code, end to end."""
+
+import itertools
+
+import numpy as np
+
+from dask_cpcode._choice import Chooser
+from dask_cpcode.codes.planner import Request
+from dask_cpcode.stripes import blocks, estimate, parity
+from dask_cpcode.stripes.holdings import Held, Holdings
+from dask_cpcode.stripes.layout import PieceId, height, overlaps
+from dask_cpcode.stripes.operations import Forward, Outcome, Transposed
+from dask_cpcode.stripes.orders import carry_out
+from dask_cpcode.stripes.pieces import Rows, Tile, cut_chunk
+from dask_cpcode.stripes.rebuild import rebuild
+
+
+def chooser_for(A, n, k, chunks=(), **options):
+    request = Request(n, k, **options)
+    arranged = request.arrange(range(n), k)
+    sparse = blocks.is_sparse(A)
+    chooser = Chooser(request, A.shape, A.dtype, sparse, *arranged, (), chunks)
+    codes = estimate.codes_of(chooser.layouts(chooser.contenders()))
+    chooser.census = estimate.census(A, codes, A.dtype)
+    return chooser
+
+
+class Offline:
+    """A piece's worker is its position."""
+
+    def __init__(self, A, layout, edges=None):
+        self.layout, self.dense = layout, not blocks.is_sparse(A)
+        self.forms = layout.forms + ("wide",) * bool(layout.forms)
+        down, across = edges or [(0, size) for size in A.shape]
+        self.pieces = {}
+        for index, stripe in enumerate(layout.stripes):
+            for slot in stripe.row_slots:
+                tiles = []
+                for i, rows, row in overlaps(down, stripe.rows(slot)):
+                    for start, stop in itertools.pairwise(across):
+                        chunk = A[down[i] : down[i + 1], start:stop]
+                        if start < stop:
+                            part = cut_chunk(chunk, chunk.shape, A.dtype, rows)[0]
+                            tiles.append(Tile(row, start, part))
+                shape = (height(stripe.rows(slot)), A.shape[1])
+                self.pieces[PieceId(index, slot, "rows")] = Rows(shape, A.dtype, tiles)
+            self.encode(index)
+
+    def encode(self, index):
+        stripe, dtype = self.layout.stripes[index], self.layout.dtype
+        strips = [self.pieces[index, at, "rows"].joined() for at in stripe.row_slots]
+        for form in self.forms:
+            exponents = parity.exponents_of(strips, form, dtype)
+            code, working = stripe.code_of(form), parity.dtype_of(form, dtype)
+            made = parity.encode(strips, exponents, code, stripe.parity_slots, working)
+            self.pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}
+
+    def position(self, piece):
+        return self.layout.stripes[piece.stripe].positions[piece.slot]
+
+    def repair(self, lost):
+        """Peel the rows of the ``lost`` positions, and build the parity again."""
+        for index, stripe in enumerate(self.layout.stripes if self.forms else ()):
+            form = self.layout.forms[-1]
+            ids = self.layout.pieces(index, [form])
+            kept = {p.slot: self.pieces[p] for p in ids if self.position(p) not in lost}
+            for slot in set(stripe.row_slots) - kept.keys():
+                rows = rebuild(stripe, slot, form, self.layout.dtype, kept)
+                self.pieces[index, slot, "rows"] = rows
+            self.encode(index)
+
+    def run(self, operation, missing=()):
+        ids = list(self.pieces)
+        held = {
+            p: Held(self.position(p), serial, *p[:2]) for serial, p in enumerate(ids)
+        }
+        outcomes = []
+        for index in range(len(self.layout.sets)):
+            holdings = Holdings.of(
+                self.layout, index, held, operation.form, operation.wanted
+            )
+            selection = holdings.select(dict.fromkeys(missing, 0))
+            exponents = {
+                at: self.pieces[ids[pieces[0].serial]].exponents
+                for at, pieces in selection.covered.items()
+            }
+            asks = list(selection.by_worker.values())
+            answers = [
+                carry_out(
+                    order,
+                    [
+                        (i, self.pieces[ids[s]], None)
+                        for i, s in enumerate(order.serials)
+                    ],
+                )
+                for order in operation.orders(asks, selection, exponents)
+            ]
+            outcomes.append(
+                Outcome(selection, list(zip(asks, answers, strict=True)), exponents)
+            )
+        return operation.finish(outcomes)
+
+    def forward(self, x, missing=(), rows=None):
+        return self.run(Forward(self.layout, np.asarray(x), self.dense, rows), missing)
+
+    def transposed(self, b, missing=()):
+        return self.run(Transposed(self.layout, np.asarray(b), self.dense), missing)
+
+    def by_position(self, measure):
+        totals = np.zeros(self.layout.n)
+        for piece, value in self.pieces.items():
+            if piece.form != "wide":
+                totals[self.position(piece)] += measure(piece, value)
+        return totals
+
+
+def offline(A, n=6, k=4, scheme="cp", **options):
+    return Offline(A, chooser_for(A, n, k, scheme=scheme, **options).layout(scheme))
