@@ -13,10 +13,9 @@ from helpers import normal
 from dask_cpcode.codes import cross_parity, peeling
 from dask_cpcode.codes.base import gains
 from dask_cpcode.codes.cross_parity import CrossParity, generator, overhang
-from dask_cpcode.codes.planner import SCHEMES, Request, recommend
+from dask_cpcode.codes.planner import CODES, Request
 from dask_cpcode.codes.quaternion import Quaternion, search
 from dask_cpcode.codes.reed_solomon import ReedSolomon
-from dask_cpcode.codes.replication import Replication
 
 ALL_SIZES = [(n, k) for n in range(1, 10) for k in range(1, n + 1)]
 EPS = np.finfo(float).eps
@@ -90,7 +89,7 @@ def test_the_opening_example_is_cp_3_2():
 )
 def test_group_size_from_storage(n, k, storage, extra, group_rows):
     assert overhang(n, k) == extra
-    code = Request(storage=storage).code("cp", n, k, rows=50 * group_rows)
+    code = Request(storage=storage).codes("cp", n, n, k, 50 * group_rows, False)[0]
     assert code.group_rows == group_rows
 
 
@@ -154,11 +153,11 @@ def test_the_transposed_peeling_is_exact_in_wrapping_integers(n, k, strip_length
         np.testing.assert_array_equal(*sums)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", CODES)
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 3), (4, 1), (5, 3), (6, 3)])
 def test_the_transposed_decoder_is_the_adjoint(scheme, dtype, n, k):
-    code = SCHEMES[scheme].design(n, k, None, 30)
+    code = CODES[scheme].design(n, k, None, 30)
     weights = draw_floats((3, code.group_rows, 2), dtype, n)
     answers = {
         at: draw_floats((3, code.job_count(at), 2), dtype, at) for at in range(n)
@@ -186,21 +185,21 @@ def test_the_transposed_decoder_asks_for_no_spare_parity():
     assert code.decode_transposed(weights, {0, 1, 4, 5, 6}).keys() == {1, 4, 5, 6}
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", CODES)
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (4, 4), (4, 1), (7, 4)])
 @pytest.mark.parametrize(("groups", "columns"), [(0, 2), (2, 0)])
 def test_a_stripe_may_be_empty(scheme, n, k, groups, columns):
-    code = SCHEMES[scheme].design(n, k, None, 0)
+    code = CODES[scheme].design(n, k, None, 0)
     rows = np.ones((groups, code.group_rows, columns))
     answers = without(encode(code, rows), range(k, n))
     assert code.decode(answers).shape == rows.shape
     np.testing.assert_array_equal(*both_sides(code, rows, answers))
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", CODES)
 @pytest.mark.parametrize(("n", "k"), [(3, 2), (5, 2), (6, 4), (7, 4), (8, 1), (9, 5)])
 def test_amplification_predicts_the_measured_error(scheme, n, k):
-    code = SCHEMES[scheme].design(n, k, None, 10_000)
+    code = CODES[scheme].design(n, k, None, 10_000)
     A, x = normal(code.group_rows, 30), normal(30, 20)
     A, x = A / np.linalg.norm(A, axis=1, keepdims=True), x / np.linalg.norm(x, axis=0)
     answers = {at: (share @ x)[None] for at, share in encode(code, A).items()}
@@ -212,11 +211,11 @@ def test_amplification_predicts_the_measured_error(scheme, n, k):
     assert worst >= code.amplification * EPS / 30 or code.amplification == 1
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", CODES)
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (4, 3), (6, 4), (12, 10), (7, 4), (6, 2)])
 @pytest.mark.parametrize("rows", [0, 50, 10_000])
 def test_a_limit_on_amplification_agrees_with_its_value(scheme, n, k, rows):
-    code = SCHEMES[scheme].design(n, k, None, rows)
+    code = CODES[scheme].design(n, k, None, rows)
     for factor in (0.1, 0.5, 0.99, 1, 3):
         assert code.amplifies_at_most(factor * code.amplification) == (factor >= 1)
 
@@ -268,7 +267,7 @@ def test_too_few_answers_do_not_decode():
 )
 def test_padding_does_not_break_the_storage_bound(scheme, n, k, storage):
     for rows in range(170, 3000, 7):
-        code = SCHEMES[scheme].design(n, k, storage, rows)
+        code = CODES[scheme].design(n, k, storage, rows)
         held = -(-rows // code.group_rows) * max(map(code.job_count, range(n)))
         assert held <= storage * rows, rows
 
@@ -375,48 +374,3 @@ def test_an_inexact_code_refuses_integers():
         code.decode({0: rows[:, :4], 1: rows[:, 4:]})
     with pytest.raises(TypeError, match="scheme='cp'"):
         code.decode_transposed(rows, {0, 1})
-
-
-@pytest.mark.parametrize(("n", "k"), ALL_SIZES)
-def test_replication_puts_each_row_on_s_plus_1_positions(n, k):
-    code = Replication.design(n, k, None, 100)
-    copies = sum(code.table(position).sum(axis=0) for position in range(n))
-    assert set(copies) == {n - k + 1}
-    assert all(code.suffices(set(some)) for some in itertools.combinations(range(n), k))
-
-
-def test_replication_needs_only_a_cover():
-    code = Replication.design(6, 4, None, 100)
-    assert code.suffices({0, 1})
-    assert not code.suffices({0, 2, 4})
-
-
-def test_the_recommendation_is_the_lightest_accurate_code():
-    kinds = CrossParity, ReedSolomon, Replication
-    cp, rs, copies = (kind.design(6, 4, None, 8000) for kind in kinds)
-    assert recommend({cp: 0.27, rs: 0.28, copies: 0.5}, integers=False) is cp
-    wide = ReedSolomon.design(20, 12, None, 8000)
-    assert recommend({cp: 0.28, wide: 0.1, copies: 0.5}, integers=False) is cp
-    assert recommend({cp: 3.4, rs: 2.7, copies: 0.5}, integers=False) is copies
-    small = ReedSolomon.design(3, 2, None, 8000)
-    assert recommend({small: 0.1, copies: 0.5}, integers=False) is small
-    assert recommend({small: 0.1, copies: 0.5}, integers=True) is copies
-
-
-@pytest.mark.parametrize(
-    ("arguments", "workers", "sizes"),
-    [
-        ({}, 1, (1, 1)),
-        ({}, 4, (4, 3)),
-        ({}, 5, (5, 3)),
-        ({}, 1000, (128, 126)),
-        ({"n": 6}, 9, (6, 4)),
-        ({"k": 4}, 7, (7, 4)),
-        ({"k": 4}, 100, (12, 4)),
-        ({"stragglers": 0}, 6, (6, 6)),
-        ({"k": 3, "stragglers": 2}, 9, (5, 3)),
-        ({"n": np.int64(5), "stragglers": 1}, 9, (5, 4)),
-    ],
-)
-def test_any_two_sizes_fix_the_third(arguments, workers, sizes):
-    assert Request(**arguments).sizes(workers) == sizes

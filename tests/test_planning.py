@@ -1,6 +1,9 @@
 """Sparse shares, the planner, and the warnings before memory is spent."""
 
-import sys
+import itertools
+import re
+import tempfile
+import tracemalloc
 import warnings
 
 import dask.array as da
@@ -14,17 +17,18 @@ from helpers import (
     assert_accurate,
     banded,
     decoded_product,
-    encode_here,
+    entries,
     leftovers,
     normal,
     pieces_held,
     real_matrix,
     scattered,
 )
+from offline import chooser_for, offline
 
 from dask_cpcode import StorageWarning, coded, plan
 from dask_cpcode.codes import planner
-from dask_cpcode.encoding.layout import lay_out
+from dask_cpcode.codes.planner import Request
 from dask_cpcode.stripes import blocks
 
 
@@ -50,17 +54,18 @@ def chunked(matrix, rows):
 @pytest.mark.parametrize("name", [*MATRIX_NAMES, *GENERATED])
 def test_estimates_are_within_a_tenth_of_the_encoding(name):
     matrix = GENERATED[name]() if name in GENERATED else real_matrix(name)
+    matrix = blocks.compact(matrix)
     source = chunked(matrix, matrix.shape[0] // 3)
     plans = [plan(given, n=6, stragglers=2) for given in (matrix, source)]
     for scheme in SCHEMES:
-        code = planner.SCHEMES[scheme].design(6, 4, None, matrix.shape[0])
-        layout = lay_out(source.chunks, matrix.dtype, code, 1, blocks.nbytes(matrix))
-        shares = encode_here(source, layout).values()
-        nbytes = [sum(map(sys.getsizeof, share)) for share in shares]
-        entries = [sum(blocks.values(p.floats).size for p in share) for share in shares]
+        array = offline(matrix, scheme=scheme)
+        nbytes = array.by_position(lambda _, piece: piece.nbytes)
+        counts = array.by_position(
+            lambda at, piece: entries(piece) * (at.form != "exact")
+        )
         for estimate in (found.schemes[scheme] for found in plans):
             assert estimate.nbytes == pytest.approx(max(nbytes), rel=0.1)
-            assert estimate.nonzeros == pytest.approx(max(entries), rel=0.1)
+            assert estimate.nonzeros == pytest.approx(max(counts), rel=0.1)
             redundancy = sum(nbytes) / blocks.nbytes(blocks.compact(matrix))
             assert estimate.redundancy == pytest.approx(redundancy, rel=0.1)
 
@@ -73,16 +78,18 @@ def test_planning_a_dense_dask_array_computes_nothing():
     table = plan(source, n=6)
     assert table.recommended == "cp"
     assert all(word in str(table) for word in [*SCHEMES, "redundancy", "Recommended"])
-    assert plan(source, n=20, stragglers=4).recommended == "replicate"
+    assert plan(source, n=20, stragglers=4).recommended == "quaternion"
 
 
 def fullest(client, matrix):
-    return max(pieces_held(client, sys.getsizeof).values()) / blocks.nbytes(matrix)
+    return max(
+        pieces_held(client, lambda piece: piece.nbytes).values()
+    ) / blocks.nbytes(matrix)
 
 
 def test_the_band_of_the_paper_stays_sparse(client):
     matrix, x = banded(12_000, 304), normal(12_000)
-    with coded(matrix, scheme="auto") as C:
+    with coded(matrix) as C:
         assert C.scheme == "cp"
         np.testing.assert_allclose(
             decoded_product(client, C, x), matrix @ x, atol=1e-10
@@ -93,7 +100,7 @@ def test_the_band_of_the_paper_stays_sparse(client):
 @allow_waste
 def test_a_million_rows(client):
     matrix, x = banded(1_000_000, 2), normal(1_000_000)
-    with coded(matrix) as C:
+    with coded(matrix, scheme="cp") as C:
         np.testing.assert_allclose(
             decoded_product(client, C, x), matrix @ x, atol=1e-11
         )
@@ -104,14 +111,124 @@ def test_a_scattered_matrix_is_warned_of_and_auto_replicates_it(client, wrap):
     matrix, x = blocks.compact(scattered(12_000, 12_000, 0.002)), normal(12_000)
     with (
         warnings.catch_warnings(),
-        pytest.raises(StorageWarning, match=r"3\.\d\d of A.*0\.5\d of A.*'replicate'"),
+        pytest.raises(StorageWarning, match=r"1\.\d\d of A.*0\.5\d of A.*'replicate'"),
     ):
-        coded(wrap(matrix))  # The suite turns this warning into an error.
+        coded(wrap(matrix), scheme="cp")  # The suite turns this warning into an error.
     assert not [name for name in leftovers(client) if "share" in str(name)]
-    with coded(wrap(matrix), scheme="auto") as C:
+    with coded(wrap(matrix)) as C:
         assert C.scheme == "replicate"
         np.testing.assert_array_equal(decoded_product(client, C, x), matrix @ x)
         assert fullest(client, matrix) <= 0.56
+
+
+@pytest.mark.parametrize(
+    ("matrix", "n", "k", "scheme"),
+    [
+        (normal(600, 40), 6, 4, "cp"),
+        (normal(5, 5), 6, 4, "cp"),
+        (normal(9000, 9, dtype="f4"), 16, 14, "cp"),
+        (np.ones((9000, 9), "i1"), 6, 4, "cp"),
+        (banded(9000, 30), 6, 4, "cp"),
+        (normal(9000, 40), 14, 8, "quaternion"),
+        (np.ones((9000, 40), int), 14, 8, "quaternion"),
+        (banded(9000, 100), 14, 8, "quaternion"),
+        (normal(96, 9000), 6, 4, "quaternion"),
+        (normal(6, 90_000), 6, 4, "replicate"),
+        (scattered(9000, 9000, 0.001), 6, 4, "replicate"),
+    ],
+    ids=range(11),
+)
+def test_auto_takes_cp_where_it_is_accurate_and_compact(matrix, n, k, scheme):
+    assert chooser_for(matrix, n, k).choose()[0] == scheme
+    assert plan(matrix, n, k).recommended == scheme
+
+
+@pytest.mark.parametrize("name", [*MATRIX_NAMES, *GENERATED])
+def test_auto_puts_little_more_than_half_of_a_on_a_worker(name):
+    matrix = GENERATED[name]() if name in GENERATED else real_matrix(name)
+    matrix = blocks.compact(matrix)
+    array = offline(matrix, scheme=plan(matrix, n=6).recommended)
+    held = array.by_position(lambda _, piece: piece.nbytes)
+    assert held.max() <= 0.56 * blocks.nbytes(matrix)
+
+
+def test_choosing_computes_a_lazy_matrix_once(client, tmp_path):
+    def load(chunk):
+        tempfile.mkstemp(dir=tmp_path)
+        return chunk
+
+    matrix, x = banded(3000, 20), normal(3000)
+    source = chunked(matrix, 400).map_blocks(load, meta=matrix[:0, :0])
+    with coded(source) as C:
+        assert "scheme=cp (auto: accurate and compact)" in repr(C)
+        assert_accurate(decoded_product(client, C, x), matrix, x)
+    assert len(list(tmp_path.iterdir())) == 8
+
+
+def test_planning_a_huge_empty_matrix_takes_little_memory():
+    matrix = scipy.sparse.csr_array(([1.0], ([5], [5])), shape=(10**7, 10**7))
+    tracemalloc.start()
+    try:
+        assert plan(matrix, n=6).shape == matrix.shape
+        assert tracemalloc.get_traced_memory()[1] < matrix.indptr.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "workers", "sizes"),
+    [
+        ({}, 1, (1, 1)),
+        ({}, 4, (4, 3)),
+        ({}, 5, (5, 3)),
+        ({}, 1024, (1024, 1021)),
+        ({"n": 6}, 9, (6, 4)),
+        ({"k": 4}, 7, (7, 4)),
+        ({"k": 4}, 100, (12, 4)),
+        ({"stragglers": 0}, 6, (6, 6)),
+        ({"k": 3, "stragglers": 2}, 9, (5, 3)),
+        ({"n": np.int64(5), "stragglers": 1}, 9, (5, 4)),
+    ],
+)
+def test_any_two_sizes_fix_the_third(arguments, workers, sizes):
+    assert Request(**arguments).sizes(workers) == sizes
+
+
+@pytest.mark.parametrize("n", [21, 64, 140, 1024, 2048])
+def test_many_workers_make_disjoint_sets(n):
+    stragglers, sets = Request().arrange(range(n), Request().sizes(n)[1])
+    assert sorted(itertools.chain(*sets)) == list(range(n))
+    assert all(3 * stragglers <= len(members) <= 20 for members in sets)
+
+
+@pytest.mark.parametrize(
+    ("hosts", "each", "arguments", "survives"),
+    [
+        (3, 2, {}, True),
+        (3, 3, {}, True),
+        (4, 4, {}, True),
+        (32, 32, {}, True),
+        (4, 4, {"stragglers": 2}, True),
+        (3, 3, {"stragglers": 2}, False),
+        (2, 4, {}, False),
+    ],
+)
+def test_a_whole_host_may_be_lost_where_the_numbers_allow(
+    hosts, each, arguments, survives
+):
+    names, request = np.repeat(range(hosts), each).tolist(), Request(**arguments)
+    stragglers, sets = request.arrange(names, request.sizes(len(names))[1])
+    assert (planner.host_load(names, sets) <= stragglers) == survives
+    assert stragglers == arguments.get("stragglers", stragglers)
+
+
+def test_a_request_past_a_limit_names_it():
+    with pytest.raises(ValueError, match="limit of 2,048"):
+        plan(np.ones((9, 9)), n=2049)
+    with pytest.raises(ValueError, match=r"limit is 128.*storage=0\.001") as caught:
+        plan(np.ones((9, 9)), n=1000, k=998, storage=1 / 997)
+    storage = float(re.search(r"Use storage=([\d.]+)", str(caught.value))[1])
+    assert max(map(len, Request(storage=storage).arrange(range(1000), 998)[1])) <= 128
 
 
 def test_replication_is_exact_at_any_range(client):
