@@ -1,6 +1,7 @@
 """Imports point down only, and the surface stays small."""
 
 import ast
+import graphlib
 import inspect
 import sys
 
@@ -10,24 +11,27 @@ from helpers import ROOT, run_python
 import dask_cpcode
 
 PACKAGE = ROOT / "dask_cpcode"
+_SHARED = ["messages", "link", "internals", "bootstrap", "tasks"]
+_CLUSTER = {
+    *("numpy", "dask", "distributed", "tornado", "cloudpickle"),
+    *("dask_cpcode._errors", "dask_cpcode.__version__", "dask_cpcode.stripes"),
+    *(f"dask_cpcode.cluster.{name}" for name in _SHARED),
+}
 ALLOWED = {
     "codes": {"numpy", "dask_cpcode.codes"},
-    "encoding": {
-        "numpy",
-        "scipy",
-        "dask",
-        "dask_cpcode.codes.base",
-        "dask_cpcode.encoding",
-        "dask_cpcode.stripes",
+    "stripes": {"numpy", "scipy", "dask_cpcode.codes.base", "dask_cpcode.stripes"},
+    "cluster": _CLUSTER,
+    **{
+        f"cluster/{side}": {*_CLUSTER, f"dask_cpcode.cluster.{side}"}
+        for side in ("client", "scheduler", "worker")
     },
-    "old_cluster": {
-        "numpy",
-        "dask",
-        "distributed",
-        "tornado",
-        "dask_cpcode._errors",
-        "dask_cpcode.old_cluster",
-    },
+}
+#: The documented names that are not at the top of ``distributed``.
+DOCUMENTED = {
+    "distributed.comm.Comm",
+    "distributed.protocol.to_serialize",
+    "distributed.scheduler.TaskState",
+    "distributed.scheduler.WorkerState",
 }
 
 
@@ -48,11 +52,33 @@ def test_imports_point_down(layer):
             ), f"{path.name} imports {name}"
 
 
+def test_there_are_no_circles():
+    def module(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+    paths = {module(p): p for p in PACKAGE.rglob("*.py") if p.name != "__init__.py"}
+    needs = {
+        name: {
+            found if found in paths else found.rpartition(".")[0]
+            for found in imports(path)
+        }
+        & paths.keys()
+        for name, path in paths.items()
+    }
+    assert "dask_cpcode.array" in needs["dask_cpcode._coded"]
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+def test_benchmarks_import_nothing_from_the_demo():
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        assert not [name for name in imports(path) if "_demo" in name], path.name
+
+
 def test_one_module_imports_dasks_internals():
     for path in PACKAGE.rglob("*.py"):
         for name in imports(path) if path.name != "internals.py" else ():
             assert not name.startswith("dask._"), f"{path.name} imports {name}"
-            if name.startswith("distributed.") and name != "distributed.comm.Comm":
+            if name.startswith("distributed.") and name not in DOCUMENTED:
                 assert name.count(".") == 1, f"{path.name} imports {name}"
 
 

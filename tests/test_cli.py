@@ -51,7 +51,8 @@ def test_the_demo(tmp_path):
         line.split() for line in done.stdout.splitlines() if line.startswith("coded")
     ]
     assert [float(row[-1]) < 1e-13 for row in rows] == [True, True]
-    assert "no answer in" in done.stdout
+    (silent,) = [line for line in done.stdout.splitlines() if "no answer in" in line]
+    assert silent.split()[:4] == ["plain", "Dask", "2", "frozen"]
 
 
 def test_ctrl_c_leaves_no_process_of_the_demo():

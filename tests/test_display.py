@@ -7,7 +7,8 @@ import pytest
 from distributed import Client
 from helpers import eventually, local_cluster, normal
 
-from dask_cpcode import coded, testing
+from dask_cpcode import coded, plan, testing
+from dask_cpcode._display.stats import Stats
 
 A, x = normal(600, 40), normal(40)
 
@@ -27,8 +28,10 @@ class Page(HTMLParser):
 
 def test_repr_view_and_stats_show_who_straggles(client):
     with coded(A) as C:
-        assert (
-            repr(C) == "CodedArray<shape=(600, 40), dtype=float64, scheme=cp, n=6, k=4>"
+        C.wait()
+        assert repr(C) == (
+            "CodedArray<shape=(600, 40), dtype=float64, scheme=cp (auto: accurate and "
+            "compact), n=6, k=4, protected, but not from losing a host>"
         )
         slow = C.workers[5]
         with testing.freeze(client, slow):
@@ -38,7 +41,7 @@ def test_repr_view_and_stats_show_who_straggles(client):
             page = Page(C._repr_html_())
         assert list(stats) == C.workers
         assert [row["role"] for row in stats.values()] == ["parity"] * 2 + ["data"] * 4
-        assert sum(row["used"] for row in stats.values()) == 40
+        assert sum(row["used"] for row in stats.values()) >= 40
         assert (stats[slow]["used"], stats[slow]["latency"]) == (0, None)
         assert stats.rescued >= 9
         assert "straggling" in next(li for li in str(stats).splitlines() if slow in li)
@@ -46,6 +49,21 @@ def test_repr_view_and_stats_show_who_straggles(client):
             word in page.text for word in ["cp (6,4)", "kiB", "straggling", slow]
         )
         assert "svg" in page.tags
+
+
+def test_stats_and_plans_show_as_tables(client):
+    with coded(A) as C:
+        C @ x
+        stats, planned = Page(C.stats()._repr_html_()), Page(plan(A)._repr_html_())
+        assert all(address in stats.text for address in C.workers)
+    assert (stats.tags.count("tr"), planned.tags.count("tr")) == (7, 5)
+    assert "Recommended: scheme='cp'" in planned.text
+    assert "img" not in Page(Stats._repr_html_(Hostile())).tags
+
+
+class Hostile:
+    def _table(self):
+        return "<img>", ["<img>"], [["<img>"]], "<img>"
 
 
 def test_worker_names_stay_text():

@@ -15,6 +15,7 @@ from helpers import (
     Farm,
     allow_waste,
     assert_accurate,
+    assert_accurate_transposed,
     banded,
     decoded_product,
     eventually,
@@ -23,28 +24,29 @@ from helpers import (
     normal,
     on_scheduler,
     persisted,
-    pieces_held,
+    piece_keys,
     scatter_rows,
-    share_keys,
+    under_way,
 )
 
-from dask_cpcode import AccuracyWarning, NotEnoughWorkersError, coded, testing
+from dask_cpcode import NotEnoughWorkersError, coded, testing
 
 A, x = normal(600, 40), normal(40)
 
 
 def assert_one_share_each(client, C):
+    """Each worker has one piece of every stripe, and no copy is left over."""
+
     def spread():
-        held = {address: keys for address, keys in share_keys(client).items() if keys}
-        names = [{key[0] for key in keys} for keys in held.values()]
-        return set(held) == set(C.workers) and all(len(found) == 1 for found in names)
+        held = {address: keys for address, keys in piece_keys(client).items() if keys}
+        return set(held) == set(C.workers) and {*map(len, held.values())} == {C.n}
 
     assert len(set(C.workers)) == C.n
-    eventually(spread, why=lambda: share_keys(client))
+    eventually(spread, why=lambda: piece_keys(client))
 
 
-def drift(client):
-    return max(pieces_held(client, lambda piece: piece.drift).values())
+def drift(C):
+    return C._lease.matrix.peek().report.tables[0].drift
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -58,14 +60,14 @@ def test_killed_while_idle_and_rebuilt_from_a(client, transport):
         testing.kill(client, dead)
         for array in (C, fed):
             assert_accurate(array @ x, A, x)
-            assert array.stats().decoded == 1
         for array, matrix in ((C, A), (fed, A), (C.T, A.T)):
             array.wait(60)
             assert not set(dead) & set(array.workers)
-            with testing.freeze(client, array.workers[:2]):
-                assert_accurate(array @ matrix[0], matrix, matrix[0])
+            assert_accurate(
+                decoded_product(client, array, matrix[0]), matrix, matrix[0]
+            )
         assert C.T.workers == C.workers
-        assert drift(client) == 0
+        assert drift(C) == drift(fed) == 0
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -98,22 +100,15 @@ def test_peeled_from_the_others_where_a_is_lost(client):
     for C in arrays:
         C.wait(60)
     testing.kill(client, [arrays[0].workers[at] for at in (1, 4)])
-    for C, (matrix, scheme) in zip(arrays, cases, strict=True):
+    for C, (matrix, _) in zip(arrays, cases, strict=True):
         with C:
             C.wait(60)
             vector = normal(C.shape[1])
             with testing.freeze(client, [C.workers[2], C.workers[3]]):
-                if scheme == "reed-solomon":
-                    with pytest.warns(
-                        AccuracyWarning, match="rebuilt from other shares"
-                    ):
-                        assert_accurate(C @ vector, matrix, vector, 1e-9)
-                else:
-                    assert_accurate(C @ vector, matrix, vector)
+                assert_accurate(C @ vector, matrix, vector)
+                assert_accurate_transposed(C.T @ normal(600), matrix, normal(600))
                 if matrix.dtype.kind == "i":
                     np.testing.assert_array_equal(C @ matrix[7], matrix @ matrix[7])
-            with pytest.raises(NotEnoughWorkersError, match="scattered"):
-                C.T @ matrix[:, :1]
 
 
 def test_every_worker_is_replaced_in_turn(client):
@@ -125,7 +120,7 @@ def test_every_worker_is_replaced_in_turn(client):
             assert_accurate(C @ x, A, x)
             C.wait(60)
         assert not first & set(C.workers)
-        assert 0 < drift(client) < 1e-13
+        assert 0 < drift(C) < 1e-13
         assert_accurate(decoded_product(client, C, x), A, x)
         assert_one_share_each(client, C)
 
@@ -138,7 +133,8 @@ def test_a_source_that_changes_is_not_mixed_with_the_old_shares(client, tmp_path
         np.save(path, -A)
         testing.kill(client, C.workers[2])
         assert_accurate(decoded_product(client, C, x), A, x)
-    assert "other values when it was computed again" in log.text
+        assert_accurate(C.T @ A[:, 0], A.T, A[:, 0])
+    assert "other values when it was read again" in log.text
 
 
 @pytest.mark.parametrize("upset", ["rebalance", "delete"])
@@ -146,7 +142,7 @@ def test_pieces_that_go_missing_come_back(client, upset):
     with coded(A, timeout=30) as C:
         C.wait()
         holder, other = C.workers[2:4]
-        keys = share_keys(client)[holder]
+        keys = piece_keys(client)[holder]
         scheduler = client.cluster.scheduler
         if upset == "rebalance":  # As Client.rebalance moves a key.
             client.sync(
@@ -218,7 +214,7 @@ def test_retiring_loses_nothing_and_two_shares_on_one_worker_do_not_count(farm):
         C @ x
     farm.add(2)
     C.wait(60)
-    assert drift(client) == 0
+    assert drift(C) == 0
     assert_accurate(decoded_product(client, C, x), A, x)
     assert_one_share_each(client, C)
 
@@ -290,7 +286,7 @@ def test_after_a_restart():
 def test_killed_while_encoding(client, tmp_path):
     class DieAtTheFirstPiece(WorkerPlugin):
         def transition(self, key, start, finish, **kwargs):
-            if finish == "memory" and "cpcode-encode" in str(key):
+            if finish == "memory" and "cpcode-piece" in str(key):
                 try:
                     (tmp_path / "died").touch(exist_ok=False)
                 except FileExistsError:
@@ -323,7 +319,7 @@ def test_a_waiting_product_fails_when_its_client_or_scheduler_goes(farm):
         with testing.freeze(client, C.workers[0]):
             caller = threading.Thread(target=multiply)
             caller.start()
-            eventually(lambda C=C: C._lease.matrix.peek(0)._open)
+            eventually(lambda C=C: under_way(C))
             if how == "client":
                 client.close()
             else:  # As a crash looks from the client.

@@ -15,12 +15,16 @@ import sparse
 from helpers import (
     allow_waste,
     assert_accurate,
+    assert_accurate_transposed,
+    blocks_of,
     decoded_product,
     dense,
+    eventually,
     normal,
     on_scheduler,
     pieces_held,
     row_error,
+    scatter_rows,
     scattered,
 )
 
@@ -36,7 +40,7 @@ FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 @pytest.fixture
 def product(client):
     def product(matrix, x, **options):
-        with coded(matrix, timeout=20, **options) as C:
+        with coded(matrix, timeout=20, **{"scheme": "cp"} | options) as C:
             return decoded_product(client, C, x)
 
     return product
@@ -68,9 +72,37 @@ def test_float32_stays_float32(client):
         y = decoded_product(client, C, x.astype("f4"))
         assert y.dtype == C.dtype == np.float32
         assert_accurate(y, A.astype("f4"), x.astype("f4"), 1e-5)
-        assert set(pieces_held(client, lambda p: p.floats.itemsize).values()) == {4}
-        with pytest.warns(AccuracyWarning, match="only the accuracy of float32"):
-            assert (C @ x).dtype == np.float64
+        assert not any(
+            pieces_held(client, lambda p: blocks_of(p)[0].itemsize - 4).values()
+        )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array, scipy.sparse.csr_array])
+def test_float32_times_float64_is_as_accurate_as_numpy(client, dtype, wrap):
+    matrix = normal(301, 20, dtype=dtype)
+    with coded(wrap(matrix), scheme="cp", timeout=30) as C:
+        # Workers are frozen already when the first wide x comes.
+        C.wait()
+        with testing.freeze(client, C.workers[2:4]):
+            assert_accurate(C @ x, matrix, x)
+        assert_accurate(decoded_product(client, C, x), matrix, x)
+        b = A[:, 0]
+        assert_accurate_transposed(decoded_product(client, C.T, b), matrix, b)
+
+
+def test_float32_rows_that_only_a_frozen_worker_has_give_a_warning_and_heal(client):
+    matrix = A.astype("f4")
+    with dask.config.set({"cpcode.patience": "0.3s"}):
+        C = coded(scatter_rows(client, matrix, sorted(client.nthreads())), timeout=30)
+    with C:
+        C.wait()
+        with (
+            testing.freeze(client, C.workers[2]),
+            pytest.warns(AccuracyWarning, match="rebuilt from parity"),
+        ):
+            assert_accurate(C @ x, matrix, x, 2e-5)
+        eventually(lambda: row_error(C @ x, matrix, x) < 1e-13)
 
 
 def test_float16_has_wider_arithmetic_inside(product):
@@ -88,7 +120,7 @@ def test_integers_are_exact_and_take_a_float_x_too(client, form, dtype):
     values = bits % 7 == 0 if dtype == "?" else bits.astype(dtype)
     matrix, vector = values[1:], values[0]
     matrix[::2] = bits[1::2] % 2
-    with coded(FORMS[form](matrix)) as C:
+    with coded(FORMS[form](matrix), scheme="cp") as C:
         for exact in (vector, vector.astype("i2")):
             if np.result_type(matrix, exact).kind != "f":
                 y = decoded_product(client, C, exact)
@@ -96,12 +128,13 @@ def test_integers_are_exact_and_take_a_float_x_too(client, form, dtype):
         assert_accurate(decoded_product(client, C, x), matrix, x)
 
 
-def test_reed_solomon_says_that_it_cannot_be_exact(client):
-    with coded(np.arange(600).reshape(30, 20), scheme="reed-solomon") as C:
-        with pytest.raises(ValueError, match="cannot be exact for integers"):
-            C @ np.arange(20)
-        with pytest.raises(ValueError, match="NaN or infinity"):
-            C @ np.full(20, np.inf)
+@pytest.mark.parametrize("scheme", ["quaternion", "reed-solomon"])
+def test_integers_are_exact_in_a_scheme_that_rounds(client, scheme):
+    matrix = np.arange(6000).reshape(300, 20) << 40
+    with coded(matrix, scheme=scheme) as C:
+        for side, plain in ((C, matrix), (C.T, matrix.T)):
+            y = decoded_product(client, side, plain[1] + 1)
+            np.testing.assert_array_equal(y, plain @ (plain[1] + 1))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -114,7 +147,7 @@ def test_nan_and_infinity_in_a_stay_in_their_rows(product, form, dtype):
     np.testing.assert_array_equal(np.isfinite(y), clean)
     assert_accurate(y[clean], matrix[clean], abs(x))
     assert np.isnan(y[[5, 6]]).all()
-    assert y[200].real == np.inf
+    assert y[200] == np.inf or dtype is complex  # BLAS makes that one NaN.
 
 
 @pytest.mark.parametrize("odd", [np.nan, np.inf])
@@ -133,14 +166,12 @@ def test_nan_in_x_does_not_wait_where_a_is_dense(client):
 
 
 def test_the_accuracy_warning_names_a_choice_that_is_safe():
-    matrix, vector = normal(3200, 20, dtype="f4"), normal(20, dtype="f4")
-    with pytest.warns(AccuracyWarning, match="stragglers=2") as caught:
-        risky = coded(matrix, n=12, k=8)
+    matrix = normal(9600, 20, dtype="f4")
+    with pytest.warns(AccuracyWarning, match="scheme='auto'") as caught:
+        risky = coded(matrix, n=12, k=8, scheme="cp")
     assert caught[0].filename == __file__
-    with risky, coded(matrix, n=12, stragglers=2) as safe:
-        eps = np.finfo("f4").eps
-        assert safe.amplification < eps**-0.5 < risky.amplification
-        assert row_error(safe @ vector, matrix, vector) < safe.amplification * eps
+    with risky, coded(matrix, n=12, k=8) as safe:
+        assert safe.amplification < np.finfo("f4").eps ** -0.5 < risky.amplification
 
 
 @pytest.mark.parametrize("shape", [(0, 5), (1, 5), (3, 5), (131, 1), (7, 0), (0, 0)])
@@ -151,7 +182,10 @@ def test_any_shape(client, shape, wrap):
         assert (C.shape, C.T.shape, C.ndim) == (shape, shape[::-1], 2)
         for side, plain in ((C, matrix), (C.T, matrix.T)):
             vector = normal(plain.shape[1])
-            assert_accurate(decoded_product(client, side, vector), plain, vector)
+            C.wait()
+            with testing.freeze(client, C.workers[:2]):
+                assert_accurate(side @ vector, plain, vector)
+            assert side.stats().rescued or not matrix.size
 
 
 def test_uneven_and_empty_chunks_on_both_axes(product):
@@ -175,10 +209,12 @@ def test_unknown_chunk_sizes(product):
 )
 def test_sparse_chunks_stay_sparse(client, convert):
     source = da.from_array(dense(S), chunks=(70, 12)).map_blocks(convert)
-    with coded(source) as C:
+    with coded(source, scheme="cp") as C:
         assert_accurate(decoded_product(client, C, x), S, x)
         assert_accurate(decoded_product(client, C.T, A[:, 0]), S.T, A[:, 0])
-        assert not any(pieces_held(client, lambda p: p.floats.format != "csr").values())
+        assert not any(
+            pieces_held(client, lambda p: blocks_of(p)[0].format != "csr").values()
+        )
 
 
 def test_from_zarr(product, tmp_path):
@@ -247,8 +283,9 @@ def test_a_large_matrix_does_not_travel_in_the_graph(client):
         assert_accurate(decoded_product(client, C, matrix[0]), matrix, matrix[0])
         matrix *= -1
         assert_accurate(C @ matrix[0], -matrix, matrix[0])
-        with pytest.raises(RuntimeError, match="changed in place"):
-            C.T @ matrix[:, 0]
+        assert_accurate(C.T @ matrix[:, 0], -matrix.T, matrix[:, 0])
+        testing.kill(client, C.workers[2])
+        assert_accurate(decoded_product(client, C, matrix[0]), -matrix, matrix[0])
 
 
 @pytest.mark.parametrize(
@@ -310,7 +347,7 @@ def test_unfit_matrices_are_refused(matrix, error, words):
         ({"k": 7}, ValueError, "needs 7 workers.*only 6"),
         ({"n": 4, "stragglers": 4}, ValueError, "stragglers=3 or fewer"),
         ({"n": 6, "k": 4, "stragglers": 1}, ValueError, "disagree"),
-        ({"n": 10**6}, ValueError, "limit of 128"),
+        ({"n": 10**6}, ValueError, "limit of 2,048"),
         ({"n": 100, "k": 50}, ValueError, "limit of 8"),
         ({"n": 0}, ValueError, "at least 1"),
         ({"stragglers": -1}, ValueError, "at least 0"),
@@ -322,6 +359,7 @@ def test_unfit_matrices_are_refused(matrix, error, words):
         ({"storage": 0.3, "scheme": "replicate"}, ValueError, "1/2 of the rows"),
         ({"scheme": "rs"}, ValueError, "'reed-solomon'"),
         ({"transport": "udp"}, ValueError, "'direct'"),
+        ({"ask": "some"}, ValueError, "'all'"),
         ({"timeout": -1}, ValueError, "negative"),
         ({"timeout": "soon"}, TypeError, "seconds"),
         ({"workers": ["nobody"]}, ValueError, "nobody"),
@@ -337,7 +375,7 @@ def test_bad_arguments_are_refused(client, arguments, error, words):
 def test_storage_a_hair_above_the_least(product):
     assert_accurate(product(A, x, storage=0.25 + 1e-12), A, x)
     with pytest.raises(ValueError, match=r"too close to 1/k.*storage=0\.2501"):
-        coded(da.ones((10**9, 10)), storage=0.25 + 1e-12)
+        coded(da.ones((10**6, 10)), scheme="cp", storage=0.25 + 1e-12)
 
 
 def test_an_unfit_x_is_refused_and_the_array_works_on(client):

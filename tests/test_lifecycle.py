@@ -23,8 +23,8 @@ from helpers import (
     normal,
     on_scheduler,
     persisted,
+    piece_keys,
     run_python,
-    share_keys,
 )
 
 from dask_cpcode import NotEnoughWorkersError, StorageWarning, coded, testing
@@ -77,7 +77,7 @@ def test_the_same_x_500_times_and_nothing_grows(client, transport, frozen):
         gc.collect()
         tasks = on_scheduler(client, lambda scheduler: len(scheduler.tasks))
         sockets = len(psutil.Process().net_connections())
-        ours = sum(type(o).__name__ in ("_Product", "Future") for o in gc.get_objects())
+        ours = sum(type(o).__name__ in ("Product", "Future") for o in gc.get_objects())
         return np.array([tasks, sockets, ours, len(client.futures)])
 
     with coded(A, transport=transport, timeout=20) as C:
@@ -214,7 +214,7 @@ def test_several_arrays_threads_and_clients(client, transport):
 def test_a_client_that_leaves_takes_its_shares_along(client):
     other = Client(client.scheduler.address, set_as_default=False)
     C = coded(A, client=other)
-    assert any(share_keys(client).values())
+    assert any(piece_keys(client).values())
     other.close()
     eventually(lambda: not leftovers(client))
     with pytest.raises(RuntimeError, match="client is closed"):
@@ -227,11 +227,15 @@ def test_a_client_that_leaves_takes_its_shares_along(client):
 def test_a_worker_uses_all_its_threads_for_one_product(transport):
     def meet_in_threads(dask_worker):
         barrier = threading.Barrier(3, timeout=20)
-        pieces = [
-            dask_worker.data[k] for k in sorted(dask_worker.data) if "share" in k[0]
-        ]
-        for piece in pieces[:3]:
-            piece.multiply = lambda x, f=piece.multiply: (barrier.wait(), f(x))[1]
+        met = set()
+
+        def meet():
+            if threading.get_ident() not in met:
+                met.add(threading.get_ident())
+                barrier.wait()
+
+        for piece in (dask_worker.data[k] for k in dask_worker.data if "piece" in k[0]):
+            piece.multiply = lambda x, f=piece.multiply: (meet(), f(x))[1]
 
     matrix = normal(3200, 1000)
     with (
@@ -305,7 +309,7 @@ def test_tls_and_no_port_of_ours():
                 assert all(address.startswith("tls://") for address in C.workers)
                 assert_accurate(decoded_product(client, C, x), A, x)
                 assert_accurate((C @ da.from_array(x)).compute(), A, x)
-                links = C._lease.matrix.session._links.values()
+                links = C._lease.matrix.session._routes.values()
                 assert not any(link._relayed for link in links)
                 assert listening() == ports
 

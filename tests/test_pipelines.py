@@ -12,15 +12,16 @@ from distributed import Client, Event, wait
 from helpers import (
     TRANSPORTS,
     assert_accurate,
+    assert_accurate_transposed,
     decoded_product,
     eventually,
     leftovers,
     local_cluster,
     normal,
     on_scheduler,
-    pieces_held,
+    piece_keys,
     run_python,
-    share_keys,
+    scatter_rows,
 )
 
 from dask_cpcode import CodedArray, coded, testing
@@ -54,7 +55,7 @@ def C(client):
 
 
 def share_names(client):
-    return {key[0] for keys in share_keys(client).values() for key in keys}
+    return {key[0] for keys in piece_keys(client).values() for key in keys}
 
 
 @pytest.mark.parametrize("line", LINES)
@@ -87,19 +88,20 @@ def test_transpose_and_adjoint_of_a_complex_matrix(client):
         assert_accurate(decoded_product(client, C.H, z), Z.conj().T, z)
         assert_accurate(C.H.T @ z[:200], Z.conj(), z[:200])
         assert_accurate((C.H @ da.from_array(z)).compute(), Z.conj().T, z)
-        assert len(share_names(client)) == 12
+        assert sum(map(len, piece_keys(client).values())) == 36
         for method, operand in [("matvec", Z[0]), ("matmat", Z.T), ("rmatmat", z)]:
             assert type(getattr(C, method)(operand)) is np.ndarray
 
 
-def test_the_transpose_of_a_tall_matrix_stays_small(client):
-    tall, r = normal(200_000, 50), normal(200_000)
-    with coded(da.from_array(tall, chunks=(30_000, -1))) as C:
+def test_the_transpose_takes_no_memory_and_no_source(client):
+    with coded(scatter_rows(client, A, sorted(client.nthreads()))) as C:
         C.wait()
-        forward = pieces_held(client, lambda piece: piece.floats.size)
-        assert_accurate(decoded_product(client, C.T, r), tall.T, r)
-        both = pieces_held(client, lambda piece: piece.floats.size)
-        assert max(both[w] - forward[w] for w in both) == 17 * 200_000
+        before = piece_keys(client)
+        assert_accurate_transposed(decoded_product(client, C.T, b), A, b)
+        assert piece_keys(client) == before
+        testing.kill(client, C.workers[1:3])
+        assert_accurate_transposed(C.T @ b, A, b)
+        assert_accurate_transposed(decoded_product(client, C.T, b), A, b)
 
 
 def test_a_lazy_product_runs_nothing_until_it_is_computed(client, C):
@@ -163,10 +165,10 @@ def test_coded_in_a_loop_encodes_once_while_a_is_unchanged(client):
         assert_accurate(coded(source) @ x, A, x)
         gc.collect()
     assert coded(source).stats().products == 5
-    first = eventually(lambda: len(names := share_names(client)) == 6 and names)
+    (first,) = share_names(client)
     source[0, :] = 0
     assert (coded(source) @ x)[0] == 0
-    eventually(lambda: not first & share_names(client))
+    eventually(lambda: first not in share_names(client))
     del source
     gc.collect()
     eventually(lambda: not leftovers(client))
@@ -313,6 +315,6 @@ def test_tasks_have_readable_names(client, C):
     C @ x
     wait(client.persist(C @ da.from_array(x)))
     prefixes = on_scheduler(client, lambda scheduler: set(scheduler.task_prefixes))
-    steps = ("cut", "scale", "encode", "share", "product")
+    steps = ("piece", "product")
     assert {f"cpcode-{step}" for step in steps} <= prefixes
     assert any("cpcode-matmul" in prefix for prefix in prefixes)

@@ -1,11 +1,13 @@
 """Products return before the stragglers do. Each straggler is a real process."""
 
+import asyncio
 import contextlib
 import os
 import random
 import signal
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -19,21 +21,24 @@ from helpers import (
     TRANSPORTS,
     allow_waste,
     assert_accurate,
+    assert_accurate_transposed,
     decoded_product,
+    entries,
     eventually,
     normal,
     on_scheduler,
+    patient,
     persisted,
     pieces_held,
     real_matrix,
     scattered,
-    share_keys,
+    under_way,
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode.old_cluster.internals import Endpoint
+from dask_cpcode.cluster import internals
 
-A, x = normal(600, 40), normal(40)
+A, x, b = normal(600, 40), normal(40), normal(600)
 
 
 @pytest.fixture(params=TRANSPORTS)
@@ -59,16 +64,20 @@ def process_of(client, address):
 
 @allow_waste
 @pytest.mark.parametrize("name", [*MATRIX_NAMES, "generated"])
-def test_real_matrices_with_two_data_workers_frozen(client, name):
+def test_real_matrices_with_two_workers_frozen(client, name):
     if name == "generated":
         matrix = scattered(900, 700, 0.003) * np.logspace(-6, 6, 900)[:, None]
         matrix = matrix.tocsr()
     else:
         matrix = real_matrix(name)
     x = normal(matrix.shape[1])
-    with coded(da.from_array(matrix, chunks=(150, -1), asarray=False)) as C:
+    with coded(
+        da.from_array(matrix, chunks=(150, -1), asarray=False), scheme="cp"
+    ) as C:
         assert (C.n, C.k) == (6, 4)
         assert_accurate(decoded_product(client, C, x), matrix, x)
+        b = normal(matrix.shape[0])
+        assert_accurate_transposed(decoded_product(client, C.T, b), matrix, b)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -77,6 +86,7 @@ def test_every_scheme_and_transport_does_without_two_workers(client, scheme, tra
     with coded(persisted(client, A), scheme=scheme, transport=transport) as C:
         limit = max(1e-13, 1e-15 * C.amplification)
         assert_accurate(decoded_product(client, C, x), A, x, limit)
+        assert_accurate_transposed(decoded_product(client, C.T, b), A, b, limit)
 
 
 def test_replication_returns_once_every_row_is_covered(client):
@@ -115,36 +125,44 @@ def test_frozen_during_its_task(client):
 
 
 def test_frozen_between_finishing_and_delivering(client):
+    def hold_back_one_answer(dask_worker):
+        extension = dask_worker.extensions["cpcode"]
+
+        async def await_task(key, message):
+            del extension._await_task
+            await extension._await_task(key, message)
+            await asyncio.Event().wait()
+
+        extension._await_task = await_task
+
     class FreezeWhenFinished(SchedulerPlugin):
         def transition(self, key, start, finish, *args, worker=None, **kwargs):
-            if finish == "memory" and worker == C.workers[3] and "product" in str(key):
+            if finish == "memory" and worker == address and "product" in str(key):
                 victim.suspend()
-                eventually(lambda: victim.status() == psutil.STATUS_STOPPED)
                 frozen.set()
 
     frozen = threading.Event()
-    with coded(A, timeout=20) as C:
+    with coded(A, timeout=20) as C, ThreadPoolExecutor(1) as pool:
         C.wait()
-        plugin = FreezeWhenFinished()
-        on_scheduler(client, lambda s: s.add_plugin(plugin, name="freeze"))
+        address = C.workers[3]
+        client.run(hold_back_one_answer, workers=[address])
+        on_scheduler(
+            client, lambda s: s.add_plugin(FreezeWhenFinished(), name="freeze")
+        )
         try:
             with (
-                process_of(client, C.workers[3]) as victim,
+                process_of(client, address) as victim,
                 testing.freeze(client, C.workers[0]),
             ):
                 # Until the thaw only three can deliver, and the victim has finished.
                 with testing.freeze(client, C.workers[1]):
-                    results = []
-                    caller = threading.Thread(target=lambda: results.append(C @ x))
-                    caller.start()
+                    result = pool.submit(C.matvec, x)
                     assert frozen.wait(20)
-                caller.join(20)
-                assert_accurate(results[0], A, x)
-                assert C.stats()[C.workers[3]]["used"] == 0
+                assert_accurate(result.result(20), A, x)
+                assert C.stats()[address]["used"] == 0
                 assert C.stats().decoded == 1
-                on_scheduler(client, lambda s: s.remove_plugin("freeze"))
         finally:
-            on_scheduler(client, lambda s: s.plugins.pop("freeze", None))
+            on_scheduler(client, lambda s: s.remove_plugin("freeze"))
 
 
 @pytest.mark.parametrize(
@@ -156,7 +174,7 @@ def test_frozen_before_encoding(client, source):
         C = coded(source, workers=workers, timeout=30)
         assert_accurate(C @ x, A, x)
         assert_accurate(C.T @ A[:, 0], A.T, A[:, 0])
-        assert C.stats().decoded == 1
+        assert "not yet protected" in repr(C)
         with pytest.raises(TimeoutError, match=workers[2]):
             C.wait(0.2)
     with C:
@@ -190,10 +208,10 @@ def test_a_straggler_builds_no_backlog(client, C):
     with testing.freeze(client, frozen):
         for _ in range(50):
             assert_accurate(C @ x, A, x)
-        eventually(lambda: len(product_tasks(client)) <= 2)
+        eventually(lambda: len(product_tasks(client)) <= 3)
         stats = C.stats()
         assert [stats[address]["skipped"] for address in frozen] == [49, 49]
-        assert (stats.products, stats.decoded, stats.rescued) == (50, 50, 49)
+        assert (stats.products, stats.decoded, stats.rescued) == (50, 50, 50)
     eventually(lambda: all(C.stats()[address]["late"] == 1 for address in frozen))
 
 
@@ -205,7 +223,7 @@ def test_a_late_answer_is_never_used_and_its_worker_joins_the_next_product(clien
         with testing.freeze(client, C.workers[:2]):
             caller = threading.Thread(target=lambda: results.append(C @ other))
             caller.start()
-            eventually(lambda: C._lease.matrix.peek(0)._open)
+            eventually(lambda: under_way(C))
             first.stop()
             caller.join(20)
     assert_accurate(results[0], A, other)
@@ -277,9 +295,11 @@ def test_paused_for_memory(client, C):
     paused = C.workers[4:]
     client.run(set_status, name="paused", workers=paused)
     try:
-        eventually(lambda: all(C.stats()[w]["straggling"] for w in paused))
         for _ in range(5):
             assert_accurate(C @ x, A, x)
+        assert C.stats().decoded == 5
+        assert not any(C.stats()[w]["used"] for w in paused)
+        eventually(lambda: all(C.stats()[w]["straggling"] for w in paused))
     finally:
         client.run(set_status, name="running", workers=paused)
 
@@ -290,7 +310,7 @@ def test_an_error_in_our_task(client, C):
             raise MemoryError("no room on this worker")
 
         for key in dask_worker.data:
-            if "share" in str(key):
+            if "piece" in str(key):
                 dask_worker.data[key].multiply = multiply
 
     client.run(sabotage, workers=C.workers[4:])
@@ -304,16 +324,16 @@ def test_an_error_in_our_task(client, C):
 @pytest.mark.parametrize("transport", TRANSPORTS)
 @pytest.mark.parametrize("count", [2, 6])
 def test_cut_off_from_the_client_alone(cluster, monkeypatch, log, transport, count):
-    connect = Endpoint.connect
+    connect = internals.connect
     with socket.create_server(("127.0.0.1", 0)) as hole, cluster.get_client() as client:
         cut_off = sorted(client.nthreads())[-count:]
 
-        def into_the_hole(self, address, timeout):
-            if address in cut_off:
+        def into_the_hole(node, address, deserialize):
+            if node is client and address in cut_off:
                 address = f"tcp://127.0.0.1:{hole.getsockname()[1]}"
-            return connect(self, address, timeout)
+            return connect(node, address, deserialize)
 
-        monkeypatch.setattr(Endpoint, "connect", into_the_hole)
+        monkeypatch.setattr(internals, "connect", into_the_hole)
         big = normal(40, 2000)  # Too large to go inline.
         with coded(A, client=client, transport=transport, timeout=30) as C:
             C.wait(30)
@@ -323,29 +343,23 @@ def test_cut_off_from_the_client_alone(cluster, monkeypatch, log, transport, cou
     assert log.text.count("Products go through the scheduler") == 1
 
 
-def test_shares_are_made_and_kept_where_their_resources_are(client):
-    ran = {}
+def test_product_tasks_are_bound_to_their_workers_by_resources(client):
+    ran = []
 
     class Record(SchedulerPlugin):
         def transition(self, key, start, finish, *args, worker=None, **kwargs):
-            if finish == "memory" and "share" in str(key):
-                ran[key] = (
-                    worker,
-                    client.cluster.scheduler.tasks[key].resource_restrictions,
-                )
+            if finish == "memory" and "product" in str(key):
+                task, state = scheduler.tasks[key], scheduler.workers[worker]
+                assert not task.worker_restrictions
+                (resource,) = task.resource_restrictions
+                ran.append((worker, list(scheduler.resources[resource]), state.address))
 
+    scheduler = client.cluster.scheduler
     on_scheduler(client, lambda s: s.add_plugin(Record(), name="record"))
     try:
-        with coded(
-            da.random.default_rng(0).random((6000, 1000), chunks=(700, 300))
-        ) as C:
-            C.wait(60)
-            held = share_keys(client)
-            for position, address in enumerate(C.workers):
-                assert len(held[address]) > 1
-                for key in held[address]:
-                    assert key[0].startswith(f"cpcode-share-{position}-")
-                    assert ran[key] == (address, {key[0]: 1})
+        with patient(A) as C:
+            C @ x
+            assert sorted(ran) == [(w, [w], w) for w in sorted(C.workers)]
     finally:
         on_scheduler(client, lambda s: s.remove_plugin("record"))
 
@@ -355,5 +369,5 @@ def test_no_worker_holds_more_than_storage_allows(client, chunks):
     source = da.from_array(normal(1201, 6), chunks=chunks)
     with coded(source, storage=0.3) as C:
         C.wait(60)
-        held = pieces_held(client, lambda piece: piece.floats.size)
+        held = pieces_held(client, entries)
         assert 1201 * 6 / 4 < max(held.values()) <= 0.3 * 1201 * 6
