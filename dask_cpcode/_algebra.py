@@ -20,9 +20,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._dispatch import Dispatch, is_operator
-from dask_cpcode._inputs import frames, operands
+from dask_cpcode._inputs import frames, labels, operands
 from dask_cpcode._lazy import Coordinator
-from dask_cpcode._products import Products
+from dask_cpcode._products import Axis, Products
 from dask_cpcode.stripes import blocks
 
 Multiply = Callable[[np.ndarray], np.ndarray]
@@ -56,7 +56,9 @@ class Algebra(Dispatch, Products):
             return other
         if is_operator(other):
             foreign = aslinearoperator(other)
-            return CodedOperator([foreign], foreign.dtype, (), from_arrays=False)
+            return CodedOperator(
+                [foreign], foreign.dtype, (), (Axis(), Axis()), from_arrays=False
+            )
         name = "The other term"
         matrix = frames.unwrap(other, name)
         if dask.is_dask_collection(matrix):
@@ -74,7 +76,8 @@ class Algebra(Dispatch, Products):
             )
         block = blocks.as_block(matrix)
         dtype = blocks.check_dtype(block.dtype, name)
-        return CodedOperator([aslinearoperator(block)], dtype, ())
+        axes = Axis(labels.of(other, 0)), Axis(labels.of(other, 1))
+        return CodedOperator([aslinearoperator(block)], dtype, (), axes)
 
     def __matmul__(self, x: Any) -> Any:
         if is_operator(x):
@@ -148,6 +151,8 @@ class Algebra(Dispatch, Products):
                 "A matrix power needs a square operator and a whole power of 0 or "
                 f"more, not shape {self.shape} and power {power!r}."
             )
+        if power > 1:
+            _shared(*self._axes)
         return self._like([_in_scipy(self) ** int(power)], self.dtype)
 
     def _scaled(self, scalar: Any) -> CodedOperator:
@@ -158,7 +163,9 @@ class Algebra(Dispatch, Products):
     def _like(
         self, factors: Sequence[Any], dtype: Any, scale: Any = 1
     ) -> CodedOperator:
-        return CodedOperator(factors, dtype, self._coded, scale, self._from_arrays)
+        return CodedOperator(
+            factors, dtype, self._coded, self._axes, scale, self._from_arrays
+        )
 
 
 class CodedOperator(Algebra):
@@ -173,12 +180,14 @@ class CodedOperator(Algebra):
         factors: Sequence[Any],
         dtype: Any,
         coded: Sequence[Any],
+        axes: Sequence[Axis],
         scale: Any = 1,
         from_arrays: bool = True,
     ) -> None:
         super().__init__(np.dtype(dtype), (factors[0].shape[0], factors[-1].shape[1]))
         self._parts = tuple(factors)
         self._arrays = tuple(dict.fromkeys(coded))
+        self._axes = tuple(axes)
         self._scale = scale
         self._from_arrays = from_arrays
         self._token = uuid.uuid4().hex
@@ -199,13 +208,18 @@ class CodedOperator(Algebra):
     def T(self) -> CodedOperator:
         """The transpose."""
         factors = [factor.T for factor in reversed(self._parts)]
-        return self._like(factors, self.dtype, self._scale)
+        return self._flipped(factors, self._scale)
 
     @property
     def H(self) -> CodedOperator:
         """The conjugate transpose."""
         factors = [factor.H for factor in reversed(self._parts)]
-        return self._like(factors, self.dtype, self._scale.conjugate())
+        return self._flipped(factors, self._scale.conjugate())
+
+    def _flipped(self, factors: Sequence[Any], scale: Any) -> CodedOperator:
+        return CodedOperator(
+            factors, self.dtype, self._coded, self._axes[::-1], scale, self._from_arrays
+        )
 
     @functools.cached_property
     def _scipy(self) -> LinearOperator:
@@ -242,22 +256,33 @@ def _sum(left: Algebra, right: Algebra) -> CodedOperator:
         raise ValueError(
             f"Cannot add operators of shapes {left.shape} and {right.shape}."
         )
-    return _joined(left, right, [_in_scipy(left) + _in_scipy(right)], 1)
+    axes = list(map(_shared, left._axes, right._axes))
+    return _joined(left, right, [_in_scipy(left) + _in_scipy(right)], axes, 1)
 
 
 def _product(left: Algebra, right: Algebra) -> CodedOperator:
     operands.check_shapes(left.shape, right.shape)
-    factors = left._factors + right._factors
-    return _joined(left, right, factors, left._scale * right._scale)
+    _shared(left._axes[1], right._axes[0])
+    factors, axes = left._factors + right._factors, (left._axes[0], right._axes[1])
+    return _joined(left, right, factors, axes, left._scale * right._scale)
+
+
+def _shared(left: Axis, right: Axis) -> Axis:
+    return Axis(labels.common(left.labels, right.labels))
 
 
 def _joined(
-    left: Algebra, right: Algebra, factors: Sequence[Any], scale: Any
+    left: Algebra,
+    right: Algebra,
+    factors: Sequence[Any],
+    axes: Sequence[Axis],
+    scale: Any,
 ) -> CodedOperator:
     return CodedOperator(
         factors,
         np.result_type(left.dtype, right.dtype),
         left._coded + right._coded,
+        axes,
         scale,
         left._from_arrays and right._from_arrays,
     )

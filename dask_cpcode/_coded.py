@@ -13,6 +13,7 @@ from distributed import Client, get_client
 
 from dask_cpcode import _config
 from dask_cpcode._choice import make_request
+from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._matrix import Matrix, current_client
 from dask_cpcode._opening import Opening
@@ -142,6 +143,7 @@ def coded(
     session.check()
 
     name = f"{type(A).__module__.partition('.')[0]} {type(A).__name__}"
+    axes = labels.of(A, 0), labels.of(A, 1)
     opening = Opening(session, source, dtype, request, workers)
     if isinstance(source, dask.array.Array):
         # A dask frame gives a new array each time, so it keeps the cache itself.
@@ -154,10 +156,10 @@ def coded(
             )
         name = f"dask array {source.name!r}"
         lease = _Lease(
-            matrix, options, name, _Unpin(weakref.ref(cache), key, matrix.token)
+            matrix, options, name, axes, _Unpin(weakref.ref(cache), key, matrix.token)
         )
     else:
-        lease = _Lease(opening.start(), options, name)
+        lease = _Lease(opening.start(), options, name, axes)
     lease.matrix.leases.add(lease)
     return CodedArray(lease)
 

@@ -39,10 +39,12 @@ class Coordinator:
     markers: tuple[Any, ...]
     cuts_rows: bool
 
-    def __call__(self, parts: Sequence[Any], rows: slice | None) -> np.ndarray:
+    def __call__(
+        self, parts: Sequence[Any], order: np.ndarray | None, rows: slice | None
+    ) -> np.ndarray:
         arrays = [as_operand(part) for part in parts]
         x = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-        return self.multiply(x, rows=rows)
+        return self.multiply(x if order is None else x[order], rows=rows)
 
 
 class _ProductTask(Task):
@@ -59,23 +61,31 @@ def lazy_product(
     coordinator: Coordinator,
     matrix: Any,
     x: dask.array.Array,
+    order: Any,
     dtype: np.dtype,
 ) -> dask.array.Array:
-    """``matrix`` times the first axis of ``x``, in chunks of ``array.chunk-size``."""
+    """``matrix`` times the first axis of ``x``, in chunks of ``array.chunk-size``.
+
+    ``order`` is None, or an index to apply to that axis first, which may be delayed.
+    """
     heights, widths = _chunks(
         matrix.shape, x.chunks[1:], dtype.itemsize, coordinator.cuts_rows
     )
     if cuts := {i: new for i, new in enumerate(widths, 1) if new is not x.chunks[i]}:
         x = x.rechunk(cuts, method="tasks")  # type: ignore[arg-type]
-    name = f"cpcode-matmul-{tokenize(matrix, x, heights)}"
+    needs: list[Any] = [x]
+    if order is not None:
+        needs.append(dask.delayed(order))
+        order = TaskRef(needs[1].key)
+    name = f"cpcode-matmul-{tokenize(matrix, heights, *needs)}"
     spans = list(itertools.pairwise([0, *itertools.accumulate(heights)]))
     tasks: dict[Any, Task] = {}
     for index in np.ndindex(x.numblocks[1:]):
         parts = List(*(TaskRef((x.name, j, *index)) for j in range(x.numblocks[0])))
         for i, span in enumerate(spans):
             key, rows = (name, i, *index), slice(*span) if len(spans) > 1 else None
-            tasks[key] = _ProductTask(key, coordinator, parts, rows)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[x])  # type: ignore[list-item]
+            tasks[key] = _ProductTask(key, coordinator, parts, order, rows)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=needs)
     meta = np.empty((0,) * x.ndim, dtype)
     return dask.array.Array(graph, name, (heights, *widths), meta=meta)
 

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from dask_cpcode._inputs import operands
+from dask_cpcode._inputs import labels, operands
 from dask_cpcode._lazy import Coordinator, lazy_product
 from dask_cpcode._result import Result
+
+
+class Axis(NamedTuple):
+    """What the source says of the rows, or of the columns, beside their number."""
+
+    labels: labels.Labels | None = None
 
 
 class Products(LinearOperator):
@@ -22,6 +28,8 @@ class Products(LinearOperator):
     dtype: Any
     T: Any
     H: Any
+    #: An `Axis` for the rows, and one for the columns.
+    _axes: Any
     ndim = 2
     # From SciPy 1.18, LinearOperator.__init__ sets this. A coded array cannot call
     # that, as it may not know its shape yet.
@@ -53,29 +61,37 @@ class Products(LinearOperator):
         flat = x.reshape(len(x), math.prod(rest))
         return self._multiply(flat, lambda y: then(y.reshape(len(y), *rest)), rows)
 
-    def _contract(self, x: Any, axis: int, place: int) -> Any:
+    def _aligned(self, given: Any, axis: int, name: str, lazy: bool) -> Any:
+        """The index that puts ``axis`` of the operand in the order of our columns."""
+        theirs = None if type(given) is np.ndarray else labels.of(given, axis)
+        return theirs and labels.order(self._axes[1].labels, theirs, name, lazy)
+
+    def _contract(self, x: Any, order: Any, axis: int, place: int) -> Any:
         """The product with ``axis`` of ``x``. Our rows become the axis ``place``."""
         x = _move(x, axis, 0)
         if isinstance(x, dask.array.Array):
             dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))
-            y = lazy_product(self._coordinator(dtype), self, x, dtype)
+            y = lazy_product(self._coordinator(dtype), self, x, order, dtype)
             return _move(y, 0, place)
+        x = x if order is None else x[order]
         return self._now(x, lambda y: _move(y, 0, place).view(Result))
 
-    def _times(self, x: Any, place: int) -> Any:
-        x = operands.as_array(x)
+    def _times(self, given: Any, place: int) -> Any:
+        x = operands.as_array(given)
+        lazy = isinstance(x, dask.array.Array)
         # `_multiply` checks the rest: a starting array does not know its shape yet.
-        if isinstance(x, dask.array.Array) or x.ndim not in (1, 2):
+        if lazy or x.ndim not in (1, 2):
             operands.check_shapes(self.shape, x.shape)
-        return self._contract(x, -2, place)
+        return self._contract(x, self._aligned(given, -2, "x", lazy), -2, place)
 
     def __matmul__(self, x: Any) -> Any:
         return self._times(x, place=-2)
 
-    def __rmatmul__(self, b: Any) -> Any:
-        b = operands.as_array(b, "b")
+    def __rmatmul__(self, given: Any) -> Any:
+        b = operands.as_array(given, "b")
         operands.check_left_shapes(b.shape, self.shape)
-        return self.T._contract(b, -1, -1)
+        order = self.T._aligned(given, -1, "b", isinstance(b, dask.array.Array))
+        return self.T._contract(b, order, -1, -1)
 
     def dot(self, x: Any) -> Any:
         """Return ``self @ x``, but by `numpy.dot`'s rule above two dimensions.
@@ -110,10 +126,9 @@ class Products(LinearOperator):
         -------
         numpy.ndarray
         """
-        x = operands.as_operand(x)
-        if x.shape[1:] not in ((), (1,)):
+        if (shape := np.shape(x))[1:] not in ((), (1,)):
             raise ValueError(
-                f"matvec takes one vector, but x has shape {x.shape}. Use matmat or @."
+                f"matvec takes one vector, but x has shape {shape}. Use matmat or @."
             )
         return self.matmat(x)
 
@@ -141,10 +156,13 @@ class Products(LinearOperator):
         -------
         numpy.ndarray
         """
-        X = operands.as_operand(X)
-        if X.ndim not in (1, 2):
-            operands.check_shapes(self.shape, X.shape)
-        y: np.ndarray = self._now(_move(X, -2, 0), lambda y: _move(y, 0, -2))
+        x = operands.as_operand(X)
+        if x.ndim not in (1, 2):
+            operands.check_shapes(self.shape, x.shape)
+        x, order = _move(x, -2, 0), self._aligned(X, -2, "x", lazy=False)
+        y: np.ndarray = self._now(
+            x if order is None else x[order], lambda y: _move(y, 0, -2)
+        )
         return y
 
     def rmatmat(self, X: Any) -> np.ndarray:

@@ -15,9 +15,11 @@ from dask_cpcode import _config
 from dask_cpcode._algebra import Algebra, Multiply
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
+from dask_cpcode._inputs.labels import Labels
 from dask_cpcode._lazy import Coordinator
 from dask_cpcode._matrix import Matrix
 from dask_cpcode._passes import one_pass
+from dask_cpcode._products import Axis
 from dask_cpcode.cluster.client.product import Options
 from dask_cpcode.cluster.client.session import closed_error
 from dask_cpcode.stripes.spec import Spec
@@ -32,13 +34,15 @@ class _Lease:
     matrix: Matrix
     options: Options
     source_name: str
+    #: Those of the source's rows and columns. They pickle small, however many they are.
+    labels: tuple[Labels | None, ...]
     #: Stops the source array from keeping the encoding for later `coded` calls.
     unpin: Callable[[], None] | None = None
     closed: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         self.check()
-        return _Lease, (self.matrix, self.options, self.source_name)
+        return _Lease, (self.matrix, self.options, self.source_name, self.labels)
 
     def check(self) -> Matrix:
         if self.closed:
@@ -200,6 +204,11 @@ class CodedArray(Algebra):
         if self._conjugate:
             return self._gram(x.conj(), not left_conjugate).conj()
         return self._gram(x, left_conjugate)
+
+    @property
+    def _axes(self) -> tuple[Axis, Axis]:
+        rows, columns = map(Axis, self._lease.labels)
+        return (columns, rows) if self._side else (rows, columns)
 
     @property
     def _on_loop(self) -> bool:

@@ -1,0 +1,180 @@
+"""The labels of pandas, dask.dataframe and xarray objects, and aligning them.
+
+Equal labels match by position, duplicates too. Otherwise they must be the same unique
+labels in another order. Anything else is an error.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import pickle
+import re
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+
+from dask_cpcode._inputs.frames import _is
+
+#: The most labels of one axis that travel in a pickled array, and their most bytes.
+_FEW, _FEW_BYTES = 200, 256
+_BY_POSITION = "To multiply by position, pass a plain array, as from .to_numpy()."
+
+
+@dataclass(frozen=True)
+class _Packed:
+    """Labels as they travel, for processes that may not have pandas."""
+
+    #: The labels themselves if they are few, or else a digest. With neither, they are
+    #: those of a dask DataFrame, and were never computed.
+    values: bytes | None = None
+    digest: bytes | None = None
+
+
+class Labels:
+    """Those of one axis.
+
+    Attributes
+    ----------
+    index : pandas.Index, dask.dataframe.Index, _Packed or None
+    dimension : str or None
+        xarray's name for the axis.
+    """
+
+    def __init__(self, index: Any, dimension: str | None = None) -> None:
+        self.index = index
+        self.dimension = dimension
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Labels, (_Packed() if self._lazy else self._packed, self.dimension)
+
+    @property
+    def _lazy(self) -> bool:
+        return dask.is_dask_collection(self.index)
+
+    @functools.cached_property
+    def _packed(self) -> _Packed | None:
+        index = self.index
+        if index is None or isinstance(index, _Packed):
+            return index
+        counted = _is(index, "pandas", "RangeIndex")
+        if counted or len(index) <= _FEW:
+            few = range(index.start, index.stop, index.step) if counted else list(index)
+            try:
+                values = zlib.compress(pickle.dumps(few))
+            except (pickle.PicklingError, AttributeError, TypeError):
+                pass  # A label may be any object.
+            else:
+                if len(values) <= _FEW_BYTES:
+                    return _Packed(values=values)
+        return _Packed(digest=_digest(index))
+
+    def _read(self, compute: bool) -> Any:
+        if compute and self._lazy:
+            self.index = self.index.compute()
+        elif isinstance(self.index, _Packed) and self.index.values:
+            import pandas
+
+            self.index = pandas.Index(pickle.loads(zlib.decompress(self.index.values)))
+        return self.index
+
+
+def of(value: Any, axis: int) -> Labels | None:
+    """The labels on one axis of ``value``. A vector's one axis stands for any."""
+    if _is(value, "xarray", "DataArray", "Variable") and value.ndim:
+        name = value.dims[axis if value.ndim > 1 else 0]
+        index = getattr(value, "indexes", {}).get(name)
+        # xarray numbers the axes that were given no name.
+        return Labels(index, None if re.fullmatch(r"dim_\d+", str(name)) else str(name))
+    for module in ("pandas", "dask.dataframe"):
+        if _is(value, module, "DataFrame"):
+            return Labels(value.columns if axis % 2 else value.index)
+        if _is(value, module, "Series") and not _is(value, module, "Index"):
+            return Labels(value.index)
+    return None
+
+
+def order(ours: Labels | None, theirs: Labels | None, name: str, lazy: bool) -> Any:
+    """The index that puts the entries of the operand ``name`` in our order.
+
+    None if they are in order. If the operand is ``lazy`` nothing is computed, and the
+    index may be a `Delayed`, which then is what raises.
+    """
+    if ours is None or theirs is None or ours is theirs:
+        return None
+    if len({ours.dimension, theirs.dimension} - {None}) > 1:
+        raise ValueError(
+            f"The dimension {ours.dimension!r} of the coded array meets the dimension "
+            f"{theirs.dimension!r} of {name}. Transpose or rename it. {_BY_POSITION}"
+        )
+    if ours.index is None or theirs.index is None:
+        return None
+    indexes = ours._read(not lazy), theirs._read(not lazy)
+    if any(map(dask.is_dask_collection, indexes)):
+        return dask.delayed(_positions)(*indexes, name)
+    return _positions(*indexes, name)
+
+
+def common(left: Labels | None, right: Labels | None) -> Labels | None:
+    """The labels of an axis that two operators share. They are never reordered."""
+    if order(left, right, "the other operator", lazy=False) is not None:
+        raise ValueError(
+            "The two operators have the same labels in different orders. Align their "
+            "sources first, as with reindex, or give them as plain arrays."
+        )
+    if left is None or right is None:
+        return left or right
+    labelled = right if left.index is None else left
+    dimension = left.dimension or right.dimension
+    return (
+        labelled
+        if dimension == labelled.dimension
+        else Labels(labelled.index, dimension)
+    )
+
+
+def _positions(ours: Any, theirs: Any, name: str) -> np.ndarray | None:
+    if isinstance(ours, _Packed) or isinstance(theirs, _Packed):
+        if _digest(ours) is None or _digest(ours) != _digest(theirs):
+            raise ValueError(
+                f"The labels of {name} are not known to be those of the coded array, "
+                "in its order. A pickled coded array carries only a few labels, and no "
+                f"lazy ones, so it cannot align them: reindex {name} like the source. "
+                + _BY_POSITION
+            )
+        return None
+    if ours.equals(theirs):
+        return None
+    if not (ours.is_unique and theirs.is_unique):
+        twice = next(i[i.duplicated()] for i in (ours, theirs) if not i.is_unique)
+        raise ValueError(
+            f"The labels of {name} differ from the coded array's, and cannot be "
+            f"aligned as some are duplicates: {_some(twice.unique())}. {_BY_POSITION}"
+        )
+    positions: np.ndarray = theirs.get_indexer(ours)
+    used = np.zeros(len(theirs), bool)
+    used[positions[positions >= 0]] = True
+    if len(ours) != len(theirs) or not used.all():
+        raise ValueError(
+            f"The labels of {name} are not the coded array's. It lacks "
+            f"{_some(ours[positions < 0])}, and has in excess {_some(theirs[~used])}. "
+            + _BY_POSITION
+        )
+    return positions
+
+
+def _some(index: Any) -> str:
+    more = f" and {len(index) - 5} more" if len(index) > 5 else ""
+    return f"{index[:5].tolist()!r:.200}{more}" if len(index) else "none"
+
+
+def _digest(index: Any) -> bytes | None:
+    if isinstance(index, _Packed):
+        return index.digest
+    from pandas.util import hash_pandas_object
+
+    hashes = hash_pandas_object(index, categorize=False).to_numpy()
+    return hashlib.blake2b(hashes.tobytes(), digest_size=16).digest()
