@@ -268,7 +268,9 @@ def _product(left: Algebra, right: Algebra) -> CodedOperator:
 
 
 def _shared(left: Axis, right: Axis) -> Axis:
-    return Axis(labels.common(left.labels, right.labels))
+    return Axis(
+        labels.common(left.labels, right.labels), left.measured or right.measured
+    )
 
 
 def _joined(

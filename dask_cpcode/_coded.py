@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import dask.array
+import numpy as np
 from distributed import Client, get_client
 
 from dask_cpcode import _config
@@ -158,6 +159,7 @@ def coded(
         lease = _Lease(
             matrix, options, name, axes, _Unpin(weakref.ref(cache), key, matrix.token)
         )
+        lease.unsized = tuple(np.isnan(source.shape))
     else:
         lease = _Lease(opening.start(), options, name, axes)
     lease.matrix.leases.add(lease)

@@ -43,6 +43,8 @@ class Matrix:
         #: Set while an asynchronous client is still choosing workers and a code.
         self.starting: asyncio.Task[None] | None = None
         self.warned: set[Any] = set()
+        #: A dask source's true chunk sizes, by axis. Only the original has them.
+        self.chunks: tuple[tuple[int, ...], ...] = ((), ())
         #: The open `CodedArray` families that share this matrix.
         self.leases: weakref.WeakSet[Any] = weakref.WeakSet()
         self._session = session

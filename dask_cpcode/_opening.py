@@ -204,6 +204,8 @@ class Opening:
         pool = aliases if self._names else None
         request = Open(table, matrix.claim, peers, pool, self._patience)
         await open_table(self._session, request, self._source)
+        if isinstance(self._source, DaskSource):
+            matrix.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
         matrix.opened(self._scheduler, spec)
 
 

@@ -13,12 +13,15 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from dask_cpcode._inputs import labels, operands
 from dask_cpcode._lazy import Coordinator, lazy_product
 from dask_cpcode._result import Result
+from dask_cpcode._unsized import Unsized, hide_sizes
 
 
 class Axis(NamedTuple):
     """What the source says of the rows, or of the columns, beside their number."""
 
     labels: labels.Labels | None = None
+    #: The sizes of its chunks, if Dask does not know them and so we measured them.
+    measured: tuple[int, ...] | None = None
 
 
 class Products(LinearOperator):
@@ -72,9 +75,14 @@ class Products(LinearOperator):
         if isinstance(x, dask.array.Array):
             dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))
             y = lazy_product(self._coordinator(dtype), self, x, order, dtype)
-            return _move(y, 0, place)
-        x = x if order is None else x[order]
-        return self._now(x, lambda y: _move(y, 0, place).view(Result))
+            sizes = self._axes[0].measured
+            return _move(hide_sizes(y, 0, sizes) if sizes else y, 0, place)
+
+        def finish(y: np.ndarray) -> Result:
+            y, sizes = _move(y, 0, place), self._axes[0].measured
+            return Unsized.of(y, sizes) if sizes else y.view(Result)
+
+        return self._now(x if order is None else x[order], finish)
 
     def _times(self, given: Any, place: int) -> Any:
         x = operands.as_array(given)

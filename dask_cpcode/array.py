@@ -38,6 +38,8 @@ class _Lease:
     labels: tuple[Labels | None, ...]
     #: Stops the source array from keeping the encoding for later `coded` calls.
     unpin: Callable[[], None] | None = None
+    #: By axis, whether the source's chunk sizes are unknown to Dask.
+    unsized: tuple[bool, ...] = (False, False)
     closed: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -207,7 +209,11 @@ class CodedArray(Algebra):
 
     @property
     def _axes(self) -> tuple[Axis, Axis]:
-        rows, columns = map(Axis, self._lease.labels)
+        lease = self._lease
+        rows, columns = (
+            Axis(lease.labels[i], lease.matrix.chunks[i] if lease.unsized[i] else None)
+            for i in (0, 1)
+        )
         return (columns, rows) if self._side else (rows, columns)
 
     @property

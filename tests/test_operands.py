@@ -2,9 +2,12 @@
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
 import sparse
 from distributed import span, wait
 from helpers import normal, on_scheduler
@@ -100,3 +103,55 @@ def test_a_product_task_is_never_fused_with_the_users(client, C):
         wait(z)  # The scheduler, in this process, is the one to optimise.
     assert on_scheduler(client, annotations) == (3, ("fitting",))
     assert_same(z, abs(A @ np.full(8, 2.0)) + 1)
+
+
+UNSIZED = {
+    "residual": lambda X, w, y: X @ w - y,
+    "reflected": lambda X, w, y: y - X @ w,
+    "derived": lambda X, w, y: np.multiply(y, scipy.special.expit(2 * (X @ w) + 1)),
+    "compared": lambda X, w, y: (y > 0) == (X @ w > 0),
+    "inner": lambda X, w, y: y @ (X @ w),
+    "gradient": lambda X, w, y: X.T @ (X @ w - y),
+    "from the left": lambda X, w, y: np.stack([w, w]) @ X.T - y,
+    "columns": lambda X, w, y: (-X) @ np.stack([w, w], 1) - y[:, None],
+}
+
+
+@pytest.mark.parametrize("chunks", [14, -1])
+def test_a_product_meets_unknown_chunk_sizes_as_dasks_does(chunks):
+    w, b = normal(8), normal(60)
+    keep = (b > -0.5) & (np.arange(60) // 14 != 2)  # One chunk is left empty.
+    mask = da.from_array(keep, chunks)
+    X, y = da.from_array(A, (chunks, 5))[mask], da.from_array(b, chunks)[mask]
+    with coded(X, transport="direct") as C:
+        for line in UNSIZED.values():
+            for vector in (w, da.from_array(w)):
+                found = line(C, vector, y).compute()
+                np.testing.assert_allclose(found, line(A[keep], w, b[keep]), atol=1e-11)
+
+        # In memory, it is still an array of known size to everything else.
+        z, expected = C @ w, A[keep] @ w
+        assert type(z.compute()) is np.ndarray
+        assert_same(z - da.from_array(b[keep], 5), expected - b[keep])
+        assert_same(da.from_array(b[keep], 5) - z, b[keep] - expected)
+        assert isinstance(z.sum(), float)
+        alias = z
+        z -= z.mean()
+        assert z is alias
+        assert_same(z, expected - expected.mean())
+        assert coded(X.compute_chunk_sizes()).dot(da.ones(8)).shape == (keep.sum(),)
+
+
+def test_a_mask_may_leave_no_rows():
+    X = da.from_array(A, (20, -1))
+    X = X[X[:, 0] > 99]
+    assert (coded(X) @ np.ones(8) - X[:, 0]).compute().shape == (0,)
+
+
+def test_a_dask_frames_product_meets_its_columns(client):
+    frame = dd.from_pandas(pd.DataFrame(A).add_prefix("c"), npartitions=3)
+    frame, w = frame[frame.c0 > 0], normal(8)
+    with coded(frame) as C:
+        for vector in (w, da.from_array(w)):
+            residual = (C @ vector - frame.c1.values).compute()
+            np.testing.assert_allclose(residual, (A @ w - A[:, 1])[A[:, 0] > 0])
