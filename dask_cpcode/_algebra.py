@@ -244,8 +244,8 @@ class CodedOperator(Algebra):
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
         parts = [array._coordinator(dtype) for array in self._arrays]
-        tickets = tuple(ticket for part in parts for ticket in part.tickets)
-        return Coordinator(self._now, tickets, cuts_rows=False)
+        markers = tuple(marker for part in parts for marker in part.markers)
+        return Coordinator(self._now, markers, cuts_rows=False)
 
     def __dask_tokenize__(self) -> str:
         return self._token
