@@ -1,0 +1,1 @@
+"""Fitting linear models by sweeps. Needs no scikit-learn. Private."""

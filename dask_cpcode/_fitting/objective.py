@@ -1,0 +1,56 @@
+"""A loss given by its name, checked against the targets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from dask_cpcode._fitting import targets
+from dask_cpcode._fitting.data import Data, Names
+from dask_cpcode._fitting.problem import Problem
+from dask_cpcode.stripes import losses
+
+_NAMES = Names("A", "b", "weights")
+
+
+def named_problem(
+    C: Any, b: Any, loss: str, weights: Any, intercept: bool, l2: float
+) -> tuple[Problem, bool]:
+    """The problem, whose data the caller closes, and whether it is complex."""
+    C = aslinearoperator(C)
+    labels = loss in ("logistic", "multinomial")
+    b = (targets.as_labels if loss == "multinomial" else targets.as_numbers)(b, "b")
+    targets.check_vector(b, C.shape[0], "b")
+    weights = targets.as_weights(weights, C.shape[0], "weights")
+    is_complex = "c" in (C.dtype.kind, b.dtype.kind)
+    if is_complex and loss != "squared":
+        raise ValueError(
+            f"The {loss} loss needs real data and real {'labels' if labels else 'b'}."
+        )
+    if is_complex:
+        b = (b[:, None] * np.array([1, -1j])).real  # Its two parts, side by side.
+
+    data = Data(C, b, weights, _NAMES, labels)
+    try:
+        return Problem(data, _loss(loss, data, is_complex), l2, intercept), is_complex
+    except BaseException:
+        data.close()
+        raise
+
+
+def _loss(name: str, data: Data, is_complex: bool) -> losses.Loss:
+    if name == "squared":
+        return losses.Squared(imaginary=is_complex)
+    if name == "poisson":
+        return losses.Poisson()
+    if name == "multinomial":
+        return losses.Multinomial(data.codes)
+    code_of = dict(zip(data.classes.tolist(), data.codes.tolist(), strict=True))
+    if not (code_of.keys() <= {0, 1} or code_of.keys() <= {-1, 1}):
+        raise ValueError(
+            "The logistic loss needs labels 0 and 1, or ±1, but b has "
+            f"{list(code_of)[:5]}. Pass b == label."
+        )
+    return losses.Logistic(code_of.get(1, -1))

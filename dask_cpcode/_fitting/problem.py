@@ -1,0 +1,116 @@
+"""The objective of a linear model, and its derivatives, by sweeps.
+
+Parameters are a matrix with a column for each output, and a row for each column of the
+data. If the model has intercepts, they are one more row at the end.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cpcode._fitting.data import Data
+from dask_cpcode.stripes import losses
+
+#: A sweep takes this many columns, or more while all its rows have few entries. That
+#: bounds what decoding brings to the client.
+_WIDTH, _ENTRIES = 64, 2**22
+
+
+def sweep_width(rows: int) -> int:
+    return max(_WIDTH, _ENTRIES // max(rows, 1))
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    fun: float
+    jac: np.ndarray
+
+
+class Problem:
+    """The weighted mean of ``loss``, plus ``l2 / 2`` times the coefficients' squares.
+
+    ``class_weights`` has a factor for each of ``data.classes``.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        loss: losses.Loss,
+        l2: float,
+        intercept: bool,
+        class_weights: np.ndarray | None = None,
+    ) -> None:
+        self.data, self.loss, self.l2, self.intercept = data, loss, l2, intercept
+        self.shape = data.columns + intercept, loss.outputs
+        self._weights, self.total = data.weights, data.total
+        self.class_weights = class_weights
+        if class_weights is not None:
+            by_code = np.zeros(data.codes[-1] + 1)
+            by_code[data.codes] = class_weights
+            self._weights = losses.Weights(data.weights.in_table, by_code)
+            self.total = float(class_weights @ data.masses)
+        if isinstance(loss, losses.Poisson) and data.negative:
+            raise ValueError(
+                f"{data.names.targets} holds negative numbers, which are out of the "
+                "valid range of the Poisson loss. Use counts, or the squared loss."
+            )
+
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and the intercepts, in the precision of the products."""
+        dtype = self.data.dtype
+        x = x.astype(np.result_type(dtype, 1j) if x.dtype.kind == "c" else dtype)
+        return (x[:-1], x[-1]) if self.intercept else (x, np.zeros(x.shape[1], x.dtype))
+
+    def _mean(self, products: np.ndarray, last_row: np.ndarray) -> np.ndarray:
+        if self.intercept:
+            products = np.vstack([products, last_row])
+        return products / np.float64(self.total)
+
+    @np.errstate(all="ignore")
+    def at(self, x: np.ndarray) -> Point:
+        """The value and the gradient. Both are infinite where anything overflows."""
+        coefficients, intercepts = self.split(x)
+        # The product of a vector that is not finite may wait for stragglers.
+        if np.isfinite(coefficients).all():
+            step = losses.Gradient(self.loss, self._weights, intercepts)
+            products, sums = self.data.sweep(coefficients, step)
+            fun, jac = sums[0] / self.total, self._mean(products, sums[1:])
+            if self.l2:
+                penalised = x[: self.data.columns]
+                fun += self.l2 / 2 * np.vdot(penalised, penalised).real
+                jac[: self.data.columns] += self.l2 * penalised
+            if np.isfinite(fun) and np.isfinite(jac).all():
+                return Point(x, float(fun), jac)
+        return Point(x, np.inf, np.full_like(x, np.inf))
+
+    def times_gram(self, directions: np.ndarray) -> np.ndarray:
+        """The weighted mean of the rows' outer products, times ``directions``."""
+        width, parts = sweep_width(self.data.rows), []
+        for start in range(0, directions.shape[1], width):
+            x, intercepts = self.split(directions[:, start : start + width])
+            step = losses.Gram(self._weights, intercepts)
+            parts.append(self._mean(*self.data.sweep(x, step)))
+        return np.hstack(parts)
+
+    def hessian(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The Hessian at ``x`` along ``directions``, by direction and then output."""
+        assert not isinstance(self.loss, losses.Squared)
+        count, outputs = directions.shape[1], self.loss.outputs
+        hessian = np.empty((count, outputs, count, outputs))
+        every_pair = np.transpose(np.triu_indices(outputs))
+        width = sweep_width(self.data.rows)
+        for pairs in np.split(every_pair, range(width, len(every_pair), width)):
+            for start in range(0, count, width // len(pairs)):
+                some = slice(start, start + width // len(pairs))
+                both, intercepts = self.split(np.hstack([x, directions[:, some]]))
+                step = losses.Hessian(self.loss, self._weights, intercepts, pairs)
+                parts = directions.T @ self._mean(*self.data.sweep(both, step))
+                for (i, j), part in zip(
+                    pairs, np.hsplit(parts, len(pairs)), strict=True
+                ):
+                    hessian[:, i, some, j] = hessian[:, j, some, i] = part
+        penalised = np.sqrt(self.l2) * directions[: self.data.columns]
+        penalty = np.kron(penalised.T @ penalised, np.eye(outputs))
+        return hessian.reshape(penalty.shape) + penalty
