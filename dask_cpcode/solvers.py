@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from scipy.special import expit
 
 from dask_cpcode._display.progress import ProgressBar
-from dask_cpcode._inputs.operands import as_operand
+from dask_cpcode._fitting import targets
+from dask_cpcode._fitting.objective import named_problem
+from dask_cpcode._fitting.problem import Problem
 
-__all__ = ["gradient_descent"]
+__all__ = ["Objective", "gradient_descent", "objective"]
 
+_LOSSES = ("squared", "logistic", "multinomial", "poisson")
 #: The objective has diverged once it is this many times its first value.
 _DIVERGED = 1e8
 _MESSAGES = (
@@ -24,6 +25,139 @@ _MESSAGES = (
     "Diverged. Use a smaller step or momentum, or leave both to the defaults.",
     "The callback raised StopIteration.",
 )
+
+
+def objective(
+    C: Any,
+    b: Any,
+    *,
+    loss: str = "squared",
+    weights: Any = None,
+    intercept: bool = False,
+    l2: float = 0.0,
+) -> Objective:
+    """Make a linear model's loss and gradient, for ``scipy.optimize.minimize``.
+
+    The function is ``average(loss(C @ coef + intercept, b), weights)``, plus
+    ``l2 / 2 * ‖coef‖²``. Every row counts in every call, whoever is late.
+
+    Parameters
+    ----------
+    C : CodedArray
+        The data, one sample in each row. Any real SciPy linear operator works too.
+    b : array_like, Series or dask array, of shape (rows,)
+        The targets. For the logistic loss, labels 0 and 1, or -1 and 1. For the
+        multinomial loss, whole numbers or text.
+    loss : {"squared", "logistic", "multinomial", "poisson"}
+        Of a prediction ``z``: ``(z - b)² / 2``; ``log(1 + exp(-b z))`` with ``b`` as
+        -1 and 1; ``-log(softmax(z)[b])``; or ``exp(z) - b z``.
+    weights : array_like, Series or dask array, of shape (rows,), optional
+        How much each row counts. None may be negative.
+    intercept : bool
+        Whether the parameters end with an intercept, which is not penalised.
+    l2 : float
+        The weight of the penalty.
+
+    Returns
+    -------
+    Objective
+        Pass it with ``jac=True``. It keeps ``b`` and the weights until it is closed.
+
+    Raises
+    ------
+    ValueError
+        If the data hold NaN or infinity, or the targets do not suit the loss.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.optimize import minimize
+    >>> from dask_cpcode import coded
+    >>> from dask_cpcode.solvers import objective
+    >>> A = np.random.default_rng(0).standard_normal((200, 2))
+    >>> with coded(A) as C, objective(C, A @ [1, 2] + 5, intercept=True) as f:
+    ...     result = minimize(f, f.x0, jac=True, method="L-BFGS-B")
+    >>> coef, intercept = f.split(result.x)
+    >>> coef.round(3), float(intercept.round(3))
+    (array([1., 2.]), 5.0)
+    """
+    if loss not in _LOSSES:
+        raise ValueError(f"Unknown loss {loss!r}. Use one of {_LOSSES}.")
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, not {intercept!r}.")
+    _check_rules(("l2", l2, 0 <= l2 < np.inf, "0 or more"))
+    problem, is_complex = named_problem(C, b, loss, weights, bool(intercept), l2)
+    try:
+        if is_complex:
+            raise ValueError(
+                "SciPy minimises over real numbers, and the data are complex. Use "
+                "gradient_descent, or scipy.sparse.linalg.lsqr."
+            )
+        problem.data.check_finite()
+    except ValueError:
+        problem.data.close()
+        raise
+    return Objective(problem, loss == "multinomial")
+
+
+class Objective:
+    """A function from flat parameters to ``(loss, gradient)``. `objective` makes it.
+
+    Each call is one pass over the matrix. Where the loss overflows, it is infinite.
+    """
+
+    def __init__(self, problem: Problem, by_class: bool) -> None:
+        self._problem, self._by_class = problem, by_class
+
+    @property
+    def x0(self) -> np.ndarray:
+        """Zeros, one for each parameter."""
+        return np.zeros(self._problem.shape).ravel()
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """For the multinomial loss, the sorted labels. Otherwise None."""
+        return self._problem.data.classes if self._by_class else None
+
+    def __call__(self, x: Any) -> tuple[float, np.ndarray]:
+        point = self._problem.at(self._shaped(x))
+        return point.fun, point.jac.ravel()
+
+    def split(self, x: Any) -> tuple[np.ndarray, Any]:
+        """Take flat parameters apart, so that ``C @ coef + intercept`` predicts.
+
+        Parameters
+        ----------
+        x : array_like
+            As long as `x0`.
+
+        Returns
+        -------
+        coef : numpy.ndarray of shape (columns,), or (columns, classes)
+        intercept : float, or numpy.ndarray of shape (classes,)
+            Zero if the model has none.
+        """
+        coef, intercepts = self._problem.split(self._shaped(x))
+        return (coef, intercepts) if self._by_class else (coef[:, 0], intercepts[0])
+
+    def _shaped(self, x: Any) -> np.ndarray:
+        x, (rows, outputs) = np.asarray(x), self._problem.shape
+        if x.shape != (rows * outputs,) or x.dtype.kind not in "biuf":
+            raise ValueError(
+                f"x must be real, with shape ({rows * outputs},), not {x.dtype} with "
+                f"shape {x.shape}. Start from the objective's x0."
+            )
+        return np.asarray(x, float).reshape(rows, outputs)
+
+    def close(self) -> None:
+        """Release the targets, as garbage collection does. The matrix stays open."""
+        self._problem.data.close()
+
+    def __enter__(self) -> Objective:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 def gradient_descent(
@@ -40,13 +174,13 @@ def gradient_descent(
     callback: Callable[[OptimizeResult], Any] | None = None,
     progress: bool | None = None,
 ) -> OptimizeResult:
-    """Minimise ``mean(loss(C @ x, b)) + l2 / 2 * ‖x‖²``, at two products a step.
+    """Minimise ``mean(loss(C @ x, b)) + l2 / 2 * ‖x‖²``, at one pass over C a step.
 
     Parameters
     ----------
     C : CodedArray
         The data, one sample in each row. Any SciPy linear operator works too.
-    b : array_like of shape (rows,)
+    b : array_like, Series or dask array, of shape (rows,)
         The targets. For the logistic loss, labels 0 and 1, or -1 and 1.
     x0 : array_like of shape (columns,), optional
         Where to start. Default: zeros.
@@ -88,12 +222,31 @@ def gradient_descent(
     (True, array([1., 2., 3.]))
     """
     _check_options(l2, step, momentum, tol, maxiter)
-    problem = _Problem(aslinearoperator(C), b, loss, l2)
-    origin = np.zeros(problem.operator.shape[1], problem.dtype)
-    x = origin if x0 is None else _vector(x0, "x0", len(origin), problem.dtype)
+    if loss not in ("squared", "logistic"):
+        raise ValueError(
+            f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or see objective()."
+        )
+    problem, is_complex = named_problem(C, b, loss, None, False, float(l2))
+    with problem.data:
+        surface = _Surface(problem, is_complex, 0.25 if loss == "logistic" else 1.0)
+        return _descend(surface, x0, step, momentum, tol, maxiter, callback, progress)
+
+
+def _descend(
+    problem: _Surface,
+    x0: Any,
+    step: float | None,
+    momentum: float | None,
+    tol: float,
+    maxiter: int,
+    callback: Callable[[OptimizeResult], Any] | None,
+    progress: bool | None,
+) -> OptimizeResult:
+    origin = np.zeros(problem.columns, problem.dtype)
+    x = origin if x0 is None else _first_guess(x0, problem.columns, problem.dtype)
 
     best = point = problem.at(x)
-    if not np.isfinite(point.fun) or not np.isfinite(point.jac).all():
+    if not np.isfinite(point.fun):
         raise ValueError(
             "The loss is not finite at the start: A holds NaN or infinity, or its "
             "products overflow. Clean or rescale the data."
@@ -146,86 +299,54 @@ def _stops(callback: Callable[..., Any], point: OptimizeResult, steps: int) -> b
     return False
 
 
-class _Problem:
-    def __init__(self, operator: LinearOperator, b: Any, loss: str, l2: float) -> None:
-        if loss not in ("squared", "logistic"):
-            raise ValueError(f"Unknown loss {loss!r}. Use 'squared' or 'logistic'.")
-        self.operator = operator
-        self._logistic = loss == "logistic"
-        self._l2 = float(l2)
-        self._rows = operator.shape[0]
-        if not self._rows:
-            raise ValueError("A has no rows, so there is nothing to fit.")
-        b = as_operand(b)
-        # In A's precision: a wider x would slow each product and gain nothing.
-        inexact = operator.dtype.kind in "fc"
-        self.dtype = np.result_type(
-            operator.dtype if inexact else float,
-            np.complex64 if b.dtype.kind == "c" else np.float32,
-        )
-        self._b = _vector(b, "b", self._rows, self.dtype)
-        if self._logistic:
-            labels = set(np.unique(self._b).tolist())
-            if self.dtype.kind == "c" or not (labels <= {0, 1} or labels <= {-1, 1}):
-                raise ValueError(
-                    "The logistic loss needs real data and labels 0 and 1, or ±1, "
-                    f"but b has {np.unique(b)[:5].tolist()}. Pass b == label."
-                )
-            self._b = np.where(self._b == 1, 1, -1).astype(self.dtype)
+class _Surface:
+    """A problem on flat vectors, in the precision of its products."""
+
+    def __init__(self, problem: Problem, is_complex: bool, steepest: float) -> None:
+        self._problem, self._steepest = problem, steepest
+        self.columns = problem.data.columns
+        self.dtype = np.result_type(problem.data.dtype, 1j if is_complex else 1)
 
     def at(self, x: np.ndarray) -> OptimizeResult:
-        # A product of a vector that is not finite may wait for stragglers.
-        nowhere = OptimizeResult(x=x, fun=np.inf, jac=np.full_like(x, np.inf))
-        if not np.isfinite(x).all():
-            return nowhere
-        z = self.operator.matvec(x)
-        with np.errstate(all="ignore"):
-            if self._logistic:
-                margins = self._b * z
-                losses, slopes = np.logaddexp(0, -margins), -self._b * expit(-margins)
-            else:
-                slopes = z - self._b
-                losses = abs(slopes) ** 2 / 2
-            fun = losses.mean(dtype=float) + self._l2 / 2 * np.vdot(x, x).real
-        if not np.isfinite(fun) or not np.isfinite(slopes).all():
-            return nowhere
-        jac = self.operator.rmatvec(slopes) / self._rows + self._l2 * x
-        return OptimizeResult(x=x, fun=float(fun), jac=jac)
+        _, fun, jac = self._problem.at(x[:, None])
+        return OptimizeResult(x=x, fun=fun, jac=jac[:, 0].astype(self.dtype))
 
     def curvature(self) -> float:
         """A little above the largest eigenvalue that the Hessian can have."""
-        v = np.random.default_rng(0).standard_normal(self.operator.shape[1])
+        v = np.random.default_rng(0).standard_normal((self.columns, 1))
         v, largest = (v / np.linalg.norm(v)).astype(self.dtype), 0.0
         for iteration in range(50):
-            v = self.operator.rmatvec(self.operator.matvec(v))
+            v = self._problem.times_gram(v)
             last, largest = largest, float(np.linalg.norm(v))
             # An early plateau may be a lesser eigenvalue's.
             if not largest or (iteration >= 8 and largest < 1.01 * last):
                 break
             v /= largest
-        return 1.1 * largest / self._rows / (4 if self._logistic else 1) + self._l2
+        return 1.1 * largest * self._steepest + self._problem.l2
 
 
-def _vector(value: Any, name: str, length: int, dtype: np.dtype) -> np.ndarray:
-    vector = as_operand(value)
-    if vector.shape != (length,):
-        raise ValueError(f"{name} must have shape ({length},), not {vector.shape}.")
-    if not np.isfinite(vector).all():
-        raise ValueError(f"{name} holds NaN or infinity. Drop or fill those entries.")
-    return vector.astype(dtype)
+def _first_guess(x0: Any, length: int, dtype: np.dtype) -> np.ndarray:
+    x = np.asarray(targets.as_numbers(x0, "x0"))
+    targets.check_vector(x, length, "x0")
+    if not np.isfinite(x).all():
+        raise targets.not_finite("x0")
+    return x.astype(dtype)
 
 
 def _check_options(
     l2: float, step: float | None, momentum: float | None, tol: float, maxiter: int
 ) -> None:
     whole = isinstance(maxiter, numbers.Integral)
-    rules = [
+    _check_rules(
         ("l2", l2, 0 <= l2 < np.inf, "0 or more"),
         ("step", step, step is None or 0 < step < np.inf, "above 0"),
         ("momentum", momentum, momentum is None or 0 <= momentum < 1, "in [0, 1)"),
         ("tol", tol, tol >= 0, "0 or more"),
         ("maxiter", maxiter, whole and maxiter >= 0, "an integer, 0 or more"),
-    ]
+    )
+
+
+def _check_rules(*rules: tuple[str, Any, Any, str]) -> None:
     for name, value, fits, rule in rules:
         if not fits:
             raise ValueError(f"{name} must be {rule}, not {value!r}.")

@@ -2,15 +2,19 @@
 
 import contextlib
 
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from helpers import allow_waste, banded, normal, real_matrix, scattered
+from scipy import optimize, special
 from scipy.sparse import linalg
 from sklearn import datasets, linear_model, preprocessing
 
 from dask_cpcode import coded, testing
-from dask_cpcode.solvers import gradient_descent
+from dask_cpcode.solvers import gradient_descent, objective
 
 pytestmark = allow_waste
 
@@ -194,3 +198,128 @@ def test_the_progress_bar_is_silent_unless_watched(capsys):
 def test_bad_arguments(arguments, words):
     with pytest.raises(ValueError, match=words):
         gradient_descent(**{"C": A, "b": b} | arguments)
+
+
+def test_an_operator_is_given_flat_vectors():
+    scales = np.arange(1.0, 4)
+    operator = linalg.LinearOperator((3, 3), scales.__mul__, scales.__mul__)
+    np.testing.assert_allclose(gradient_descent(operator, scales, tol=1e-9).x, 1)
+
+
+def test_complex_targets_of_a_real_matrix():
+    x = normal(10, dtype=complex)
+    found = gradient_descent(A, da.from_array(A @ x, 70), tol=1e-10).x
+    np.testing.assert_allclose(found, x, atol=1e-7)
+
+
+# Each loss as its definition has it: targets, and the rows' losses and derivatives.
+LOSSES = {
+    "squared": (lambda u: u, lambda z, y: ((z - y) ** 2 / 2, z - y)),
+    "logistic": (
+        lambda u: u > 0,
+        lambda z, y: (np.logaddexp(0, z) - y * z, special.expit(z) - y),
+    ),
+    "multinomial": (
+        lambda u: np.digitize(u, [-0.5, 0.5]),
+        lambda z, y: (
+            -special.log_softmax(z, 1)[np.arange(len(y)), y],
+            special.softmax(z, 1) - np.eye(3)[y],
+        ),
+    ),
+    "poisson": (
+        lambda u: np.round(u**2),
+        lambda z, y: (np.exp(z) - y * z, np.exp(z) - y),
+    ),
+}
+
+
+def assert_exact(f, X, y, loss, weights, intercept, l2, scale=0.1):
+    x = scale * normal(len(f.x0))
+    coef, offset = f.split(x)
+    assert np.array_equal(np.append(coef, offset if intercept else []), x)
+    losses, slopes = LOSSES[loss][1](X @ coef + offset, y)
+    shares = weights / weights.sum()
+    jac = (X.T * shares) @ slopes + l2 * coef
+    found = f(x)
+    assert found[0] == pytest.approx(shares @ losses + l2 / 2 * (coef**2).sum(), 1e-12)
+    expected = np.append(jac, shares @ slopes if intercept else [])
+    np.testing.assert_allclose(found[1], expected, 0, 1e-12 * abs(expected).max())
+
+
+def test_objectives_count_every_row_under_fire(under_fire):
+    weights = normal(200, seed=1) ** 2
+    with under_fire(A) as C:
+        for loss, (make, _) in LOSSES.items():
+            options = {"loss": loss, "weights": weights, "intercept": True, "l2": 0.3}
+            with objective(C, make(b), **options) as f:
+                assert_exact(f, A, make(b), **options)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        pd.Series,
+        lambda v: da.from_array(v, 9000),
+        lambda v: dd.from_pandas(pd.Series(v), npartitions=3),
+    ],
+    ids=["pandas", "dask", "unknown sizes"],
+)
+def test_objectives_add_up_over_tiles(loss, wrap):
+    X, y = normal(40_000, 2), LOSSES[loss][0](normal(40_000))
+    weights = normal(len(y), seed=1) ** 2
+    f = objective(X, wrap(y), loss=loss)
+    assert_exact(f, X, y, loss, np.ones(len(y)), False, 0)
+    f = objective(X, wrap(y), loss=loss, weights=da.from_array(weights, 7000))
+    assert_exact(f, X, y, loss, weights, False, 0)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_huge_margins_do_not_overflow(loss):
+    y = LOSSES[loss][0](b)
+    assert_exact(objective(A, y, loss=loss), A, y, loss, np.ones(200), False, 0, 1e3)
+
+
+def test_tiny_logistic_losses_keep_their_digits():
+    f = objective(np.ones((5, 1), "f4"), np.ones(5), loss="logistic")
+    assert f([30.0])[0] == pytest.approx(np.exp(-30), rel=1e-5, abs=0)
+
+
+def test_minimize_finds_scikit_learns_classifier():
+    X, y = standardised(datasets.load_wine)
+    y = np.array(["c", "a", "b"])[y]
+    model = linear_model.LogisticRegression(tol=1e-10).fit(X, y)
+    with objective(X, y, loss="multinomial", intercept=True, l2=1 / len(y)) as f:
+        options = {"ftol": 0, "gtol": 1e-9}
+        x = optimize.minimize(f, f.x0, jac=True, method="L-BFGS-B", options=options).x
+    assert f.classes.tolist() == ["a", "b", "c"]
+    np.testing.assert_allclose(f.split(x)[0].T, model.coef_, atol=1e-5)
+    np.testing.assert_allclose(f.split(x)[1], model.intercept_, atol=1e-5)
+    with pytest.raises(ValueError, match="close"):
+        f(x)
+    with pytest.raises(ValueError, match=r"shape \(42,\)"):
+        f(x[1:])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"loss": "hinge"}, "'poisson'"),
+        ({"loss": "poisson"}, "b holds negative"),
+        ({"loss": "multinomial"}, "continuous"),
+        ({"loss": "multinomial", "b": da.from_array(b)}, "continuous"),
+        ({"loss": "logistic", "b": np.arange(200) % 3}, "labels 0 and 1"),
+        ({"b": da.from_array(b * np.inf)}, "b holds NaN"),
+        ({"b": da.from_array(b)[da.from_array(b) > 0]}, "200 rows"),
+        ({"b": b * 1j}, "complex"),
+        ({"C": A * np.nan}, "A holds NaN"),
+        ({"C": A[:0], "b": b[:0]}, "no rows"),
+        ({"weights": b}, "weights holds negative"),
+        ({"weights": 0 * b}, "all zero"),
+        ({"weights": [1]}, r"weights must have shape \(200,\)"),
+        ({"l2": -1}, "l2"),
+    ],
+)
+def test_bad_objectives(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        objective(**{"C": A, "b": b} | arguments)
