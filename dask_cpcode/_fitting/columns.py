@@ -1,0 +1,76 @@
+"""Where each column of the data lies, and how widely it spreads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dask_cpcode._fitting.data import Data
+from dask_cpcode._fitting.problem import sweep_width
+from dask_cpcode.stripes import losses
+
+
+class Columns:
+    """Estimates from the survey's probes, which are exact where much hangs on them.
+
+    Attributes
+    ----------
+    means : numpy.ndarray
+        The weighted means if ``centred``, or else zeros.
+    spreads : numpy.ndarray
+        The root mean square about ``means``. Zero for a column that is constant but
+        for rounding.
+    sizes : numpy.ndarray
+        What the rounding errors of each column are relative to.
+    """
+
+    def __init__(self, data: Data, centred: bool) -> None:
+        data.check_finite()
+        products, probes = data.products.astype(float), slice(1, 1 + data.probes)
+        self.means = products[:, 0] / data.total * centred
+        gaps = products[:, probes] - np.outer(self.means, data.probe_sums[probes])
+        self.spreads = np.hypot.reduce(abs(gaps), 1) / np.sqrt(data.probes * data.total)
+        unweighted = abs(products[:, -1]) / np.sqrt(data.rows) * data.weights.in_table
+
+        doubtful = self.spreads < data.eps ** (1 / 3) * self._sizes(unweighted)
+        _pool(self.spreads, data.probes)
+        indices, width = (
+            np.flatnonzero(doubtful),
+            sweep_width(max(data.rows, data.columns)),
+        )
+        for start in range(0, len(indices), width):
+            some = indices[start : start + width]
+            unweighted[some] = self._measure(data, some, centred)
+        self.sizes = self._sizes(unweighted)
+        self.spreads[self.spreads <= 2 * data.noise * self.sizes] = 0
+
+    def _sizes(self, unweighted: np.ndarray) -> np.ndarray:
+        # Decoding leaks rounding errors from rows of no weight into the others, though
+        # never more than those of a whole row.
+        sizes = np.hypot(self.means, self.spreads)
+        return np.maximum(sizes, np.minimum(unweighted, np.hypot.reduce(sizes)))
+
+    def _measure(self, data: Data, some: np.ndarray, centred: bool) -> np.ndarray:
+        """Make some columns' figures exact, and return their unweighted sizes."""
+        x = np.zeros((data.columns, len(some)), data.dtype)
+        x[some, np.arange(len(some))] = 1
+        _, sums = data.sweep(x, losses.Moments(data.weights, self.means[some]))
+        gaps, squares, unweighted = sums.reshape(3, -1)
+        shifts = gaps / data.total * centred
+        self.means[some] += shifts
+        self.spreads[some] = np.sqrt(np.maximum(squares / data.total - shifts**2, 0))
+        return np.asarray(np.sqrt(unweighted / data.rows))
+
+
+def _pool(spreads: np.ndarray, probes: int) -> None:
+    """Draw together the estimates that may differ by chance alone (James and Stein).
+
+    Their noise would otherwise unscale data that the user has scaled.
+    """
+    indices = np.flatnonzero(spreads)
+    if probes < 8 or len(indices) < 8:
+        return
+    logs, noise = np.log(spreads[indices]), 1 / (2 * probes)
+    near = abs(logs - np.quantile(logs, 0.5, method="lower")) < 5 * np.sqrt(noise)
+    centre, variance = logs[near].mean(), logs[near].var()
+    kept = 1 - noise / max(variance, noise)
+    spreads[indices[near]] = np.exp(centre + kept * (logs[near] - centre))
