@@ -1,0 +1,252 @@
+"""What the estimators share: scikit-learn's conventions, for data on a cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import numbers
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import dask
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+try:
+    from sklearn import metrics
+    from sklearn.base import BaseEstimator
+    from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "dask_cpcode.linear_model needs scikit-learn 1.7 or later. Install it with "
+        "pip install 'scikit-learn>=1.7', or as this package's extra, 'sklearn'."
+    ) from error
+
+from dask_cpcode._coded import coded
+from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._fitting import minimize, predictions, targets
+from dask_cpcode._fitting.columns import Columns
+from dask_cpcode._fitting.data import Data, Names
+from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._inputs import frames
+from dask_cpcode._inputs.matrices import check_matrix
+from dask_cpcode.stripes import blocks
+
+_NAMES = Names("X", "y", "sample_weight")
+#: From this many rows on, a narrow matrix is replicated.
+_TALL = 100_000
+
+
+class Rule(NamedTuple):
+    """What a parameter may be."""
+
+    allows: Any
+    words: str
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def only(*values: Any) -> Rule:
+    """For a parameter whose other values scikit-learn supports, and we do not."""
+    return Rule(
+        lambda value: (value is None or np.isscalar(value)) and value in values,
+        f"{' or '.join(map(repr, values))}, as nothing else is supported",
+    )
+
+
+FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
+AMOUNT = Rule(lambda value: is_number(value) and 0 <= value < np.inf, "0 or more")
+COUNT = Rule(
+    lambda value: isinstance(value, numbers.Integral) and int(value) >= 0,
+    "an integer, 0 or more",
+)
+
+
+class LinearModel(BaseEstimator):
+    _rules: ClassVar[dict[str, Rule]]
+    #: The `predictions.lazy_score` that equals scikit-learn's `score`.
+    _score_kind: ClassVar[str]
+
+    coef_: np.ndarray
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _check_parameters(self) -> None:
+        for name, rule in self._rules.items():
+            if not rule.allows(value := getattr(self, name)):
+                raise ValueError(
+                    f"The {name!r} parameter of {type(self).__name__} must be "
+                    f"{rule.words}. Got {name}={value!r}."
+                )
+
+    def _matrix(self, X: Any, reset: bool) -> Any:
+        """``X`` as an operator or an array, with its columns noted or checked."""
+        given = X
+        if not isinstance(X, LinearOperator):
+            if dask.is_dask_collection(X) or not hasattr(X, "iloc"):
+                X = frames.unwrap(X, "X")
+            if not dask.is_dask_collection(X) and not _is_stored(X):
+                blocks.check_container(X, "X")
+                if blocks.is_sparse(X) and X.ndim == 2:
+                    X = blocks.as_block(X)
+                dtypes = [np.float64, np.float32]
+                return validate_data(
+                    self, X, reset=reset, accept_sparse="csr", dtype=dtypes
+                )
+            X, _ = check_matrix(X)
+            if np.isnan(X.shape[1]):
+                X = X.copy().compute_chunk_sizes()
+        if X.dtype.kind == "c":
+            raise ValueError("Complex data not supported. Pass a real X.")
+        if not X.shape[1]:
+            raise ValueError("X has no columns, so there is nothing to fit.")
+        validate_data(self, _header(given, X), reset=reset, skip_check_array=True)
+        return X
+
+    def _targets(self, y: Any, labels: bool, several: bool) -> Any:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is "
+                "None."
+            )
+        if labels:
+            y = targets.as_labels(y, "y")
+        else:
+            if isinstance(y, np.ndarray | list) and np.asarray(y).dtype == object:
+                y = np.asarray(y, float)
+            y = targets.as_numbers(y, "y")
+        if y.dtype.kind == "c":
+            raise ValueError("Complex data not supported. Pass a real y.")
+        if y.ndim == 2 and np.isnan(y.shape[1]):
+            y = y.copy().compute_chunk_sizes()
+        if not several and y.ndim == 2 and y.shape[1] == 1:
+            message = "A column-vector y was passed when a 1d array was expected."
+            warnings.warn(message, DataConversionWarning, stacklevel=5)
+            y = y[:, 0]
+        if y.ndim != 1 and not (several and y.ndim == 2 and y.shape[1]):
+            raise ValueError(f"y should be a 1d array, but its shape is {y.shape}.")
+        return y
+
+    @contextlib.contextmanager
+    def _data(
+        self, X: Any, y: Any, weights: Any, labels: bool = False, several: bool = False
+    ) -> Iterator[tuple[Data, tuple[int, ...]]]:
+        """The checked data on the cluster, and the shape of one row of ``y``."""
+        self._check_parameters()
+        X, y = self._matrix(X, reset=True), self._targets(y, labels, several)
+        if abs(X.shape[0] - y.shape[0]) > 0:  # An unknown size passes.
+            raise ValueError(
+                "X and y have inconsistent numbers of samples: "
+                f"{X.shape[0]} and {y.shape[0]}."
+            )
+        if labels and not targets.is_lazy(y):
+            targets.encode(y, "y")  # Its errors say more, and come before any encoding.
+            check_classification_targets(y)
+        if is_number(weights):
+            weights = np.full_like(y if y.ndim == 1 else y[:, 0], weights, float)
+        weights = targets.as_weights(weights, X.shape[0], "sample_weight")
+        with contextlib.ExitStack() as stack:
+            if not isinstance(X, LinearOperator):
+                X = stack.enter_context(coded(X, scheme=_scheme(X), transport="direct"))
+            probes = minimize.probes_for(*X.shape)
+            data = stack.enter_context(Data(X, y, weights, _NAMES, labels, probes))
+            yield data, y.shape[1:]
+
+    def _minimize(self, problem: Problem) -> minimize.Fit:
+        """Fit with ``tol``, ``max_iter``, ``warm_start`` and ``verbose``."""
+        warm = None
+        if self.warm_start and hasattr(self, "coef_"):
+            warm = np.atleast_2d(self.coef_).T.astype(float)
+            if problem.intercept:
+                warm = np.vstack([warm, self.intercept_])
+            if warm.shape != problem.shape:
+                raise ValueError(
+                    "warm_start needs the same columns and classes as the last fit. "
+                    "Set warm_start=False."
+                )
+        columns = Columns(problem.data, problem.intercept)
+        with ProgressBar("Fitting", bool(self.verbose)) as bar:
+
+            def report(done: int, loss: float) -> None:
+                bar.update(done, self.max_iter, f"loss {loss:.6g}")
+
+            fit = minimize.minimize(
+                problem, columns, self.tol, self.max_iter, warm, report
+            )
+        self._warn_unless(fit.converged, fit.iterations, stacklevel=4)
+        return fit
+
+    def _warn_unless(self, converged: bool, iterations: int, stacklevel: int) -> None:
+        if converged:
+            return
+        fix = "Use float64, drop columns that nearly repeat others, or penalise more."
+        if iterations == getattr(self, "max_iter", None):
+            fix = "Raise max_iter or tol, or penalise more."
+        message = f"{type(self).__name__} did not converge in {iterations} iterations."
+        warnings.warn(f"{message} {fix}", ConvergenceWarning, stacklevel=stacklevel)
+
+    def _predict(self, X: Any, link: Any = np.asarray, flat: bool = False) -> Any:
+        check_is_fitted(self, "coef_")
+        coef = self.coef_[0] if flat else self.coef_.T
+        X = self._matrix(X, reset=False)
+        return predictions.predict(X, coef, self.intercept_, link)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the score of scikit-learn's estimator: R², accuracy, or Poisson D².
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for ``fit``. Dask collections are scored on the cluster.
+
+        Returns
+        -------
+        float
+        """
+        predicted = self.predict(X)
+        y = self._targets(y, self._score_kind == "accuracy", several=True)
+        weights = targets.as_weights(sample_weight, y.shape[0], "sample_weight")
+        if any(map(targets.is_lazy, (predicted, y, weights))):
+            return predictions.lazy_score(self._score_kind, predicted, y, weights)
+        metric = _METRICS[self._score_kind]
+        return float(metric(y, predicted, sample_weight=weights))
+
+
+_METRICS = {
+    "accuracy": metrics.accuracy_score,
+    "r2": metrics.r2_score,
+    "d2": functools.partial(metrics.d2_tweedie_score, power=1),
+}
+
+
+def _is_stored(X: Any) -> bool:
+    """Whether ``X`` is an array on disk, which only `coded` knows what to do with."""
+    return hasattr(X, "chunks") and not hasattr(X, "iloc")
+
+
+def _header(given: Any, X: Any) -> Any:
+    """An array with no rows, from which scikit-learn reads the columns."""
+    if not hasattr(given, "columns"):
+        return np.empty((0, X.shape[1]))
+    import pandas
+
+    return pandas.DataFrame(columns=given.columns)
+
+
+def _scheme(X: Any) -> str | None:
+    """The scheme for a matrix that ``fit`` encodes, unless the user has chosen one."""
+    default = dask.config.merge(*dask.config.defaults)["cpcode"]["scheme"]
+    if dask.config.get("cpcode.scheme", default) != default:
+        return None
+    # Decoding would bring the client nearly as much as the late rows themselves.
+    tall = np.isnan(X.shape[0]) or X.shape[0] >= _TALL
+    return "replicate" if tall and X.shape[1] <= minimize.NARROW else None
