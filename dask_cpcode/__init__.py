@@ -9,7 +9,7 @@ from dask_cpcode import _config  # noqa: F401
 from dask_cpcode._errors import AccuracyWarning, NotEnoughWorkersError, StorageWarning
 
 if TYPE_CHECKING:
-    from dask_cpcode import solvers, testing  # noqa: F401
+    from dask_cpcode import linear_model, solvers, testing  # noqa: F401
     from dask_cpcode._coded import coded
     from dask_cpcode._plan import plan
     from dask_cpcode.array import CodedArray
@@ -30,7 +30,7 @@ _HOMES = {"CodedArray": "array", "coded": "_coded", "plan": "_plan"}
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("solvers", "testing"):
+    if name in ("linear_model", "solvers", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
