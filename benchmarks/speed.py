@@ -1,6 +1,6 @@
 """The speed benchmark: ``python -m benchmarks.speed [PART ...]``."""
 
-from benchmarks import costs, products, scaling, simulation, solves
+from benchmarks import costs, fits, products, scaling, simulation, solves
 from benchmarks.report import Report, parser
 
 PARTS = {
@@ -8,6 +8,7 @@ PARTS = {
     "tails": products.run_tails,
     "kills": products.run_kills,
     "solves": solves.run,
+    "fits": fits.run,
     "costs": costs.run,
     "scaling": scaling.run,
     "simulation": simulation.run,

@@ -1,0 +1,88 @@
+"""Logistic regression beside dask-ml's L-BFGS, to the same loss, set-up included."""
+
+import uuid
+import warnings
+from time import perf_counter
+
+import dask.array as da
+import numpy as np
+from dask_ml import linear_model as dask_ml
+from distributed import wait
+
+from benchmarks import workloads
+from benchmarks.conditions import CONDITIONS, HEALTHY
+from dask_cpcode import linear_model
+
+_CONDITIONS = (HEALTHY, "2 throttled")
+#: Both fit with no penalty. dask-ml's would also apply to the intercept, and to the
+#: standardised coefficients, so the two would minimise different things.
+_MODELS = {
+    "dask-ml": lambda: dask_ml.LogisticRegression(solver="lbfgs", C=np.inf),
+    "ours": lambda: linear_model.LogisticRegression(C=np.inf),
+}
+#: How far our mean loss may be above dask-ml's, as a part of it.
+_SAME_LOSS = 1e-7
+
+
+def _labels(rows, seed):
+    coef = np.random.default_rng(0).standard_normal(rows.shape[1])
+    noise = np.random.default_rng(seed).logistic(size=len(rows))
+    return (2 * rows @ coef / np.linalg.norm(coef) + 0.5 + noise > 0).astype(int)
+
+
+def _persist_labels(client, X):
+    y = X.map_blocks(
+        lambda rows, block_id: _labels(rows, block_id[0] + 1),
+        drop_axis=1,
+        meta=np.empty(0, int),
+        name=f"y-{uuid.uuid4().hex}",
+    )
+    y = client.persist(y)
+    wait(y)
+    return y
+
+
+def _loss(model, X, y):
+    z = X @ np.ravel(model.coef_) + np.ravel(model.intercept_)[0]
+    return float((da.logaddexp(0, z) - y * z).mean())
+
+
+def _fit(name, X, y):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*fuse_ave_width")
+        return _MODELS[name]().fit(X, y)
+
+
+def run(report, quick):
+    shapes = [(600, 10)] if quick else [(100_000, 500), (20_000_000, 4)]
+    conditions, repeats = (_CONDITIONS[:1], 1) if quick else (_CONDITIONS, 3)
+    rows = []
+    with workloads.cluster() as client:
+        small = workloads.dense(60, 2).persist(client)
+        for name in () if quick else _MODELS:  # Imports on the workers, once.
+            _fit(name, small, _persist_labels(client, small))
+        for shape in shapes:
+            workload = workloads.dense(*shape)
+            X = workload.persist(client)
+            y = _persist_labels(client, X)
+            for condition in conditions:
+                times, losses = {name: [] for name in _MODELS}, {}
+                for seed in range(repeats):
+                    for name in _MODELS:
+                        workloads.settle(client)
+                        with CONDITIONS[condition](client, seed):
+                            started = perf_counter()
+                            model = _fit(name, X, y)
+                            times[name].append(perf_counter() - started)
+                        losses[name] = _loss(model, X, y)
+                    if not losses["ours"] <= losses["dask-ml"] * (1 + _SAME_LOSS):
+                        raise AssertionError(f"Our loss is the higher: {losses}.")
+                theirs, ours = (np.median(times[name]) for name in _MODELS)
+                figures = [f"{value:.2f}" for value in (theirs, ours, ours / theirs)]
+                reached = [f"{loss:.9f}" for loss in losses.values()]
+                rows.append([workload.name, condition, *figures, *reached])
+    report.table(
+        f"Logistic regression on persisted dask arrays: median seconds of {repeats}",
+        ["", "", "dask-ml", "ours", "ratio", "dask-ml's loss", "our loss"],
+        rows,
+    )
