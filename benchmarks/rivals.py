@@ -1,24 +1,26 @@
 """The ways to multiply.
 
-Each is built from a client, a workload, its dask array, the seconds after which a
-product counts as unanswered, and whether it will need the transpose.
+Each is built from a client, a workload, its dask array, and the seconds after which a
+product counts as unanswered.
 """
 
 from functools import partial
 
+from benchmarks.bare import Bare
 from benchmarks.speculation import Speculation
 from benchmarks.workloads import addresses
 from dask_cpcode import coded
 from dask_cpcode._local import plain_product
 
 PLAIN, NUMPY = "plain Dask", "NumPy, one process"
+BARE, SPECULATION = "bare", "speculation, direct"
 OURS = {"tasks": "cp, tasks", "direct": "cp, direct"}
 
 
 class Plain:
     tolerance = 1e-13
 
-    def __init__(self, client, workload, A, limit, transpose=False):
+    def __init__(self, client, workload, A, limit):
         self._client, self._A, self._limit = client, A, limit
 
     def matvec(self, x):
@@ -33,18 +35,25 @@ class Plain:
 
 
 class Coded:
-    def __init__(self, client, workload, A, limit, transpose=False, **options):
-        C = coded(A, workers=addresses(client), timeout=limit, **options)
-        for side in (C, C.T) if transpose else (C,):
-            side.wait()
+    tolerance = 1e-13
+
+    def __init__(self, client, workload, A, limit, wait=True, **options):
+        C = self.array = coded(A, workers=addresses(client), timeout=limit, **options)
+        if wait:
+            C.wait(300)
         self.matvec, self.rmatvec, self.close = C.matvec, C.rmatvec, C.close
-        self.tolerance = max(1e-13, 1e-15 * C.amplification)
+
+    @property
+    def suspects(self):
+        return [
+            worker for worker, row in self.array.stats().items() if row["straggling"]
+        ]
 
 
 class Local:
     tolerance = 1e-13
 
-    def __init__(self, client, workload, A, limit, transpose=False):
+    def __init__(self, client, workload, A, limit):
         self.matvec, self.rmatvec = workload.local.dot, workload.local.T.dot
 
     def close(self):
@@ -53,13 +62,11 @@ class Local:
 
 RIVALS = {
     PLAIN: Plain,
-    "uncoded, tasks": partial(Coded, stragglers=0),
     "speculation, tasks": partial(Speculation, direct=False),
-    OURS["tasks"]: Coded,
-    "uncoded, direct": partial(Coded, stragglers=0, transport="direct"),
-    "speculation, direct": partial(Speculation, direct=True),
+    OURS["tasks"]: partial(Coded, scheme="cp"),
+    BARE: Bare,
+    SPECULATION: partial(Speculation, direct=True),
     "replicate, direct": partial(Coded, scheme="replicate", transport="direct"),
-    "reed-solomon, direct": partial(Coded, scheme="reed-solomon", transport="direct"),
-    OURS["direct"]: partial(Coded, transport="direct"),
+    OURS["direct"]: partial(Coded, scheme="cp", transport="direct"),
     NUMPY: Local,
 }

@@ -14,46 +14,42 @@ from distributed import KilledWorker, wait
 from distributed.core import ConnectionPool
 from distributed.worker import get_data_from_worker
 
-from benchmarks.workloads import addresses
-from dask_cpcode.cluster import wire
+from benchmarks.bare import Caller, multiply
+from benchmarks.workloads import addresses, homes
 
 #: Back up once this part of the tasks is done, those this far past their median.
 QUANTILE, MULTIPLIER = 0.5, 1.5
 
 
-def _multiply(chunk, x, transposed):
-    return (chunk.T if transposed else chunk) @ x
+def _same(chunk):
+    return chunk
 
 
-def _install(dask_worker):
-    async def speculate(key, x, transposed):
-        arguments = dask_worker.data[key], wire.unpack(x), transposed
-        return wire.pack(await asyncio.to_thread(_multiply, *arguments))
-
-    dask_worker.handlers["speculate"] = speculate
+def copy_chunks(client, A):
+    """Have Dask send each chunk to a second worker. For each, its futures by worker."""
+    workers, copies = addresses(client), []
+    for chunk, home in homes(client, A):
+        backup = workers[(workers.index(home) + len(workers) // 2) % len(workers)]
+        # It travels under a second key. Of two replicas of A's own key, the memory
+        # manager would drop one, and perhaps the original.
+        alias = client.submit(_same, chunk, workers=[home], pure=False)
+        copy = client.submit(_same, alias, workers=[backup], pure=False)
+        copies.append({home: chunk, backup: copy})
+    wait([future for pair in copies for future in pair.values()])
+    return copies
 
 
 class Speculation:
-    """It calls the workers as our transport does if ``direct``, or uses futures."""
+    """It calls the workers as `Bare` does if ``direct``, or uses futures."""
 
     tolerance = 1e-13
 
-    def __init__(self, client, workload, A, limit, transpose=False, *, direct):
-        self._client, self._spans, self._limit = client, workload.spans, limit
+    def __init__(self, client, workload, A, limit, *, direct):
+        self._client, self._spans = client, workload.spans
+        self._caller = Caller(client, limit)
         self._run = self._call if direct else self._submit
-        workers = addresses(client)
-        client.run(_install)
-        #: For each chunk, its future by worker: first the original, then the copy.
-        self._copies = []
-        for index, key in enumerate(row[0] for row in A.__dask_keys__()):
-            chunk, backup = A.dask[key], workers[(index + 3) % len(workers)]
-            span = self._spans[index]
-            copy = client.submit(
-                workload.make_rows, *span, workers=[backup], pure=False
-            )
-            self._copies.append({client.who_has(chunk)[key][0]: chunk, backup: copy})
-        wait([future for copies in self._copies for future in copies.values()])
-        self._running = {worker: set() for worker in workers}
+        self._copies = copy_chunks(client, A)
+        self._running = {worker: set() for worker in addresses(client)}
         self._dead = set()
         self._pool = client.sync(self._connect)
 
@@ -73,12 +69,11 @@ class Speculation:
             await self._pool.close()
 
         self._client.sync(stop)
+        self._caller.close()
         del self._copies
 
     def _product(self, parts, transposed):
-        race = asyncio.wait_for(self._race(parts, transposed), self._limit)
-        loop = self._client.loop.asyncio_loop
-        return asyncio.run_coroutine_threadsafe(race, loop).result()
+        return self._caller.run(self._race(parts, transposed))
 
     async def _race(self, parts, transposed):
         started, durations, answers, chunk_of = monotonic(), [], {}, {}
@@ -124,15 +119,12 @@ class Speculation:
             self._dead.add(worker)
 
     async def _call(self, worker, chunk, x, transposed):
-        call = self._pool(worker).speculate
-        return wire.unpack(
-            await call(key=chunk.key, x=wire.pack(x), transposed=transposed)
-        )
+        return await self._caller.call(worker, chunk.key, x, transposed)
 
     async def _submit(self, worker, chunk, x, transposed):
         key = f"speculate-{uuid.uuid4().hex}"
         future = self._client.submit(
-            _multiply, chunk, x, transposed, key=key, workers=[worker]
+            multiply, chunk, x, transposed, key=key, workers=[worker]
         )
         if error := await future.exception(asynchronous=True):
             raise error

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,21 +11,38 @@ from functools import cached_property, partial
 import dask
 import dask.array as da
 import numpy as np
+import psutil
 import scipy.sparse
 import scipy.sparse.linalg
 from distributed import Client, wait
 
+from dask_cpcode import coded
 from dask_cpcode._local import local_cluster
 
 WORKERS = 6
+_shared = []
 
 
 @contextlib.contextmanager
-def cluster(workers=WORKERS, threads=1, **options):
+def one_cluster():
+    """Inside, six workers are always the same ones, as a start takes seconds."""
+    with cluster() as client:
+        _shared.append(client)
+        try:
+            yield
+        finally:
+            _shared.clear()
+
+
+@contextlib.contextmanager
+def cluster(workers=WORKERS, threads=1):
+    if _shared and (workers, threads) == (WORKERS, 1):
+        yield _shared[0]
+        return
     with (
         # See the note in dask_cpcode.testing.kill.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"}),
-        local_cluster(workers, threads, **options) as local,
+        local_cluster(workers, threads) as local,
         Client(local) as client,
     ):
         yield client
@@ -36,6 +54,44 @@ def addresses(client):
     return sorted(workers, key=lambda address: workers[address]["name"])
 
 
+def processes(client):
+    """The workers' processes, in the same order."""
+    pids = client.run(os.getpid)
+    return [psutil.Process(pids[address]) for address in addresses(client)]
+
+
+def resident(processes):
+    return np.array([process.memory_info().rss for process in processes])
+
+
+def homes(client, A):
+    """The future of each chunk of a persisted A, with the worker that has it."""
+    chunks = [A.dask[row[0]] for row in A.__dask_keys__()]
+    holders = client.who_has(chunks)
+    return [(chunk, holders[chunk.key][0]) for chunk in chunks]
+
+
+def piece_bytes(client):
+    """For each worker: the bytes of its pieces, and those that are no views of A."""
+
+    def held(dask_worker):
+        data = dask_worker.data
+        pieces = [data[key] for key in list(data) if "cpcode-piece-" in str(key)]
+        return sum(p.nbytes for p in pieces), sum(p.__sizeof__() for p in pieces)
+
+    found = client.run(held)
+    return np.array([found[address] for address in addresses(client)])
+
+
+def warm_up(client):
+    """Have every process import what products need."""
+    A = dense(600, 10).persist(client)
+    (A @ np.ones(10)).compute()
+    with coded(A) as C:
+        C.wait(60)
+        C.T @ (C @ np.ones(10))
+
+
 def settle(client):
     """Return once every worker has worked off what an earlier turn left it."""
     client.gather(
@@ -45,15 +101,16 @@ def settle(client):
 
 @dataclass(frozen=True)
 class Workload:
-    """A matrix in six chunks of rows, which any process can make again."""
+    """A matrix in chunks of rows, which any process can make again."""
 
     name: str
     shape: tuple[int, int]
     make_rows: Callable
+    chunks: int = WORKERS
 
     @property
     def spans(self):
-        edges = np.linspace(0, self.shape[0], WORKERS + 1).astype(int).tolist()
+        edges = np.linspace(0, self.shape[0], self.chunks + 1).astype(int).tolist()
         return list(itertools.pairwise(edges))
 
     @cached_property
@@ -87,27 +144,47 @@ class Workload:
 
 
 class Questions:
-    """A few seeded vectors, and the check of an answer to each against NumPy's."""
+    """A few seeded vectors, and the check of an answer to each against NumPy's.
 
-    def __init__(self, workload, count=8):
-        self._x = np.random.default_rng(1).standard_normal((count, workload.shape[1]))
-        self._y = [workload.local @ x for x in self._x]
-        self._row_norms = workload.row_norms
+    A row's error is judged by ‖row‖ ‖x‖, and a transpose's by Σ |b_i| ‖row_i‖.
+    """
 
-    def x(self, number):
-        return self._x[number % len(self._x)]
+    COUNT = 8
 
-    def check(self, number, y, tolerance=1e-13):
-        errors = abs(y - self._y[number % len(self._y)])
-        allowed = tolerance * self._row_norms * np.linalg.norm(self.x(number))
-        if not (errors <= allowed).all():
-            raise AssertionError(f"Product {number} is wrong by {errors.max():.1e}.")
+    def __init__(self, workload):
+        rng, A = np.random.default_rng(1), workload.local
+        self._A, self._row_norms = A, workload.row_norms
+        self._x = [rng.standard_normal((self.COUNT, size)) for size in A.shape[::-1]]
+        self._y = (A @ self._x[0].T).T, self._x[1] @ A
+
+    def x(self, number, transposed=False):
+        return self._x[transposed][number % self.COUNT]
+
+    def check(self, number, y, tolerance=1e-13, transposed=False):
+        x, norms = self.x(number, transposed), self._row_norms
+        scale = abs(x) @ norms if transposed else norms * np.linalg.norm(x)
+        _compare(y, self._y[transposed][number % self.COUNT], tolerance * scale)
+
+    @cached_property
+    def _grams(self):
+        return self._y[0] @ self._A
+
+    def check_gram(self, number, y, tolerance=1e-13):
+        scale = abs(self._y[0][number % self.COUNT]) @ self._row_norms
+        _compare(y, self._grams[number % self.COUNT], tolerance * scale)
 
 
-def dense(rows, columns):
-    return Workload(
-        f"dense {rows:,} x {columns:,}", (rows, columns), partial(_dense_rows, columns)
-    )
+def _compare(y, expected, allowed):
+    if y.shape != expected.shape:
+        raise AssertionError(f"A product has shape {y.shape}, not {expected.shape}.")
+    errors = abs(y - expected)
+    if not (errors <= allowed).all():
+        raise AssertionError(f"A product is wrong by {errors.max():.1e}.")
+
+
+def dense(rows, columns, chunks=WORKERS):
+    name = f"dense {rows:,} x {columns:,}"
+    return Workload(name, (rows, columns), partial(_dense_rows, columns), chunks)
 
 
 def _dense_rows(columns, start, stop):
