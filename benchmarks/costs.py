@@ -1,4 +1,4 @@
-"""What coding costs besides the product: encoding, memory and decoding."""
+"""What coding costs besides the product, by kind of matrix: set-up and memory."""
 
 import threading
 from time import perf_counter
@@ -7,33 +7,23 @@ import numpy as np
 import psutil
 
 from benchmarks import workloads
-from benchmarks.products import time_products
 from benchmarks.report import ms
-from benchmarks.rivals import OURS, PLAIN, RIVALS
-from dask_cpcode import coded
-from dask_cpcode.codes.cross_parity import CrossParity
+from benchmarks.rivals import PLAIN, RIVALS, Coded
+from benchmarks.timing import time_products
 from dask_cpcode.stripes import blocks
-
-_MB = 1e6
 
 
 def run(report, quick):
     matrices = [
-        workloads.dense(1200, 500),
         workloads.dense(8000, 10_000),
         workloads.banded(12_000, 0.95),
         workloads.dense(2_000_000, 50),
     ]
-    rows = [
-        _measure(workload, 1 if quick else 5)
-        for workload in ([workloads.dense(2400, 50)] if quick else matrices)
-    ]
-    for title, (first, *others) in [
-        ("Encoding", [row[0] for row in rows]),
-        ("Memory, MB", [row[1] for row in rows]),
-        ("Decoding, two data workers missing", [row[2] for row in rows]),
-    ]:
-        report.table(title, list(first), [row.values() for row in (first, *others)])
+    times, memory = zip(
+        *map(_measure, [workloads.dense(2400, 50)] if quick else matrices), strict=True
+    )
+    for title, rows in [("Set-up, ms", times), ("Memory, in copies of A", memory)]:
+        report.table(title, list(rows[0]), [row.values() for row in rows])
 
 
 class PeakMemory:
@@ -41,8 +31,7 @@ class PeakMemory:
 
     def __init__(self, processes):
         self._processes = processes
-        self._start = self._sample()
-        self._peaks = self._start
+        self._start = self._peaks = workloads.resident(processes)
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._watch)
 
@@ -50,12 +39,9 @@ class PeakMemory:
     def growth(self):
         return self._peaks - self._start
 
-    def _sample(self):
-        return np.array([process.memory_info().rss for process in self._processes])
-
     def _watch(self):
         while not self._done.wait(0.005):
-            self._peaks = np.maximum(self._peaks, self._sample())
+            self._peaks = np.maximum(self._peaks, workloads.resident(self._processes))
 
     def __enter__(self):
         self._thread.start()
@@ -66,90 +52,39 @@ class PeakMemory:
         self._thread.join()
 
 
-def share_bytes(client):
-    """The bytes of the shares, on each worker in the order of their names."""
-
-    def held(dask_worker):
-        data = dask_worker.data
-        return sum(data[key].__sizeof__() for key in data if "share" in str(key))
-
-    found = client.run(held)
-    return np.array([found[address] for address in workloads.addresses(client)])
-
-
-def _measure(workload, rounds):
-    questions = workloads.Questions(workload)
+def _measure(workload):
+    questions, first, protected = workloads.Questions(workload), [], []
     with workloads.cluster() as client:
-        A, shares, growth = _encode_watched(client, workload, questions)
-        encodings, times = [], {name: [] for name in (PLAIN, *OURS.values())}
-        for _ in range(rounds):
+        workloads.warm_up(client)
+        A = workload.persist(client)
+        # First, as later builds would reuse freed memory.
+        with PeakMemory([psutil.Process(), *workloads.processes(client)]) as peak:
+            rival = Coded(client, workload, A, 60.0)
+            for transposed in (False, True):
+                time_products(rival, questions, 5, transposed=transposed)
+        held, scheme = workloads.piece_bytes(client), rival.array.scheme
+        rival.close()
+        plain = time_products(RIVALS[PLAIN](client, workload, A, 60.0), questions, 7)
+        for number in range(3):
+            workloads.settle(client)
             started = perf_counter()
-            rivals = {OURS["tasks"]: RIVALS[OURS["tasks"]](client, workload, A, 60.0)}
-            encodings.append(perf_counter() - started)
-            for name in (PLAIN, OURS["direct"]):
-                rivals[name] = RIVALS[name](client, workload, A, 60.0)
-            for name, rival in rivals.items():
-                times[name] += time_products(rival, questions, 4 * rounds, np.inf)
-            for rival in rivals.values():
-                rival.close()
-    encoding = np.median(encodings)
-    plain, tasks, direct = (np.median(sample) for sample in times.values())
-    part = blocks.nbytes(workload.local) / workloads.WORKERS
-    allowed = part + 2 * shares
-    worst = (growth[1:] / allowed).argmax()
-    decoding = _decoding_seconds(workload.shape[0])
-
-    def pays_after(ours):
-        return f"{encoding / (plain - ours):.0f}" if ours < plain else "never"
-
+            rival = Coded(client, workload, A, 60.0, wait=False)
+            y = rival.matvec(questions.x(number))
+            first.append(perf_counter() - started)
+            rival.array.wait(60)
+            protected.append(perf_counter() - started)
+            questions.check(number, y)
+            rival.close()
+    times = {"a plain product": plain, "first answer": first, "protected": protected}
+    sizes = {
+        "largest share": held[:, 0].max(),
+        "new in all shares": held[:, 1].sum(),
+        "sum of the workers' peaks": peak.growth[1:].sum(),
+        "highest worker's peak": peak.growth[1:].max(),
+        "client's peak": peak.growth[0],
+    }
+    whole, label = blocks.nbytes(workload.local), {"matrix": workload.name}
     return (
-        {
-            "matrix": workload.name,
-            "seconds": f"{encoding:.2f}",
-            "in plain products": f"{encoding / plain:.0f}",
-            "products to pay off, tasks": pays_after(tasks),
-            "direct": pays_after(direct),
-        },
-        {
-            "matrix": workload.name,
-            "a worker's part of A": f"{part / _MB:.0f}",
-            "its share": f"{shares[worst] / _MB:.0f}",
-            "its peak": f"{growth[1 + worst] / _MB:.0f}",
-            "peak over part + 2 shares": f"{growth[1 + worst] / allowed[worst]:.2f}",
-            "client's peak": f"{growth[0] / _MB:.0f}",
-        },
-        {
-            "matrix": workload.name,
-            "ms": f"{decoding * 1e3:.2f}",
-            "a direct product, ms": ms(direct),
-            "part of it": f"{decoding / direct:.1%}",
-        },
+        label | {"scheme": scheme} | {k: ms(np.median(t)) for k, t in times.items()},
+        label | {name: f"{size / whole:.2f}" for name, size in sizes.items()},
     )
-
-
-def _encode_watched(client, workload, questions):
-    """A, the shares' bytes, and the peak growth of the client and of each worker."""
-    with coded(workloads.dense(600, 10).persist(client)) as warm_up:  # Imports.
-        warm_up.wait()
-    pids = client.run(lambda: psutil.Process().pid)
-    workers = [psutil.Process(pids[at]) for at in workloads.addresses(client)]
-    peak = PeakMemory([psutil.Process(), *workers])
-    A = workload.persist(client)
-    with peak:
-        rival = RIVALS[OURS["direct"]](client, workload, A, 60.0)
-        time_products(rival, questions, 5, np.inf)
-    shares = share_bytes(client)
-    rival.close()
-    return A, shares, peak.growth
-
-
-def _decoding_seconds(rows):
-    code = CrossParity.design(6, 4, None, rows)
-    groups = -(-rows // code.group_rows)
-    answers = {at: np.ones((groups, code.job_count(at), 1)) for at in range(4)}
-    times = []
-    for _ in range(21):
-        started = perf_counter()
-        code.decode(answers)
-        times.append(perf_counter() - started)
-    return np.median(times)

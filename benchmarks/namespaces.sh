@@ -46,7 +46,7 @@ for host in 1 2 3 4; do
     done
 done
 
-# Host 3 holds two data shares, and host 4 has the spares. Off the bridge, a port
+# Host 3 holds two shares, and host 4 has the spares. Off the bridge, a port
 # stays up and drops everything.
 ip netns exec "$hub" python -m benchmarks.partition "$scheduler" \
     "ip link set port3 nomaster" "$@"

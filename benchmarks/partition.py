@@ -7,8 +7,8 @@ import numpy as np
 from distributed import Client
 
 from benchmarks import workloads
-from benchmarks.products import time_products
 from benchmarks.report import Report, ms, parser
+from benchmarks.timing import time_products
 from dask_cpcode import coded
 
 

@@ -1,26 +1,23 @@
 """Single products: every rival under every condition, and through a kill."""
 
-import asyncio
 import threading
-from collections import defaultdict
-from time import perf_counter
 
 import numpy as np
 
 from benchmarks import workloads
-from benchmarks.conditions import CONDITIONS, HEALTHY
+from benchmarks.conditions import HEALTHY
 from benchmarks.report import ms, panels
-from benchmarks.rivals import NUMPY, OURS, PLAIN, RIVALS
+from benchmarks.rivals import NUMPY, OURS, PLAIN, RIVALS, SPECULATION
+from benchmarks.timing import QUICK, Effort, in_turns, time_products
 from dask_cpcode import testing
 
-#: Rounds; the most products and seconds in a turn; the seconds to wait for an answer.
-FULL, TAILS, QUICK = (5, 100, 1.5, 5.0), (25, 200, 0.8, 5.0), (1, 3, 0.1, 1.0)
+_CONDITIONS = (HEALTHY, "2 throttled", "2 frozen", "random freezes")
 _PLOTTED = (HEALTHY, "2 throttled", "random freezes")
 
 
 def _matrices(quick):
     if quick:
-        return [workloads.banded(600, 0.95), workloads.dense(240, 50)]
+        return [workloads.banded(600, 0.95)]
     return [
         workloads.dense(1200, 500),
         workloads.dense(8000, 10_000),
@@ -32,49 +29,24 @@ def run(report, quick):
     matrices = _matrices(quick)
     results = {}
     for workload in matrices:
-        with workloads.cluster() as client:
-            times = _race(client, workload, RIVALS, QUICK if quick else FULL)
-        results[workload.name] = times
-        _tabulate(report, workload, times)
-    _tabulate_speedups(report, results)
+        effort = QUICK if quick else Effort(3, 100, 0.8)
+        results[workload.name] = _race(workload, RIVALS, _CONDITIONS, effort)
+        _tabulate(report, workload, results[workload.name])
     report.plot("products", _plot(results))
-    report.plot("headline", _plot_headline(matrices[1].name, results[matrices[1].name]))
+    headline = matrices[len(matrices) // 2].name
+    report.plot("headline", _plot_headline(headline, results[headline]))
 
 
-def time_products(rival, questions, most, seconds):
-    """Each answer is checked, off the clock. One that never comes takes forever."""
-    times, deadline = [], perf_counter() + seconds
-    while len(times) < most and perf_counter() < deadline:
-        started = perf_counter()
-        try:
-            y = rival.matvec(questions.x(len(times)))
-        except (TimeoutError, asyncio.TimeoutError):
-            return [*times, np.inf]
-        times.append(perf_counter() - started)
-        questions.check(len(times) - 1, y, rival.tolerance)
-    return times
-
-
-def _race(client, workload, names, effort):
-    rounds, *turn, limit = effort
-    A, questions = workload.persist(client), workloads.Questions(workload)
-    rivals = {name: RIVALS[name](client, workload, A, limit) for name in names}
-    times = {name: defaultdict(list) for name in rivals}
-    # Short turns in rounds, so that a noisy minute hits every cell alike.
-    for seed in range(rounds):
-        for name, rival in rivals.items():
-            for condition, impose in CONDITIONS.items():
-                if np.inf in times[name][condition] or (
-                    name == NUMPY and condition != HEALTHY
-                ):
-                    continue
-                workloads.settle(client)
-                time_products(rival, questions, 2, np.inf)
-                with impose(client, seed):
-                    times[name][condition] += time_products(rival, questions, *turn)
-    for rival in rivals.values():
-        rival.close()
-    return times
+def _race(workload, names, conditions, effort):
+    cells = [(n, c) for n in names for c in conditions if n != NUMPY or c == HEALTHY]
+    limit = 1.0 if effort == QUICK else 3.0
+    with workloads.cluster() as client:
+        A, questions = workload.persist(client), workloads.Questions(workload)
+        rivals = {name: RIVALS[name](client, workload, A, limit) for name in names}
+        times = in_turns(client, rivals, cells, questions, effort)
+        for rival in rivals.values():
+            rival.close()
+    return {name: {c: times[name, c] for c in conditions} for name in names}
 
 
 def _cell(times):
@@ -86,55 +58,44 @@ def _cell(times):
 
 
 def _tabulate(report, workload, times):
-    rows = [[name, *(_cell(row[c]) for c in CONDITIONS)] for name, row in times.items()]
-    report.table(f"{workload.name}: median / p99, ms", ["", *CONDITIONS], rows)
+    rows = [
+        [name, *(_cell(row[c]) for c in _CONDITIONS)] for name, row in times.items()
+    ]
+    report.table(f"{workload.name}: median / p99, ms", ["", *_CONDITIONS], rows)
     counts = [len(t) for row in times.values() for t in row.values() if t]
     report.say(
         f"Up to {max(counts)} products in a cell; median {np.median(counts):.0f}."
     )
 
 
-def _tabulate_speedups(report, results):
-    rows = [
-        [matrix]
-        + [
-            f"{np.median(times[name][HEALTHY]) / np.median(times[PLAIN][HEALTHY]):.2f}"
-            for name in OURS.values()
-        ]
-        for matrix, times in results.items()
-    ]
-    report.table("Our healthy median over plain Dask's", ["", *OURS], rows)
-
-
 def run_tails(report, quick):
-    """Ours alone, in many more turns, as a 99th percentile needs."""
-    rows = []
-    for workload in _matrices(quick)[: 1 if quick else 2]:
-        with workloads.cluster() as client:
-            results = _race(client, workload, OURS.values(), QUICK if quick else TAILS)
-        for name, times in results.items():
-            healthy = np.percentile(times.pop(HEALTHY), [50, 99])
-            ratios = (np.percentile(t, [50, 99]) / healthy for t in times.values())
-            cells = ("{:.2f} / {:.2f}".format(*pair) for pair in ratios)
-            rows.append([workload.name, name, *cells])
-    header = ["", "", *list(CONDITIONS)[1:]]
-    report.table("Median / p99, over our own healthy ones", header, rows)
+    """Passing faults, in the many turns that a 99th percentile needs."""
+    workload = workloads.dense(*((240, 50) if quick else (8000, 10_000)))
+    conditions = (HEALTHY, "random throttles", "random freezes")
+    effort = QUICK if quick else Effort(8, 200, 1.0)
+    results = _race(workload, [*OURS.values(), SPECULATION], conditions, effort)
+    rows = [
+        [name, *(f"{_cell(times)} ({len(times)})" for times in row.values())]
+        for name, row in results.items()
+    ]
+    title = f"{workload.name}: median / p99, ms (products)"
+    report.table(title, ["", *conditions], rows)
 
 
 def run_kills(report, quick):
-    """A data worker is killed 20 ms into the sixth product. Its nanny replaces it."""
+    """A worker is killed 20 ms into the sixth product. Its nanny replaces it."""
     workload = workloads.dense(*((240, 50) if quick else (8000, 10_000)))
     questions, rows = workloads.Questions(workload), []
-    names = [PLAIN, *OURS.values()] if quick else [n for n in RIVALS if n != NUMPY]
+    names = OURS.values() if quick else [PLAIN, SPECULATION, *OURS.values()]
     with workloads.cluster() as client:
         for name in names:
             rival = RIVALS[name](client, workload, workload.persist(client), 30.0)
             victim = workloads.addresses(client)[-1]
             testing.freeze(client, victim).stop()  # Finds its process off the clock.
-            time_products(rival, questions, 5, np.inf)
+            time_products(rival, questions, 5)
             killer = threading.Timer(0.02, testing.kill, (client, victim))
             killer.start()
-            times = time_products(rival, questions, 10 if quick else 100, np.inf)
+            times = time_products(rival, questions, 10 if quick else 100)
             killer.join()
             rival.close()
             rows.append([name, _cell(times), ms(max(times)), f"{sum(times):.1f}"])
