@@ -1,67 +1,99 @@
-"""Growth with the rows, with the workers, and with a worker's threads."""
+"""Growth with the rows and with a worker's threads, and a run on many workers."""
 
+import contextlib
 from time import perf_counter
 
-import dask
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.costs import share_bytes
-from benchmarks.products import time_products
+from benchmarks import hosts, workloads
 from benchmarks.report import ms
 from benchmarks.rivals import Coded
+from benchmarks.timing import time_products
+from dask_cpcode import testing
+from dask_cpcode.codes.planner import Request
 
-_HEADER = ["encoding, s", "tasks, ms", "direct, ms", "largest share, MB"]
-#: Each worker watches itself. In one process, 64 of them would fill a core with that.
-_QUIET = {
-    "distributed.admin.system-monitor.interval": "1h",
-    "distributed.admin.tick.interval": "1h",
-    "distributed.admin.tick.cycle": "1h",
-    "distributed.admin.tick.limit": "1 day",
-    "distributed.worker.profile.enabled": False,
-}
+_HEADER = ["protected, s", "tasks, ms", "direct, ms", "largest share, MB"]
 
 
 def run(report, quick):
-    rounds, columns = (1, 20) if quick else (3, 2000)
+    columns, count = (20, 3) if quick else (1000, 20)
     with workloads.cluster() as client:
+        workloads.warm_up(client)
         rows = [
-            [f"{count:,}", *_measure(client, workloads.dense(count, columns), rounds)]
-            for count in (8000, 80_000)
+            [f"{size:,}", *_measure(client, workloads.dense(size, columns), count)]
+            for size in (8000, 80_000)
         ]
     report.table(f"Rows, with {columns:,} columns", ["rows", *_HEADER], rows)
 
-    workload, rows = workloads.dense(16_000, 50), []
-    for n in (6, 16) if quick else (6, 16, 64):
-        with dask.config.set(_QUIET), workloads.cluster(n, processes=False) as client:
-            rows.append([n, *_measure(client, workload, rounds)])
-    title = f"Workers, all inside the client's process, {workload.name}"
-    report.table(title, ["n", *_HEADER], rows)
-
-    workload, rows = workloads.dense(8000, columns * 2), []
-    for threads in (1, 2):
+    workload, rows = workloads.dense(8000, columns * 4), []
+    for threads in (2,) if quick else (1, 2):
         with workloads.cluster(1, threads) as client:
-            rows.append([threads, *_measure(client, workload, rounds)])
+            rows.append([threads, *_measure(client, workload, count, stragglers=0)])
     report.table(f"Threads of one worker, {workload.name}", ["threads", *_HEADER], rows)
 
+    _many_workers(report, 24 if quick else 144, 2 if quick else 10)
 
-def _measure(client, workload, rounds):
+
+def _measure(client, workload, count, **options):
     A, questions = workload.persist(client), workloads.Questions(workload)
-    Coded(client, workload, A, 60.0).close()
-    encodings, tasks, direct = [], [], []
-    for _ in range(rounds):
+    started = perf_counter()
+    tasks = Coded(client, workload, A, 60.0, **options)
+    protected = perf_counter() - started
+    direct = Coded(client, workload, A, 60.0, transport="direct", **options)
+    times = [time_products(rival, questions, count) for rival in (tasks, direct)]
+    largest = workloads.piece_bytes(client)[:, 0].max()
+    tasks.close()
+    direct.close()
+    medians = (ms(np.median(sample)) for sample in times)
+    return [f"{protected:.2f}", *medians, f"{largest / 1e6:.1f}"]
+
+
+def _many_workers(report, n, count):
+    """Each of s processes holds one worker of every set. Two more hold the others."""
+    request = Request()
+    stragglers, sets = request.arrange([0] * n, request.sizes(n)[1])
+    victims = [[members[-1 - at] for members in sets] for at in range(stragglers)]
+    others = sorted(set(range(n)).difference(*victims))
+    workload, rows = workloads.dense(600 * n, 500, chunks=n), []
+    questions = workloads.Questions(workload)
+    with hosts.cluster([*victims, others[::2], others[1::2]]) as client:
+        A, workers = workload.persist(client), workloads.addresses(client)
         started = perf_counter()
-        first = Coded(client, workload, A, 60.0)
-        encodings.append(perf_counter() - started)
-        second = Coded(client, workload, A, 60.0, transport="direct")
-        tasks += time_products(first, questions, 7 * rounds, np.inf)
-        direct += time_products(second, questions, 7 * rounds, np.inf)
-        largest = share_bytes(client).max()
-        first.close()
-        second.close()
-    return [
-        f"{np.median(encodings):.2f}",
-        ms(np.median(tasks)),
-        ms(np.median(direct)),
-        f"{largest / 1e6:.1f}",
-    ]
+        rivals = {"tasks": Coded(client, workload, A, 60.0)}
+        protected = perf_counter() - started
+        rivals["direct"] = Coded(client, workload, A, 60.0, transport="direct")
+        C = rivals["direct"].array
+        if (C.workers, C.k) != (workers, n - stragglers):
+            raise AssertionError("The positions are not those that were planned for.")
+        report.say(
+            f"{n} workers in {stragglers + 2} processes, {workload.name}, default "
+            f"arguments: {len(sets)} sets, {stragglers} stragglers in each, scheme "
+            f"{C.scheme}, protected after {protected:.1f} s."
+        )
+        for frozen in (0, 1, stragglers):
+            with contextlib.ExitStack() as faults:
+                for names in victims[:frozen]:
+                    faults.enter_context(testing.freeze(client, workers[names[0]]))
+                for transport, rival in rivals.items():
+                    cells = _both_ways(rival, questions, count, bool(frozen))
+                    rows.append([frozen * len(sets), frozen, transport, *cells])
+            workloads.settle(client)
+        for rival in rivals.values():
+            rival.close()
+    header = ["frozen", "in each set", "transport", "A, ms", "Aᵀ, ms", "decoded"]
+    report.table(f"{n} workers: median / slowest, every answer right", header, rows)
+
+
+def _both_ways(rival, questions, count, must_decode):
+    def decoded():
+        return rival.array.stats().decoded + rival.array.T.stats().decoded
+
+    before = decoded()
+    times = [time_products(rival, questions, count, transposed=t) for t in (0, 1)]
+    if np.inf in times[0] + times[1]:
+        raise AssertionError("A product got no answer.")
+    covered = decoded() - before
+    if must_decode and covered < 2 * count:
+        raise AssertionError("A product was not decoded, though workers were frozen.")
+    cells = (f"{ms(np.median(sample))} / {ms(max(sample))}" for sample in times)
+    return [*cells, f"{covered} of {2 * count}"]
