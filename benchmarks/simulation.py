@@ -1,141 +1,204 @@
-"""A simulation of the direct transport, for clusters larger than this machine.
+"""The direct transport on clusters larger than this machine, simulated by `model`."""
 
-The client sends x to one worker after another. A worker then reads its share at a
-fixed rate, and shares the cores with the other workers that are at work. Two numbers
-come from measurement: that rate, and the cost of one worker's messages.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
+from time import process_time
+from unittest import mock
 
 import numpy as np
 import psutil
+from scipy.stats import binom
 
-from benchmarks import workloads
-from benchmarks.conditions import CONDITIONS, HEALTHY
-from benchmarks.products import time_products
+from benchmarks import hosts, workloads
+from benchmarks.conditions import HEALTHY
+from benchmarks.model import Machine, Run, Shares, default_layout
 from benchmarks.report import ms, panels
-from benchmarks.rivals import OURS, RIVALS
-from dask_cpcode.codes.planner import MAX_WORKERS
+from benchmarks.rivals import BARE, OURS, RIVALS
+from benchmarks.timing import QUICK, Effort, in_turns, time_products
+from dask_cpcode.stripes import policy
 
 #: A straggler's speed, and the chance that a worker is one during a product.
 SLOW, CHANCE = 0.1, 0.01
 #: Bytes a second out of the client: 10 Gbit/s.
 BANDWIDTH = 1.25e9
 SHAPE = (1_000_000, 50_000)
-_UNCODED = "uncoded, direct"
-
-
-@dataclass(frozen=True)
-class Machine:
-    #: Bytes of a share that one core multiplies in a second.
-    rate: float
-    #: Seconds for the request to one worker and its reply, besides their bytes.
-    message: float
-    cores: float = inf
-    bandwidth: float = inf
-
-    def sending(self, columns, n):
-        """When each worker has x."""
-        return np.arange(1, n + 1) * (self.message + 8 * columns / self.bandwidth)
-
-    def product(self, shape, stragglers, speeds):
-        """Seconds until n - stragglers answer. ``speeds`` is (trials, n)."""
-        n = speeds.shape[1]
-        k = n - stragglers
-        rows = np.full(n, shape[0] / k)
-        rows[:stragglers] *= 1.125
-        with np.errstate(divide="ignore"):
-            alone = 8 * rows * shape[1] / self.rate / speeds
-        if self.cores >= n:
-            return np.sort(self.sending(shape[1], n) + alone, axis=1)[:, k - 1]
-        # Between two finishes, those still at work slow each other down alike.
-        order = alone.argsort(axis=1)
-        steps = np.diff(np.take_along_axis(alone, order, 1)[:, :k], axis=1, prepend=0)
-        demand = np.take_along_axis(speeds, order, 1)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        crowding = np.maximum(1, demand[:, :k] / self.cores)
-        return (steps * crowding).sum(axis=1) + n * self.message
+COUNTS = (16, 32, 64, 128, 256, 512, 1000)
+TARGET = 1.5
+_DIRECT = OURS["direct"]
+#: The speed of the last two workers.
+_CHECKED = {HEALTHY: 1.0, "2 throttled": SLOW, "2 frozen": 0.0}
 
 
 def run(report, quick):
-    workload = workloads.dense(*((2400, 500) if quick else (8000, 10_000)))
-    measured, tiny = _measure(workload, 1 if quick else 5)
-    cores, message = psutil.cpu_count(), tiny / workloads.WORKERS
-    busy = max(measured[_UNCODED, HEALTHY] - tiny, 1e-4) * min(cores, workloads.WORKERS)
-    here = Machine(workload.local.nbytes / busy, message, cores)
+    workload = workloads.dense(*((2400, 2000) if quick else (8000, 10_000)))
+    here, measured = _fit(workload, quick)
     report.say(
-        f"Fitted to the healthy uncoded run and a tiny one: {here.rate / 1e9:.1f} GB/s "
-        f"for each core, and {message * 1e3:.2f} ms for each worker's messages."
+        f"Fitted to a bare product and to three of other shapes: {here.rate / 1e9:.1f} "
+        f"GB/s for each core, {here.message * 1e3:.2f} ms of client time for each "
+        f"request, {here.bandwidth / 1e9:.1f} GB/s out of the client, and "
+        f"{here.latency * 1e3:.1f} ms more for a round trip."
     )
-    rows = []
-    for (name, condition), seconds in measured.items():
-        speeds = np.ones((1, workloads.WORKERS))
-        speeds[0, -2:] = {HEALTHY: 1, "2 throttled": SLOW, "2 frozen": 0}[condition]
-        predicted = here.product(workload.shape, 2 * (name != _UNCODED), speeds)[0]
-        ratio = f"{predicted / seconds:.2f}"
-        rows.append([name, condition, ms(seconds), ms(predicted), ratio])
+    layout = default_layout(workload.shape, workloads.WORKERS)
+    shares, rows = Shares(layout, 0, workload.shape[1]), []
+    for condition, speed in _CHECKED.items():
+        products = Run(here, shares)
+        for _ in range(5):
+            products.product({})
+        speeds = dict.fromkeys(shares.workers[-2:], speed)
+        simulated = np.median([products.product(speeds) for _ in range(30)])
+        seconds = measured[condition]
+        rows.append(
+            [condition, ms(seconds), ms(simulated), f"{simulated / seconds:.2f}"]
+        )
     report.table(
         f"The simulation against measured medians, {workload.name}",
-        ["", "condition", "measured, ms", "simulated, ms", "ratio"],
+        ["", "measured, ms", "simulated, ms", "ratio"],
         rows,
     )
-    _extrapolate(report, replace(here, cores=inf, bandwidth=BANDWIDTH))
+    machine = replace(here, cores=inf, bandwidth=BANDWIDTH)
+    extrapolate(report, machine, COUNTS[:2] if quick else COUNTS)
 
 
-def _measure(workload, rounds):
-    cases = [(_UNCODED, HEALTHY), (_UNCODED, "2 throttled")]
-    cases += [(OURS["direct"], c) for c in (HEALTHY, "2 throttled", "2 frozen")]
-    times, tiny_times = {case: [] for case in cases}, []
-    tiny, questions = workloads.dense(240, 10), workloads.Questions(workload)
-    with workloads.cluster() as client:
-        A = workload.persist(client)
-        rivals = {
-            name: RIVALS[name](client, workload, A, 60.0) for name, _ in cases[1:3]
-        }
-        ping = RIVALS[_UNCODED](client, tiny, tiny.persist(client), 60.0)
-        for seed in range(rounds):
-            tiny_times += time_products(ping, workloads.Questions(tiny), 50, np.inf)
-            for name, condition in cases:
-                with CONDITIONS[condition](client, seed):
-                    times[name, condition] += time_products(
-                        rivals[name], questions, 20, 2
-                    )
-    return {case: np.median(t) for case, t in times.items()}, np.median(tiny_times)
+def _fit(workload, quick):
+    n, count = workloads.WORKERS, 5 if quick else 100
+    with hosts.cluster([[name] for name in range(n)]) as client:
+
+        def probe(rows, columns):
+            """The median seconds of a product, and the client's mean CPU seconds."""
+            small = workloads.dense(rows, columns)
+            questions = workloads.Questions(small)
+            rival = RIVALS[_DIRECT](client, small, small.persist(client), 60.0)
+            times, started = time_products(rival, questions, count), process_time()
+            answers = [rival.matvec(questions.x(at)) for at in range(count)]
+            used = (process_time() - started) / count
+            for number, y in enumerate(answers):
+                questions.check(number, y)
+            rival.close()
+            return np.median(times), used
+
+        trip, message = probe(240, 10)[0], probe(3600, 500)[1] / n
+        wide_shape = (24, 10_000 if quick else 200_000)
+        wide = probe(*wide_shape)[0]
+        A, questions = workload.persist(client), workloads.Questions(workload)
+        rivals = {at: RIVALS[at](client, workload, A, 60.0) for at in (BARE, _DIRECT)}
+        cells = [(BARE, HEALTHY), *((_DIRECT, condition) for condition in _CHECKED)]
+        effort = QUICK if quick else Effort(4, 30, 1.0)
+        times = in_turns(client, rivals, cells, questions, effort)
+        for rival in rivals.values():
+            rival.close()
+
+    def beyond_trip(seconds):
+        return max(seconds - trip, seconds / 10)
+
+    cores = min(psutil.cpu_count(), n)
+    rate = workload.local.nbytes / beyond_trip(np.median(times[BARE, HEALTHY])) / cores
+    multiplying = 8 * np.prod(wide_shape) / rate / cores
+    sending = max(beyond_trip(wide) - multiplying, wide / 10)
+    bandwidth = n * 8 * wide_shape[1] / sending
+    machine = Machine(rate, message, bandwidth, max(0, trip - n * message), cores)
+    return machine, {c: np.median(times[_DIRECT, c]) for c in _CHECKED}
 
 
-def _extrapolate(report, machine):
-    rng, counts = np.random.default_rng(0), [16, 32, 64, 128, 256, 512, 1000]
-    codes = {"uncoded": 0, "stragglers=2": 2, "stragglers=4": 4}
-    speeds = [np.where(rng.random((4000, n)) < CHANCE, SLOW, 1.0) for n in counts]
-    curves = {
-        name: np.array(
-            [np.percentile(machine.product(SHAPE, s, v), [50, 99]) for v in speeds]
+def _outcomes(machine, shares, whole, back_to_back, rng):
+    """The times that one set can take, each with its chance.
+
+    Sampling would spend its time on products with no straggler, and miss those with
+    many. So each number of stragglers is run a few times, and weighed by its chance.
+    """
+    size, most = len(shares.workers), shares.layout.stragglers + 2
+    earlier = [Run(machine, shares).product({})] * 16
+
+    def chances(most):
+        exact = binom.pmf(range(most), size, CHANCE)
+        return enumerate([*exact, 1 - exact.sum()])
+
+    def speeds(count):
+        chosen = rng.choice(shares.workers, count, replace=False)
+        return dict.fromkeys(chosen.tolist(), SLOW)
+
+    for before, chance_before in chances(most - 1) if back_to_back else [(0, 1.0)]:
+        for now, chance in chances(most):
+            repeats = 3 if before + now else 1
+            for _ in range(repeats):
+                products = Run(machine, shares, earlier)
+                if before:
+                    products.product(speeds(before), at_least=whole)
+                yield products.product(speeds(now)), chance_before * chance / repeats
+
+
+def _percentiles(machine, layout, back_to_back=False):
+    """The healthy time, the median and the 99th percentile, of the slowest set."""
+    rng, parts = np.random.default_rng(0), []
+    indices = np.array_split(range(len(layout.sets)), min(3, len(layout.sets)))
+    # The last of each third of the sets, which gets x latest, stands for them all.
+    chosen = [Shares(layout, int(third[-1]), SHAPE[1]) for third in indices]
+    healthy = max(Run(machine, shares).product({}) for shares in chosen)
+    for third, shares in zip(indices, chosen, strict=True):
+        outcomes = _outcomes(machine, shares, healthy, back_to_back, rng)
+        parts.append((len(third), *np.array([*outcomes]).T))
+    times = np.sort(np.concatenate([part[1] for part in parts]))
+    done = np.prod(
+        [((own <= times[:, None]) @ p) ** count for count, own, p in parts], axis=0
+    )
+    return np.array([healthy, *times[np.searchsorted(done, [0.5, 0.99])]])
+
+
+def _uncoded(machine, n):
+    slow = np.random.default_rng(0).random((4000, n)) < CHANCE
+    arrives = np.arange(1, n + 1) * machine.sending(SHAPE[1]) + machine.latency
+    work = 8 * SHAPE[0] * SHAPE[1] / n / machine.rate
+    return np.percentile((arrives + work / np.where(slow, SLOW, 1)).max(1), [50, 99])
+
+
+def extrapolate(report, machine, counts):
+    rows, variants, curves = [], [], []
+    for n in counts:
+        # With so few columns, the same rows are cut into one turn of stripes.
+        layout = default_layout((SHAPE[0], n // 8), n)
+        healthy, median, p99 = _percentiles(machine, layout)
+        uncoded, sending = _uncoded(machine, n), n * machine.sending(SHAPE[1])
+        curves.append([[median, p99], uncoded, [sending] * 2])
+        rows.append(
+            [
+                n,
+                f"{len(layout.sets)} x {layout.stragglers}",
+                *map(ms, (healthy, median, p99)),
+                f"{p99 / healthy:.2f}",
+                " / ".join(map(ms, uncoded)),
+                f"{sending / healthy:.0%}",
+            ]
         )
-        for name, s in codes.items()
-    }
-    sending = [machine.sending(SHAPE[1], n)[-1] for n in counts]
+        eager = replace(machine, grace=0.0)
+        others = [_percentiles(machine, layout, True), _percentiles(eager, layout)]
+        with mock.patch.object(policy, "_LATE", 1.01):
+            others.append(_percentiles(eager, layout))
+        others.append(_percentiles(replace(machine, message=0, bandwidth=inf), layout))
+        variants.append([n, *(f"{high / usual:.2f}" for usual, _, high in others)])
+
     title = (
         f"Simulated: dense {SHAPE[0]:,} x {SHAPE[1]:,}, a core for each worker, "
-        f"{CHANCE:.0%} of workers at {SLOW:g} speed, 10 Gbit/s"
+        f"each at {SLOW:g} speed in {CHANCE:.0%} of products, 10 Gbit/s"
     )
-    rows = [
-        [
-            n,
-            *("{:.2f} / {:.2f}".format(*c[at]) for c in curves.values()),
-            f"{sending[at]:.2f}",
-        ]
-        for at, n in enumerate(counts)
-    ]
-    report.table(f"{title}; median / p99, s", ["n", *codes, "sending x"], rows)
+    header = ["n", "sets x stragglers", "healthy, ms", "median", "p99"]
+    header += [f"p99 over healthy (target {TARGET})", "uncoded median / p99"]
+    report.table(title, [*header, "sending x, of healthy"], rows)
+    report.say(
+        "Above, a straggler has caught up before the next product. Back to back, it "
+        "is still at work on the last one."
+    )
+    header = ["n", "back to back", "no grace", "no grace, late at 1.01", "x sent free"]
+    report.table("Simulated: p99 over healthy, with one change", header, variants)
+    report.plot("simulation", _plot(title, counts, np.array(curves)))
 
+
+def _plot(title, counts, curves):
     figure, axes = panels(2, sharey=True)
+    styles = {"coded, default arguments": "o-", "uncoded": "s-", "sending x": "k--"}
     for column, (axis, label) in enumerate(zip(axes, ("median", "p99"), strict=True)):
-        for name, curve in curves.items():
-            axis.loglog(counts, curve[:, column], "o-", label=name)
-        axis.loglog(counts, sending, "k--", label="sending x alone")
-        axis.axvline(MAX_WORKERS, c="grey", ls=":", label="the limit on n")
+        for at, (name, style) in enumerate(styles.items()):
+            axis.loglog(counts, curves[:, at, column], style, label=name)
         axis.set(title=label, xlabel="workers", xticks=counts, xticklabels=counts)
     axes[0].set_ylabel("seconds for one product")
     axes[0].legend(fontsize=8)
     figure.suptitle(title, fontsize=9)
-    report.plot("simulation", figure)
+    return figure

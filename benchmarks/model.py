@@ -1,0 +1,203 @@
+"""Forward products of one set of workers, as events in simulated time.
+
+Whom to ask and when is decided by the product's own policy, on a real layout. The
+model supplies the rest. The client sends to one worker after another, and reads no
+answer while it is busy. A worker multiplies its requests in order, at a fixed rate, and
+shares the cores with the others that are at work. There is no noise, and decoding and
+the answers' bytes cost nothing.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+
+from dask_cpcode import _config
+from dask_cpcode._choice import Chooser
+from dask_cpcode.cluster.client.tally import Paces, Timings
+from dask_cpcode.codes.planner import Request
+from dask_cpcode.stripes import parity, policy
+from dask_cpcode.stripes.holdings import Held, Holdings
+
+_SOON = 1e-12
+
+
+@dataclass(frozen=True)
+class Machine:
+    #: Bytes of a piece that one core multiplies in a second.
+    rate: float
+    #: The client's own seconds for each request.
+    message: float
+    #: Bytes a second out of the client.
+    bandwidth: float
+    #: The rest of a round trip, in seconds.
+    latency: float
+    cores: float = inf
+    grace: float = _config.duration("grace")
+
+    def sending(self, columns):
+        """Seconds to send x to one worker."""
+        return self.message + 8 * columns / self.bandwidth
+
+
+def default_layout(shape, n):
+    request = Request()
+    arranged = request.arrange(range(n), request.sizes(n)[1])
+    chooser = Chooser(request, shape, np.dtype(float), False, *arranged)
+    return chooser.layout(chooser.choose()[0])
+
+
+class Shares:
+    """What one set holds. A piece's worker is its position."""
+
+    def __init__(self, layout, index, columns):
+        self.layout, self.columns, self.workers = layout, columns, layout.sets[index]
+        #: The workers that get x before this set does.
+        self.ahead = sum(map(len, layout.sets[:index]))
+        self.nbytes, held = [], {}
+        for at in layout.stripes_by_set[index]:
+            stripe = layout.stripes[at]
+            for piece in layout.pieces(at, layout.forms):
+                slot = piece.slot
+                held[piece] = Held(stripe.positions[slot], len(held), at, slot)
+                if piece.form == "rows":
+                    rows = stripe.heights[stripe.strip_of(slot)]
+                else:
+                    groups = parity.group_count(max(stripe.heights), stripe.code)
+                    rows = groups * stripe.code.job_count(slot)
+                self.nbytes.append(8 * rows * columns)
+        self.holdings = Holdings.of(layout, index, held, "float")
+
+
+@dataclass
+class _Product:
+    usual: policy.Usual
+    history: policy.History = field(default_factory=policy.History)
+    ended: float | None = None
+    others: float = 0.0
+
+
+@dataclass
+class _Job:
+    product: _Product
+    request: policy.Request
+    arrives: float
+    #: Seconds of one core.
+    left: float
+
+
+class Run:
+    """Products in a row, with the bookkeeping of `cluster.client.product.Product`."""
+
+    def __init__(self, machine, shares, earlier=()):
+        self._machine, self._shares = machine, shares
+        self._rules = policy.Rules(False, False, machine.grace)
+        self._paces, self._timings = Paces(), Timings()
+        self._timings.recent.extend(earlier)
+        self._queues = {worker: deque() for worker in shares.workers}
+        self._now = self._link_free = 0.0
+
+    def product(self, speeds, at_least=0.0):
+        """Its seconds, at these speeds by worker. The next waits ``at_least``."""
+        machine, n, started = self._machine, self._shares.layout.n, self._now
+        product, sending = _Product(self._timings.usual), self._sending
+        self._link_free = started + self._shares.ahead * sending
+        wake_at = self._decide(product)
+        # Covers wait for the first requests to all the other sets.
+        self._link_free = max(self._link_free, started + n * sending)
+        finished = []
+        while self._now < (listens := started + n * machine.message):
+            finished += self._work(speeds, listens)
+        while True:
+            for job in finished:
+                self._answer(job)
+            if product.ended is None:
+                wake_at = self._decide(product)
+            if product.ended is not None:
+                wake_at = started + at_least
+                if self._now >= wake_at:
+                    return product.ended - started
+            finished = self._work(speeds, wake_at)
+
+    @property
+    def _sending(self):
+        return self._machine.sending(self._shares.columns)
+
+    def _work(self, speeds, until):
+        """Go on to the next event, and return the jobs that end with it."""
+        heads = [queue[0] for queue in self._queues.values() if queue]
+        running = {}
+        for job in heads:
+            if job.arrives > self._now:
+                until = min(until, job.arrives)
+            elif speed := speeds.get(job.request.worker, 1.0):
+                running[job.request.worker] = job, speed
+        crowding = max(1, sum(s for _, s in running.values()) / self._machine.cores)
+        ends = [self._now + job.left * crowding / s for job, s in running.values()]
+        until = min([until, *ends])
+        if until == inf:
+            raise RuntimeError("The simulated product would wait for ever.")
+        for job, speed in running.values():
+            job.left -= (until - self._now) * speed / crowding
+        self._now = until
+        pairs = zip(running, ends, strict=True)
+        return [self._queues[w].popleft() for w, end in pairs if end <= until + _SOON]
+
+    def _decide(self, product):
+        """Follow the policy until it waits. Returns when it wants to be woken."""
+        while True:
+            decision = policy.decide(
+                self._shares.holdings,
+                product.history,
+                self._paces.known,
+                product.usual,
+                self._rules,
+                self._now,
+            )
+            for request in decision.late:
+                request.late = True
+                self._paces.abandon(request, blame=True)
+            if decision.done:
+                self._settle(product)
+            if decision.attempt is None:
+                return inf if decision.wake_at is None else decision.wake_at
+            policy.commit(product.history, decision)
+            for request in decision.send:
+                self._send(product, request)
+
+    def _send(self, product, request):
+        if request.probe:
+            self._paces.abandon(request, blame=True)
+        self._link_free = max(self._link_free, self._now) + self._sending
+        arrives = self._link_free + self._machine.latency
+        nbytes = sum(self._shares.nbytes[piece.serial] for piece in request.pieces)
+        job = _Job(product, request, arrives, nbytes / self._machine.rate)
+        self._queues[request.worker].append(job)
+
+    def _answer(self, job):
+        job.request.state, job.request.ended_at = "answered", self._now
+        self._paces.settle(job.request)
+        if job.product.ended is not None:
+            self._learn(job.product, job.request)
+
+    def _settle(self, product):
+        product.ended, stragglers = self._now, self._shares.layout.stragglers
+        took, product.others = policy.measure(product.history, stragglers)
+        if took:
+            self._timings.recent.append(took)
+        for request in product.history.requests:
+            if request.state == "answered":
+                self._learn(product, request)
+            else:
+                self._paces.abandon(request, blame=False)
+
+    def _learn(self, product, request):
+        first = request.asked_at == product.history.attempts[0].started
+        if product.others and (first or request.late):
+            worker, grace = request.worker, self._machine.grace
+            rows = len(self._shares.holdings.own_rows.get(worker, ()))
+            pace = self._paces.of(worker)
+            self._paces.set(
+                worker, policy.learn(pace, request, rows, product.others, grace)
+            )
