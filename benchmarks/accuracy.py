@@ -1,78 +1,150 @@
-"""Measured error by code and dtype, beside the predicted amplification.
+"""Measured error by code and dtype, on the stripes of a real layout, with no cluster.
 
-The error is the worst row's, over |row| |x|, for a normal matrix whose rows span 1e15
-in size, and over the failure sets: all of them up to 500, or else a seeded sample of
-300 and every run of neighbours.
+A is normal, with rows that span 1e15 in size. A product's error is the worst row's,
+over ‖row‖ ‖x‖. A transpose's is the worst entry's, over Σ |b_i| ‖row_i‖.
+
+Roles rotate, so one set of missing workers tries n patterns of missing pieces. Every
+pattern is tried where there are up to 5,000, and else a run of neighbours and a seeded
+sample.
 """
 
 import itertools
 import math
 
 import numpy as np
-from dask_cpcode.encoding.layout import lay_out
-from dask_cpcode.encoding.product import Operand, RowFacts
-from dask_cpcode.encoding.recipe import MemorySource
 
 from benchmarks.report import Report, parser
-from dask_cpcode.codes.planner import Request, risks_half_the_digits
+from dask_cpcode._choice import Chooser
+from dask_cpcode.codes.planner import Request
+from dask_cpcode.stripes import parity
+from dask_cpcode.stripes.holdings import Held, Holdings
+from dask_cpcode.stripes.layout import PieceId, placed
+from dask_cpcode.stripes.operations import Forward, Outcome, Transposed
+from dask_cpcode.stripes.orders import carry_out
+from dask_cpcode.stripes.pieces import Rows, Tile
 
-CODES = [
-    *(("cp", n, k) for n, k in [(4, 3), (6, 4), (16, 14), (64, 62), (7, 4), (12, 8)]),
-    ("cp", 20, 16),
-    ("reed-solomon", 6, 4),
-    ("reed-solomon", 7, 4),
-    ("replicate", 6, 4),
-]
-DTYPES = [np.float64, np.complex128, np.float32]
+SIZES = {
+    "cp": [(4, 3), (6, 4), (16, 14), (7, 4), (12, 8), (20, 16)],
+    "quaternion": [(6, 4), (12, 8), (14, 8), (20, 16), (20, 12), (32, 24)],
+    "reed-solomon": [(6, 4), (7, 4), (12, 8)],
+    "replicate": [(6, 4)],
+}
+#: The dtypes of A and x, and whether A is transposed.
+CASES = {
+    "float64": (np.float64, np.float64, False),
+    "complex128": (np.complex128, np.complex128, False),
+    "float32": (np.float32, np.float32, False),
+    "float32 A, float64 x": (np.float32, np.float64, False),
+    "Aᵀ, float64": (np.float64, np.float64, True),
+    "Aᵀ, float32": (np.float32, np.float32, True),
+}
+COLUMNS, _ALL_UP_TO, _SAMPLE = 20, 5000, 50
 
 
-def failure_sets(n, count, rng):
-    if math.comb(n, count) <= 500:
-        return list(itertools.combinations(range(n), count))
-    runs = [range(start, start + count) for start in range(n - count + 1)]
-    return runs + [rng.choice(n, count, replace=False) for _ in range(300)]
+def missing_sets(n, count):
+    if math.comb(n, count) > _ALL_UP_TO:
+        rng = np.random.default_rng(0)
+        sample = (rng.choice(n, count, replace=False).tolist() for _ in range(_SAMPLE))
+        return [range(count), *sample]
+
+    def first_rotation(gone):
+        return min(tuple(sorted((at - by) % n for at in gone)) for by in gone)
+
+    return sorted(set(map(first_rotation, itertools.combinations(range(n), count))))
 
 
-def worst_error(code, dtype, rows):
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((rows, 100)) * 10 ** rng.uniform(-7.5, 7.5, (rows, 1))
-    x = rng.standard_normal(100)
-    if np.dtype(dtype).kind == "c":
-        A, x = (part * np.exp(7j * rng.random(part.shape)) for part in (A, x))
-    A, x = A.astype(dtype), x.astype(dtype)
-    wide = A.astype(np.result_type(dtype, np.longdouble))
-    exact, scale = wide @ x, np.linalg.norm(wide, axis=1) * np.linalg.norm(x)
+def encode(A, layout, form):
+    pieces = {}
+    for index, stripe in enumerate(layout.stripes):
+        strips = []
+        for slot in stripe.row_slots:
+            parts = [A[rows] for rows, _ in placed(stripe.rows(slot))]
+            strips.append(np.concatenate(parts))
+            rows = Rows(strips[-1].shape, A.dtype, [Tile(0, 0, strips[-1])])
+            pieces[PieceId(index, slot, "rows")] = rows
+        if stripe.code:
+            exponents = parity.exponents_of(strips, form, A.dtype)
+            dtype = parity.dtype_of(form, A.dtype)
+            made = parity.encode(
+                strips, exponents, stripe.code_of(form), stripe.parity_slots, dtype
+            )
+            pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}
+    return pieces
 
-    layout = lay_out([[size] for size in A.shape], A.dtype, code)
-    source = MemorySource(A, [layout])
-    tiles = [source.pieces(0, at, range(code.n)) for at in range(layout.pieces)]
-    facts = RowFacts(layout, [tile[0].facts for tile in tiles])
-    operand = Operand(layout, x, facts)
-    answers = [
-        np.concatenate([tile[at].multiply(operand.sent) for tile in tiles])
-        for at in range(code.n)
-    ]
-    results = (
-        operand.finish({at: y for at, y in enumerate(answers) if at not in gone}, facts)
-        for gone in failure_sets(code.n, code.stragglers, rng)
-    )
-    return max((abs(y - exact) / scale).max() for y in results)
+
+class Case:
+    """One encoded matrix and one operand. A piece's worker is its position."""
+
+    def __init__(self, scheme, n, k, rows, dtype, x_dtype, transposed):
+        rng = np.random.default_rng(0)
+        sizes = 10 ** rng.uniform(-7.5, 7.5, rows)
+        A = rng.standard_normal((rows, COLUMNS)) * sizes[:, None]
+        # In the transpose, every row gets a like part in the sum.
+        x = rng.standard_normal(rows if transposed else COLUMNS)
+        x = x / sizes if transposed else x
+        if np.dtype(dtype).kind == "c":
+            A, x = (part * np.exp(7j * rng.random(part.shape)) for part in (A, x))
+        A, x = A.astype(dtype), x.astype(x_dtype)
+        wide = A.astype(np.result_type(dtype, np.longdouble))
+        norms = np.linalg.norm(wide, axis=1)
+        self._exact = x @ wide if transposed else wide @ x
+        self._scale = abs(x) @ norms if transposed else norms * np.linalg.norm(x)
+
+        request = Request(n, k, scheme=scheme)
+        chooser = Chooser(
+            request, A.shape, A.dtype, False, *request.arrange(range(n), k)
+        )
+        self.layout = layout = chooser.layout(scheme)
+        assert len(layout.sets) == 1
+        self._operation = (Transposed if transposed else Forward)(layout, x, True)
+        form = self._operation.form
+        pieces = encode(A, layout, form)
+        held = {
+            p: Held(layout.stripes[p.stripe].positions[p.slot], serial, *p[:2])
+            for serial, p in enumerate(pieces)
+        }
+        self._pieces = list(pieces.values())
+        self._holdings = Holdings.of(layout, 0, held, form)
+
+    def error(self, missing):
+        selection = self._holdings.select(dict.fromkeys(missing, 0))
+        assert selection.covered or self.layout.copies
+        exponents = {
+            at: self._pieces[pieces[0].serial].exponents
+            for at, pieces in selection.covered.items()
+        }
+        asks = list(selection.by_worker.values())
+        answers = [
+            carry_out(o, [(i, self._pieces[s], None) for i, s in enumerate(o.serials)])
+            for o in self._operation.orders(asks, selection, exponents)
+        ]
+        outcome = Outcome(selection, list(zip(asks, answers, strict=True)), exponents)
+        return (
+            abs(self._operation.finish([outcome]) - self._exact) / self._scale
+        ).max()
 
 
 def main():
     options = parser(__doc__).parse_args()
     report = Report(options.out, "accuracy")
-    rows, table = 400 if options.quick else 20_000, []
-    for scheme, n, k in CODES[:2] if options.quick else CODES:
-        code = Request().code(scheme, n, k, rows)
-        errors = (
-            f"{worst_error(code, dtype, rows):.0e}"
-            + " (warns)" * risks_half_the_digits(code.amplification, dtype)
-            for dtype in DTYPES
-        )
-        table.append([scheme, n, k, f"{code.amplification:.2g}", *errors])
-    header = ["scheme", "n", "k", "amplification", *(d.__name__ for d in DTYPES)]
-    report.table(f"Worst error, {rows:,} x 100", header, table)
+    rows, table = 600 if options.quick else 8000, []
+    for scheme, sizes in SIZES.items():
+        for n, k in sizes[:1] if options.quick else sizes:
+            cases = [Case(scheme, n, k, rows, *case) for case in CASES.values()]
+            tried = missing_sets(n, n - k)
+            errors = np.max([[c.error(gone) for c in cases] for gone in tried], axis=0)
+            every = math.comb(n, k) <= _ALL_UP_TO
+            table.append(
+                [
+                    scheme,
+                    f"({n},{k})",
+                    "all" if every else f"{len(tried) * n:,}",
+                    f"{cases[0].layout.amplification:.2g}",
+                    *(f"{float(error):.0e}" for error in errors),
+                ]
+            )
+    header = ["scheme", "(n,k)", "patterns", "amplification", *CASES]
+    report.table(f"Worst error, {rows:,} x {COLUMNS}", header, table)
 
 
 if __name__ == "__main__":
