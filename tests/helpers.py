@@ -1,5 +1,6 @@
 """Clusters, matrices and checks that the tests share."""
 
+import contextlib
 import functools
 import itertools
 import logging
@@ -14,10 +15,11 @@ import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 import scipy.io
 import scipy.sparse
-from distributed import Client, wait
+from distributed import Client, SchedulerPlugin, wait
 
 from dask_cpcode import _local, coded, testing
 
@@ -165,6 +167,47 @@ def on_scheduler(client, function):
         return function(client.cluster.scheduler)
 
     return client.sync(run)
+
+
+@contextlib.contextmanager
+def process_of(client, address):
+    """The worker's process, which is running again afterwards."""
+    process = psutil.Process(client.run(os.getpid, workers=[address])[address])
+    try:
+        yield process
+    finally:
+        process.resume()
+
+
+@contextlib.contextmanager
+def paused(client, workers):
+    """Pause workers, as Dask does when their memory runs low."""
+
+    def set_status(dask_worker, name):
+        dask_worker.status = type(dask_worker.status)[name]
+
+    client.run(set_status, name="paused", workers=workers)
+    try:
+        yield
+    finally:
+        client.run(set_status, name="running", workers=workers)
+
+
+@contextlib.contextmanager
+def recording(client, name, note):
+    """A list of ``note(task)``, for each task with ``name`` that goes to a worker."""
+    scheduler, seen = client.cluster.scheduler, []
+
+    class Record(SchedulerPlugin):
+        def transition(self, key, start, finish, *args, **kwargs):
+            if finish == "processing" and name in str(key):
+                seen.append(note(scheduler.tasks[key]))
+
+    on_scheduler(client, lambda s: s.add_plugin(Record(), name="record"))
+    try:
+        yield seen
+    finally:
+        on_scheduler(client, lambda s: s.remove_plugin("record"))
 
 
 def piece_keys(client):

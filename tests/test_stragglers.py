@@ -28,9 +28,12 @@ from helpers import (
     normal,
     on_scheduler,
     patient,
+    paused,
     persisted,
     pieces_held,
+    process_of,
     real_matrix,
+    recording,
     scattered,
     under_way,
 )
@@ -50,16 +53,6 @@ def C(request, client):
 
 def product_tasks(client):
     return on_scheduler(client, lambda s: [k for k in s.tasks if "product" in str(k)])
-
-
-@contextlib.contextmanager
-def process_of(client, address):
-    """The worker's process, which is running again afterwards."""
-    process = psutil.Process(client.run(os.getpid, workers=[address])[address])
-    try:
-        yield process
-    finally:
-        process.resume()
 
 
 @allow_waste
@@ -289,19 +282,13 @@ def test_busy_with_a_users_long_task(client, C):
 
 
 def test_paused_for_memory(client, C):
-    def set_status(dask_worker, name):
-        dask_worker.status = type(dask_worker.status)[name]
-
-    paused = C.workers[4:]
-    client.run(set_status, name="paused", workers=paused)
-    try:
+    resting = C.workers[4:]
+    with paused(client, resting):
         for _ in range(5):
             assert_accurate(C @ x, A, x)
         assert C.stats().decoded == 5
-        assert not any(C.stats()[w]["used"] for w in paused)
-        eventually(lambda: all(C.stats()[w]["straggling"] for w in paused))
-    finally:
-        client.run(set_status, name="running", workers=paused)
+        assert not any(C.stats()[w]["used"] for w in resting)
+        eventually(lambda: all(C.stats()[w]["straggling"] for w in resting))
 
 
 def test_an_error_in_our_task(client, C):
@@ -344,24 +331,14 @@ def test_cut_off_from_the_client_alone(cluster, monkeypatch, log, transport, cou
 
 
 def test_product_tasks_are_bound_to_their_workers_by_resources(client):
-    ran = []
+    def note(task):
+        (resource,) = task.resource_restrictions
+        owners = list(client.cluster.scheduler.resources[resource])
+        return task.processing_on.address, owners, task.worker_restrictions or None
 
-    class Record(SchedulerPlugin):
-        def transition(self, key, start, finish, *args, worker=None, **kwargs):
-            if finish == "memory" and "product" in str(key):
-                task, state = scheduler.tasks[key], scheduler.workers[worker]
-                assert not task.worker_restrictions
-                (resource,) = task.resource_restrictions
-                ran.append((worker, list(scheduler.resources[resource]), state.address))
-
-    scheduler = client.cluster.scheduler
-    on_scheduler(client, lambda s: s.add_plugin(Record(), name="record"))
-    try:
-        with patient(A) as C:
-            C @ x
-            assert sorted(ran) == [(w, [w], w) for w in sorted(C.workers)]
-    finally:
-        on_scheduler(client, lambda s: s.remove_plugin("record"))
+    with patient(A) as C, recording(client, "cpcode-product", note) as ran:
+        C @ x
+        assert sorted(ran) == [(w, [w], None) for w in sorted(C.workers)]
 
 
 @pytest.mark.parametrize("chunks", [7, 129, (1000, 3), -1])
