@@ -134,7 +134,7 @@ class Refresh(NamedTuple):
 
     token: str
     retry: bool = False
-    #: Parity that A needs from now on.
+    #: Parity that A needs from now on, or "rows" if no parity will do.
     form: Form | None = None
 
 

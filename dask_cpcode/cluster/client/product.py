@@ -116,7 +116,8 @@ class Product:
         array, alarm = self._array, None
         assert self._operation is not None
         array.check()
-        array.want(self._operation.form)
+        if self._operation.form == "wide":
+            array.want("wide")
         if self._options.timeout is not None:
             alarm = self._loop.call_later(self._options.timeout, self._time_out)
         array.products.add(self)
@@ -339,6 +340,8 @@ class Product:
         waited = monotonic() - self._started
         if waited > 1:
             self._array.session.note_activity()
+            if self._operation and self._operation.form == "rows":
+                self._array.want("rows")
         if not self._done.done() and is_slow(waited, self._tally.median, self._reports):
             self._reports += 1
             logger.warning(

@@ -208,11 +208,7 @@ class RemoteArray:
             await self.send(Refresh(self.token, retry=True))
 
     def want(self, form: Form) -> None:
-        if (
-            form == "wide"
-            and form not in self._forms_asked
-            and not self.layouts[0].copies
-        ):
+        if form not in self._forms_asked and not self.layouts[0].copies:
             self._forms_asked.add(form)
             link.spawn(self.session.call(Refresh(self.token, form=form)))
 

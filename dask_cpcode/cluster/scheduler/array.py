@@ -82,7 +82,9 @@ class ArrayState:
 
     def refresh(self, retry: bool = False, form: Form | None = None) -> None:
         matrix = self.tables[0]
-        if form and form not in matrix.forms:
+        if form == "rows":
+            matrix.needs_rows = True
+        elif form and form not in matrix.forms:
             matrix.forms += (form,)
         if retry:
             self.builds.retry()
@@ -152,9 +154,9 @@ class ArrayState:
         for table in self.tables.values():
             planner = repairs.Planner(
                 table,
-                self._monitor,
                 self.homes,
                 self.builds.claimed(table),
+                self._monitor.responsive - self.builds.given_up.keys(),
                 self.builds.free(),
                 self._patience,
                 self._serials.__next__,

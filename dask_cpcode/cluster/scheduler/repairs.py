@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from dask_cpcode.cluster.messages import Copy, Encode, Load, Peel, Peer
 from dask_cpcode.cluster.scheduler.table import Table
-from dask_cpcode.cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode.stripes.holdings import Held
 from dask_cpcode.stripes.layout import Form, PieceId, Ranges, height
 
@@ -33,10 +32,11 @@ class Planner:
     """One look at a table. Rows come first, as products can start with them."""
 
     table: Table
-    monitor: WorkerMonitor
     homes: Sequence[Peer | None]
     #: The pieces that builds are making already.
     claimed: Set[PieceId]
+    #: The workers that respond, and whose builds do not keep failing.
+    able: Set[Peer]
     #: The workers that can start a build now.
     free: Set[Peer]
     patience: float
@@ -71,7 +71,7 @@ class Planner:
     def _home(self, piece: PieceId) -> Peer | None:
         """The worker of a piece's position, if it can take on work."""
         home = self.homes[self.table.position(piece)]
-        return home if home in self.monitor.responsive else None
+        return home if home in self.able else None
 
     def _at_home(self, piece: PieceId) -> bool:
         record = self.table.records.get(piece)
@@ -173,8 +173,8 @@ class Planner:
         if not away or stripe.code is None:
             return
         hosts = [self.homes[position] for position in stripe.positions]
-        able = [peer for peer in hosts if peer in self.monitor.responsive]
-        covered = all(
+        able = [peer for peer in hosts if peer in self.able]
+        covered = not table.needs_rows and all(
             len(list(self._codeword(index, form))) >= stripe.code.k
             for form in table.forms
         )

@@ -53,6 +53,8 @@ class Table:
         self.stale: dict[int, set[int]] = {}
         #: Since when each piece has waited for the source.
         self.waiting: dict[PieceId, float] = {}
+        #: Whether products come that parity cannot cover.
+        self.needs_rows = False
         self.sparse = False
         self.ever_loaded = False
         self._checksums: dict[tuple[int, int], int] = {}
