@@ -37,18 +37,14 @@ class Route:
     async def call(self, message: Any) -> Any:
         """Raises `OSError` if the worker is out of reach."""
         packed = link.pack(message)
-        if not self._relayed:
-            if self._check_at is None:
-                self._check_at = monotonic() + _DOUBT
-            try:
-                reply = await self._direct.send(packed)
-            except OSError:
-                if not self._relayed:
-                    raise
-            else:
-                self._check_at = monotonic() + _DOUBT if self.in_use else None
-                return link.unpack(reply)
-        return link.unpack(await self._relay(packed))
+        if self._relayed:
+            return link.unpack(await self._relay(packed))
+        if self._check_at is None:
+            self._check_at = monotonic() + _DOUBT
+        # A call that a detour cuts short is not sent again: it may have arrived.
+        reply = await self._direct.send(packed)
+        self._check_at = monotonic() + _DOUBT if self.in_use else None
+        return link.unpack(reply)
 
     def watch(self) -> None:
         """Called now and then, to look into a worker that does not answer."""

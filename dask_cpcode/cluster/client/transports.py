@@ -126,6 +126,7 @@ class Graphs:
         self.resources: Mapping[Peer, Sequence[str]] = {}
         self._id = uuid.uuid4().hex[:12]
         self._numbers = itertools.count()
+        self._running: dict[Future, Peer] = {}
         self._kept: tuple[Future, Peer, float] | None = None
 
     def submit(self, workers: Sequence[Peer], notes: Mapping[str, Any]) -> list[Future]:
@@ -152,20 +153,28 @@ class Graphs:
             ):
                 return list(self.client.get(graph, keys, sync=False))
 
-        return contextvars.Context().run(submit)
+        futures = contextvars.Context().run(submit)
+        self._running.update(zip(futures, workers, strict=True))
+        return futures
 
     def retire(self, future: Future, worker: Peer) -> None:
+        del self._running[future]
         # While one task is left, Dask keeps their group. For each new group it would
         # start a span, and it never forgets a span.
         if future.status == "finished" and worker in self.resources:
-            self.tidy(always=True)
+            if self._kept:
+                self._kept[0].release()
             self._kept = future, worker, monotonic() + _LINGER
         else:
             future.release()
 
-    def tidy(self, always: bool = False) -> None:
+    def tidy(self) -> None:
+        """Release the tasks that could never run again, or need no longer stay."""
+        for future, worker in self._running.items():
+            if worker not in self.resources:
+                future.release()
         if self._kept:
             future, worker, until = self._kept
-            if always or monotonic() > until or worker not in self.resources:
+            if monotonic() > until or worker not in self.resources:
                 future.release()
                 self._kept = None

@@ -146,6 +146,8 @@ class CodedArrayPlugin(SchedulerPlugin):
     def _on_made(self, array: ArrayState | None, worker: Peer, made: Made) -> None:
         owner = f"cpcode-{made.token}"
         keys = [piece_key(made.token, piece.serial) for piece in made.pieces]
+        if any(key in self._scheduler.tasks for key in keys):
+            return  # The client sent it again, as its reply was lost.
         for key, piece in zip(keys, made.pieces, strict=True):
             internals.adopt(self._scheduler, owner, key, worker.address, piece.nbytes)
         if array and array.builds.on_made(worker, made):
