@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import pickle
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
+import dask
 import numpy as np
+from dask.utils import parse_timedelta
 from distributed.comm import Comm
 from distributed.protocol import to_serialize
 
 from dask_cpcode.cluster import internals
 from dask_cpcode.cluster.messages import NAME, Peer
+
+logger = logging.getLogger("dask_cpcode")
 
 T = TypeVar("T")
 #: A message as Dask's comms carry it. The scheduler relays one without opening it.
@@ -94,11 +99,21 @@ async def while_connected(comm: Comm, work: Awaitable[T]) -> T:
         task.cancel()
 
 
-def spawn(coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-    """A task that is kept until it ends, and whose error need not be looked at."""
+def spawn(
+    coroutine: Coroutine[Any, Any, T], on_error: Callable[[str], None] | None = None
+) -> asyncio.Task[T]:
+    """A task that is kept until it ends. A failure goes to ``on_error``, in words."""
+
+    def report(task: asyncio.Task[T]) -> None:
+        if on_error and not task.cancelled() and (error := task.exception()):
+            logger.error("A background task failed.", exc_info=error)
+            on_error(f"a background task raised {error!r}")
+
     task = asyncio.ensure_future(coroutine)
     _running.add(task)
     task.add_done_callback(_forget)
+    if on_error:
+        task.add_done_callback(report)
     return task
 
 
@@ -136,7 +151,7 @@ class Link:
     async def send(self, packed: Packed, fresh: bool = False) -> Packed:
         reply = await self.exchange({"op": NAME, **packed}, fresh)
         if not isinstance(reply, Mapping):
-            raise OSError(f"{self.peer.address} no longer serves coded arrays.")
+            raise OSError(f"{self.peer.address} says that our plugin was removed.")
         if "body" not in reply:
             cause = reply.get("exception_text", reply)
             raise RuntimeError(f"{self.peer.address} refused a request: {cause}")
@@ -152,12 +167,16 @@ class Link:
                 comm = self._idle.pop()
             else:
                 attempt = self._busy[call] = spawn(self._connect())
+                # Dask's own limit does not cover the handshake.
+                setting = dask.config.get("distributed.comm.timeouts.connect")
+                limit = parse_timedelta(setting)
                 try:
-                    await asyncio.wait([attempt])
+                    await asyncio.wait([attempt], timeout=limit)
                 finally:
                     attempt.cancel()
-                if attempt.cancelled():
-                    raise OSError(f"Gave up connecting to {self.peer.address}.")
+                if not attempt.done() or attempt.cancelled():
+                    address = self.peer.address
+                    raise OSError(f"Could not connect to {address} in {limit:g} s.")
                 comm = attempt.result()
             self._busy[call] = comm
             reply = await _exchange(comm, message)

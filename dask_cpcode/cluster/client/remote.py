@@ -57,7 +57,7 @@ class RemoteArray:
         #: Products under way, and the calls that they have made.
         self.products: set[Any] = set()
         self.calls: dict[asyncio.Task[Any], Peer] = {}
-        self.graphs = Graphs(session.client) if session.client else None
+        self.graphs = Graphs(session.client, self.end) if session.client else None
         self._demand = Demand(session.client) if session.client else None
         self._changed = asyncio.Event()
         self._derived: dict[Any, Any] = {}
@@ -66,7 +66,9 @@ class RemoteArray:
         self._forms_asked: set[Form] = set()
         self._told_of_loss = False
         self._survey_after = 0.0
-        self._following = contextvars.Context().run(link.spawn, self._follow())
+        self._following = contextvars.Context().run(
+            link.spawn, self._follow(), self.end
+        )
         session.arrays[token] = self
         session.keep_watch()
 

@@ -212,7 +212,11 @@ class Session:
                 await asyncio.sleep(_INTERVAL)
                 arrays: list[Watched] = list(self.arrays.values())
                 for array in arrays:
-                    array.watch()
+                    try:
+                        array.watch()
+                    except Exception as error:
+                        logger.exception("Could not look after a coded array.")
+                        array.end(f"looking after it raised {error!r}")
                 for worker, route in list(self._routes.items()):
                     if route.in_use or any(worker in a.workers for a in arrays):
                         route.watch()

@@ -88,7 +88,7 @@ class Tasks(Direct):
             self._completed.add(future)
         if not self._following:
             self._following = True
-            spawn(self._follow())
+            spawn(self._follow(), self._graphs.on_error)
         return calls
 
     async def _follow(self) -> None:
@@ -120,8 +120,8 @@ async def _failure(future: Future) -> BaseException:
 class Graphs:
     """Submits one array's product tasks."""
 
-    def __init__(self, client: Client) -> None:
-        self.client = client
+    def __init__(self, client: Client, on_error: Callable[[str], None]) -> None:
+        self.client, self.on_error = client, on_error
         #: The user's own resources on each worker.
         self.resources: Mapping[Peer, Sequence[str]] = {}
         self._id = uuid.uuid4().hex[:12]
