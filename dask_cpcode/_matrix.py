@@ -125,7 +125,7 @@ class Matrix:
 
     def _known(self, session: Session) -> RemoteArray | None:
         array: RemoteArray | None = session.arrays.get(self.token)
-        return array if array and array.report.version and not session.fault() else None
+        return array if array and array.use() and not session.fault() else None
 
     async def started(self, session: Session) -> RemoteArray:
         """The array, once the scheduler has reported on it."""

@@ -121,7 +121,7 @@ class Close(NamedTuple):
 
 
 class Follow(NamedTuple):
-    """The reply is the next `Report` after ``version``, or None after a while."""
+    """The reply is the next `Report`, pickled, and new layouts; or else None."""
 
     token: str
     version: int
@@ -203,7 +203,6 @@ class Report(NamedTuple):
     shares: Sequence[Share] = ()
     tables: Mapping[int, TableReport] = {}
     losses: Sequence[str] = ()
-    layouts: Mapping[int, Layout] = {}
     #: Why the array is gone, if it is.
     closed: str | None = None
 

@@ -16,6 +16,7 @@ from dask_cpcode.cluster.client.tally import ProductTally, Timings
 from dask_cpcode.cluster.messages import MissingPieceError
 from dask_cpcode.stripes import policy
 from dask_cpcode.stripes.holdings import Holdings
+from dask_cpcode.stripes.layout import PieceId
 from dask_cpcode.stripes.operations import Exponents, Operation, Outcome, Swept
 from dask_cpcode.stripes.orders import Answer, Order
 from dask_cpcode.stripes.policy import Attempt, History, Request
@@ -257,13 +258,12 @@ class Product:
         if isinstance(error, OSError | MissingPieceError):
             # The scheduler is about to move or rebuild the piece, or else it will pass.
             request.state = "lost"
-            current = {
-                held.serial
-                for t in array.report.tables.values()
-                for held in t.held.values()
-            }
+            table = array.report.tables.get(self._table)
+            held = table.held if table else {}
+            forms = ("rows", self._operation.form if self._operation else "rows")
             if isinstance(error, OSError) or all(
-                p.serial in current for p in request.pieces
+                any(held.get(PieceId(p.stripe, p.slot, form)) == p for form in forms)
+                for p in request.pieces
             ):
                 array.paces.abandon(request, blame=True)
                 self._loop.call_later(REST, _rested, array, request)

@@ -6,6 +6,8 @@ import asyncio
 import contextlib
 import contextvars
 import logging
+import pickle
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from time import monotonic
@@ -40,6 +42,8 @@ logger = logging.getLogger("dask_cpcode")
 
 #: Seconds before a worker that was out of reach is asked again.
 REST = 0.2
+#: Seconds after which a worker stops following an array, and drops its connections.
+_IDLE = 30.0
 
 
 class RemoteArray:
@@ -66,6 +70,7 @@ class RemoteArray:
         self._forms_asked: set[Form] = set()
         self._told_of_loss = False
         self._survey_after = 0.0
+        self._used_at, self._using = monotonic(), threading.Lock()
         self._following = contextvars.Context().run(
             link.spawn, self._follow(), self.end
         )
@@ -83,22 +88,22 @@ class RemoteArray:
         while not self.report.closed:
             request = Follow(self.token, self.report.version, frozenset(self.layouts))
             try:
-                report = await self.session.call(request)
+                news = await self.session.call(request)
             except Exception as error:
                 failures += 1
                 if failures > 1 or not isinstance(error, OSError):
                     self.end(self.session.fault() or f"its scheduler is lost ({error})")
                 continue
             failures = 0
+            report: Report | None = news and pickle.loads(news[0])
             if report and report.closed:
                 self.end(report.closed)
             elif report:
-                self._update(report)
+                self._update(report, self.layouts | news[1])
 
-    def _update(self, report: Report) -> None:
-        known = self.layouts | dict(report.layouts)
+    def _update(self, report: Report, known: Mapping[int, Layout]) -> None:
         self.layouts = {number: known[number] for number in report.tables}
-        self.report, self._derived = report._replace(layouts={}), {}
+        self.report, self._derived = report, {}
         held = [
             piece for table in report.tables.values() for piece in table.held.values()
         ]
@@ -154,6 +159,11 @@ class RemoteArray:
         for product in list(self.products):
             product.watch()
         client = self.session.client
+        with self._using:
+            if self.products:
+                self._used_at = monotonic()
+            elif client is None and monotonic() - self._used_at > _IDLE:
+                self.end("it was idle")
         if client and self.graphs and self._demand:
             self.graphs.tidy()
             vacant = any(share.status == "vacant" for share in self.report.shares)
@@ -163,6 +173,12 @@ class RemoteArray:
                 self._demand.want(len(self.report.shares), threads)
             else:
                 self._demand.drop()
+
+    def use(self) -> bool:
+        """From any thread: whether it is known and open. It then stays followed."""
+        with self._using:
+            self._used_at = monotonic()
+            return bool(self.report.version and not self.report.closed)
 
     @property
     def computing(self) -> bool:

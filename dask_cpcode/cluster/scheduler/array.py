@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import itertools
 import logging
+import pickle
 from collections import Counter, deque
 from collections.abc import Callable
 from time import monotonic
@@ -27,7 +28,7 @@ from dask_cpcode.cluster.scheduler.builds import Builds
 from dask_cpcode.cluster.scheduler.sources import ChunkSource, Source
 from dask_cpcode.cluster.scheduler.table import Table
 from dask_cpcode.cluster.scheduler.workers import WorkerMonitor
-from dask_cpcode.stripes.layout import Form
+from dask_cpcode.stripes.layout import Form, Layout
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -58,6 +59,9 @@ class ArrayState:
         self.builds = Builds(self.token, monitor, changed)
         self.report = Report(0)
         self.reported = asyncio.Event()
+        #: The report, pickled once for all followers, and its tables' layouts.
+        self.pickled = b""
+        self.layouts: dict[int, Layout] = {}
         #: Whether anything has happened since the last report.
         self.dirty = True
         self._serials = itertools.count(1)
@@ -176,6 +180,8 @@ class ArrayState:
 
     def _publish(self, report: Report) -> None:
         self.report = report._replace(version=self.report.version + 1)
+        self.pickled = pickle.dumps(self.report, 5)
+        self.layouts = {at: self.tables[at].layout for at in report.tables}
         self.reported.set()
         self.reported = asyncio.Event()
 

@@ -204,19 +204,17 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._update()
         return array.report.version
 
-    async def _follow(self, request: Follow) -> Report | None:
+    async def _follow(self, request: Follow) -> Any:
         array = self._arrays.get(request.token)
         if array is None:
-            return Report(0, closed=_UNKNOWN)
+            return pickle.dumps(Report(0, closed=_UNKNOWN)), {}
         if array.report.version <= request.version:
             with contextlib.suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(array.reported.wait(), _FOLLOW_LIMIT)
         if array.report.version <= request.version:
             return None
-        new = array.tables.keys() - request.known
-        return array.report._replace(
-            layouts={at: array.tables[at].layout for at in new}
-        )
+        new = array.layouts.keys() - request.known
+        return array.pickled, {number: array.layouts[number] for number in new}
 
     # Upkeep
 
