@@ -12,7 +12,8 @@ ATTRIBUTES = {
     "client": "connection_args rpc.deserializers",
     "cluster": "_adaptive",
     "scheduler": """handlers connection_args resources worker_send update_data
-        client_desires_keys client_releases_keys remove_client extensions""",
+        client_desires_keys client_releases_keys remove_client extensions
+        transitions running""",
     "worker": """handlers stream_handlers extensions connection_args update_data
         state.total_resources state.available_resources state.nthreads
         state.all_running_tasks state.constrained""",

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 from dask.typing import Key
@@ -55,7 +56,7 @@ def takes_pickle(client: Client) -> bool:
     return allowed is None or "pickle" in allowed
 
 
-# 2. Giving a running worker a resource, and taking it back
+# 2. Where tasks may run: a resource for a running worker, and lifted restrictions
 
 
 def give_resource(scheduler: Scheduler, address: str, name: str) -> None:
@@ -112,6 +113,13 @@ def set_resource(worker: Worker, name: str, wanted: Callable[[], bool]) -> None:
         state.available_resources.pop(name, None)
 
 
+def place(scheduler: Scheduler, keys: Iterable[Key]) -> None:
+    """Find workers for the tasks that had none before their restrictions went."""
+    waiting = [key for key in keys if scheduler.tasks[key].state == "no-worker"]
+    if waiting and scheduler.running:
+        scheduler.transitions(dict.fromkeys(waiting, "processing"), f"{NAME}-lift")
+
+
 # 3. Keys that belong to no client: the two halves of `Client.scatter`, and holding
 
 
@@ -119,20 +127,36 @@ def store(worker: Worker, key: Key, value: Any) -> int:
     return int(worker.update_data({key: value})["nbytes"][key])
 
 
-def adopt(scheduler: Scheduler, owner: str, key: Key, address: str, size: int) -> None:
-    scheduler.update_data(who_has={key: [address]}, nbytes={key: size}, client=owner)
+class Holds:
+    """The keys that we keep on the scheduler, each for as often as it is held.
 
+    One name owns them all, as Dask keeps a log for every owner that it has had.
+    """
 
-def hold(scheduler: Scheduler, owner: str, keys: Iterable[Key]) -> None:
-    scheduler.client_desires_keys([k for k in keys if k in scheduler.tasks], owner)
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._counts: Counter[Key] = Counter()
 
+    def adopt(self, key: Key, address: str, nbytes: int) -> None:
+        """Record and hold a value that a worker has stored."""
+        self._scheduler.update_data(who_has={key: [address]}, nbytes={key: nbytes})
+        self.hold([key])
 
-def release(scheduler: Scheduler, owner: str, keys: Iterable[Key] | None) -> None:
-    """With None, all the owner's keys, and the owner."""
-    if owner in scheduler.clients and keys is None:
-        scheduler.remove_client(owner)
-    elif owner in scheduler.clients and keys:
-        scheduler.client_releases_keys(list(keys), owner, f"{NAME}-release")
+    def hold(self, keys: Collection[Key]) -> None:
+        self._counts.update(keys)
+        self._scheduler.client_desires_keys(keys, NAME)
+
+    def release(self, keys: Collection[Key]) -> None:
+        self._counts.subtract(keys)
+        free = [key for key in keys if self._counts[key] <= 0]
+        for key in free:
+            del self._counts[key]
+        if free and NAME in self._scheduler.clients:
+            self._scheduler.client_releases_keys(free, NAME, f"{NAME}-release")
+
+    def leave(self) -> None:
+        if not self._counts and NAME in self._scheduler.clients:
+            self._scheduler.remove_client(NAME)
 
 
 # 4. Looking into published datasets

@@ -43,10 +43,12 @@ class ArrayState:
         self,
         scheduler: Scheduler,
         monitor: WorkerMonitor,
+        holds: internals.Holds,
         changed: Callable[[], None],
         request: Open,
     ) -> None:
         self._scheduler, self._monitor = scheduler, monitor
+        self._holds = holds
         self.token = request.table.token
         self.homes: list[Peer | None] = list(request.workers)
         self._pool, self._patience = request.pool, request.patience
@@ -73,8 +75,10 @@ class ArrayState:
         scheduler, monitor = self._scheduler, self._monitor
         source = Source(request.client)
         if request.chunks:
-            source = ChunkSource(scheduler, monitor, request)
-        table = Table(scheduler, monitor, self.token, request.layout, source)
+            source = ChunkSource(scheduler, monitor, self._holds, request)
+        table = Table(
+            scheduler, monitor, self._holds, self.token, request.layout, source
+        )
         self.tables[request.number] = table
         self.dirty = True
 
@@ -127,7 +131,6 @@ class ArrayState:
     def close(self, reason: str) -> None:
         for number in list(self.tables):
             self.drop_table(number)
-        internals.release(self._scheduler, f"cpcode-{self.token}", None)
         self._publish(Report(0, closed=reason))
 
     def workers(self) -> set[Peer]:

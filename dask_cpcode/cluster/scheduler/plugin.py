@@ -56,6 +56,7 @@ class CodedArrayPlugin(SchedulerPlugin):
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         self._monitor = WorkerMonitor(scheduler, self._wake)
+        self._holds = internals.Holds(scheduler)
         self._steering = Steering(scheduler)
         self._arrays: dict[str, ArrayState] = {}
         self._timer: asyncio.TimerHandle | None = None
@@ -79,7 +80,6 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._wake()
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
-        self._steering.lift()
         self._wake()
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
@@ -114,9 +114,9 @@ class CodedArrayPlugin(SchedulerPlugin):
         for array in filter(None, (self._arrays.get(m.token) for m in markers)):
             array.users = {k for k in array.users if k in scheduler.tasks} | set(keys)
         avoid = {address for marker in markers for address in marker.avoid}
-        silent = {peer.address for peer in self._monitor.silent}
-        allowed = scheduler.workers.keys() - silent - avoid
-        if 0 < len(allowed) < len(scheduler.workers):
+        avoid |= {peer.address for peer in self._monitor.silent}
+        allowed = {peer.address for peer in self._monitor.responsive} - avoid
+        if allowed and not avoid.isdisjoint(scheduler.workers):
             self._steering.steer(tasks, allowed)
 
     def transition(  # type: ignore[override]
@@ -144,16 +144,17 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._wake()
 
     def _on_made(self, array: ArrayState | None, worker: Peer, made: Made) -> None:
-        owner = f"cpcode-{made.token}"
         keys = [piece_key(made.token, piece.serial) for piece in made.pieces]
         if any(key in self._scheduler.tasks for key in keys):
             return  # The client sent it again, as its reply was lost.
         for key, piece in zip(keys, made.pieces, strict=True):
-            internals.adopt(self._scheduler, owner, key, worker.address, piece.nbytes)
+            self._holds.adopt(key, worker.address, piece.nbytes)
         if array and array.builds.on_made(worker, made):
             array.dirty = True
         else:
-            internals.release(self._scheduler, owner, keys if array else None)
+            self._holds.release(keys)
+            if not self._arrays:
+                self._holds.leave()
 
     # Requests
 
@@ -181,7 +182,9 @@ class CodedArrayPlugin(SchedulerPlugin):
                 return await self._follow(message)
             case Open(table=table):
                 self._monitor.refresh()
-                state = ArrayState(self._scheduler, self._monitor, self._wake, message)
+                state = ArrayState(
+                    self._scheduler, self._monitor, self._holds, self._wake, message
+                )
                 self._arrays[table.token] = state
                 messages.open_tokens.add(table.token)
         token = message.table.token if isinstance(message, Open) else message.token
@@ -243,6 +246,7 @@ class CodedArrayPlugin(SchedulerPlugin):
     def _update(self) -> None:
         started = monotonic()
         self._monitor.refresh()
+        self._steering.lift({peer.address for peer in self._monitor.responsive})
         for token, array in list(self._arrays.items()):
             try:
                 if self._in_use(array):
@@ -296,6 +300,8 @@ class CodedArrayPlugin(SchedulerPlugin):
             array.close(reason)
         if not self._arrays:
             self._datasets.clear()
+            self._steering.lift(set())
+            self._holds.leave()
 
     def _close_all(self, reason: str) -> None:
         for token in list(self._arrays):
@@ -303,7 +309,6 @@ class CodedArrayPlugin(SchedulerPlugin):
 
     def uninstall(self) -> None:
         self._close_all("its plugin was removed from the scheduler")
-        self._steering.lift()
         self._monitor.refresh()
         if self._monitor.grant_resources(set()):
             self._closed = True

@@ -86,14 +86,18 @@ class ChunkSource(Source):
     """A persisted A is held for repairs, and a lazy one only until it is loaded."""
 
     def __init__(
-        self, scheduler: Scheduler, monitor: WorkerMonitor, table: AddTable
+        self,
+        scheduler: Scheduler,
+        monitor: WorkerMonitor,
+        holds: internals.Holds,
+        table: AddTable,
     ) -> None:
         super().__init__(table.client)
         assert table.chunks is not None
         self._scheduler, self._monitor = scheduler, monitor
         self._keys, self._edges, self._lazy = table.chunks
         self._dtype = table.layout.dtype
-        self._owner = f"cpcode-{table.token}-{table.number}"
+        self._holds = holds
         self._columns = [
             (index, start, stop - start)
             for index, (start, stop) in enumerate(itertools.pairwise(self._edges[1]))
@@ -101,7 +105,7 @@ class ChunkSource(Source):
         ]
         keys = set(itertools.chain(*self._keys))
         self._held = keys & scheduler.tasks.keys()
-        internals.hold(scheduler, self._owner, self._held)
+        holds.hold(self._held)
         #: The chunks that the client has been asked for, and has yet to submit.
         self._asked: set[Key] = set()
         self._restarted: set[Key] = set()
@@ -172,14 +176,16 @@ class ChunkSource(Source):
                 for j, _, _ in self._columns:
                     homes.setdefault((i, j), Counter())[peer] += len(part)
         wanted = {self._keys[i][j] for i, j in homes}
-        self._held &= self._scheduler.tasks.keys()
+        forgotten = {key for key in self._held if key not in self._scheduler.tasks}
+        self._holds.release(forgotten)
+        self._held -= forgotten
         self.computing = any(self._state(key) == "coming" for key in wanted)
         if not self._lazy:
             return
         unwanted = self._held - wanted
         again = self._stalled(self._held & wanted)
         self._restarted |= again
-        internals.release(self._scheduler, self._owner, unwanted | again)
+        self._holds.release(unwanted | again)
         self._held -= unwanted | again
         if self.fault or not wanted:
             self._asked.clear()
@@ -220,11 +226,7 @@ class ChunkSource(Source):
 
         tasks = [self._scheduler.tasks[key] for key in keys]
         stalled: set[Key] = set()
-        if (
-            able
-            and self._scheduler.unrunnable
-            and self._looked != self._monitor.version
-        ):
+        if able and self._looked != self._monitor.version:
             self._looked = self._monitor.version
             stalled = _leading_to(tasks, abandoned)
         if able and silent and self.client:
@@ -233,7 +235,7 @@ class ChunkSource(Source):
 
     def on_graph(self, keys: Iterable[Key]) -> None:
         if came := self._asked.intersection(keys):
-            internals.hold(self._scheduler, self._owner, came)
+            self._holds.hold(came)
             self._asked -= came
             self._held |= came
 
@@ -243,10 +245,12 @@ class ChunkSource(Source):
     def restart(self) -> None:
         super().restart()
         self._asked.clear()
+        self._holds.release(self._held)
+        self._held.clear()
         self.why_lost = "its data was wiped too"
 
     def close(self) -> None:
-        internals.release(self._scheduler, self._owner, None)
+        self._holds.release(self._held)
 
 
 def usable_workers(monitor: WorkerMonitor) -> tuple[str, ...] | None:

@@ -8,13 +8,16 @@ from dask.typing import Key
 from distributed import Scheduler
 from distributed.scheduler import TaskState
 
+from dask_cpcode.cluster import internals
+
 
 class Steering:
     """No task ever starts twice, and none that Dask would queue is restricted."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
-        self._restricted: set[Key] = set()
+        #: The keys that are restricted to each set of addresses.
+        self._restricted: dict[frozenset[str], set[Key]] = {}
 
     def steer(self, keys: Collection[Key], allowed: set[str]) -> None:
         """Restrict the tasks of a new graph that feed or use a product."""
@@ -35,15 +38,25 @@ class Steering:
             )
         ]
         scheduler.set_restrictions(dict.fromkeys(chosen, allowed))
-        self._restricted = {*self._known(), *chosen}
+        earlier = self._restricted.get(frozenset(allowed), ())
+        still = {key for key in earlier if key in scheduler.tasks}
+        self._restricted[frozenset(allowed)] = still.union(chosen)
 
-    def lift(self) -> None:
-        """Before so many workers leave that a task has none."""
-        self._scheduler.set_restrictions(dict.fromkeys(self._known()))
-        self._restricted.clear()
-
-    def _known(self) -> set[Key]:
-        return {key for key in self._restricted if key in self._scheduler.tasks}
+    def lift(self, able: set[str]) -> None:
+        """Free the tasks none of whose workers is ``able`` to run them any more."""
+        tasks = self._scheduler.tasks
+        for allowed, keys in list(self._restricted.items()):
+            if able.isdisjoint(allowed):
+                ours = [
+                    k
+                    for k in keys
+                    if k in tasks and tasks[k].worker_restrictions == allowed
+                ]
+                self._scheduler.set_restrictions(dict.fromkeys(ours))
+                internals.place(self._scheduler, ours)
+                del self._restricted[allowed]
+            elif not any(key in tasks for key in keys):
+                del self._restricted[allowed]
 
 
 def _closure(

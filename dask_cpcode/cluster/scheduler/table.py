@@ -38,11 +38,13 @@ class Table:
         self,
         scheduler: Scheduler,
         monitor: WorkerMonitor,
+        holds: internals.Holds,
         token: str,
         layout: Layout,
         source: Source,
     ) -> None:
         self._scheduler, self._monitor, self._token = scheduler, monitor, token
+        self._holds = holds
         self.layout = layout
         self.source = source
         self.forms = layout.forms
@@ -97,8 +99,7 @@ class Table:
             self.unsettled.add(piece.stripe)
 
     def release(self, serial: int) -> None:
-        key = piece_key(self._token, serial)
-        internals.release(self._scheduler, f"cpcode-{self._token}", [key])
+        self._holds.release([piece_key(self._token, serial)])
 
     def accept(self, worker: Peer, step: Any, stored: list[Stored]) -> None:
         """Take the pieces that one step has made, in place of older ones."""
