@@ -133,6 +133,12 @@ def compact(block: Block) -> Block:
     return block
 
 
+def is_misaligned(chunk: Any) -> bool:
+    if scipy.sparse.issparse(chunk) and chunk.format == "csr":
+        return not all(part.flags.aligned for part in _buffers(chunk))
+    return type(chunk) is np.ndarray and not chunk.flags.aligned
+
+
 def values(block: Block) -> np.ndarray:
     """The stored entries, as a view."""
     return block if isinstance(block, np.ndarray) else block.data

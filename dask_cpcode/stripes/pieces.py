@@ -161,7 +161,7 @@ class Rows:
 
 def _suits_blas(block: Block) -> bool:
     if not isinstance(block, np.ndarray):
-        return bool(block.data.flags.aligned)
+        return not blocks.is_misaligned(block)
     return block.flags.aligned and min(block.strides) == block.itemsize
 
 

@@ -171,6 +171,7 @@ class _Fetcher:
 
     async def cut(self, where: Cut) -> tuple[Block, bool]:
         if where.worker.id == self._worker.id:
+            await self._store.align(where.request.key)
             return await cut(self._store, where.request)
         return await self._call(where.worker, where.request), False
 

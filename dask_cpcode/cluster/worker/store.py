@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import copy
 import pickle
 from typing import Any
 
@@ -18,6 +19,7 @@ from dask_cpcode.cluster.messages import (
     Unreadable,
     piece_key,
 )
+from dask_cpcode.stripes.blocks import is_misaligned
 from dask_cpcode.stripes.pieces import Parity, Rows
 
 #: Seconds between looks for chunks that have left.
@@ -37,6 +39,17 @@ class PieceStore:
             return self._worker.data[key]
         except KeyError:
             raise MissingPieceError(f"{key} is not on {self.peer.address}.") from None
+
+    async def align(self, key: Key) -> None:
+        """Swap a chunk for an equal one that BLAS can read, so that views can serve.
+
+        A chunk that came in a message lies at any byte of that message's buffer.
+        """
+        chunk, data = self.chunk(key), self._worker.data
+        if is_misaligned(chunk):
+            aligned = await asyncio.to_thread(copy.deepcopy, chunk)
+            if data.get(key) is chunk:
+                data[key] = aligned
 
     def get(self, token: str, serial: int) -> Any:
         try:
