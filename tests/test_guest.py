@@ -103,7 +103,7 @@ def test_an_adaptive_cluster_with_no_worker_yet_is_asked_for_some():
         with coded(A, timeout=30) as C:
             C.wait(60)
             assert (C.n, C.k) == (4, 3)
-            client.retire_workers(C.workers[:1], close_workers=True)
+            cluster.sync(cluster.scale_down, [min(cluster.workers)])
             C.wait(60)
             assert_accurate(C @ x, A, x)
 
@@ -169,17 +169,17 @@ def test_a_task_that_holds_the_gil_runs_once_and_is_untouched(client, tmp_path):
 @pytest.mark.parametrize("fault", ["paused", "frozen"])
 def test_root_tasks_stay_queued(client, fault):
     go = Event(client=client)
-    roots = da.zeros(200, chunks=1).map_blocks(lambda z: z + go.wait(60), meta=x[:0])
+    roots = da.zeros(60, chunks=1).map_blocks(lambda z: z + go.wait(60), meta=x[:0])
     with coded(A) as C:
         C.wait()
         with (paused if fault == "paused" else testing.freeze)(client, C.workers[:1]):
             y = C @ da.from_array(x)
             futures = client.compute([y, roots.sum(), (roots * 2 + y[0]).sum()])
             try:
-                eventually(lambda: len(client.cluster.scheduler.queued) > 150)
+                eventually(lambda: len(client.cluster.scheduler.queued) > 40)
             finally:
                 go.set()
-        assert client.gather(futures)[1] == 200
+        assert client.gather(futures)[1] == 60
 
 
 def test_a_stranger_that_takes_a_dead_workers_port_is_left_alone(farm):

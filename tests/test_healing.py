@@ -1,5 +1,6 @@
 """Workers die, retire and stay frozen; the shares come back with no call from us."""
 
+import asyncio
 import os
 import signal
 import threading
@@ -8,7 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, WorkerPlugin
+from distributed import Client, Event, WorkerPlugin
 from helpers import (
     SCHEMES,
     TRANSPORTS,
@@ -300,6 +301,64 @@ def test_killed_while_encoding(client, tmp_path):
         assert (tmp_path / "died").exists()
     finally:
         client.unregister_worker_plugin("die")
+
+
+def test_a_worker_whose_builds_keep_failing_holds_no_product_up(client):
+    def sabotage(dask_worker):
+        async def build(request):
+            raise MemoryError("no room on this worker")
+
+        dask_worker.extensions["cpcode"]._builder.build = build
+
+    def mend(dask_worker):
+        del dask_worker.extensions["cpcode"]._builder.build
+
+    workers = sorted(client.nthreads())
+    coded(A).close()
+    client.run(sabotage, workers=workers[:1])
+    with coded(scatter_rows(client, A, workers), timeout=60) as C:
+        try:
+            assert_accurate(C @ x, A, x)
+            with pytest.raises(NotEnoughWorkersError, match="no room on this worker"):
+                C.wait()
+        finally:
+            client.run(mend, workers=workers[:1])
+        assert_accurate(decoded_product(client, C, x), A, x)
+
+
+def test_a_death_with_no_spare_leaves_no_task_and_stops_no_product(farm):
+    def answer_but_never_finish(dask_worker):
+        extension = dask_worker.extensions["cpcode"]
+
+        async def run_task(key, run=extension.run_task):
+            await run(key)
+            await asyncio.Event().wait()
+
+        extension.run_task = run_task
+
+    client, vector = farm.client, np.append(np.inf, x[1:])
+    farm.add(3)
+    with coded(A, timeout=60) as C:
+        C.wait()
+        client.run(answer_but_never_finish, workers=C.workers[:1])
+        assert_accurate(C @ x, A, x)
+        testing.kill(client, C.workers[0])
+        np.testing.assert_array_equal(C @ vector, A @ vector)
+        eventually(lambda: not on_scheduler(client, lambda s: len(s.unrunnable)))
+
+
+def test_a_steered_task_is_not_stranded_when_its_workers_go(farm):
+    client, go = farm.client, Event()
+    slow, quick = farm.add(2)
+    with coded(A, timeout=60) as C:
+        C.wait()
+        vector = da.from_delayed(dask.delayed(lambda: go.wait(60) * x)(), (40,), float)
+        with testing.freeze(client, slow):
+            future = client.compute(C @ vector)
+            eventually(lambda: client.processing()[quick])
+        testing.kill(client, quick)
+        go.set()
+        assert_accurate(future.result(60), A, x)
 
 
 def test_a_waiting_product_fails_when_its_client_or_scheduler_goes(farm):
