@@ -36,7 +36,8 @@ class Targets:
             lazy = DaskSource(session, table)
             if np.isnan(shape).any():
                 session.block(lazy.measure(None))
-            session.block(lazy.locate()) if not lazy.lazy else None
+            if not lazy.lazy:  # The scheduler must know its futures.
+                session.block(lazy.locate())
             shape, source = tuple(map(sum, lazy.sizes)), lazy
         else:
             self._whole = np.array(table)

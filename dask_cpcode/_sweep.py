@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-#: ``step(z, table_rows) -> (slopes, sums)``, picklable and pure. See `stripes.losses`.
-Step: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-#: Entries of z in one call of a step, so that its temporaries stay in cache.
-_TILE = 2**15
+from dask_cpcode._passes import Targets, check_length, one_pass
+from dask_cpcode.array import CodedArray
+from dask_cpcode.stripes.orders import Step, apply_step
 
 
 class Sweep:
@@ -27,12 +24,14 @@ class Sweep:
 
     def __init__(self, C: Any, table: Any) -> None:
         self._operator = aslinearoperator(C)
-        self._table: np.ndarray | None = np.asarray(table)
-        if len(self._table) != C.shape[0]:
-            raise ValueError(
-                f"The matrix has {C.shape[0]} rows, but there are {len(self._table)} "
-                "targets. Pass one for each row."
-            )
+        self._lease = C._as_given() if isinstance(C, CodedArray) else None
+        self._table: Targets | np.ndarray | None
+        # A task has no client to load targets with, and so keeps them itself.
+        if self._lease and self._lease.check().session.client:
+            self._table = Targets(self._lease.check(), table)
+        else:
+            self._table = np.asarray(table)
+            check_length(C.shape[0], len(self._table))
 
     def __call__(self, x: np.ndarray, step: Step) -> tuple[np.ndarray, np.ndarray]:
         """Return ``Aᴴ @ slopes`` and ``sums``, added up over all rows.
@@ -45,15 +44,12 @@ class Sweep:
         operator, table = self._operator, self._table
         if table is None:
             raise ValueError("Cannot use the targets: close() has released them.")
+        if isinstance(table, Targets):
+            assert self._lease is not None
+            matrix, options = self._lease.check(), self._lease.options
+            return one_pass(matrix, x, options, lambda *both: both, True, step, table)  # type: ignore[no-any-return]
         z = _apply(operator.matvec, operator.matmat, x)
-        height = max(_TILE // x.shape[1], 256)
-        tiles = [
-            step(z[start : start + height], table[start : start + height])
-            for start in range(0, len(z), height)
-        ]
-        slopes = np.concatenate([tile[0] for tile in tiles])
-        with np.errstate(all="ignore"):
-            sums = np.sum([tile[1] for tile in tiles], axis=0)
+        slopes, sums = apply_step(step, z, table)
         # The product of a vector that is not finite may wait for stragglers.
         if not np.isfinite(slopes).all():
             return np.full((len(x), slopes.shape[1]), np.nan, slopes.dtype), sums
@@ -61,6 +57,8 @@ class Sweep:
 
     def close(self) -> None:
         """Release the table. The matrix stays open."""
+        if isinstance(self._table, Targets):
+            self._table.close()
         self._table = None
 
     def __enter__(self) -> Sweep:

@@ -192,6 +192,10 @@ class CodedArray(Algebra):
         )
         return y
 
+    def _as_given(self) -> _Lease | None:
+        """The lease, if this is A itself: only then can targets lie beside its rows."""
+        return None if self._side or self._conjugate else self._lease
+
     def _fused(self, right: Any) -> Multiply | None:
         if not (
             isinstance(right, CodedArray)

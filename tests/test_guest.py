@@ -98,7 +98,7 @@ def test_products_count_as_activity_and_an_open_array_does_not():
 
 
 def test_an_adaptive_cluster_with_no_worker_yet_is_asked_for_some():
-    with local_cluster(0, processes=False) as cluster, Client(cluster) as client:
+    with local_cluster(0, processes=False) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=4, interval="50ms")
         with coded(A, timeout=30) as C:
             C.wait(60)

@@ -29,6 +29,7 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
+from dask_cpcode.solvers import objective
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 
@@ -330,6 +331,35 @@ def test_the_gram_matrix_takes_one_round_trip_and_survives_stragglers(client, sc
             for _ in range(2):
                 np.testing.assert_allclose((C.T @ C) @ z, Z.T @ Z @ z, atol=1e-9)
         assert C.stats().rescued == 2
+
+
+@pytest.mark.parametrize("scheme", ["cp", "replicate"])
+def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, scheme):
+    workers, w = sorted(client.nthreads()), normal(40)
+    targets = scatter_rows(client, b[:, None], workers[::-1])[:, 0]
+    residual = A @ w - b
+
+    def check(f):
+        value, gradient = f(w)
+        assert value == pytest.approx(residual @ residual / 1200, rel=1e-12)
+        np.testing.assert_allclose(gradient, residual @ A / 600, atol=1e-11)
+
+    with patient(scatter_rows(client, A, workers), scheme=scheme) as C:
+        f = objective(C, targets)
+        before = C.stats().products
+        check(f)
+        assert (C.stats().products, C.T.stats().products) == (before + 1, 0)
+        assert f._data._sweep._table._whole is None  # Nothing as long as the rows came.
+    with coded(scatter_rows(client, A, workers), scheme=scheme, timeout=30) as C:
+        f = objective(C, targets)
+        C.wait()
+        testing.kill(client, C.workers[1:3])
+        check(f)
+        C.wait(60)
+        before = C.stats().rescued
+        with testing.freeze(client, C.workers[3:5]):
+            check(f)
+        assert C.stats().rescued == before + 1
 
 
 def test_many_stragglers_in_several_sets_at_once():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 #: ``(rows @ x, the table's rows)`` to the weights of the transpose, and sums.
+#: It is picklable and pure; see `losses`.
 Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 #: The weights of a piece's rows and, for parity, the odd rows that they include.
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]

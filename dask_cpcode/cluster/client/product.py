@@ -6,7 +6,7 @@ import asyncio
 import logging
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dask_cpcode._errors import NotEnoughWorkersError
 from dask_cpcode.cluster.client import transports
@@ -260,7 +260,7 @@ class Product:
             request.state = "lost"
             table = array.report.tables.get(self._table)
             held = table.held if table else {}
-            forms = ("rows", self._operation.form if self._operation else "rows")
+            forms: Any = ("rows", self._operation.form if self._operation else "rows")
             if isinstance(error, OSError) or all(
                 any(held.get(PieceId(p.stripe, p.slot, form)) == p for form in forms)
                 for p in request.pieces
