@@ -16,6 +16,7 @@ import numpy as np
 
 from dask_cpcode import _accuracy, _config
 from dask_cpcode._choice import Chooser, sample_rows
+from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._matrix import Matrix
 from dask_cpcode.cluster.client import discovery
 from dask_cpcode.cluster.client.demand import Demand
@@ -187,7 +188,14 @@ class Opening:
                 "again, or pass stragglers=0 if that is what you want."
             )
             _accuracy.warn(UserWarning(message))
-        if self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
+        if reason and not chooser.is_accurate(scheme):
+            message = (
+                f"storage={request.storage!r} needs sets of {len(layout.sets[0])} workers, "
+                f"in which decoding can magnify rounding error {spec.amplification:.2g} "
+                "times. Raise storage, or leave it out."
+            )
+            _accuracy.warn(AccuracyWarning(message))
+        elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
             _accuracy.check_code(spec)
             matrix.warned.add("code")
         chooser.check_storage(scheme)

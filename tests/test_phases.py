@@ -373,7 +373,7 @@ def test_many_stragglers_in_several_sets_at_once():
         for options, count in (({}, 4), ({"n": 14, "k": 8}, 6)):
             with coded(matrix, transport="direct", timeout=60, **options) as C:
                 C.wait(60)
-                assert C.scheme == ("quaternion" if options else "cp")
+                assert C.scheme == "quaternion"
                 with paused(client, C.workers[4 : 4 + count]):
                     assert_accurate(C @ matrix[0], matrix, matrix[0])
                     assert_accurate_transposed(matrix[:, 0] @ C, matrix, matrix[:, 0])

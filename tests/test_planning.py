@@ -126,7 +126,9 @@ def test_a_scattered_matrix_is_warned_of_and_auto_replicates_it(client, wrap):
     [
         (normal(600, 40), 6, 4, "cp"),
         (normal(5, 5), 6, 4, "cp"),
-        (normal(9000, 9, dtype="f4"), 16, 14, "cp"),
+        (normal(9000, 9), 8, 6, "cp"),
+        (normal(9000, 9, dtype="f4"), 6, 4, "cp"),
+        (normal(9000, 9), 16, 14, "quaternion"),
         (np.ones((9000, 9), "i1"), 6, 4, "cp"),
         (banded(9000, 30), 6, 4, "cp"),
         (normal(9000, 40), 14, 8, "quaternion"),
@@ -136,7 +138,7 @@ def test_a_scattered_matrix_is_warned_of_and_auto_replicates_it(client, wrap):
         (normal(6, 90_000), 6, 4, "replicate"),
         (scattered(9000, 9000, 0.001), 6, 4, "replicate"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_auto_takes_cp_where_it_is_accurate_and_compact(matrix, n, k, scheme):
     assert chooser_for(matrix, n, k).choose()[0] == scheme
@@ -150,6 +152,19 @@ def test_auto_puts_little_more_than_half_of_a_on_a_worker(name):
     array = offline(matrix, scheme=plan(matrix, n=6).recommended)
     held = array.by_position(lambda _, piece: piece.nbytes)
     assert held.max() <= 0.56 * blocks.nbytes(matrix)
+
+
+@pytest.mark.parametrize(("dtype", "limit"), [("f8", 1e-13), ("f4", 2e-5)])
+@pytest.mark.parametrize(
+    ("n", "k"), [(6, 4), (8, 6), (10, 8), (20, 18), (14, 8), (21, 13)]
+)
+@pytest.mark.parametrize("rows", [900, 9000])
+def test_auto_keeps_the_promise_on_rows_that_lie_along_x(dtype, limit, n, k, rows):
+    rng = np.random.default_rng(0)
+    matrix, x = rng.uniform(1, 2, (rows, 1)).astype(dtype), np.array([1.7], dtype)
+    array = offline(matrix, n, k, chooser_for(matrix, n, k).choose()[0])
+    for missing in (range(n - k), *(rng.choice(n, n - k, False) for _ in range(8))):
+        assert_accurate(array.forward(x, list(missing)), matrix, x, limit)
 
 
 def test_choosing_computes_a_lazy_matrix_once(client, tmp_path):

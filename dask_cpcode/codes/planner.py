@@ -23,12 +23,14 @@ CODES: dict[str, type[Code]] = {
 SCHEMES = (*CODES, "replicate")
 MAX_WORKERS = 2048
 MAX_STRAGGLERS = 8
-#: The workers in a set: by default, and at the very most.
+#: The workers in a set: the most for which quaternions keep the promise, and the most
+#: that a tight ``storage`` may ask for.
 _SET_SIZE, _MAX_SET_SIZE = 20, 128
 #: The promise, 1e-13 in float64, as a multiple of any dtype's rounding error.
 PROMISED_AMPLIFICATION = 1e-13 / float(np.finfo(np.float64).eps)
-#: The same for float32's promise, 2e-5.
-_PROMISED_IN_FLOAT32 = 2e-5 / float(np.finfo(np.float32).eps)
+#: The amplification up to which a code keeps its promise, 1e-13 or in float32 2e-5,
+#: on the hardest rows: those that all lie along x, so that no sum is small.
+_ACCURATE, _ACCURATE_IN_FLOAT32 = 35, 24
 
 #: Positions, in disjoint sets that each have their own stripes.
 Sets = tuple[tuple[int, ...], ...]
@@ -147,7 +149,7 @@ class Request:
         """
         n = len(hosts)
         stragglers, storage = n - k, self._storage()
-        count = max(1, min(-(-n // _SET_SIZE), n // max(1, 3 * stragglers)))
+        count = -(-n // _SET_SIZE)
         if storage and self.scheme != "replicate":
             # Smaller sets hold more parity, so a tight bound takes larger ones.
             def needed(sets: int) -> float:
@@ -205,9 +207,7 @@ def _count(name: str, value: Any, least: int) -> int | None:
 
 def keeps_promise(code: Code, dtype: np.dtype) -> bool:
     single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
-    return code.amplifies_at_most(
-        _PROMISED_IN_FLOAT32 if single else PROMISED_AMPLIFICATION
-    )
+    return code.amplifies_at_most(_ACCURATE_IN_FLOAT32 if single else _ACCURATE)
 
 
 def risks_half_the_digits(amplification: float, dtype: np.dtype) -> bool:
