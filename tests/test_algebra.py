@@ -221,7 +221,7 @@ def test_pydata_sparse_on_the_left_gets_the_line_too(pair):
 def test_an_operator_ignores_stragglers_and_works_in_graphs_and_tasks(client):
     with coded(B, timeout=30, transport="direct") as C:
         ridge, M = C.T @ C + 0.5 * EYE, B.T @ B + 0.5 * np.eye(6)
-        C.wait(), C.T.wait()
+        C.wait()
         lazy = ridge @ da.from_array(x, chunks=4)
         assert isinstance(lazy, da.Array)
         assert_close(lazy.compute(), M @ x)

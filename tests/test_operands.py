@@ -32,10 +32,14 @@ def largest_chunk(array):
     return np.prod(array.chunksize) * array.itemsize
 
 
-def test_three_or_more_dimensions_follow_numpy(C):
+def test_three_or_more_dimensions_follow_numpy():
+    C = coded(A, transport="direct")
     for batch in [(8,), (2, 1, 3), (0,)]:
         x, b = normal(*batch, 8, 5), normal(*batch, 2, 60)
-        for wrap in (np.asarray, lambda a: da.from_array(a, chunks=4)):
+        for wrap in (
+            np.asarray,
+            lambda a: da.from_array(a, chunks=(*a.shape[:-2], 5, 40) if a.size else -1),
+        ):
             assert_same(C @ wrap(x), A @ x)
             assert_same(C.dot(wrap(x)), A.dot(x))
             assert_same(np.dot(C, wrap(x)), np.dot(A, x))
@@ -62,9 +66,11 @@ def test_a_large_lazy_product_comes_in_chunks(client, C):
     assert left.chunks == ((14,) * 5, (8,))
     assert largest_chunk(batched) <= 8192
     assert tall.chunks == ((20, 20, 20),)
-    C.wait(), C.T.wait()
+    C.wait()
     with testing.freeze(client, C.workers[4:]):
-        assert_same(wide, A @ x)
+        # The coordinating tasks run here, so that only the products meet the fault.
+        np.testing.assert_allclose(wide.compute(scheduler="sync"), A @ x, 0, 1e-11)
+    assert C.stats().decoded
     assert_same(left, b @ A)
     assert_same(batched, A @ batch)
     assert_same(tall, A @ x[:, 0])
