@@ -21,7 +21,7 @@ def run_example(name, address):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("pipeline", "loss"), ("solvers", "steps")]
+    ("name", "words"), [("pipeline", "loss"), ("solvers", "steps"), ("pca", "variance")]
 )
 def test_examples(client, name, words):
     assert words in run_example(name, client.scheduler.address)
