@@ -28,6 +28,8 @@ _UNARY: dict[Any, Callable[[Any], Any]] = {
     np.matrix_transpose: lambda C: C.T,
     np.linalg.matrix_transpose: lambda C: C.T,
 }
+#: Those that look only at dtypes.
+_OF_DTYPES = {np.iscomplexobj, np.isrealobj, np.result_type, np.common_type}
 _HOW_TO_MULTIPLY = (
     "To multiply, write C @ x or b @ C. If b is sparse or from pandas or xarray, "
     "write (C.T @ b.T).T."
@@ -69,8 +71,9 @@ class Dispatch:
     def __array_function__(
         self: Any, func: Any, types: Any, args: Any, kwargs: Any
     ) -> Any:
-        if func in (np.iscomplexobj, np.isrealobj, np.result_type):
-            return func(*(np.empty(0, a.dtype) if a is self else a for a in args))
+        if func in _OF_DTYPES and not kwargs:
+            stand_ins = (np.empty(0, a.dtype) if a is self else a for a in args)
+            return func(*stand_ins)
         if len(args) == 1 and not kwargs and func in _UNARY:
             return _UNARY[func](self)
         if len(args) == 2 and not kwargs:

@@ -34,6 +34,8 @@ class Products(LinearOperator):
     #: An `Axis` for the rows, and one for the columns.
     _axes: Any
     ndim = 2
+    #: SciPy lists an operator's operands here. Ours are not shown.
+    args = ()
     # From SciPy 1.18, LinearOperator.__init__ sets this. A coded array cannot call
     # that, as it may not know its shape yet.
     _xp = getattr(aslinearoperator(np.eye(1)), "_xp", np)

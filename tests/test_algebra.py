@@ -171,6 +171,7 @@ def test_scipy_takes_it_as_an_operator(pair):
     before = C.stats().products
     assert_close(aslinearoperator(C) @ SQUARE, A @ SQUARE)
     assert C.stats().products == before + 1
+    assert (np.common_type(D, C), aslinearoperator(C).args) == (np.complex128, ())
     assert json.loads(json.dumps((D @ x).sum())) == pytest.approx((B @ x).sum())
     with coded(SQUARE, transport="direct") as S:
         with pytest.warns(UserWarning, match="Trace of LinearOperator") as caught:
