@@ -349,7 +349,9 @@ def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, sc
         before = C.stats().products
         check(f)
         assert (C.stats().products, C.T.stats().products) == (before + 1, 0)
-        assert f._data._sweep._table._whole is None  # Nothing as long as the rows came.
+        assert (
+            f._problem.data._sweep._table._whole is None
+        )  # Nothing as long as the rows came.
     with coded(scatter_rows(client, A, workers), scheme=scheme, timeout=30) as C:
         f = objective(C, targets)
         C.wait()

@@ -81,7 +81,7 @@ class CrossParity(SystematicCode):
 
     @classmethod
     def design(cls, n: int, k: int, storage: Fraction | None, rows: int) -> Code:
-        storage = storage or default_storage(k)
+        bound, storage = storage is not None, storage or default_storage(k)
         extra = overhang(n, k)
         one_group = max(1, -(-rows // k))
         shortest = min(smallest_group(n, k, storage) // k, one_group)
@@ -97,6 +97,9 @@ class CrossParity(SystematicCode):
         lengths = np.arange(shortest, longest + 1)
         held = -(-rows // (lengths * k)) * (lengths + extra)
         length = int(lengths[np.maximum(held, math.floor(storage * rows)).argmin()])
+        if not bound:
+            # Even groups pad little, and shorter strips lose no accuracy.
+            length = -(-one_group // -(-one_group // shortest))
         if length * np.count_nonzero(generator(n, k)[:, 0]) > MAX_JOB_ENTRIES:
             raise ValueError(
                 f"CP({n},{k}) at storage={float(storage):.4g} would code "
