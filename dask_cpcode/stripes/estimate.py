@@ -32,10 +32,10 @@ class Profile(NamedTuple):
 
 
 class Census(NamedTuple):
-    """The stored entries of a sparse matrix, and of one slot of each code's parity."""
+    """The stored entries of a sparse matrix, and of each code's parity, by slot."""
 
     entries: Profile
-    parity: Mapping[str, Profile]
+    parity: Mapping[str, list[Profile]]
     #: The largest magnitude in an integer matrix, which decides its parity's width.
     peak: float
 
@@ -70,10 +70,10 @@ def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census |
     return Census(Profile(edges, block.indptr[edges].astype(float)), coded, peak)
 
 
-def _trial(block: Block, code: Code) -> Profile:
+def _trial(block: Block, code: Code) -> list[Profile]:
     rows, size = block.shape[0], code.group_rows
     if not block.nnz:
-        return Profile(np.array([0, rows]), np.zeros(2))
+        return [Profile(np.array([0, rows]), np.zeros(2))] * code.stragglers
     # Groups are drawn in proportion to their nonzeros, so heavy ones are not missed.
     ends = np.append(block.indptr[:-1:size], block.indptr[-1])
     nonzeros = np.diff(ends)
@@ -95,15 +95,18 @@ def _trial(block: Block, code: Code) -> Profile:
     coded = parity.encode_sparse(
         strips, None, code, slots, np.dtype(float), len(chosen)
     )
-    counts = [np.diff(coded[at].indptr[:: code.job_count(at)]) for at in slots]
-    ratios = np.mean(counts, axis=0) / nonzeros[chosen]
-    # Each group fills in as the sampled ones near it do, heavy ones aside.
     usual = nonzeros[chosen] <= 4 * np.median(nonzeros[chosen])
-    by_group = np.interp(filled, chosen[usual], ratios[usual])
-    by_group[filled.searchsorted(chosen)] = ratios
-    totals = np.append(0, np.cumsum(by_group * nonzeros[filled]))
     kept = np.unique(np.linspace(0, len(nonzeros), _MOST_EDGES + 1).astype(int))
-    return Profile(np.minimum(kept * size, rows), totals[filled.searchsorted(kept)])
+    profiles = []
+    for slot in slots:
+        ratios = np.diff(coded[slot].indptr[:: code.job_count(slot)]) / nonzeros[chosen]
+        # Each group fills in as the sampled ones near it do, heavy ones aside.
+        by_group = np.interp(filled, chosen[usual], ratios[usual])
+        by_group[filled.searchsorted(chosen)] = ratios
+        totals = np.append(0, np.cumsum(by_group * nonzeros[filled]))
+        edges = np.minimum(kept * size, rows)
+        profiles.append(Profile(edges, totals[filled.searchsorted(kept)]))
+    return profiles
 
 
 def census_of_chunks(
@@ -137,7 +140,11 @@ def joined(parts: Mapping[int, Census], rows: int) -> Census:
 
     found = [part for _, part in ordered]
     coded = {
-        name: join([part.parity[name] for part in found]) for name in found[0].parity
+        name: [
+            join(list(slot))
+            for slot in zip(*(part.parity[name] for part in found), strict=True)
+        ]
+        for name in found[0].parity
     }
     return Census(join([p.entries for p in found]), coded, max(p.peak for p in found))
 
@@ -168,14 +175,12 @@ def load(layout: Layout, counted: Census | None) -> Load:
             add(stripe.positions[slot], rows, count, layout.dtype.itemsize)
         for form in layout.forms:
             code, tallest = stripe.code_of(form), max(stripe.heights)
-            if counted:
-                count = sum(map(counted.parity[code.scheme].within, stripe.strips))
             for slot in stripe.parity_slots:
                 rows = parity.group_count(tallest, code) * code.job_count(slot)
-                position, count = (
-                    stripe.positions[slot],
-                    count if counted else rows * columns,
-                )
+                position, count = stripe.positions[slot], rows * columns
+                if counted:
+                    profile = counted.parity[code.scheme][slot]
+                    count = sum(map(profile.within, stripe.strips))
                 add(position, rows, count, _itemsize(layout, stripe, form, counted))
                 if form == "float":
                     entries[position] += count
