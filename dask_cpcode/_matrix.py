@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import threading
 import uuid
 import weakref
 from collections.abc import Callable, Coroutine
@@ -20,7 +21,14 @@ from dask_cpcode.cluster.client.product import Options, multiply
 from dask_cpcode.cluster.client.remote import RemoteArray, close_array
 from dask_cpcode.cluster.client.session import Session, current_worker
 from dask_cpcode.cluster.link import spawn
-from dask_cpcode.cluster.messages import RELEASE, Claim, Marker, Refresh, Survey
+from dask_cpcode.cluster.messages import (
+    RELEASE,
+    Claim,
+    Marker,
+    Refresh,
+    Release,
+    Survey,
+)
 from dask_cpcode.stripes.operations import Forward, Operation, Transposed
 from dask_cpcode.stripes.spec import Spec
 
@@ -50,7 +58,10 @@ class Matrix:
         self._session = session
         self._scheduler = ""
         self._spec: Spec | None = None
-        self._claiming: asyncio.Task[None] | None = None
+        #: Set once a task graph may hold a copy.
+        self._pickled = threading.Event()
+        #: A copy's request for its claim, once it has made one.
+        self._claiming: list[asyncio.Task[None]] = []
         self._release: Callable[[], Any] = lambda: None
 
     def opened(self, scheduler: str, spec: Spec) -> None:
@@ -59,6 +70,7 @@ class Matrix:
             self._release_when_collected(self._session)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self._pickled.set()
         return _restore, (Marker(self.token), self._scheduler, self.spec)
 
     @property
@@ -81,7 +93,7 @@ class Matrix:
         if worker := current_worker():
             return Session.of(worker)
         session = self._session = Session.of(self._find_client())
-        self._claiming = None
+        self._claiming = []
         session.soon(self._claim_soon, session)
         self._release_when_collected(session)
         return session
@@ -102,11 +114,19 @@ class Matrix:
             await session.install()
             await session.call(Claim(token, name, session.client.id))  # type: ignore[union-attr]
 
-        self._claiming = self._claiming or spawn(claim(self.token, self.claim))
+        if not self._claiming:
+            self._claiming.append(spawn(claim(self.token, self.claim)))
 
     def _release_when_collected(self, session: Session) -> None:
         release = weakref.finalize(
-            self, session.soon, session.signal, RELEASE, self.claim
+            self,
+            session.soon,
+            _release,
+            session,
+            self.token,
+            self.claim,
+            self._pickled,
+            self._claiming,
         )
         release.atexit = False  # type: ignore[misc]
         self._release = release
@@ -133,7 +153,7 @@ class Matrix:
             await asyncio.shield(self.starting)
         if session.client and not self.original:
             self._claim_soon(session)
-            await asyncio.shield(self._claiming)  # type: ignore[arg-type]
+            await asyncio.shield(self._claiming[0])
         if array := self._known(session):
             return array
         session.connect(self._scheduler)
@@ -291,6 +311,24 @@ class Matrix:
         if self._session and self._session.on_loop:
             return asyncio.ensure_future(asyncio.sleep(0))
         return None
+
+
+def _release(
+    session: Session,
+    token: str,
+    claim: str,
+    pickled: threading.Event,
+    claiming: list[asyncio.Task[None]],
+) -> None:
+    async def release() -> None:
+        await asyncio.gather(*claiming)
+        if pickled.is_set():  # Graphs that use the array must arrive first.
+            session.signal(RELEASE, claim)
+        else:
+            await session.call(Release(token, claim))
+
+    if not session.fault():
+        spawn(release())
 
 
 def _restore(marker: Marker, scheduler: str, spec: Spec) -> Matrix:

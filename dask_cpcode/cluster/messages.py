@@ -109,11 +109,16 @@ class DropTable(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """Keep an array until `RELEASE`, or until the client leaves."""
+    """Keep an array until its release, or until the client leaves."""
 
     token: str
     claim: str
     client: str
+
+
+class Release(NamedTuple):
+    token: str
+    claim: str
 
 
 class Close(NamedTuple):

@@ -32,6 +32,7 @@ from dask_cpcode.cluster.messages import (
     Open,
     Peer,
     Refresh,
+    Release,
     Report,
     SourceFailed,
     Survey,
@@ -195,6 +196,8 @@ class CodedArrayPlugin(SchedulerPlugin):
                 self._close(token, "it was closed")
             case Claim(claim=claim, client=client):
                 array.claims[claim] = client
+            case Release(claim=claim):
+                array.claims.pop(claim, None)
             case AddTable():
                 array.add_table(message)
             case DropTable(number=number):
