@@ -38,6 +38,8 @@ class Census(NamedTuple):
     parity: Mapping[str, list[Profile]]
     #: The largest magnitude in an integer matrix, which decides its parity's width.
     peak: float
+    #: The entries of the few rows that outweigh the rest. No profile counts them.
+    heavy: Mapping[int, int]
 
 
 class Load(NamedTuple):
@@ -66,8 +68,21 @@ def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census |
     peak = 0.0
     if dtype.kind in "biu":
         peak = max(float(block.data.max(initial=0)), -float(block.data.min(initial=0)))
+    heavy = _heavy_rows(block)
+    if heavy:
+        light = np.ones(rows)
+        light[list(heavy)] = 0
+        block = scipy.sparse.csr_array(scipy.sparse.diags_array(light) @ (block != 0))
     coded = {scheme: _trial(block, code) for scheme, code in codes.items()}
-    return Census(Profile(edges, block.indptr[edges].astype(float)), coded, peak)
+    return Census(Profile(edges, block.indptr[edges].astype(float)), coded, peak, heavy)
+
+
+def _heavy_rows(block: Block) -> dict[int, int]:
+    least = max(block.nnz // 200, 50 * block.nnz // max(block.shape[0], 1), 100)
+    marks = np.arange(0, block.nnz, least, dtype=block.indptr.dtype)
+    rows = np.unique(block.indptr.searchsorted(marks, "right") - 1)
+    counts = block.indptr[rows + 1] - block.indptr[rows]
+    return {int(row): int(n) for row, n in zip(rows, counts, strict=True) if n >= least}
 
 
 def _trial(block: Block, code: Code) -> list[Profile]:
@@ -95,14 +110,12 @@ def _trial(block: Block, code: Code) -> list[Profile]:
     coded = parity.encode_sparse(
         strips, None, code, slots, np.dtype(float), len(chosen)
     )
-    usual = nonzeros[chosen] <= 4 * np.median(nonzeros[chosen])
     kept = np.unique(np.linspace(0, len(nonzeros), _MOST_EDGES + 1).astype(int))
     profiles = []
     for slot in slots:
         ratios = np.diff(coded[slot].indptr[:: code.job_count(slot)]) / nonzeros[chosen]
-        # Each group fills in as the sampled ones near it do, heavy ones aside.
-        by_group = np.interp(filled, chosen[usual], ratios[usual])
-        by_group[filled.searchsorted(chosen)] = ratios
+        # Each group fills in as the sampled ones near it do.
+        by_group = np.interp(filled, chosen, ratios)
         totals = np.append(0, np.cumsum(by_group * nonzeros[filled]))
         edges = np.minimum(kept * size, rows)
         profiles.append(Profile(edges, totals[filled.searchsorted(kept)]))
@@ -146,7 +159,10 @@ def joined(parts: Mapping[int, Census], rows: int) -> Census:
         ]
         for name in found[0].parity
     }
-    return Census(join([p.entries for p in found]), coded, max(p.peak for p in found))
+    heavy = {start + row: n for start, part in ordered for row, n in part.heavy.items()}
+    return Census(
+        join([p.entries for p in found]), coded, max(p.peak for p in found), heavy
+    )
 
 
 def matrix_bytes(
@@ -154,7 +170,8 @@ def matrix_bytes(
 ) -> float:
     if counted is None:
         return float(shape[0] * shape[1] * dtype.itemsize)
-    return float(counted.entries.totals[-1] * (dtype.itemsize + 4) + 4 * shape[0])
+    entries = counted.entries.totals[-1] + sum(counted.heavy.values())
+    return float(entries * (dtype.itemsize + 4) + 4 * shape[0])
 
 
 def load(layout: Layout, counted: Census | None) -> Load:
@@ -166,11 +183,18 @@ def load(layout: Layout, counted: Census | None) -> Load:
         nbytes[position] += count * (itemsize + index_bytes) + rows * index_bytes
 
     for stripe in layout.stripes:
+        heavy = [
+            sum(n for row, n in counted.heavy.items() for rows in strip if row in rows)
+            if counted
+            else 0
+            for strip in stripe.strips
+        ]
         for slot in stripe.row_slots:
             rows = stripe.heights[stripe.strip_of(slot)]
             count = (
                 counted.entries.within(stripe.rows(slot)) if counted else rows * columns
             )
+            count += heavy[stripe.strip_of(slot)]
             entries[stripe.positions[slot]] += count
             add(stripe.positions[slot], rows, count, layout.dtype.itemsize)
         for form in layout.forms:
@@ -181,6 +205,9 @@ def load(layout: Layout, counted: Census | None) -> Load:
                 if counted:
                     profile = counted.parity[code.scheme][slot]
                     count = sum(map(profile.within, stripe.strips))
+                if any(heavy):  # A row is in as many jobs as its strip's first one.
+                    uses = np.bincount(code.jobs(slot).row, minlength=code.k)[: code.k]
+                    count += int(uses @ heavy)
                 add(position, rows, count, _itemsize(layout, stripe, form, counted))
                 if form == "float":
                     entries[position] += count
