@@ -226,6 +226,8 @@ def gradient_descent(
         raise ValueError(
             f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or see objective()."
         )
+    if x0 is not None:
+        x0 = targets.aligned(C, 1, x0, targets.as_numbers(x0, "x0"), "x0")
     problem, is_complex = named_problem(C, b, loss, None, False, float(l2))
     with problem.data:
         surface = _Surface(problem, is_complex, 0.25 if loss == "logistic" else 1.0)
@@ -326,7 +328,7 @@ class _Surface:
 
 
 def _first_guess(x0: Any, length: int, dtype: np.dtype) -> np.ndarray:
-    x = np.asarray(targets.as_numbers(x0, "x0"))
+    x = np.asarray(x0)
     targets.check_vector(x, length, "x0")
     if not np.isfinite(x).all():
         raise targets.not_finite("x0")

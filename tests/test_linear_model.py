@@ -22,6 +22,7 @@ from sklearn.utils import estimator_checks
 from dask_cpcode import _sweep, coded, testing
 from dask_cpcode import linear_model as ours
 from dask_cpcode._fitting import estimator, minimize
+from dask_cpcode._inputs import labels
 from dask_cpcode.linear_model import (
     LinearRegression,
     LogisticRegression,
@@ -188,6 +189,34 @@ def test_a_fit_leaves_the_users_array_open_and_keeps_none_of_it(client):
     copy = pickle.loads(pickle.dumps(model))
     np.testing.assert_array_equal(copy.predict(X), model.predict(X))
     assert not hasattr(base.clone(model), "coef_")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_labels_align_with_a_coded_frame_only(client, lazy):
+    def wrap(value):
+        return dd.from_pandas(value, npartitions=3, sort=False) if lazy else value
+
+    weights = pd.Series(np.arange(120) % 3)
+    shuffled = pd.Series(y).sample(frac=1, random_state=0)
+    expected = reference(Ridge(), X, y, weights)
+    with coded(wrap(frame(X)), transport="direct") as C:
+        model = Ridge().fit(C, wrap(shuffled), wrap(weights[::-1]))
+        assert_same(model, expected)
+        assert model.feature_names_in_.tolist() == list("abcd")
+        assert model.score(C, wrap(shuffled)) == pytest.approx(expected.score(X, y))
+        with pytest.raises(ValueError, match="labels of y"):
+            Ridge().fit(C, wrap(pd.Series(y, range(1, 121))))
+    model = Ridge().fit(wrap(frame(X)), wrap(shuffled))
+    assert_same(model, reference(model, X, shuffled))
+
+
+def test_columns_of_one_dask_frame_need_no_aligning(client, monkeypatch):
+    both = dd.from_pandas(frame(X).assign(y=y), npartitions=3)
+    both = both[both.a > -1]
+    monkeypatch.setattr(labels, "order", never)
+    with coded(both[list("abcd")], transport="direct") as C:
+        model = Ridge().fit(C, both.y, 2)
+    assert_same(model, reference(model, X[X[:, 0] > -1], y[X[:, 0] > -1], 2))
 
 
 def test_transposes_and_operators(client):
@@ -368,18 +397,18 @@ def never(*args, **kwargs):
     ids=str,
 )
 def test_lazy_labels(uncoded, classes):
-    labels = np.array(classes)[y]
-    expected = reference(LogisticRegression(), X, labels)
-    series = pd.Series(labels)
+    target = np.array(classes)[y]
+    expected = reference(LogisticRegression(), X, target)
+    series = pd.Series(target)
     for given in (
-        da.from_array(labels, 50),
+        da.from_array(target, 50),
         dd.from_pandas(series, npartitions=3),
         series.astype("category"),
     ):
         model = LogisticRegression().fit(X, given)
         assert model.classes_.tolist() == expected.classes_.tolist()
         assert_same(model, expected)
-        assert model.score(X, given) == expected.score(X, labels)
+        assert model.score(X, given) == expected.score(X, target)
 
 
 def test_a_fit_computes_no_dask_collection_outside_its_sweep(uncoded, monkeypatch):

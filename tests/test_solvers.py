@@ -285,6 +285,17 @@ def test_tiny_logistic_losses_keep_their_digits():
     assert f([30.0])[0] == pytest.approx(np.exp(-30), rel=1e-5, abs=0)
 
 
+def test_labels_align_with_a_coded_frame(client):
+    weights, x0 = normal(200, seed=1) ** 2, normal(10)
+    with coded(pd.DataFrame(A), transport="direct") as C:
+        with objective(C, pd.Series(b)[::-1], weights=pd.Series(weights)[::-1]) as f:
+            assert_exact(f, A, b, "squared", weights, False, 0)
+        start = gradient_descent(C, b, pd.Series(x0)[::-1], step=1, maxiter=0)
+        np.testing.assert_array_equal(start.x, x0)
+        with pytest.raises(ValueError, match="labels of b"):
+            gradient_descent(C, pd.Series(b, range(1, 201)))
+
+
 def test_minimize_finds_scikit_learns_classifier():
     X, y = standardised(datasets.load_wine)
     y = np.array(["c", "a", "b"])[y]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import numbers
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -142,7 +143,8 @@ class LinearModel(BaseEstimator):
     ) -> Iterator[tuple[Data, tuple[int, ...]]]:
         """The checked data on the cluster, and the shape of one row of ``y``."""
         self._check_parameters()
-        X, y = self._matrix(X, reset=True), self._targets(y, labels, several)
+        X = self._matrix(X, reset=True)
+        y = targets.aligned(X, 0, y, self._targets(y, labels, several), "y")
         if abs(X.shape[0] - y.shape[0]) > 0:  # An unknown size passes.
             raise ValueError(
                 "X and y have inconsistent numbers of samples: "
@@ -153,7 +155,7 @@ class LinearModel(BaseEstimator):
             check_classification_targets(y)
         if is_number(weights):
             weights = np.full_like(y if y.ndim == 1 else y[:, 0], weights, float)
-        weights = targets.as_weights(weights, X.shape[0], "sample_weight")
+        weights = targets.as_weights(weights, X, X.shape[0], "sample_weight")
         with contextlib.ExitStack() as stack:
             if not isinstance(X, LinearOperator):
                 X = stack.enter_context(coded(X, scheme=_scheme(X), transport="direct"))
@@ -213,8 +215,9 @@ class LinearModel(BaseEstimator):
         float
         """
         predicted = self.predict(X)
-        y = self._targets(y, self._score_kind == "accuracy", several=True)
-        weights = targets.as_weights(sample_weight, y.shape[0], "sample_weight")
+        values = self._targets(y, self._score_kind == "accuracy", several=True)
+        y = targets.aligned(X, 0, y, values, "y")
+        weights = targets.as_weights(sample_weight, X, y.shape[0], "sample_weight")
         if any(map(targets.is_lazy, (predicted, y, weights))):
             return predictions.lazy_score(self._score_kind, predicted, y, weights)
         metric = _METRICS[self._score_kind]
@@ -235,11 +238,12 @@ def _is_stored(X: Any) -> bool:
 
 def _header(given: Any, X: Any) -> Any:
     """An array with no rows, from which scikit-learn reads the columns."""
-    if not hasattr(given, "columns"):
+    coded_labels = targets.axis_labels(given, 1)
+    names = coded_labels.index if coded_labels else getattr(given, "columns", None)
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(names, pandas.Index):
         return np.empty((0, X.shape[1]))
-    import pandas
-
-    return pandas.DataFrame(columns=given.columns)
+    return pandas.DataFrame(columns=names)
 
 
 def _scheme(X: Any) -> str | None:

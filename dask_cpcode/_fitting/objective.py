@@ -21,9 +21,10 @@ def named_problem(
     """The problem, whose data the caller closes, and whether it is complex."""
     C = aslinearoperator(C)
     labels = loss in ("logistic", "multinomial")
-    b = (targets.as_labels if loss == "multinomial" else targets.as_numbers)(b, "b")
+    read = targets.as_labels if loss == "multinomial" else targets.as_numbers
+    b = targets.aligned(C, 0, b, read(b, "b"), "b")
     targets.check_vector(b, C.shape[0], "b")
-    weights = targets.as_weights(weights, C.shape[0], "weights")
+    weights = targets.as_weights(weights, C, C.shape[0], "weights")
     is_complex = "c" in (C.dtype.kind, b.dtype.kind)
     if is_complex and loss != "squared":
         raise ValueError(

@@ -8,7 +8,8 @@ import dask
 import dask.array
 import numpy as np
 
-from dask_cpcode._inputs import frames
+from dask_cpcode._inputs import frames, labels
+from dask_cpcode._products import Products
 from dask_cpcode.stripes import blocks
 
 #: More distinct labels than this in a dask array are taken for a mistake.
@@ -55,21 +56,58 @@ def _dense(value: Any, name: str) -> Any:
     return value
 
 
+def axis_labels(C: Any, axis: int) -> labels.Labels | None:
+    """Those of a coded frame. Other matrices are matched by position."""
+    return C._axes[axis].labels if isinstance(C, Products) else None
+
+
+def aligned(C: Any, axis: int, given: Any, values: Any, name: str) -> Any:
+    """``values``, which were read from ``given``, in the order of an axis of ``C``."""
+    ours, theirs = axis_labels(C, axis), labels.of(given, 0)
+    if ours is None or theirs is None or _same_partitions(ours.index, theirs.index):
+        return values
+    order = labels.order(ours, theirs, name, is_lazy(values))
+    if not dask.is_dask_collection(order):
+        return values if order is None else values[order]
+    return dask.array.from_delayed(
+        dask.delayed(_reordered)(values, order),
+        (C.shape[axis], *values.shape[1:]),
+        meta=values._meta,
+    )
+
+
+def _same_partitions(ours: Any, theirs: Any) -> bool:
+    """Whether two lazy indexes are equal part by part, as in one dask frame.
+
+    That is the usual case, and aligning them would gather all rows on one worker.
+    """
+    if not (dask.is_dask_collection(ours) and dask.is_dask_collection(theirs)):
+        return False
+    left, right = ours.to_delayed(), theirs.to_delayed()
+    if len(left) != len(right):
+        return False
+    return all(dask.compute(*(a.equals(b) for a, b in zip(left, right, strict=True))))
+
+
+def _reordered(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    return values if order is None else values[order]
+
+
 def check_vector(value: Any, rows: float, name: str) -> None:
     if value.ndim != 1 or abs(value.shape[0] - rows) > 0:  # An unknown size passes.
         length = "rows" if np.isnan(rows) else rows
         raise ValueError(f"{name} must have shape ({length},), not {value.shape}.")
 
 
-def as_weights(value: Any, rows: int, name: str) -> Any:
-    """One real weight for each row, or None."""
+def as_weights(value: Any, C: Any, rows: int, name: str) -> Any:
+    """One real weight for each row of ``C``, or None."""
     if value is None:
         return None
     weights = as_numbers(value, name)
     if weights.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but its dtype is {weights.dtype}.")
     check_vector(weights, rows, name)
-    return weights
+    return aligned(C, 0, value, weights, name)
 
 
 def side_by_side(*columns: Any) -> Any:
@@ -103,28 +141,28 @@ def in_step(*arrays: Any) -> list[dask.array.Array]:
     ]
 
 
-def encode(labels: Any, name: str) -> tuple[np.ndarray, Any]:
+def encode(y: Any, name: str) -> tuple[np.ndarray, Any]:
     """The sorted classes, and each label's index among them."""
-    if not is_lazy(labels):
-        classes = _distinct(labels, name)
-        return classes, np.searchsorted(classes, labels)
+    if not is_lazy(y):
+        classes = _distinct(y, name)
+        return classes, np.searchsorted(classes, y)
     classes = dask.array.reduction(
-        labels,
+        y,
         _Distinct(name),
         _Distinct(name),
-        dtype=labels.dtype,
-        meta=np.empty((), labels.dtype),
+        dtype=y.dtype,
+        meta=np.empty((), y.dtype),
         keepdims=True,
     ).compute()
-    return classes, labels.map_blocks(classes.searchsorted, meta=np.empty(0, np.intp))
+    return classes, y.map_blocks(classes.searchsorted, meta=np.empty(0, np.intp))
 
 
 class _Distinct:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __call__(self, labels: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
-        classes = _distinct(labels, self._name)
+    def __call__(self, y: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
+        classes = _distinct(y, self._name)
         if len(classes) > _MOST_CLASSES:
             raise ValueError(
                 f"{self._name} has over {_MOST_CLASSES} distinct labels. Pass classes, "
@@ -133,9 +171,9 @@ class _Distinct:
         return classes
 
 
-def _distinct(labels: np.ndarray, name: str) -> np.ndarray:
-    if labels.dtype != object:
-        classes = np.unique(labels)
+def _distinct(y: np.ndarray, name: str) -> np.ndarray:
+    if y.dtype != object:
+        classes = np.unique(y)
         if classes.dtype.kind == "f" and not np.isfinite(classes).all():
             raise not_finite(name)
         if classes.dtype.kind == "c" or (
@@ -143,7 +181,7 @@ def _distinct(labels: np.ndarray, name: str) -> np.ndarray:
         ):
             raise not_labels(name)
         return classes
-    distinct = set(labels.tolist())
+    distinct = set(y.tolist())
     if any(label is None or label != label for label in distinct):
         raise ValueError(f"{name} has missing labels. Drop or fill those entries.")
     try:
