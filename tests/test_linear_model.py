@@ -110,7 +110,7 @@ def two_frozen(client, X):
     ],
 )
 def test_unscaled_data_sets_with_two_workers_frozen(client, name, models):
-    options = {"scaled": False} if name == "diabetes" else {}
+    options = {"diabetes": {"scaled": False}, "digits": {"n_class": 3}}.get(name, {})
     X, y = getattr(datasets, f"load_{name}")(return_X_y=True, **options)
     with two_frozen(client, X) as C:
         for model in (make() for make in models):
@@ -255,6 +255,11 @@ def test_a_failed_fit_releases_what_it_encoded(client):
 def test_parameters_mean_what_they_do_in_scikit_learn(uncoded, model):
     assert_matches(model, X, y, np.arange(120) % 5)
     assert_matches(model, X, y, 3.0)
+
+
+def test_all_ten_digits(uncoded):
+    X, y = datasets.load_digits(return_X_y=True)
+    assert_matches(LogisticRegression(), X, y, tolerance=1e-5)
 
 
 def test_no_penalty(uncoded):
