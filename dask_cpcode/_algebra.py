@@ -119,7 +119,15 @@ class Algebra(Dispatch, Products):
         if is_operator(other):
             other = self._term(other)
         if self._from_arrays and getattr(other, "_from_arrays", True):
-            raise TypeError(self._unsupported("elementwise *"))
+            if np.shape(other)[:1] != self.shape[1:]:
+                raise TypeError(self._unsupported("elementwise *"))
+            # aslinearoperator(C) is C, and code for SciPy's operators writes * for @.
+            warnings.warn(
+                "C * x is the matrix product, as for SciPy's operators, and not "
+                "elementwise. Write C @ x to say so. For the elementwise product, use "
+                "coded(A * x).",
+                stacklevel=2,
+            )
         return self @ other
 
     def __rmul__(self, other: Any) -> CodedOperator:

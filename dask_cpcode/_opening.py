@@ -190,9 +190,9 @@ class Opening:
             _accuracy.warn(UserWarning(message))
         if reason and not chooser.is_accurate(scheme):
             message = (
-                f"storage={request.storage!r} needs sets of {len(layout.sets[0])} workers, "
-                f"in which decoding can magnify rounding error {spec.amplification:.2g} "
-                "times. Raise storage, or leave it out."
+                f"storage={request.storage!r} needs sets of {len(layout.sets[0])} "
+                "workers, in which decoding can magnify rounding error "
+                f"{spec.amplification:.2g} times. Raise storage, or leave it out."
             )
             _accuracy.warn(AccuracyWarning(message))
         elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.

@@ -136,10 +136,6 @@ class Products(LinearOperator):
         -------
         numpy.ndarray
         """
-        if (shape := np.shape(x))[1:] not in ((), (1,)):
-            raise ValueError(
-                f"matvec takes one vector, but x has shape {shape}. Use matmat or @."
-            )
         return self.matmat(x)
 
     def rmatvec(self, x: Any) -> np.ndarray:

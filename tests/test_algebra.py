@@ -110,14 +110,24 @@ def test_dtypes_are_numpys():
         assert (1j * F @ np.ones(4, "f4")).dtype == "c8"
 
 
+def test_a_star_is_scipys_product_and_warns(pair):
+    C, D = pair
+    G = D.T @ D
+    for star, at in (
+        (lambda: aslinearoperator(C) * x, C @ x),
+        (lambda: (2 * C) * x, 2 * (C @ x)),
+        (lambda: (G * G) @ x, G @ (G @ x)),
+    ):
+        with pytest.warns(UserWarning, match="not elementwise"):
+            assert_close(star(), at)
+
+
 def test_what_numpy_means_elementwise_is_never_silently_a_product(pair):
     C, D = pair
     G = D.T @ D
     for line in (
-        lambda: C * x,
+        lambda: C * b[:, None],
         lambda: b[:, None] * C,
-        lambda: G * G,
-        lambda: (2 * C) * x,
         lambda: C / x,
         lambda: 1 / C,
         lambda: C**2,

@@ -182,7 +182,7 @@ def test_coded_in_a_loop_encodes_once_while_a_is_unchanged(client):
         np.exp,
         list,
         lambda C: C + 1,
-        lambda C: C * x,
+        lambda C: C * A,
         lambda C: C[0],
         lambda C: C.sum(),
         lambda C: C.compute(),
