@@ -12,6 +12,8 @@ from dask_cpcode.cluster.link import Link, Packed
 
 #: Seconds before a silent direct call is looked into, and for a direct ping.
 _DOUBT, _PING_LIMIT = 0.5, 1.0
+#: The round trips through the scheduler that a direct ping may take on top.
+_RELAYED_PINGS = 10
 #: Seconds between tries to get back to the direct way.
 _RETRY = 15.0
 
@@ -65,9 +67,20 @@ class Route:
         try:
             # A frozen worker holds this up, so checks do not pile up.
             link.unpack(await self._relay(ping))
-            if await _in_time(self._direct.send(ping, fresh=True)):
+            direct = link.spawn(self._direct.send(ping, fresh=True))
+            try:
+                await asyncio.wait([direct], timeout=_PING_LIMIT)
+                # A slow worker is slow both ways, so the other way must win by far.
+                for _ in range(_RELAYED_PINGS):
+                    if not direct.done():
+                        link.unpack(await self._relay(ping))
+                works = direct.done() and not direct.exception()
+            finally:
+                direct.cancel()
+            if works:
                 self._relayed = False
-            elif not self._relayed and await _in_time(self._relay(ping)):
+            elif not self._relayed:
+                link.unpack(await self._relay(ping))
                 self._relayed = True
                 self._on_detour(self._direct.peer.address)
                 self._direct.hang_up()
@@ -78,11 +91,3 @@ class Route:
             self._check_at = monotonic() + _RETRY if self._relayed else None
             if self.in_use and not self._relayed:
                 self._check_at = monotonic() + 4 * _DOUBT
-
-
-async def _in_time(call: Any) -> bool:
-    try:
-        link.unpack(await asyncio.wait_for(call, _PING_LIMIT))
-    except (OSError, asyncio.TimeoutError):
-        return False
-    return True

@@ -74,8 +74,9 @@ class Source:
     ) -> None:
         try:
             await self._serve(token, layout, request)
-        except LostInputError as error:
-            await self._session.call(SourceFailed(token, number, str(error), None))
+        except LostInputError:
+            fault = "it depends on data that is lost"
+            await self._session.call(SourceFailed(token, number, fault, None))
         except Exception as error:
             fault = f"reading it raised {error!r}"
             dumped = link.dump_error(error)
@@ -269,7 +270,7 @@ class DaskSource(Source):
                     if future.status == "error":
                         raise await future.exception(asynchronous=True)
                     if future.cancelled():
-                        raise LostInputError("it depends on data that is lost")
+                        raise LostInputError
         finally:
             for future in futures:
                 future.release()

@@ -46,11 +46,14 @@ class Source:
         self.error: bytes | None = None
         #: Whether it has given other values. That never passes, as an error may.
         self.changed = False
+        self._logged = ""
         self.why_lost = "the client that held A has gone"
 
     def fail(self, fault: str, error: bytes | None = None) -> None:
         if self.fault is None:
-            logger.warning("Rows cannot be loaded from A: %s.", fault)
+            if fault != self._logged:
+                logger.warning("Rows cannot be loaded from A: %s.", fault)
+            self._logged = fault
             self.fault, self.error = fault, error
 
     def retry(self) -> None:
