@@ -29,7 +29,9 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
+from dask_cpcode.cluster.link import Link
 from dask_cpcode.solvers import objective
+from dask_cpcode.stripes import policy
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 
@@ -362,6 +364,31 @@ def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, sc
         with testing.freeze(client, C.workers[3:5]):
             check(f)
         assert C.stats().rescued == before + 1
+
+
+@pytest.mark.parametrize("transport", TRANSPORTS)
+def test_a_large_x_is_relayed_and_no_product_depends_on_that(
+    client, monkeypatch, transport
+):
+    def send(self, packed, fresh=False, send=Link.send):
+        sent.extend(packed["buffers"])
+        return send(self, packed, fresh)
+
+    sent, matrix, vector = [], normal(200, 20_000), normal(20_000)
+    monkeypatch.setattr(policy, "RELAY_WORKERS", 4)
+    with coded(matrix, transport=transport, timeout=30) as C:
+        C.wait()
+        monkeypatch.setattr(Link, "send", send)
+
+        def sent_once():
+            sent.clear()
+            assert_accurate(C @ vector, matrix, vector)
+            return len(sent) == 1
+
+        eventually(sent_once)
+        for address in C.workers:  # One of them is the relay.
+            with testing.freeze(client, address):
+                assert_accurate(C @ vector, matrix, vector)
 
 
 def test_many_stragglers_in_several_sets_at_once():

@@ -39,6 +39,10 @@ class MissingPieceError(LookupError):
     """A piece or a chunk is not on the worker that should have it."""
 
 
+class NoOperandError(Exception):
+    """A relayed x did not come in time."""
+
+
 class BadChunkError(Exception):
     """A chunk is not what its dask array declares. ``args[0]`` is the cause."""
 
@@ -215,11 +219,26 @@ class Report(NamedTuple):
 # To a worker
 
 
+class Relayed(NamedTuple):
+    """An x that the client sends to one worker, and that others fetch from there."""
+
+    worker: Peer
+    name: str
+    #: Seconds after which the others give up.
+    limit: float
+
+
+class GetOperand(NamedTuple):
+    relayed: Relayed
+
+
 class Multiply(NamedTuple):
     token: str
     order: Order
     #: The key of the task that carries the order out; None to do it at once.
     task: Key | None = None
+    #: Where to offer the order's x or, if it has none, to fetch it.
+    relayed: Relayed | None = None
 
 
 class GetExponents(NamedTuple):

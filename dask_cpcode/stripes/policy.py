@@ -21,6 +21,8 @@ _UNKNOWN = 0.05
 _SLOW, _MOST_STRIKES = 4, 6
 #: A slow worker that is given part of its rows is probed with all once in so many.
 _PROBE_EVERY = 8
+#: From so many workers and bytes on, x goes to one worker in each group of so many.
+RELAY_WORKERS, _RELAY_BYTES, _RELAY_GROUP = 48, 2**17, 16
 
 
 @dataclass(eq=False)
@@ -224,6 +226,17 @@ def _requests(
         if not pace.behind and (pace.slow or rules.ask_all):
             send.append(Request(worker, offers[worker], now, probe=pace.slow))
     return tuple(needed), tuple(send)
+
+
+def relays(requests: Sequence[Request], nbytes: int) -> list[int | None]:
+    """For each request, the one whose worker passes x on; None to send x directly."""
+    if len(requests) < RELAY_WORKERS or nbytes < _RELAY_BYTES:
+        return [None] * len(requests)
+    sources: list[int | None] = []
+    for start in range(0, len(requests), _RELAY_GROUP):
+        group = range(start, min(start + _RELAY_GROUP, len(requests)))
+        sources += [min(group, key=lambda at: requests[at].probe)] * len(group)
+    return sources
 
 
 def commit(history: History, decision: Decision) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import contextvars
 import functools
 import itertools
@@ -19,9 +20,9 @@ from distributed import Client, Future, KilledWorker, as_completed
 from dask_cpcode.cluster import tasks
 from dask_cpcode.cluster.client.session import Session
 from dask_cpcode.cluster.link import spawn
-from dask_cpcode.cluster.messages import Multiply, Peer
+from dask_cpcode.cluster.messages import Multiply, NoOperandError, Peer, Relayed
 from dask_cpcode.stripes.orders import Answer, Order
-from dask_cpcode.stripes.policy import Request
+from dask_cpcode.stripes.policy import Request, relays
 
 #: Takes each request's answer, or its error, to the decoder.
 Feed = Callable[[Request, Answer | BaseException], None]
@@ -41,16 +42,41 @@ class Direct:
 
     def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
         self._session.note_activity()
-        calls = [self._call(request, order) for request, order in asks]
+        calls = self._call_all(asks, [None] * len(asks))
         for (request, _), call in zip(asks, calls, strict=True):
             call.add_done_callback(functools.partial(self._deliver, request))
         return calls
 
-    def _call(
-        self, request: Request, order: Order, task: Key | None = None
-    ) -> asyncio.Task[Answer]:
-        route = self._session.route(request.worker)
-        return spawn(route.call(Multiply(self._token, order, task)))
+    def _call_all(
+        self, asks: Sequence[tuple[Request, Order]], keys: Sequence[Key | None]
+    ) -> list[asyncio.Task[Answer]]:
+        requests, x = [request for request, _ in asks], asks[0][1].x
+        nbytes, name = 0 if x is None else x.nbytes, uuid.uuid4().hex
+        sources = relays(requests, nbytes)
+        # Long enough for the client's sends and a relay's, on a slow network.
+        limit = (
+            0.05 + nbytes * (len(set(sources)) + len(asks) / len(set(sources))) / 1e8
+        )
+        calls = {}
+        for at in sorted(range(len(asks)), key=lambda at: sources[at] != at):
+            source = sources[at]
+            relayed = (
+                None
+                if source is None
+                else Relayed(requests[source].worker, name, limit)
+            )
+            message = Multiply(self._token, asks[at][1], keys[at], relayed)
+            calls[at] = spawn(self._call(requests[at].worker, message))
+        return [calls[at] for at in range(len(asks))]
+
+    async def _call(self, worker: Peer, message: Multiply) -> Any:
+        route = self._session.route(worker)
+        if message.relayed and message.relayed.worker != worker:
+            with contextlib.suppress(NoOperandError):
+                order = message.order._replace(x=None)
+                return await route.call(message._replace(order=order))
+            message = message._replace(relayed=None)
+        return await route.call(message)
 
     def _deliver(self, request: Request, call: asyncio.Task[Answer]) -> None:
         if call.cancelled():
@@ -80,11 +106,10 @@ class Tasks(Direct):
     def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
         """Bind a task to each worker by its resource. Covers join as they are asked."""
         futures = self._graphs.submit([r.worker for r, _ in asks], self._annotations)
-        calls = []
-        for future, (request, order) in zip(futures, asks, strict=True):
-            calls.append(self._call(request, order, future.key))
-            calls[-1].add_done_callback(functools.partial(_release_if_failed, future))
-            self._asked[future.key] = request, calls[-1]
+        calls = self._call_all(asks, [future.key for future in futures])
+        for future, (request, _), call in zip(futures, asks, calls, strict=True):
+            call.add_done_callback(functools.partial(_release_if_failed, future))
+            self._asked[future.key] = request, call
             self._completed.add(future)
         if not self._following:
             self._following = True

@@ -19,10 +19,12 @@ from dask_cpcode.cluster.messages import (
     Build,
     CutChunk,
     GetExponents,
+    GetOperand,
     GetPiece,
     Multiply,
 )
 from dask_cpcode.cluster.worker import builder
+from dask_cpcode.cluster.worker.operands import Operands
 from dask_cpcode.cluster.worker.store import PieceStore
 from dask_cpcode.stripes.orders import Answer, carry_out, combine
 
@@ -50,6 +52,7 @@ class WorkerExtension:
         self._batch_bytes = (about["memory_limit"] or math.inf) / 20
         self._pool = ThreadPoolExecutor(self._threads, NAME)
         self._store = PieceStore(worker)
+        self._operands = Operands(worker)
         self._multiplying = 0
         self._idle = threading.Event()
         self._idle.set()
@@ -67,6 +70,7 @@ class WorkerExtension:
         self._pool.shutdown(wait=False, cancel_futures=True)
         self._builder.close()
         self._store.close()
+        self._operands.close()
         for _, answer in self._orders.values():
             answer.cancel()
 
@@ -84,6 +88,12 @@ class WorkerExtension:
         return await link.reply_to(packed, lambda message: self._reply(comm, message))
 
     async def _reply(self, comm: Comm, message: Any) -> Any:
+        if isinstance(message, Multiply) and (relayed := message.relayed):
+            if message.order.x is not None:
+                self._operands.offer(relayed, message.order.x)
+            else:
+                order = message.order._replace(x=await self._operands.fetch(relayed))
+                message = message._replace(order=order)
         match message:
             case Multiply(task=None):
                 if self._worker.status == Status.paused:
@@ -93,6 +103,8 @@ class WorkerExtension:
                 return await link.while_connected(comm, self._await_task(key, message))
             case Build():
                 return await link.while_connected(comm, self._builder.build(message))
+            case GetOperand(relayed):
+                return await self._operands.serve(relayed)
             case GetPiece(token, serial):
                 return self._store.get(token, serial)
             case GetExponents(token, serials):
@@ -158,7 +170,7 @@ class WorkerExtension:
 
     def _batches(self, message: Multiply) -> Iterator[tuple[_Run, int]]:
         """An order in parts: few, as each wakes threads, but small, as it may spill."""
-        token, order, _ = message
+        token, order, *_ = message
         tables = order.sweep.tables if order.sweep else ()
         batch: _Run = []
         nbytes = 0
