@@ -2,13 +2,15 @@
 
 Whom to ask and when is decided by the product's own policy, on a real layout. The
 model supplies the rest. The client sends to one worker after another, and reads no
-answer while it is busy. A worker multiplies its requests in order, at a fixed rate, and
+answer while it is busy. Where x is relayed, every worker waits as long as the last of
+its group. A worker multiplies its requests in order, at a fixed rate, and
 shares the cores with the others that are at work. There is no noise, and decoding and
 the answers' bytes cost nothing.
 """
 
 from collections import deque
 from dataclasses import dataclass, field
+from functools import cache
 from math import inf
 
 import numpy as np
@@ -36,9 +38,20 @@ class Machine:
     cores: float = inf
     grace: float = _config.duration("grace")
 
-    def sending(self, columns):
-        """Seconds to send x to one worker."""
-        return self.message + 8 * columns / self.bandwidth
+    def sending(self, columns, n=1):
+        """The client's seconds for each of n requests that it sends together."""
+        return self.message + 8 * columns / self.bandwidth / _group(columns, n)
+
+    def relaying(self, columns, n):
+        """Seconds until the last worker of a group has x from its relay."""
+        return (_group(columns, n) - 1) * self.sending(columns)
+
+
+@cache
+def _group(columns, n):
+    """The workers that each x from the client serves."""
+    sources = policy.relays([policy.Request(at, (), 0) for at in range(n)], 8 * columns)
+    return 1 if None in sources else n / len(set(sources))
 
 
 def default_layout(shape, n):
@@ -122,7 +135,7 @@ class Run:
 
     @property
     def _sending(self):
-        return self._machine.sending(self._shares.columns)
+        return self._machine.sending(self._shares.columns, self._shares.layout.n)
 
     def _work(self, speeds, until):
         """Go on to the next event, and return the jobs that end with it."""
@@ -169,8 +182,12 @@ class Run:
     def _send(self, product, request):
         if request.probe:
             self._paces.abandon(request, blame=True)
-        self._link_free = max(self._link_free, self._now) + self._sending
-        arrives = self._link_free + self._machine.latency
+        machine, columns = self._machine, self._shares.columns
+        first = len(product.history.attempts) == 1
+        sending = self._sending if first else machine.sending(columns)
+        self._link_free = max(self._link_free, self._now) + sending
+        arrives = self._link_free + machine.latency
+        arrives += first * machine.relaying(columns, self._shares.layout.n)
         nbytes = sum(self._shares.nbytes[piece.serial] for piece in request.pieces)
         job = _Job(product, request, arrives, nbytes / self._machine.rate)
         self._queues[request.worker].append(job)

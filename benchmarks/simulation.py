@@ -145,7 +145,7 @@ def _percentiles(machine, layout, back_to_back=False):
 
 def _uncoded(machine, n):
     slow = np.random.default_rng(0).random((4000, n)) < CHANCE
-    arrives = np.arange(1, n + 1) * machine.sending(SHAPE[1]) + machine.latency
+    arrives = np.arange(1, n + 1) * machine.sending(SHAPE[1], n) + machine.latency
     work = 8 * SHAPE[0] * SHAPE[1] / n / machine.rate
     return np.percentile((arrives + work / np.where(slow, SLOW, 1)).max(1), [50, 99])
 
@@ -156,7 +156,7 @@ def extrapolate(report, machine, counts):
         # With so few columns, the same rows are cut into one turn of stripes.
         layout = default_layout((SHAPE[0], n // 8), n)
         healthy, median, p99 = _percentiles(machine, layout)
-        uncoded, sending = _uncoded(machine, n), n * machine.sending(SHAPE[1])
+        uncoded, sending = _uncoded(machine, n), n * machine.sending(SHAPE[1], n)
         curves.append([[median, p99], uncoded, [sending] * 2])
         rows.append(
             [

@@ -38,7 +38,7 @@ class Operands:
         return offer.result()
 
     async def fetch(self, relayed: Relayed) -> np.ndarray:
-        """Raises `NoOperandError` if x does not come in time. The client then sends it."""
+        """Raises `NoOperandError` if x is late. The client then sends it."""
         peer, loop = relayed.worker, asyncio.get_running_loop()
         link, timer = self._links.get(peer) or (Link(peer, self._worker), None)
         if timer:
