@@ -119,6 +119,13 @@ def test_unscaled_data_sets_with_two_workers_frozen(client, name, models):
             assert model.score(C, y) == pytest.approx(expected.score(X, y))
 
 
+def test_dask_targets_with_two_workers_frozen(client):
+    model, weights = LogisticRegression(class_weight="balanced"), np.arange(120) % 3
+    with two_frozen(client, X) as C:
+        model.fit(C, da.from_array(y, 50), da.from_array(weights, 70))
+    assert_same(model, reference(model, X, y, weights))
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-9), ("f4", 1e-3)])
 def test_decoding_noise_is_not_fitted(client, dtype, tolerance):
     weights = np.arange(120) % 4.0
