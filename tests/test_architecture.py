@@ -19,7 +19,13 @@ _CLUSTER = {
 }
 ALLOWED = {
     "codes": {"numpy", "dask_cpcode.codes"},
-    "stripes": {"numpy", "scipy", "dask_cpcode.codes.base", "dask_cpcode.stripes"},
+    "stripes": {
+        "numpy",
+        "scipy",
+        "xxhash",
+        "dask_cpcode.codes.base",
+        "dask_cpcode.stripes",
+    },
     "cluster": _CLUSTER,
     **{
         f"cluster/{side}": {*_CLUSTER, f"dask_cpcode.cluster.{side}"}

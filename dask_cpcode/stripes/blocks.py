@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import sys
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
+import xxhash
 
 #: ``numpy.ndarray | scipy.sparse.csr_array``; SciPy ships no type stubs.
 Block: TypeAlias = Any
@@ -166,5 +166,7 @@ def checksum(block: Block, total: int = 0) -> int:
             if slab.dtype.char in "gG":  # Long doubles are padded with arbitrary bytes.
                 with np.errstate(all="ignore"):
                     slab = slab.astype(complex)
-            total = zlib.crc32(slab.data, total)
+            total = xxhash.xxh3_64_intdigest(
+                slab.reshape(-1).view(np.uint8).data, total
+            )
     return total

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
@@ -16,7 +17,9 @@ from dask_cpcode.stripes.layout import Form
 from dask_cpcode.stripes.pieces import Parity
 
 #: Rows are scaled and added up in tiles of this size, which stay in the CPU's cache.
-_TILE_BYTES = 2**21
+_TILE_BYTES = 2**20
+#: A job adds up neighbouring rows, so this many jobs make a small dense product.
+_BAND_JOBS = 8
 
 
 def dtype_of(form: Form, matrix: np.dtype) -> np.dtype:
@@ -94,52 +97,76 @@ def _encode_dense(
     pause: Callable[[], object],
 ) -> list[Block]:
     length, columns = code.strip_length, strips[0].shape[1]
-    table = _table(code, tuple(slots), np.empty(0, dtype).real.dtype)
-    counts = [code.job_count(slot) for slot in slots]
-    coded = [np.empty((groups, count, columns), dtype) for count in counts]
+    coded = [np.empty((groups, code.job_count(at), columns), dtype) for at in slots]
     by = None if exponents is None else scaling.factors(exponents, -1, dtype)
     column_bytes = code.group_rows * dtype.itemsize
+    # One buffer for all tiles: fresh memory costs more in page faults than the sums.
+    scratch = np.empty(max(_TILE_BYTES, column_bytes) // dtype.itemsize, dtype)
     for run in blocks.slabs(groups, column_bytes * columns, _TILE_BYTES):
         rows = slice(run.start * length, run.stop * length)
         for band in blocks.slabs(columns, column_bytes * len(run), _TILE_BYTES):
             pause()
             across = slice(band.start, band.stop)
-            tile = np.empty((length, code.k, len(run), len(band)), dtype)
+            shape = (len(run), length, code.k, len(band))
+            tile = scratch[: math.prod(shape)].reshape(shape)
             for index, strip in enumerate(strips):
                 part = strip[rows, across]
                 factors = None if by is None else by[index, rows][: len(part)]
-                _fill(tile[:, index].swapaxes(0, 1), part, factors)
-            flat = blocks.real_parts(tile.reshape(code.group_rows, -1))
-            sums = (table @ flat).view(dtype).reshape(-1, len(run), len(band))
-            for out, jobs in zip(
-                coded, np.split(sums, np.cumsum(counts)), strict=False
-            ):
-                out[run.start : run.stop, :, across] = jobs.swapaxes(0, 1)
+                _fill(tile[:, :, index], part, factors)
+            tile = tile.reshape(len(run), code.group_rows, len(band))
+            for slot, out in zip(slots, coded, strict=True):
+                _add_up(code, slot, tile, out[run.start : run.stop, :, across])
     return [out.reshape(groups * out.shape[1], columns) for out in coded]
 
 
 def _fill(out: np.ndarray, part: np.ndarray, factors: np.ndarray | None) -> None:
     """Write scaled rows, and zeros after them, to ``(groups, symbols, columns)``."""
-    groups, length, columns = out.shape
-    if factors is not None and len(part) == groups * length and factors.all():
-        np.multiply(part.reshape(out.shape), factors.reshape(groups, -1, 1), out=out)
+    whole, rest = divmod(len(part), out.shape[1])
+    if factors is not None and whole == len(out) and factors.all():
+        np.multiply(part.reshape(out.shape), factors.reshape(whole, -1, 1), out=out)
         return
-    padded = np.zeros((groups * length, columns), out.dtype)
-    padded[: len(part)] = part if factors is None else scaling.scaled(part, factors)
-    out[...] = padded.reshape(out.shape)
+    out[:whole] = part[: len(part) - rest].reshape(whole, *out.shape[1:])
+    if whole < len(out):
+        out[whole:] = 0
+        out[whole, :rest] = part[len(part) - rest :]
+    if factors is not None:
+        by = np.ones(out.shape[:2], factors.dtype)
+        by.flat[: len(factors)] = factors
+        if not factors.all():
+            out[by == 0] = 0
+        out *= by[:, :, None]
 
 
-@lru_cache(maxsize=16)
-def _table(code: Code, slots: tuple[int, ...], dtype: np.dtype) -> Any:
-    """The jobs of ``slots`` on one group, dense where BLAS is the faster way."""
-    tables = []
-    for slot in slots:
-        job, row, weight = code.jobs(slot)
-        shape = (code.job_count(slot), code.group_rows)
-        tables.append(scipy.sparse.csr_array((weight.astype(dtype), (job, row)), shape))
-    table = scipy.sparse.vstack(tables, format="csr")
-    full = dtype.kind == "f" and 8 * table.nnz > table.shape[0] * table.shape[1]
-    return table.toarray() if full else table
+def _add_up(code: Code, slot: int, tile: np.ndarray, out: np.ndarray) -> None:
+    """Apply a slot's jobs to ``(groups, Δ, columns)``."""
+    tile, out = blocks.real_parts(tile), blocks.real_parts(out)
+    if tile.dtype.char in "fd":
+        for jobs, rows, weights in _bands(code, slot, tile.dtype):
+            np.matmul(weights, tile[:, rows], out=out[:, jobs])
+    else:  # BLAS has no such type.
+        sums = _table(code, slot, tile.dtype) @ tile.swapaxes(0, 1).reshape(
+            code.group_rows, -1
+        )
+        out[...] = sums.reshape(len(sums), len(tile), -1).swapaxes(0, 1)
+
+
+@lru_cache(maxsize=32)
+def _table(code: Code, slot: int, dtype: np.dtype) -> Any:
+    job, row, weight = code.jobs(slot)
+    shape = (code.job_count(slot), code.group_rows)
+    return scipy.sparse.csr_array((weight.astype(dtype), (job, row)), shape)
+
+
+@lru_cache(maxsize=32)
+def _bands(code: Code, slot: int, dtype: np.dtype) -> list[tuple[slice, slice, Any]]:
+    """A slot's jobs, a few at a time, each run with the rows that it adds up."""
+    table, bands = _table(code, slot, dtype), []
+    for start in range(0, table.shape[0], _BAND_JOBS):
+        jobs = slice(start, start + _BAND_JOBS)
+        used = table[jobs].indices
+        rows = slice(used.min(), used.max() + 1) if used.size else slice(0, 1)
+        bands.append((jobs, rows, table[jobs, rows].toarray()))
+    return bands
 
 
 def encode_sparse(

@@ -41,10 +41,15 @@ def _squares(block: Block, dtype: np.dtype) -> np.ndarray:
         entries = abs(block.data.astype(dtype, copy=False)) ** 2
         squares[filled] = np.add.reduceat(entries, block.indptr[filled])
         return squares
-    for run in blocks.slabs(len(block), block.shape[1] * dtype.itemsize, 2**20):
-        rows = slice(run.start, run.stop)
-        parts = blocks.real_parts(np.require(block[rows], dtype, ("C", "A")))
-        squares[rows] = np.einsum("ij,ij->i", parts, parts)
+    scratch = None
+    for run in blocks.slabs(len(block), block.shape[1] * dtype.itemsize, 2**18):
+        rows = block[run.start : run.stop]
+        if not (rows.dtype == dtype and rows.flags.c_contiguous and rows.flags.aligned):
+            scratch = np.empty(rows.shape, dtype) if scratch is None else scratch
+            scratch[: len(run)] = rows
+            rows = scratch[: len(run)]
+        parts = blocks.real_parts(rows)
+        np.einsum("ij,ij->i", parts, parts, out=squares[run.start : run.stop])
     return squares
 
 
