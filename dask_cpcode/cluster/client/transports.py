@@ -30,7 +30,7 @@ Feed = Callable[[Request, Answer | BaseException], None]
 _PRIORITY = 1_000_000
 #: A product runs where its pieces are, whatever these say.
 _PLACING = ("workers", "allow_other_workers", "resources")
-#: Seconds that the last finished task is kept.
+#: Seconds that finished tasks wait for a next product.
 _LINGER = 2.0
 
 
@@ -125,7 +125,7 @@ class Tasks(Direct):
             else:
                 call.cancel()
                 self._feed(request, await _failure(future))
-            self._graphs.retire(future, request.worker)
+            self._graphs.retire(future)
         self._following = False
 
 
@@ -151,8 +151,10 @@ class Graphs:
         self.resources: Mapping[Peer, Sequence[str]] = {}
         self._id = uuid.uuid4().hex[:12]
         self._numbers = itertools.count()
-        self._running: dict[Future, Peer] = {}
-        self._kept: tuple[Future, Peer, float] | None = None
+        #: The worker of every task that is held, and which of those have finished.
+        self._held: dict[Future, Peer] = {}
+        self._finished: list[Future] = []
+        self._finished_at = 0.0
 
     def submit(self, workers: Sequence[Peer], notes: Mapping[str, Any]) -> list[Future]:
         """One graph with a task for each worker, under the caller's annotations."""
@@ -179,27 +181,31 @@ class Graphs:
                 return list(self.client.get(graph, keys, sync=False))
 
         futures = contextvars.Context().run(submit)
-        self._running.update(zip(futures, workers, strict=True))
+        self._held.update(zip(futures, workers, strict=True))
+        self._release_finished()
         return futures
 
-    def retire(self, future: Future, worker: Peer) -> None:
-        del self._running[future]
-        # While one task is left, Dask keeps their group. For each new group it would
-        # start a span, and it never forgets a span.
-        if future.status == "finished" and worker in self.resources:
-            if self._kept:
-                self._kept[0].release()
-            self._kept = future, worker, monotonic() + _LINGER
-        else:
+    def retire(self, future: Future) -> None:
+        """Keep a finished task until the next graph has been submitted.
+
+        Its release would hold that graph up for one of Dask's batching intervals. And
+        for a group of tasks that starts anew, Dask starts a span that it never forgets.
+        """
+        self._finished.append(future)
+        self._finished_at = monotonic()
+        if future.status != "finished":
             future.release()
+
+    def _release_finished(self) -> None:
+        while self._finished:
+            future = self._finished.pop()
+            future.release()
+            del self._held[future]
 
     def tidy(self) -> None:
         """Release the tasks that could never run again, or need no longer stay."""
-        for future, worker in self._running.items():
+        for future, worker in self._held.items():
             if worker not in self.resources:
                 future.release()
-        if self._kept:
-            future, worker, until = self._kept
-            if monotonic() > until or worker not in self.resources:
-                future.release()
-                self._kept = None
+        if monotonic() > self._finished_at + _LINGER:
+            self._release_finished()
