@@ -292,6 +292,23 @@ def test_annotations_and_spans_are_kept(client):
             assert found == span_id
 
 
+def test_products_leave_no_record_that_grows_on_the_scheduler(client):
+    def records(scheduler):
+        spans = scheduler.extensions["spans"].spans.values()
+        return sum(
+            1 + len(s.groups) + len(s.metadata["collections"])
+            for s in spans
+            if s.metadata
+        )
+
+    with coded(A) as C:
+        C @ x
+        before = on_scheduler(client, records)
+        for _ in range(30):
+            C @ x
+        assert on_scheduler(client, records) - before < 10
+
+
 def test_unregistering_the_plugin_leaves_nothing_of_ours():
     def state():
         servers = [cluster.scheduler, *cluster.workers.values()]

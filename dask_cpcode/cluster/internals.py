@@ -159,7 +159,7 @@ class Holds:
             self._scheduler.remove_client(NAME)
 
 
-# 4. Looking into published datasets
+# 4. The scheduler's extensions: published datasets, and spans
 
 
 def published(scheduler: Scheduler) -> Iterator[Any]:
@@ -173,6 +173,15 @@ def frames_of(dataset: Any) -> Iterable[Any] | None:
         return None
     header, frames = dataset.header, dataset.frames
     return decompress(header, frames) if _packed(dataset) else frames  # type: ignore[no-any-return]
+
+
+def drop_graph_note(scheduler: Scheduler, key: Key) -> None:
+    """A span keeps a note of every graph for good. Take that of one of ours back."""
+    spans = getattr(scheduler.extensions.get("spans"), "spans", {})
+    span = spans.get(scheduler.tasks[key].group.span_id)
+    notes = (getattr(span, "metadata", None) or {}).get("collections", ())
+    if len(notes) > 1 and notes[-1] == {"type": "low-level-graph"}:
+        notes.pop()
 
 
 # 5. Whether the client's cluster is adaptive

@@ -17,6 +17,8 @@ from dask_cpcode.stripes.pieces import Rows
 
 #: The name of our plugin, handlers and event topic.
 NAME = "cpcode"
+#: How the names of product tasks start.
+PRODUCT = "cpcode-product"
 #: A task with this name, and a claim's id, gives the claim up.
 RELEASE = "cpcode-release"
 #: The row and column of a chunk in its dask array.

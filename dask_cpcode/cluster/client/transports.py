@@ -20,7 +20,13 @@ from distributed import Client, Future, KilledWorker, as_completed
 from dask_cpcode.cluster import tasks
 from dask_cpcode.cluster.client.session import Session
 from dask_cpcode.cluster.link import spawn
-from dask_cpcode.cluster.messages import Multiply, NoOperandError, Peer, Relayed
+from dask_cpcode.cluster.messages import (
+    PRODUCT,
+    Multiply,
+    NoOperandError,
+    Peer,
+    Relayed,
+)
 from dask_cpcode.stripes.orders import Answer, Order
 from dask_cpcode.stripes.policy import Request, relays
 
@@ -160,7 +166,7 @@ class Graphs:
         """One graph with a task for each worker, under the caller's annotations."""
         # Dask gives all tasks of one name the same span.
         span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
-        name = f"cpcode-product-0{self._id}{span}"
+        name = f"{PRODUCT}-0{self._id}{span}"
         keys = [(name, next(self._numbers)) for _ in workers]
         theirs = notes.get("resources")
         theirs = theirs if isinstance(theirs, dict) else {}

@@ -21,6 +21,7 @@ from distributed.scheduler import TaskState, WorkerState
 from dask_cpcode.cluster import internals, link, messages
 from dask_cpcode.cluster.messages import (
     NAME,
+    PRODUCT,
     RELEASE,
     AddTable,
     Claim,
@@ -104,6 +105,9 @@ class CodedArrayPlugin(SchedulerPlugin):
         self, scheduler: Scheduler, *, keys: set[Key], tasks: list[Key], **kwargs: Any
     ) -> None:
         key = next(iter(keys), None)
+        if isinstance(key, tuple) and str(key[0]).startswith(PRODUCT):
+            internals.drop_graph_note(scheduler, key)
+            return
         for array in self._arrays.values():
             if isinstance(key, tuple) and key[0] == RELEASE:
                 array.claims.pop(str(key[1]), None)
