@@ -113,9 +113,9 @@ def _encode_dense(
                 part = strip[rows, across]
                 factors = None if by is None else by[index, rows][: len(part)]
                 _fill(tile[:, :, index], part, factors)
-            tile = tile.reshape(len(run), code.group_rows, len(band))
+            grouped = tile.reshape(len(run), code.group_rows, len(band))
             for slot, out in zip(slots, coded, strict=True):
-                _add_up(code, slot, tile, out[run.start : run.stop, :, across])
+                _add_up(code, slot, grouped, out[run.start : run.stop, :, across])
     return [out.reshape(groups * out.shape[1], columns) for out in coded]
 
 
