@@ -23,7 +23,7 @@ pytestmark = allow_waste
 def under_fire(client):
     @contextlib.contextmanager
     def under_fire(A, transport="direct"):
-        with coded(A, transport=transport, timeout=30) as C:
+        with coded(A, scheme="cp", transport=transport, timeout=30) as C:
             C.wait()
             with testing.freeze(client, C.workers[4:]):
                 yield C

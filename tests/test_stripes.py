@@ -221,8 +221,8 @@ def test_roles_rotate_and_only_parity_is_new():
         (2, 3),
     ]
     added = array.by_position(lambda at, piece: entries(piece) * (at.form != "rows"))
-    assert 0.5 <= added.sum() / A.size <= 0.5625
-    assert added.max() == added.min()
+    # Two pieces of 250 rows, as 8 groups of 32 with overhangs of 3 and 4.
+    assert added.tolist() == [568 * 10] * 6
 
 
 @pytest.mark.parametrize("scheme", ["cp", "quaternion", "reed-solomon"])
