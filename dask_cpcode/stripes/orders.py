@@ -78,6 +78,9 @@ def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray
             step(z[start : start + height], table[start : start + height])
             for start in range(0, len(z), height)
         ]
+        if len(parts) == 1:
+            slopes, sums = parts[0]
+            return slopes.astype(z.dtype, casting="same_kind", copy=False), sums
         slopes = np.concatenate(
             [part[0] for part in parts], dtype=z.dtype, casting="same_kind"
         )

@@ -18,6 +18,9 @@ from dask_cpcode.stripes.blocks import Block
 _CACHE_BYTES = 2**20
 #: Tiles that are smaller than this on average cost more in calls than in one copy.
 _SMALL_TILE = 2**18
+#: Under a nanny, malloc maps every array of 128 kB anew. The page faults of such
+#: temporaries cost as much as a loss does.
+_BAND_ENTRIES = 12_000
 
 
 def times(matrix: Any, x: np.ndarray) -> np.ndarray:
@@ -96,8 +99,9 @@ class Rows:
     def bands(self, columns: int) -> Iterator[tuple[slice, Rows]]:
         """Runs of rows that stay in the cache, with their product with ``columns``."""
         each = self.nbytes / max(1, self.shape[0]) + 64 * columns
+        limit = min(4 * _CACHE_BYTES, int(each * _BAND_ENTRIES / max(1, columns)))
         # Each band adds to a result as long as a row, so it must outweigh that.
-        limit = max(4 * _CACHE_BYTES, 256 * self.shape[1] * columns)
+        limit = max(limit, 256 * self.shape[1] * columns)
         for run in blocks.slabs(self.shape[0], each, limit):
             tiles = []
             for row, column, block in self.tiles:
