@@ -125,7 +125,9 @@ def test_a_lazy_matrix_is_computed_once_and_straight_onto_its_workers(client, tm
             (tmp_path / str(at)).read_text() for at in range(0, 600, 100)
         ] == C.workers
         assert_accurate(C @ x, A, x)
-        eventually(lambda: on_scheduler(client, lambda s: len(s.tasks.keys() - before)) == 36)
+        eventually(
+            lambda: on_scheduler(client, lambda s: len(s.tasks.keys() - before)) == 36
+        )
 
 
 @pytest.mark.parametrize(("ask", "pieces"), [("rows", 4), ("all", 6)])
