@@ -118,16 +118,18 @@ def test_ridge_regression_matches_scikit_learn(under_fire):
     assert result.fun == pytest.approx(fun)
 
 
-@pytest.mark.parametrize("labels", [lambda y: y, lambda y: 2 * y - 1, lambda y: y == 1])
-def test_logistic_regression_matches_scikit_learn(under_fire, labels):
+def test_logistic_regression_matches_scikit_learn(under_fire):
     X, y = standardised(datasets.load_breast_cancer)
     model = linear_model.LogisticRegression(
         C=100 / len(y), fit_intercept=False, tol=1e-10
-    )
+    ).fit(X, y)
+    options = {"loss": "logistic", "l2": 0.01, "tol": 1e-8}
     with under_fire(X) as C:
-        result = gradient_descent(C, labels(y), loss="logistic", l2=0.01, tol=1e-8)
-    assert result.success
-    np.testing.assert_allclose(result.x, model.fit(X, y).coef_[0], atol=1e-4)
+        results = [gradient_descent(C, y, **options)]
+    results += [gradient_descent(X, other, **options) for other in (2 * y - 1, y == 1)]
+    for result in results:
+        assert result.success
+        np.testing.assert_allclose(result.x, model.coef_[0], atol=1e-4)
 
 
 A, b = normal(200, 10) * np.linspace(1, 10, 10), normal(200)
