@@ -1,9 +1,11 @@
 import gc
 import logging
+import os
 
 import dask
 import pytest
 from distributed import Client
+from distributed.utils import get_mp_context
 from helpers import Farm, eventually, leftovers, local_cluster
 from hypothesis import HealthCheck, settings
 
@@ -15,6 +17,25 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Six idle workers that watch themselves take 0.4 of a core, and with these 0.06.
+os.environ |= {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+dask.config.refresh()
+# A worker that is forked has no imports to make, which take a second each time.
+dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+get_mp_context().set_forkserver_preload(
+    ["distributed.cli.dask_worker", "dask.array", "scipy.sparse", "pytest"]
+)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Many tests collect garbage, and need not walk every import.
 
 
 @pytest.fixture(scope="session")

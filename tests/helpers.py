@@ -20,6 +20,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 from distributed import Client, SchedulerPlugin, wait
+from distributed.cli import dask_worker as dask_worker_cli
+from distributed.utils import get_mp_context
 
 from dask_cpcode import _local, coded, testing
 
@@ -263,6 +265,22 @@ def run_python(code, *arguments, timeout=100, **options):
     )
 
 
+def _run_worker(arguments):
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    dask_worker_cli.main(arguments)
+
+
+def _start_worker(arguments, env):
+    """Forked, unless it needs an environment of its own."""
+    if env is None:
+        process = get_mp_context().Process(target=_run_worker, args=[arguments])
+        process.start()
+        return process
+    ours = {"PYTHONPATH": str(ROOT / "tests"), "DASK_LOGGING__DISTRIBUTED": "error"}
+    command = [sys.executable, "-m", "dask", "worker", *arguments]
+    return subprocess.Popen(command, env=os.environ | ours | env)
+
+
 class Farm:
     """A scheduler in this process, and ``dask worker`` processes with no nannies."""
 
@@ -273,20 +291,13 @@ class Farm:
 
     def add(self, count, *flags, wait=True, env=None):
         before = set(self.client.nthreads())
-        command = [
-            *(sys.executable, "-m", "dask", "worker", self.cluster.scheduler_address),
+        arguments = [
+            self.cluster.scheduler_address,
             *("--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "0"),
             *("--no-nanny", "--no-dashboard", *flags),
         ]
-        environment = {
-            **os.environ,
-            "OPENBLAS_NUM_THREADS": "1",
-            "PYTHONPATH": str(ROOT / "tests"),
-            "DASK_LOGGING__DISTRIBUTED": "error",
-            **(env or {}),
-        }
         for _ in range(count):
-            self._processes.append(subprocess.Popen(command, env=environment))
+            self._processes.append(_start_worker(arguments, env))
         if wait:
             eventually(lambda: len(set(self.client.nthreads()) - before) == count, 60)
         return sorted(set(self.client.nthreads()) - before)
@@ -297,7 +308,7 @@ class Farm:
     def __exit__(self, *exception):
         for process in self._processes:
             process.kill()
-            process.wait()
+            process.wait() if isinstance(process, subprocess.Popen) else process.join()
         self.client.close()
         # Closing connects to the scheduler, which a test may have stopped.
         with dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
