@@ -175,25 +175,46 @@ def test_frozen_before_encoding(client, source):
         assert_accurate(decoded_product(client, C, x), A, x)
 
 
-def test_a_chunk_that_is_stuck_on_a_frozen_worker_is_computed_elsewhere(client):
-    def freeze_the_first(chunk, marker):
-        try:
-            os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
-        except FileExistsError:
-            return chunk
-        os.kill(os.getpid(), signal.SIGSTOP)
+@pytest.fixture
+def freeze_once(client, tmp_path):
+    """A task that freezes its worker, the first time that it runs under a name."""
+
+    def freeze_once(chunk, name):
+        with contextlib.suppress(FileExistsError):
+            (tmp_path / name).touch(exist_ok=False)
+            os.kill(os.getpid(), signal.SIGSTOP)
         return chunk
 
     with contextlib.ExitStack() as stack:
-        marker = os.path.join(stack.enter_context(dask.utils.tmpdir()), "marker")
-        C = None
-        stack.callback(lambda: C.close())
         for address in client.nthreads():
             stack.enter_context(process_of(client, address))
-        source = da.from_array(A).map_blocks(freeze_the_first, marker, meta=A[:0])
-        C = coded(source, timeout=30)
+        yield freeze_once
+
+
+def test_a_chunk_that_is_stuck_on_a_frozen_worker_is_computed_elsewhere(freeze_once):
+    source = da.from_array(A).map_blocks(freeze_once, "A", meta=A[:0])
+    with coded(source, timeout=30) as C:
         assert_accurate(C @ x, A, x)
         assert any(row["straggling"] for row in C.stats().values())
+
+
+def test_a_chunk_that_waits_for_two_workers_which_fall_silent_in_turn(
+    client, freeze_once
+):
+    def put_one_off(scheduler):
+        monitor = scheduler.plugins["cpcode"]._monitor
+        busy = [m for m in monitor.members.values() if m.state.processing]
+        if len(busy) == 2 and all(member.deadline for member in busy):
+            max(busy, key=lambda member: member.deadline).deadline += 1
+            return True
+
+    one, other = (
+        da.from_delayed(dask.delayed(freeze_once)(A, name), A.shape, A.dtype)
+        for name in ("one", "other")
+    )
+    with coded(da.concatenate([one, one + other, other]), timeout=30) as C:
+        eventually(lambda: on_scheduler(client, put_one_off))
+        assert_accurate(C @ x, np.concatenate([A, 2 * A, A]), x)
 
 
 def test_a_straggler_builds_no_backlog(client, C):

@@ -213,27 +213,30 @@ class ChunkSource(Source):
         """Chunks that wait for a silent worker, or for workers that have all gone.
 
         Each starts again only once for a silent one: a task that holds the GIL would
-        silence one worker after another.
+        silence one worker after another. So that once takes in the quiet workers too.
         """
-        silent = {peer.address for peer in self._monitor.silent}
         able = {peer.address for peer in self._monitor.responsive}
 
         def abandoned(task: TaskState) -> bool:
             allowed = task.worker_restrictions or able
             return task.state == "no-worker" and able.isdisjoint(allowed)
 
-        def silenced(task: TaskState) -> bool:
-            places = task.who_has or filter(None, [task.processing_on])
-            addresses = {state.address for state in places}
-            return bool(addresses) and addresses <= silent
+        def held_up_by(workers: set[Peer]) -> set[Key]:
+            def blocks(task: TaskState) -> bool:
+                places = task.who_has or filter(None, [task.processing_on])
+                peers = set(map(peer_of, places))
+                return bool(peers) and peers <= workers
+
+            return _leading_to(tasks, blocks) - self._restarted
 
         tasks = [self._scheduler.tasks[key] for key in keys]
         stalled: set[Key] = set()
         if able and self._looked != self._monitor.version:
             self._looked = self._monitor.version
             stalled = _leading_to(tasks, abandoned)
-        if able and silent and self.client:
-            stalled |= _leading_to(tasks, silenced) - self._restarted
+        silent = self._monitor.silent
+        if able and silent and self.client and held_up_by(silent):
+            stalled |= held_up_by(self._monitor.quiet)
         return stalled
 
     def on_graph(self, keys: Iterable[Key]) -> None:
@@ -259,7 +262,8 @@ class ChunkSource(Source):
 def usable_workers(monitor: WorkerMonitor) -> tuple[str, ...] | None:
     """The workers to compute A on, where that is not all of them."""
     if monitor.silent or any(member.fault for member in monitor.members.values()):
-        return tuple(peer.address for peer in monitor.responsive) or None
+        usable = monitor.responsive - monitor.quiet or monitor.responsive
+        return tuple(peer.address for peer in usable) or None
     return None
 
 

@@ -62,6 +62,9 @@ class WorkerMonitor:
         Those that leave a ping unanswered.
     version : int
         Grows when any of these changes.
+    quiet : set of Peer
+        The silent ones, and those whose heartbeat is overdue. Workers that freeze
+        together fall silent one by one, but are all quiet by then.
     """
 
     def __init__(self, scheduler: Scheduler, changed: Callable[[], None]) -> None:
@@ -74,6 +77,7 @@ class WorkerMonitor:
         self.responsive: set[Peer] = set()
         self.silent: set[Peer] = set()
         self.version = 0
+        self.quiet: set[Peer] = set()
         self._refreshed = -math.inf
 
     def refresh(self) -> None:
@@ -85,7 +89,7 @@ class WorkerMonitor:
         for peer in self.members.keys() - present.keys():
             self._forget(peer)
         # A little over Dask's own interval between heartbeats.
-        quiet = 1.0 + len(present) / 40
+        overdue = 1.0 + len(present) / 40
         reachable, responsive, silent = set(), set(), set()
         for peer, state in present.items():
             member = self.members.get(peer)
@@ -96,7 +100,7 @@ class WorkerMonitor:
             if state.last_seen != member.heartbeat:
                 member.heartbeat, member.heard = state.last_seen, now
             if now >= member.retry_at and (
-                now - member.heard > quiet
+                now - member.heard > overdue
                 or member.deadline is not None
                 or not (member.installed or member.fault)
             ):
@@ -116,6 +120,9 @@ class WorkerMonitor:
                 member.unresponsive_since = None
             elif member.unresponsive_since is None:
                 member.unresponsive_since = now
+        self.quiet = silent | {
+            peer for peer in present if now - self.members[peer].heard > overdue
+        }
         found = (reachable, responsive, silent)
         if changed or found != (self.reachable, self.responsive, self.silent):
             self.reachable, self.responsive, self.silent = found
