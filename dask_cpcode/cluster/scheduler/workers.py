@@ -172,7 +172,7 @@ class WorkerMonitor:
     async def survey(self) -> list[WorkerInfo]:
         """Ping every worker, and wait only for those that may still answer in time."""
         self.refresh()
-        members = list(self.members.values())
+        members, trusted = list(self.members.values()), set(self.reachable)
         for member in members:
             self._start_probe(member)
         while waiting := {
@@ -182,7 +182,7 @@ class WorkerMonitor:
         }:
             await asyncio.wait(waiting, timeout=min(0.5, *waiting.values()))
             self.refresh()
-        self.refresh()
+        await self._let_the_dead_go(trusted)
         return [
             WorkerInfo(
                 peer,
@@ -197,6 +197,16 @@ class WorkerMonitor:
             for peer, member in self.members.items()
             if not member.leaving
         ]
+
+    async def _let_the_dead_go(self, peers: set[Peer]) -> None:
+        """A dying worker may hang up on our ping a moment before it does on Dask."""
+        limit = monotonic() + _PING_LIMIT
+        self.refresh()
+        while monotonic() < limit and any(
+            self.members[peer].retry_at > monotonic() for peer in peers & self.silent
+        ):
+            await asyncio.sleep(0.01)
+            self.refresh()
 
     def _start_probe(self, member: Member) -> None:
         if member.probe is None:
