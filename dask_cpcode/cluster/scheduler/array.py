@@ -107,6 +107,12 @@ class ArrayState:
                 if record.held[:2] == (worker, serial):
                     table.drop(piece)
 
+    def on_retired(self, address: str) -> None:
+        for position, home in enumerate(self.homes):
+            if home and home.address == address:
+                self._note_loss(position, "retired")
+                self.homes[position] = None
+
     def forget_client(self, client: str) -> None:
         if client in self.claims.values():
             self.why_unused = "its client has left, or has lost the scheduler"

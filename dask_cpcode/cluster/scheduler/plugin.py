@@ -82,6 +82,10 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._wake()
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
+        # A retirement may begin and end between two looks.
+        if str(kwargs.get("stimulus_id")).startswith("retire"):
+            for array in self._arrays.values():
+                array.on_retired(worker)
         self._wake()
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
