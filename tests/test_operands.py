@@ -50,7 +50,7 @@ def test_three_or_more_dimensions_follow_numpy():
     assert C.stats().products == before + 1
     with pytest.raises(ValueError, match=r"shape \(8, 3, 5\): x needs 8 rows, not 3"):
         C @ da.ones((8, 3, 5))
-    assert_same(C.matvec(x[0]), A @ x[0])
+    np.testing.assert_allclose(C.matvec(x[0]), A @ x[0], 0, 1e-11, strict=True)
 
 
 def test_a_large_lazy_product_comes_in_chunks(client, C):

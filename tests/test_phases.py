@@ -63,7 +63,7 @@ def let_parity_go(dask_worker):
 
 @pytest.fixture
 def no_parity_yet(client):
-    coded(A).close()
+    patient(A).close()  # A build of its own that was still under way would be held up.
     client.run(hold_up_parity)
     yield
     client.run(let_parity_go)
