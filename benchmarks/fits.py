@@ -6,11 +6,13 @@ from time import perf_counter
 
 import dask.array as da
 import numpy as np
+import psutil
 from dask_ml import linear_model as dask_ml
 from distributed import wait
 
 from benchmarks import workloads
 from benchmarks.conditions import CONDITIONS, HEALTHY
+from benchmarks.costs import PeakMemory
 from dask_cpcode import linear_model
 
 _CONDITIONS = (HEALTHY, "2 throttled")
@@ -53,6 +55,16 @@ def _fit(name, X, y):
         return _MODELS[name]().fit(X, y)
 
 
+def _client_memory(client, shape):
+    workload = workloads.dense(*shape)
+    X = workload.persist(client)
+    y = _persist_labels(client, X)
+    workloads.settle(client)
+    with PeakMemory([psutil.Process()]) as peak:
+        _fit("ours", X, y)
+    return [workload.name, f"{y.nbytes / 1e6:.0f}", f"{peak.growth[0] / 1e6:.1f}"]
+
+
 def run(report, quick):
     shapes = [(600, 10)] if quick else [(100_000, 500), (20_000_000, 4)]
     conditions, repeats = (_CONDITIONS[:1], 1) if quick else (_CONDITIONS, 3)
@@ -61,6 +73,13 @@ def run(report, quick):
         small = workloads.dense(60, 2).persist(client)
         for name in () if quick else _MODELS:  # Imports on the workers, once.
             _fit(name, small, _persist_labels(client, small))
+        # First, as later fits would reuse freed memory.
+        sizes = [(600, 4)] if quick else [(2_000_000, 4), (20_000_000, 4)]
+        report.table(
+            "Memory in our fit, MB",
+            ["", "one vector of all rows", "the client's peak growth"],
+            [_client_memory(client, shape) for shape in sizes],
+        )
         for shape in shapes:
             workload = workloads.dense(*shape)
             X = workload.persist(client)
