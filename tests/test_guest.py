@@ -292,6 +292,26 @@ def test_annotations_and_spans_are_kept(client):
             assert found == span_id
 
 
+def test_keys_come_round_again_with_new_answers(client):
+    def several_have_come_round():
+        vector = normal(40, seed=len(seen))
+        assert_accurate(C @ vector, A, vector)
+        return len(seen) - len(set(seen)) > 60
+
+    with (
+        coded(A, timeout=30) as C,
+        recording(client, "cpcode-product", lambda task: task.key) as seen,
+    ):
+        C.wait()
+        C @ x
+        with testing.freeze(client, C.workers[2]):  # It hears late of its releases.
+            eventually(several_have_come_round)
+        del seen[:]
+        eventually(several_have_come_round)
+        assert C.stats().decoded
+        assert not any(row["failed"] for row in C.stats().values())
+
+
 def test_products_leave_no_record_that_grows_on_the_scheduler(client):
     def records(scheduler):
         spans = scheduler.extensions["spans"].spans.values()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import collections
 import contextlib
 import contextvars
 import functools
@@ -38,6 +39,8 @@ _PRIORITY = 1_000_000
 _PLACING = ("workers", "allow_other_workers", "resources")
 #: Seconds that finished tasks wait for a next product.
 _LINGER = 2.0
+#: Seconds between the release of a finished task and the next use of its key.
+_KEY_REST = 1.0
 
 
 class Direct:
@@ -157,6 +160,8 @@ class Graphs:
         self.resources: Mapping[Peer, Sequence[str]] = {}
         self._id = uuid.uuid4().hex[:12]
         self._numbers = itertools.count()
+        #: Keys are used again, as every process of Dask's caches 100,000 of them.
+        self._free: collections.deque[int] = collections.deque()
         #: The worker of every task that is held, and which of those have finished.
         self._held: dict[Future, Peer] = {}
         self._finished: list[Future] = []
@@ -167,7 +172,10 @@ class Graphs:
         # Dask gives all tasks of one name the same span.
         span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
         name = f"{PRODUCT}-0{self._id}{span}"
-        keys = [(name, next(self._numbers)) for _ in workers]
+        keys = [
+            (name, self._free.popleft() if self._free else next(self._numbers))
+            for _ in workers
+        ]
         theirs = notes.get("resources")
         theirs = theirs if isinstance(theirs, dict) else {}
         resources = {
@@ -203,10 +211,14 @@ class Graphs:
             future.release()
 
     def _release_finished(self) -> None:
+        # A task that did not finish may yet run on a worker that thaws.
+        keys: list[Any] = [f.key for f in self._finished if f.status == "finished"]
         while self._finished:
             future = self._finished.pop()
             future.release()
             del self._held[future]
+        if spent := [number for _, number in keys]:
+            asyncio.get_running_loop().call_later(_KEY_REST, self._free.extend, spent)
 
     def tidy(self) -> None:
         """Release the tasks that could never run again, or need no longer stay."""
