@@ -48,7 +48,8 @@ def test_the_cluster_script_on_a_cluster_from_the_shell(tmp_path):
 
 def test_the_readmes_example():
     code = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
-    done = run_python(f"{code}\nassert np.allclose(y, (A @ x).compute())")
+    checks = "np.allclose(y, (A @ x).compute()) and model.score(A, y > 0) > 0.99"
+    done = run_python(f"{code}\nassert {checks}")
     assert (done.returncode, done.stderr) == (0, "")
 
 
