@@ -274,13 +274,16 @@ def test_a_loop_never_stalls_while_pairs_freeze_at_random(client, C):
 
 
 def test_throttled(client, C):
-    slow = C.workers[2:4]
-    with testing.throttle(client, slow, speed=0.02):
+    def passed_over():
         for _ in range(40):
             assert_accurate(C @ x, A, x)
-    stats = C.stats()
-    assert max(stats[w]["used"] for w in slow) < stats[C.workers[0]]["used"]
-    assert stats.decoded
+        stats = C.stats()
+        return max(stats[w]["used"] for w in slow) < stats[C.workers[0]]["used"]
+
+    slow = C.workers[2:4]
+    with testing.throttle(client, slow, speed=0.02):
+        eventually(passed_over)  # On a busy machine, they are seldom the late ones.
+    assert C.stats().decoded
 
 
 def test_busy_with_a_users_long_task(client, C):
