@@ -3,6 +3,8 @@
 import contextlib
 from functools import partial
 
+import dask
+
 from benchmarks import (
     costs,
     fits,
@@ -38,6 +40,9 @@ def main():
     if unknown := set(options.parts) - set(PARTS):
         arguments.error(f"no part is called {', '.join(unknown)}")
     parts = PARTS | {"targets": partial(targets.run, names=options.rows)}
+    # Plain Dask may copy a chunk. The manager might then drop the original, which
+    # bare and speculation ask for.
+    dask.config.set({"distributed.scheduler.active-memory-manager.start": False})
     with workloads.one_cluster() if options.quick else contextlib.nullcontext():
         for name in options.parts or (["targets"] if options.rows else parts):
             parts[name](Report(options.out, name), options.quick)
