@@ -16,9 +16,11 @@ from collections import Counter
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from time import perf_counter
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
+from distributed.utils import get_mp_context
 
 from benchmarks import workloads
 from benchmarks.report import Report, ms, parser
@@ -31,6 +33,12 @@ _KILL_EVERY = 40
 #: logs are still filling up.
 FULL, QUICK = (100_000, 10, 2), (2400, 2, 8)
 _RESIDENT = "client and scheduler, MB"
+_SETTINGS = {
+    # The scheduler and each nanny would add to this log for an hour, even if idle.
+    "distributed.admin.system-monitor.log-length": 10,
+    # A new worker then has its imports made.
+    "distributed.worker.multiprocessing-method": "forkserver",
+}
 
 
 class Case:
@@ -189,6 +197,8 @@ def main():
     each = (options.products or total) // stages
     schedule, faults, counts, objects = random.Random(options.seed), Counter(), [], None
 
+    dask.config.set(_SETTINGS)
+    get_mp_context().set_forkserver_preload(["distributed", "dask.array", "__main__"])
     # The cluster closes first, which ends any product that a thread still waits for.
     with ThreadPoolExecutor(_CALLERS + 1) as pool, workloads.cluster() as client:
         cases, scattered = make_cases(client, np.random.default_rng(options.seed))
