@@ -36,6 +36,8 @@ _RESIDENT = "client and scheduler, MB"
 _SETTINGS = {
     # The scheduler and each nanny would add to this log for an hour, even if idle.
     "distributed.admin.system-monitor.log-length": 10,
+    # The events of each dead worker would stay for an hour too.
+    "distributed.scheduler.events-cleanup-delay": "1s",
     # A new worker then has its imports made.
     "distributed.worker.multiprocessing-method": "forkserver",
 }
