@@ -29,14 +29,15 @@ from dask_cpcode import coded, testing
 _LIMIT, _CALLERS = 30, 3
 #: A new worker costs seconds of a core, so only one turn in so many has a kill.
 _KILL_EVERY = 40
-#: Products, stages, and the MB that the second half may add. In a short run, Dask's
-#: logs are still filling up.
+#: Products, stages, and the MB that the second half may add. In a short run, caches
+#: and pools of connections are still filling up.
 FULL, QUICK = (100_000, 10, 2), (2400, 2, 8)
 _RESIDENT = "client and scheduler, MB"
 _SETTINGS = {
-    # The scheduler and each nanny would add to this log for an hour, even if idle.
+    # Dask's logs are bounded, but fill for up to an hour, which would hide a leak.
     "distributed.admin.system-monitor.log-length": 10,
-    # The events of each dead worker would stay for an hour too.
+    "distributed.admin.low-level-log-length": 50,
+    "distributed.admin.log-length": 50,
     "distributed.scheduler.events-cleanup-delay": "1s",
     # A new worker then has its imports made.
     "distributed.worker.multiprocessing-method": "forkserver",
