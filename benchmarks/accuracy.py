@@ -25,7 +25,7 @@ from dask_cpcode.stripes.pieces import Rows, Tile
 
 SIZES = {
     "cp": [(4, 3), (6, 4), (16, 14), (7, 4), (12, 8), (20, 16)],
-    "quaternion": [(6, 4), (12, 8), (14, 8), (20, 16), (20, 12), (32, 24)],
+    "quaternion": [(6, 4), (12, 8), (14, 8), (16, 8), (20, 16), (20, 12)],
     "reed-solomon": [(6, 4), (7, 4), (12, 8)],
     "replicate": [(6, 4)],
 }
