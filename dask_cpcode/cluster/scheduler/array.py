@@ -97,6 +97,8 @@ class ArrayState:
         if retry:
             self.builds.retry()
             for table in self.tables.values():
+                if table.source.fault:  # Its builds may yet fail for the old reason.
+                    self.builds.cancel(table)
                 table.source.retry()
         self._looked_at = 0.0
 

@@ -182,7 +182,10 @@ class ChunkSource(Source):
         forgotten = {key for key in self._held if key not in self._scheduler.tasks}
         self._holds.release(forgotten)
         self._held -= forgotten
-        self.computing = any(self._state(key) == "coming" for key in wanted)
+        states = {self._state(key) for key in wanted}
+        if self.fault:  # A chunk that is kept could fail the next attempt too.
+            wanted, states = set(), set()
+        self.computing = "coming" in states
         if not self._lazy:
             return
         unwanted = self._held - wanted
@@ -190,7 +193,7 @@ class ChunkSource(Source):
         self._restarted |= again
         self._holds.release(unwanted | again)
         self._held -= unwanted | again
-        if self.fault or not wanted:
+        if not wanted:
             self._asked.clear()
             self._restarted.clear()
         # The client keeps its futures for as long as their request is listed.
