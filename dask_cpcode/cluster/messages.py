@@ -152,6 +152,8 @@ class Refresh(NamedTuple):
 class SourceFailed(NamedTuple):
     token: str
     number: int
+    #: The upload or the computation that failed.
+    request: int
     fault: str
     error: bytes | None
 

@@ -15,6 +15,7 @@ import dask
 import dask.array
 import numpy as np
 from dask.core import get_dependencies
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 from dask.typing import Key
 from distributed import Client, Future, futures_of
@@ -73,14 +74,12 @@ class Source:
         self, token: str, number: int, layout: Layout, request: Any
     ) -> None:
         try:
-            await self._serve(token, layout, request)
+            return await self._serve(token, layout, request)
         except LostInputError:
-            fault = "it depends on data that is lost"
-            await self._session.call(SourceFailed(token, number, fault, None))
+            fault, dumped = "it depends on data that is lost", None
         except Exception as error:
-            fault = f"reading it raised {error!r}"
-            dumped = link.dump_error(error)
-            await self._session.call(SourceFailed(token, number, fault, dumped))
+            fault, dumped = f"reading it raised {error!r}", link.dump_error(error)
+        await self._session.call(SourceFailed(token, number, request[0], fault, dumped))
 
     async def _serve(self, token: str, layout: Layout, request: Any) -> None:
         raise NotImplementedError
@@ -227,6 +226,9 @@ class DaskSource(Source):
     def _submit(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
     ) -> list[Future]:
+        """The chunks' futures, and then a receipt: a new key that fails only if the
+        scheduler refuses the graph. A chunk's may hear of an earlier attempt's error.
+        """
         self.check()
         keys = [self.keys[i][j] for i, j in homes]
         graph = self._optimize(self._graph, keys)
@@ -250,8 +252,13 @@ class DaskSource(Source):
                 "allow_other_workers": _lookup(loose, False),
             }
             notes = notes | ours
+        receipt = f"cpcode-receipt-0{uuid.uuid4().hex}"
+        if isinstance(graph, HighLevelGraph):  # Its layers carry the annotations.
+            graph = HighLevelGraph.merge(graph, {receipt: None})
+        else:
+            graph = flat | {receipt: None}
         with dask.annotate(**notes):
-            return list(self._client.get(graph, keys, sync=False))
+            return list(self._client.get(graph, [*keys, receipt], sync=False))
 
     async def _compute(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
@@ -263,14 +270,14 @@ class DaskSource(Source):
 
     async def _serve(self, token: str, layout: Layout, request: Compute) -> None:
         futures = await self._compute(request.chunks, request.workers)
+        receipt = futures[-1]
         try:
             while True:  # Until the scheduler has the tasks, and drops the request.
                 await asyncio.sleep(0.1)
-                for future in futures:
-                    if future.status == "error":
-                        raise await future.exception(asynchronous=True)
-                    if future.cancelled():
-                        raise LostInputError
+                if receipt.status == "error":
+                    raise await receipt.exception(asynchronous=True)
+                if receipt.cancelled():
+                    raise LostInputError
         finally:
             for future in futures:
                 future.release()
@@ -285,7 +292,7 @@ class DaskSource(Source):
         if self.lazy and not self._computed:
             grid = itertools.product(*(range(len(sizes)) for sizes in self.sizes))
             futures = await self._compute(dict.fromkeys(grid), allowed)  # type: ignore[arg-type]
-            self._computed = {future.key: future for future in futures}
+            self._computed = {future.key: future for future in futures[:-1]}
         chunks = self._inputs | self._computed
         if self.blocked:
             allowed = [at for at in allowed or self.workers if at != self.blocked]

@@ -21,6 +21,7 @@ from dask_cpcode.cluster.messages import (
     Peer,
     Report,
     Share,
+    SourceFailed,
     TableReport,
 )
 from dask_cpcode.cluster.scheduler import repairs
@@ -101,6 +102,14 @@ class ArrayState:
                     self.builds.cancel(table)
                 table.source.retry()
         self._looked_at = 0.0
+
+    def on_source_failed(self, failure: SourceFailed) -> None:
+        """The failure of a request that was withdrawn says nothing of the next."""
+        if table := self.tables.get(failure.number):
+            requests = (*self.builds.uploads(table), *table.source.computes)
+            if any(request[0] == failure.request for request in requests):
+                table.source.fail(failure.fault, failure.error)
+                self.dirty = True
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
         self.locate()

@@ -212,9 +212,8 @@ class CodedArrayPlugin(SchedulerPlugin):
                 array.drop_table(number)
             case Refresh(retry=retry, form=form):
                 array.refresh(retry, form)
-            case SourceFailed(number=number, fault=fault, error=error):
-                if table := array.tables.get(number):  # type: ignore[assignment]
-                    table.source.fail(fault, error)  # type: ignore[attr-defined]
+            case SourceFailed():
+                array.on_source_failed(message)
         self._update()
         return array.report.version
 
