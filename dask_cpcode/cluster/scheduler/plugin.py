@@ -16,7 +16,7 @@ import cloudpickle
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 from distributed.comm import Comm
-from distributed.scheduler import TaskState, WorkerState
+from distributed.scheduler import WorkerState
 
 from dask_cpcode.cluster import internals, link, messages
 from dask_cpcode.cluster.messages import (
@@ -41,7 +41,7 @@ from dask_cpcode.cluster.messages import (
 )
 from dask_cpcode.cluster.scheduler.array import ArrayState
 from dask_cpcode.cluster.scheduler.steering import Steering
-from dask_cpcode.cluster.scheduler.workers import WorkerMonitor, peer_of
+from dask_cpcode.cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -186,7 +186,9 @@ class CodedArrayPlugin(SchedulerPlugin):
                 return await self._monitor.survey()
             case Locate(keys):
                 tasks = map(self._scheduler.tasks.get, keys)
-                return [task and _whereabouts(task) for task in tasks]
+                return [
+                    task and [at.address for at in places_of(task)] for task in tasks
+                ]
             case Follow():
                 return await self._follow(message)
             case Open(table=table):
@@ -325,11 +327,6 @@ class CodedArrayPlugin(SchedulerPlugin):
             self._monitor.close(uninstall=True)
             internals.serve(self._scheduler, None)
             _installed.discard(self)
-
-
-def _whereabouts(task: TaskState) -> list[str]:
-    states = task.who_has or filter(None, [task.processing_on])
-    return [state.address for state in states]
 
 
 _installed: weakref.WeakSet[CodedArrayPlugin] = weakref.WeakSet()

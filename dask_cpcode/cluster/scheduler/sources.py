@@ -22,7 +22,7 @@ from dask_cpcode.cluster.messages import (
     CutChunk,
     Peer,
 )
-from dask_cpcode.cluster.scheduler.workers import WorkerMonitor, peer_of
+from dask_cpcode.cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
 from dask_cpcode.stripes.layout import Ranges, overlaps
 
 logger = logging.getLogger("dask_cpcode")
@@ -226,8 +226,7 @@ class ChunkSource(Source):
 
         def held_up_by(workers: set[Peer]) -> set[Key]:
             def blocks(task: TaskState) -> bool:
-                places = task.who_has or filter(None, [task.processing_on])
-                peers = set(map(peer_of, places))
+                peers = set(places_of(task))
                 return bool(peers) and peers <= workers
 
             return _leading_to(tasks, blocks) - self._restarted

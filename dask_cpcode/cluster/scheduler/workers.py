@@ -10,7 +10,7 @@ from time import monotonic
 
 import cloudpickle
 from distributed import Scheduler, Status
-from distributed.scheduler import WorkerState
+from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode.cluster import bootstrap, internals
 from dask_cpcode.cluster.link import Link, spawn
@@ -236,3 +236,8 @@ class WorkerMonitor:
 
 def peer_of(state: WorkerState) -> Peer:
     return Peer(state.address, state.server_id)
+
+
+def places_of(task: TaskState) -> list[Peer]:
+    """The workers that have a task's result, or the one that is to compute it."""
+    return list(map(peer_of, task.who_has or filter(None, [task.processing_on])))
