@@ -31,6 +31,7 @@ from helpers import (
 )
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
+from dask_cpcode.cluster.scheduler.plugin import CodedArrayPlugin
 
 A, x = normal(600, 40), normal(40)
 
@@ -218,6 +219,21 @@ def test_retiring_loses_nothing_and_two_shares_on_one_worker_do_not_count(farm):
     assert drift(C) == 0
     assert_accurate(decoded_product(client, C, x), A, x)
     assert_one_share_each(client, C)
+
+
+def test_a_retirement_between_two_looks_is_called_one(farm, monkeypatch):
+    client = farm.client
+    farm.add(3)
+    C = coded(A, n=3, k=2)
+    C.wait()
+    with monkeypatch.context() as patch:
+        patch.setattr(CodedArrayPlugin, "_update", lambda plugin: None)
+        client.retire_workers(C.workers[:1], close_workers=True)
+    with (
+        dask.config.set({"cpcode.worker-wait": "0s"}),
+        pytest.raises(NotEnoughWorkersError, match=r"\(position 0\) retired"),
+    ):
+        C.wait()
 
 
 def test_scaling_down_and_up():
