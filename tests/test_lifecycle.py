@@ -128,6 +128,38 @@ def test_close_returns_although_workers_are_frozen(client, transport):
     assert "closed" in repr(C)
 
 
+def test_close_does_not_depend_on_the_clients_batched_releases(client, monkeypatch):
+    def hold_releases(message, send=client._send_to_scheduler):
+        releases = message["op"] == "client-releases-keys"
+        (held.append if releases else send)(message)
+
+    def of_ours(scheduler):
+        return [
+            n for n in (*scheduler.tasks, *scheduler.resources) if "cpcode" in str(n)
+        ]
+
+    held = []
+    with coded(persisted(client, A)) as C, coded(A) as other:
+        C.wait(), other.wait()
+        monkeypatch.setattr(client, "_send_to_scheduler", hold_releases)
+        try:
+            with testing.freeze(client, C.workers[4:]):
+                C @ x, C @ x, other @ x
+                # Once this has run, every graph before it has arrived.
+                theirs = client.submit(sum, [1, 2], workers=C.workers[:1])
+                assert theirs.result() == 3
+                C.close()
+                assert any("product" in str(n) for n in on_scheduler(client, of_ours))
+                other.close()
+                assert not on_scheduler(client, of_ours)
+        finally:
+            monkeypatch.undo()
+            for message in held:
+                client._send_to_scheduler(message)
+    assert held
+    assert on_scheduler(client, lambda s: s.tasks[theirs.key].state) == "memory"
+
+
 @pytest.mark.parametrize("source", [A, da.from_array(A)], ids=["numpy", "dask"])
 def test_dropping_the_last_reference_releases_everything(client, source):
     gc.disable()

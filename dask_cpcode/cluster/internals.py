@@ -159,6 +159,16 @@ class Holds:
             self._scheduler.remove_client(NAME)
 
 
+def release_for(scheduler: Scheduler, client: str, prefix: str) -> None:
+    """Release a client's keys that are pairs whose name has this prefix."""
+    if state := scheduler.clients.get(client):
+        keys = (task.key for task in state.wants_what)
+        ours = [
+            k for k in keys if isinstance(k, tuple) and str(k[0]).startswith(prefix)
+        ]
+        scheduler.client_releases_keys(ours, client, f"{NAME}-release")
+
+
 # 4. The scheduler's extensions: published datasets, and spans
 
 

@@ -129,6 +129,9 @@ class Release(NamedTuple):
 
 class Close(NamedTuple):
     token: str
+    #: A client, and how the names of its product tasks begin. Its own release of them
+    #: is batched, and would come after the reply.
+    products: tuple[str, str] | None = None
 
 
 class Follow(NamedTuple):

@@ -408,10 +408,13 @@ async def open_table(
 
 async def close_array(session: Session, token: str, limit: float) -> None:
     """Release an array's pieces now, whoever else uses them."""
+    request = Close(token)
     if array := session.arrays.get(token):
         array.end("it was closed")
+        if array.graphs:
+            request = Close(token, (array.graphs.client.id, array.graphs.prefix))
     with contextlib.suppress(OSError, asyncio.TimeoutError):
-        await asyncio.wait_for(session.call(Close(token)), limit)
+        await asyncio.wait_for(session.call(request), limit)
 
 
 def is_slow(waited: float, usual: float | None, reports: int) -> bool:

@@ -158,7 +158,8 @@ class Graphs:
         self.client, self.on_error = client, on_error
         #: The user's own resources on each worker.
         self.resources: Mapping[Peer, Sequence[str]] = {}
-        self._id = uuid.uuid4().hex[:12]
+        #: How the names of the tasks begin.
+        self.prefix = f"{PRODUCT}-0{uuid.uuid4().hex[:12]}"
         self._numbers = itertools.count()
         #: Keys are used again, as every process of Dask's caches 100,000 of them.
         self._free: collections.deque[int] = collections.deque()
@@ -171,7 +172,7 @@ class Graphs:
         """One graph with a task for each worker, under the caller's annotations."""
         # Dask gives all tasks of one name the same span.
         span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
-        name = f"{PRODUCT}-0{self._id}{span}"
+        name = self.prefix + span
         keys = [
             (name, self._free.popleft() if self._free else next(self._numbers))
             for _ in workers

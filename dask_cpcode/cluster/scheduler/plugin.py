@@ -202,7 +202,9 @@ class CodedArrayPlugin(SchedulerPlugin):
         if (array := self._arrays.get(token)) is None:
             return None
         match message:
-            case Close():
+            case Close(products=products):
+                if products:
+                    internals.release_for(self._scheduler, *products)
                 self._close(token, "it was closed")
             case Claim(claim=claim, client=client):
                 array.claims[claim] = client
