@@ -226,11 +226,16 @@ def piece_keys(client):
 def pieces_held(client, measure):
     """``measure`` summed over the pieces on each worker."""
 
-    def total(dask_worker):
+    def measured(dask_worker):
         data = dask_worker.data
-        return sum(measure(data[key]) for key in list(data) if "piece" in str(key))
+        return {key: measure(data[key]) for key in list(data) if "piece" in str(key)}
 
-    return client.run(total)
+    def settled():
+        # A worker frees a piece a moment after the scheduler has.
+        held, known = client.run(measured), piece_keys(client)
+        return all(held[at].keys() <= set(known[at]) for at in held) and held
+
+    return {at: sum(pieces.values()) for at, pieces in eventually(settled).items()}
 
 
 def leftovers(client):
