@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import time
 
 import dask
 import pytest
@@ -8,6 +9,8 @@ from distributed import Client
 from distributed.utils import get_mp_context
 from helpers import Farm, eventually, leftovers, local_cluster
 from hypothesis import HealthCheck, settings
+
+from dask_cpcode.cluster.client.session import Session
 
 settings.register_profile(
     "seeded",
@@ -57,6 +60,8 @@ def shared_client(cluster):
 def client(shared_client, request):
     """The shared cluster's client. The test must leave nothing of ours behind."""
     shared_client.wait_for_workers(6, timeout=60)
+    # A client's sign of life is a task. None falls due in a test that counts tasks.
+    Session.of(shared_client)._active_at = time.monotonic()
     with shared_client.as_current():
         yield shared_client
     if not request.session.testsfailed:  # A failure's traceback holds its arrays.
