@@ -160,6 +160,20 @@ def test_close_does_not_depend_on_the_clients_batched_releases(client, monkeypat
     assert on_scheduler(client, lambda s: s.tasks[theirs.key].state) == "memory"
 
 
+def test_a_product_task_that_arrives_after_close_leaves_no_resource(client):
+    def resources(scheduler):
+        return [name for name in scheduler.resources if "cpcode" in name]
+
+    with coded(A) as C:
+        C @ x
+        resource = on_scheduler(client, resources)[0]
+    eventually(lambda: not leftovers(client))
+    late = client.submit(int, key="late", resources={resource: 1})
+    eventually(lambda: on_scheduler(client, lambda s: s.unrunnable))
+    late.release()
+    eventually(lambda: not leftovers(client), 10, lambda: leftovers(client))
+
+
 @pytest.mark.parametrize("source", [A, da.from_array(A)], ids=["numpy", "dask"])
 def test_dropping_the_last_reference_releases_everything(client, source):
     gc.disable()

@@ -80,7 +80,7 @@ def take_resource(scheduler: Scheduler, address: str, name: str) -> bool:
 
 
 def forget_resources(scheduler: Scheduler) -> None:
-    """Dask keeps an empty entry for a resource whose worker has gone."""
+    """Dask keeps an empty entry for a gone worker's resource, and for a late task's."""
     for name, workers in list(scheduler.resources.items()):
         if not workers and name.startswith(f"{NAME}-"):
             del scheduler.resources[name]

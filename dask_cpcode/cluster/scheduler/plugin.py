@@ -252,6 +252,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         if self._closed:
             return
         self._wake(_INTERVAL)
+        internals.forget_resources(self._scheduler)
         if self._scheduler.plugins.get(NAME) is not self:  # No hook tells of this.
             self.uninstall()
         elif self._arrays or self._granted:

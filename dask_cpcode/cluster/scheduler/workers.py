@@ -153,7 +153,6 @@ class WorkerMonitor:
                 done = False
                 continue
             member.has_resource = peer in wanted
-        internals.forget_resources(self._scheduler)
         return done
 
     def close(self, uninstall: bool) -> None:
