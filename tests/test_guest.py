@@ -36,6 +36,7 @@ import dask_cpcode
 from dask_cpcode import coded, testing
 from dask_cpcode.cluster.link import Link
 from dask_cpcode.cluster.messages import Peer
+from dask_cpcode.cluster.worker.store import PieceStore
 
 A, x = normal(600, 40), normal(40)
 
@@ -344,10 +345,23 @@ def test_unregistering_the_plugin_leaves_nothing_of_ours():
             for now, then in zip(state(), before, strict=True)
         )
         client.unregister_scheduler_plugin("cpcode")
-        eventually(lambda: state() == before and not leftovers(client))
+        eventually(lambda: state() == before)
+        eventually(lambda: not leftovers(client), why=lambda: leftovers(client))
         with pytest.raises(RuntimeError, match="plugin was removed"):
             C @ x
         assert_accurate(coded(A) @ x, A, x)
+
+
+def test_unregistering_the_plugin_frees_pieces_that_it_never_heard_of(monkeypatch):
+    unheard = []
+    monkeypatch.setattr(PieceStore, "announce", lambda _, event: unheard.append(event))
+    with local_cluster(3, processes=False) as cluster, Client(cluster) as client:
+        source = scatter_rows(client, A, sorted(client.nthreads()))
+        with coded(source):
+            eventually(lambda: unheard)
+            client.unregister_scheduler_plugin("cpcode")
+            eventually(lambda: not leftovers(client), 10, lambda: leftovers(client))
+        np.testing.assert_array_equal(source.compute(), A)
 
 
 def test_parity_takes_no_turn_from_the_users_tasks(client):

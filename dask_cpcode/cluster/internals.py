@@ -127,6 +127,16 @@ def store(worker: Worker, key: Key, value: Any) -> int:
     return int(worker.update_data({key: value})["nbytes"][key])
 
 
+def free(worker: Worker, prefix: str) -> None:
+    """Drop the values with this prefix, which the scheduler may not know of."""
+    keys = [key for key in worker.data if _starts_with(key, prefix)]
+    worker.stream_handlers["free-keys"](keys=keys, stimulus_id=f"{NAME}-free")
+
+
+def _starts_with(key: Key, prefix: str) -> bool:
+    return isinstance(key, tuple) and len(key) == 2 and str(key[0]).startswith(prefix)
+
+
 class Holds:
     """The keys that we keep on the scheduler, each for as often as it is held.
 
@@ -160,12 +170,9 @@ class Holds:
 
 
 def release_for(scheduler: Scheduler, client: str, prefix: str) -> None:
-    """Release a client's keys that are pairs whose name has this prefix."""
+    """Release a client's keys with this prefix."""
     if state := scheduler.clients.get(client):
-        keys = (task.key for task in state.wants_what)
-        ours = [
-            k for k in keys if isinstance(k, tuple) and str(k[0]).startswith(prefix)
-        ]
+        ours = [task.key for task in state.wants_what if _starts_with(task.key, prefix)]
         scheduler.client_releases_keys(ours, client, f"{NAME}-release")
 
 

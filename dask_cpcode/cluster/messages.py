@@ -19,6 +19,8 @@ from dask_cpcode.stripes.pieces import Rows
 NAME = "cpcode"
 #: How the names of product tasks start.
 PRODUCT = "cpcode-product"
+#: How the names of pieces start.
+PIECE = "cpcode-piece"
 #: A task with this name, and a claim's id, gives the claim up.
 RELEASE = "cpcode-release"
 #: The row and column of a chunk in its dask array.
@@ -50,7 +52,7 @@ class BadChunkError(Exception):
 
 
 def piece_key(token: str, serial: int) -> Key:
-    return (f"cpcode-piece-{token}", serial)
+    return (f"{PIECE}-{token}", serial)
 
 
 # From a client to the scheduler

@@ -80,6 +80,7 @@ class WorkerExtension:
         internals.set_resource(self._worker, resource, lambda: self._has_resource)
         if what == "leave":
             self.close()
+            self._store.clear()
             internals.serve(self._worker, None)
             internals.listen(self._worker, None)
             internals.extensions(self._worker).pop(NAME, None)

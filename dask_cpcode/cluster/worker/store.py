@@ -13,6 +13,7 @@ from distributed import Worker
 from dask_cpcode.cluster import internals, link
 from dask_cpcode.cluster.messages import (
     NAME,
+    PIECE,
     Made,
     MissingPieceError,
     Peer,
@@ -33,6 +34,7 @@ class PieceStore:
         #: The chunks that each piece is a view of.
         self._lenders: dict[Key, set[Any]] = {}
         self._watching: asyncio.Task[None] | None = None
+        self._closed = False
 
     def chunk(self, key: Key) -> Any:
         try:
@@ -59,6 +61,8 @@ class PieceStore:
             raise MissingPieceError(str(error)) from None
 
     def put(self, token: str, serial: int, piece: Rows | Parity) -> int:
+        if self._closed:
+            raise OSError(f"{self.peer.address} takes no more pieces.")
         key = piece_key(token, serial)
         if lenders := set(getattr(piece, "lenders", ())) - {None}:
             self._lenders[key] = lenders
@@ -91,4 +95,9 @@ class PieceStore:
                 data[key] = owned
 
     def close(self) -> None:
+        self._closed = True
         self._lenders.clear()
+
+    def clear(self) -> None:
+        """Free the pieces that were announced when no plugin was listening."""
+        internals.free(self._worker, PIECE)
