@@ -9,6 +9,7 @@ import logging
 import pickle
 import re
 import weakref
+from collections import deque
 from time import monotonic
 from typing import Any
 
@@ -61,6 +62,8 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._holds = internals.Holds(scheduler)
         self._steering = Steering(scheduler)
         self._arrays: dict[str, ArrayState] = {}
+        #: Why the latest arrays closed, for followers that were between two requests.
+        self._endings: deque[tuple[str, str]] = deque(maxlen=100)
         self._timer: asyncio.TimerHandle | None = None
         #: Updates take turns with Dask's own work, however many events come.
         self._rested_at = 0.0
@@ -224,7 +227,8 @@ class CodedArrayPlugin(SchedulerPlugin):
     async def _follow(self, request: Follow) -> Any:
         array = self._arrays.get(request.token)
         if array is None:
-            return pickle.dumps(Report(0, closed=_UNKNOWN)), {}
+            reason = dict(self._endings).get(request.token, _UNKNOWN)
+            return pickle.dumps(Report(0, closed=reason)), {}
         if array.report.version <= request.version:
             with contextlib.suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(array.reported.wait(), _FOLLOW_LIMIT)
@@ -313,6 +317,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         messages.open_tokens.discard(token)
         if array := self._arrays.pop(token, None):
             array.close(reason)
+            self._endings.append((token, reason))
         if not self._arrays:
             self._datasets.clear()
             self._steering.lift(set())
