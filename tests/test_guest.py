@@ -36,6 +36,7 @@ import dask_cpcode
 from dask_cpcode import coded, testing
 from dask_cpcode.cluster.link import Link
 from dask_cpcode.cluster.messages import Peer
+from dask_cpcode.cluster.scheduler.plugin import install
 from dask_cpcode.cluster.worker.store import PieceStore
 
 A, x = normal(600, 40), normal(40)
@@ -362,6 +363,18 @@ def test_unregistering_the_plugin_frees_pieces_that_it_never_heard_of(monkeypatc
             client.unregister_scheduler_plugin("cpcode")
             eventually(lambda: not leftovers(client), 10, lambda: leftovers(client))
         np.testing.assert_array_equal(source.compute(), A)
+
+
+def test_arrays_close_although_the_plugin_is_back_at_once(client):
+    def remove_and_install(scheduler):
+        scheduler.remove_plugin("cpcode")
+        install(scheduler)
+
+    with coded(A) as C:
+        on_scheduler(client, remove_and_install)
+        eventually(lambda: "closed" in repr(C), 10)
+        with pytest.raises(RuntimeError, match="plugin was removed"):
+            C @ x
 
 
 def test_parity_takes_no_turn_from_the_users_tasks(client):

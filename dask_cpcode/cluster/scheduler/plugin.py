@@ -51,6 +51,7 @@ _INTERVAL = 0.25
 #: Seconds after which a follower hears from us, news or not.
 _FOLLOW_LIMIT = 5.0
 _UNKNOWN = "it was closed or garbage collected, or is from another cluster"
+_REMOVED = "its plugin was removed from the scheduler"
 
 
 class CodedArrayPlugin(SchedulerPlugin):
@@ -328,7 +329,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             self._close(token, reason)
 
     def uninstall(self) -> None:
-        self._close_all("its plugin was removed from the scheduler")
+        self._close_all(_REMOVED)
         self._monitor.refresh()
         if self._monitor.grant_resources(set()):
             self._closed = True
@@ -343,9 +344,11 @@ _installed: weakref.WeakSet[CodedArrayPlugin] = weakref.WeakSet()
 def install(scheduler: Scheduler) -> tuple[str, float | None]:
     """Returns the scheduler's id, and the seconds of idleness that shut it down."""
     if NAME not in scheduler.plugins:
-        # One that was removed a moment ago has not cleaned up yet, and simply resumes.
+        # One that was removed a moment ago has not cleaned up yet. It resumes, but
+        # without its arrays, whose events it may have missed.
         earlier = (plugin for plugin in _installed if plugin._scheduler is scheduler)
         plugin = next(earlier, None) or CodedArrayPlugin(scheduler)
+        plugin._close_all(_REMOVED)
         _installed.add(plugin)
         scheduler.add_plugin(plugin, name=NAME)
     return scheduler.id, scheduler.idle_timeout
