@@ -273,17 +273,17 @@ def test_a_loop_never_stalls_while_pairs_freeze_at_random(client, C):
     assert C.stats().decoded >= 30
 
 
-def test_throttled(client, C):
-    def passed_over():
-        for _ in range(40):
-            assert_accurate(C @ x, A, x)
-        stats = C.stats()
-        return max(stats[w]["used"] for w in slow) < stats[C.workers[0]]["used"]
-
+def test_throttled(client, C, monkeypatch):
+    # On a busy machine, every worker misses turns as short as the usual ones.
+    monkeypatch.setattr(testing, "_THROTTLE_PERIOD", 0.25)
     slow = C.workers[2:4]
     with testing.throttle(client, slow, speed=0.02):
-        eventually(passed_over)  # On a busy machine, they are seldom the late ones.
-    assert C.stats().decoded
+        for _ in range(40):
+            assert_accurate(C @ x, A, x)
+    stats = C.stats()
+    used = {worker: stats[worker]["used"] for worker in C.workers}
+    assert max(used.pop(worker) for worker in slow) < min(used.values())
+    assert stats.decoded
 
 
 def test_busy_with_a_users_long_task(client, C):
