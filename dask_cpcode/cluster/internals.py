@@ -15,7 +15,7 @@ from distributed import Client, Scheduler, Worker, comm
 from distributed.protocol import Serialize, Serialized, decompress
 from distributed.protocol.serialize import merge_and_deserialize
 
-from dask_cpcode.cluster.messages import NAME
+from dask_cpcode.cluster.messages import NAME, has_prefix
 
 # 1. A handler of our own on the scheduler and the workers, and connections to it
 
@@ -129,12 +129,8 @@ def store(worker: Worker, key: Key, value: Any) -> int:
 
 def free(worker: Worker, prefix: str) -> None:
     """Drop the values with this prefix, which the scheduler may not know of."""
-    keys = [key for key in worker.data if _starts_with(key, prefix)]
+    keys = [key for key in worker.data if has_prefix(key, prefix)]
     worker.stream_handlers["free-keys"](keys=keys, stimulus_id=f"{NAME}-free")
-
-
-def _starts_with(key: Key, prefix: str) -> bool:
-    return isinstance(key, tuple) and len(key) == 2 and str(key[0]).startswith(prefix)
 
 
 class Holds:
@@ -172,7 +168,7 @@ class Holds:
 def release_for(scheduler: Scheduler, client: str, prefix: str) -> None:
     """Release a client's keys with this prefix."""
     if state := scheduler.clients.get(client):
-        ours = [task.key for task in state.wants_what if _starts_with(task.key, prefix)]
+        ours = [task.key for task in state.wants_what if has_prefix(task.key, prefix)]
         scheduler.client_releases_keys(ours, client, f"{NAME}-release")
 
 

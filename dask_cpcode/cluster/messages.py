@@ -55,6 +55,11 @@ def piece_key(token: str, serial: int) -> Key:
     return (f"{PIECE}-{token}", serial)
 
 
+def has_prefix(key: Key, prefix: str) -> bool:
+    """Whether a key is a name and a number, as ours are, and the name starts so."""
+    return isinstance(key, tuple) and len(key) == 2 and str(key[0]).startswith(prefix)
+
+
 # From a client to the scheduler
 
 

@@ -38,6 +38,7 @@ from dask_cpcode.cluster.messages import (
     Report,
     SourceFailed,
     Survey,
+    has_prefix,
     piece_key,
 )
 from dask_cpcode.cluster.scheduler.array import ArrayState
@@ -113,7 +114,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self, scheduler: Scheduler, *, keys: set[Key], tasks: list[Key], **kwargs: Any
     ) -> None:
         key = next(iter(keys), None)
-        if isinstance(key, tuple) and str(key[0]).startswith(PRODUCT):
+        if key and has_prefix(key, PRODUCT):
             internals.drop_graph_note(scheduler, key)
             return
         for array in self._arrays.values():
