@@ -15,18 +15,23 @@ from dask_cpcode.cluster.scheduler.sources import ChunkSource
 A, x = normal(600, 40), normal(40)
 
 
+def assert_fails_and_recovers(load, outage):
+    """``load`` fails for as long as the file ``outage`` exists."""
+    outage.touch()
+    with coded(da.from_array(A, chunks=100).map_blocks(load, meta=A[:0])) as C:
+        with pytest.raises(ConnectionError, match="store is down"):
+            C @ x
+        outage.unlink()
+        assert_accurate(C @ x, A, x)
+
+
 def test_a_passing_error_does_not_lose_the_source(client, tmp_path):
     def load(chunk):
         if (tmp_path / "outage").exists():
             raise ConnectionError("the store is down")
         return chunk
 
-    (tmp_path / "outage").touch()
-    with coded(da.from_array(A, chunks=100).map_blocks(load, meta=A[:0])) as C:
-        with pytest.raises(ConnectionError, match="store is down"):
-            C @ x
-        (tmp_path / "outage").unlink()
-        assert_accurate(C @ x, A, x)
+    assert_fails_and_recovers(load, tmp_path / "outage")
 
 
 @pytest.mark.parametrize("first", [0, 5])
@@ -55,12 +60,7 @@ def test_a_late_error_of_a_failed_attempt_does_not_fail_the_next(
 
     held = []
     monkeypatch.setattr(ArrayState, "_publish", publish)
-    (tmp_path / "outage").touch()
-    with coded(da.from_array(A, chunks=100).map_blocks(load, meta=A[:0])) as C:
-        with pytest.raises(ConnectionError, match="store is down"):
-            C @ x
-        (tmp_path / "outage").unlink()
-        assert_accurate(C @ x, A, x)
+    assert_fails_and_recovers(load, tmp_path / "outage")
     assert held[0] == []
 
 
