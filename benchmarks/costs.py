@@ -10,7 +10,7 @@ from benchmarks import workloads
 from benchmarks.report import ms
 from benchmarks.rivals import PLAIN, RIVALS, Coded
 from benchmarks.timing import time_products
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 
 def run(report, quick):

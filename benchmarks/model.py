@@ -17,10 +17,10 @@ import numpy as np
 
 from dask_cpcode import _config
 from dask_cpcode._choice import Chooser
-from dask_cpcode.cluster.client.tally import Paces, Timings
-from dask_cpcode.codes.planner import Request
-from dask_cpcode.stripes import parity, policy
-from dask_cpcode.stripes.holdings import Held, Holdings
+from dask_cpcode._cluster.client.tally import Paces, Timings
+from dask_cpcode._codes.planner import Request
+from dask_cpcode._stripes import parity, policy
+from dask_cpcode._stripes.holdings import Held, Holdings
 
 _SOON = 1e-12
 

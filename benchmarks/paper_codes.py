@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from dask_cpcode.codes.base import Code, Jobs
+from dask_cpcode._codes.base import Code, Jobs
 
 #: The paper gives a worker three jobs.
 JOBS = 3

@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.paper_codes import PlainReedSolomon, SpreadReedSolomon, encode
 from benchmarks.report import Report, panels, parser
-from dask_cpcode.codes import peeling
-from dask_cpcode.codes.cross_parity import CrossParity
-from dask_cpcode.codes.quaternion import Quaternion
-from dask_cpcode.codes.reed_solomon import ReedSolomon
+from dask_cpcode._codes import peeling
+from dask_cpcode._codes.cross_parity import CrossParity
+from dask_cpcode._codes.quaternion import Quaternion
+from dask_cpcode._codes.reed_solomon import ReedSolomon
 
 N, K, STORAGE = 7, 4, Fraction(3, 10)
 SNRS = range(70, 121, 10)

@@ -13,7 +13,7 @@ from benchmarks import workloads
 from benchmarks.paper_codes import SpreadReedSolomon, encode
 from benchmarks.replication import Replication
 from benchmarks.report import Report, ms, panels, parser
-from dask_cpcode.codes.cross_parity import CrossParity
+from dask_cpcode._codes.cross_parity import CrossParity
 
 N, K, STORAGE = 5, 2, Fraction(3, 5)
 ZEROS = (0.7, 0.8, 0.9, 0.95)

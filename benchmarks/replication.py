@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from dask_cpcode.codes.base import Code, Jobs
+from dask_cpcode._codes.base import Code, Jobs
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from benchmarks.model import Machine, Run, Shares, default_layout
 from benchmarks.report import ms, panels
 from benchmarks.rivals import BARE, OURS, RIVALS
 from benchmarks.timing import QUICK, Effort, in_turns, time_products
-from dask_cpcode.stripes import policy
+from dask_cpcode._stripes import policy
 
 #: A straggler's speed, and the chance that a worker is one during a product.
 SLOW, CHANCE = 0.1, 0.01

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from dask_cpcode._codes import planner
 from dask_cpcode._errors import AccuracyWarning
-from dask_cpcode.codes import planner
-from dask_cpcode.stripes.blocks import float_dtype
-from dask_cpcode.stripes.spec import Spec
+from dask_cpcode._stripes.blocks import float_dtype
+from dask_cpcode._stripes.spec import Spec
 
 _PACKAGE = str(Path(__file__).parent)
 

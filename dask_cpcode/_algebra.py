@@ -23,7 +23,7 @@ from dask_cpcode._dispatch import Dispatch, is_operator
 from dask_cpcode._inputs import frames, labels, operands
 from dask_cpcode._lazy import Coordinator
 from dask_cpcode._products import Axis, Products
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 Multiply = Callable[[np.ndarray], np.ndarray]
 

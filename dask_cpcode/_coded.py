@@ -14,15 +14,15 @@ from distributed import Client, get_client
 
 from dask_cpcode import _config
 from dask_cpcode._choice import make_request
+from dask_cpcode._cluster.client import embedded
+from dask_cpcode._cluster.client.product import Options
+from dask_cpcode._cluster.client.session import Session, current_worker
+from dask_cpcode._codes import planner
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._matrix import Matrix, current_client
 from dask_cpcode._opening import Opening
 from dask_cpcode.array import CodedArray, _Lease
-from dask_cpcode.cluster.client import embedded
-from dask_cpcode.cluster.client.product import Options
-from dask_cpcode.cluster.client.session import Session, current_worker
-from dask_cpcode.codes import planner
 
 _TRANSPORTS = ("tasks", "direct")
 _WAYS_TO_ASK = ("rows", "all")

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from distributed import LocalCluster
 
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 
 def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluster:

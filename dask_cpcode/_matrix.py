@@ -14,14 +14,12 @@ import numpy as np
 from distributed import Client
 
 from dask_cpcode import _accuracy, _config
-from dask_cpcode._display.progress import ProgressBar
-from dask_cpcode._inputs.operands import check_shapes
-from dask_cpcode.cluster.client import embedded
-from dask_cpcode.cluster.client.product import Options, multiply
-from dask_cpcode.cluster.client.remote import RemoteArray, close_array
-from dask_cpcode.cluster.client.session import Session, current_worker
-from dask_cpcode.cluster.link import spawn
-from dask_cpcode.cluster.messages import (
+from dask_cpcode._cluster.client import embedded
+from dask_cpcode._cluster.client.product import Options, multiply
+from dask_cpcode._cluster.client.remote import RemoteArray, close_array
+from dask_cpcode._cluster.client.session import Session, current_worker
+from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.messages import (
     RELEASE,
     Claim,
     Marker,
@@ -29,8 +27,10 @@ from dask_cpcode.cluster.messages import (
     Release,
     Survey,
 )
-from dask_cpcode.stripes.operations import Forward, Operation, Transposed
-from dask_cpcode.stripes.spec import Spec
+from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._inputs.operands import check_shapes
+from dask_cpcode._stripes.operations import Forward, Operation, Transposed
+from dask_cpcode._stripes.spec import Spec
 
 T = TypeVar("T")
 

@@ -16,18 +16,18 @@ import numpy as np
 
 from dask_cpcode import _accuracy, _config
 from dask_cpcode._choice import Chooser, sample_rows
+from dask_cpcode._cluster.client import discovery
+from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.remote import open_table
+from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
+from dask_cpcode._cluster.client.sources import DaskSource, MemorySource, Source
+from dask_cpcode._cluster.messages import AddTable, Open, WorkerInfo
+from dask_cpcode._codes import planner
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._matrix import Matrix
-from dask_cpcode.cluster.client import discovery
-from dask_cpcode.cluster.client.demand import Demand
-from dask_cpcode.cluster.client.remote import open_table
-from dask_cpcode.cluster.client.session import Session, current_worker, give_up_thread
-from dask_cpcode.cluster.client.sources import DaskSource, MemorySource, Source
-from dask_cpcode.cluster.messages import AddTable, Open, WorkerInfo
-from dask_cpcode.codes import planner
-from dask_cpcode.stripes import blocks, estimate
-from dask_cpcode.stripes.layout import Layout
-from dask_cpcode.stripes.spec import Spec
+from dask_cpcode._stripes import blocks, estimate
+from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.spec import Spec
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -11,15 +11,15 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from dask_cpcode._cluster.client.product import Options, Product, multiply
+from dask_cpcode._cluster.client.remote import RemoteArray, open_table
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.sources import DaskSource, MemorySource, Source
+from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.messages import AddTable, DropTable
 from dask_cpcode._matrix import Matrix
-from dask_cpcode.cluster.client.product import Options, Product, multiply
-from dask_cpcode.cluster.client.remote import RemoteArray, open_table
-from dask_cpcode.cluster.client.session import Session
-from dask_cpcode.cluster.client.sources import DaskSource, MemorySource, Source
-from dask_cpcode.cluster.link import spawn
-from dask_cpcode.cluster.messages import AddTable, DropTable
-from dask_cpcode.stripes.operations import Forward, Operation, Swept, Transposed
-from dask_cpcode.stripes.orders import Step, Sweep, apply_step
+from dask_cpcode._stripes.operations import Forward, Operation, Swept, Transposed
+from dask_cpcode._stripes.orders import Step, Sweep, apply_step
 
 
 class Targets:

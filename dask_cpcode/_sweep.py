@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from dask_cpcode._passes import Targets, check_length, one_pass
+from dask_cpcode._stripes.orders import Step, apply_step
 from dask_cpcode.array import CodedArray
-from dask_cpcode.stripes.orders import Step, apply_step
 
 
 class Sweep:

@@ -26,7 +26,7 @@ from dask_cpcode._fitting import bases, minimize, predictions
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.problem import Problem
-from dask_cpcode.stripes import losses
+from dask_cpcode._stripes import losses
 
 __all__ = ["LinearRegression", "LogisticRegression", "PoissonRegressor", "Ridge"]
 

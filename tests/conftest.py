@@ -10,7 +10,7 @@ from distributed.utils import get_mp_context
 from helpers import Farm, eventually, leftovers, local_cluster
 from hypothesis import HealthCheck, settings
 
-from dask_cpcode.cluster.client.session import Session
+from dask_cpcode._cluster.client.session import Session
 
 settings.register_profile(
     "seeded",

@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 
 from dask_cpcode._choice import Chooser
-from dask_cpcode.codes.planner import Request
-from dask_cpcode.stripes import blocks, estimate, parity
-from dask_cpcode.stripes.holdings import Held, Holdings
-from dask_cpcode.stripes.layout import PieceId, height, overlaps
-from dask_cpcode.stripes.operations import Forward, Outcome, Transposed
-from dask_cpcode.stripes.orders import carry_out
-from dask_cpcode.stripes.pieces import Rows, Tile, cut_chunk
-from dask_cpcode.stripes.rebuild import rebuild
+from dask_cpcode._codes.planner import Request
+from dask_cpcode._stripes import blocks, estimate, parity
+from dask_cpcode._stripes.holdings import Held, Holdings
+from dask_cpcode._stripes.layout import PieceId, height, overlaps
+from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
+from dask_cpcode._stripes.orders import carry_out
+from dask_cpcode._stripes.pieces import Rows, Tile, cut_chunk
+from dask_cpcode._stripes.rebuild import rebuild
 
 
 def chooser_for(A, n, k, chunks=(), **options):

@@ -14,21 +14,21 @@ PACKAGE = ROOT / "dask_cpcode"
 _SHARED = ["messages", "link", "internals", "bootstrap", "tasks"]
 _CLUSTER = {
     *("numpy", "dask", "distributed", "tornado", "cloudpickle"),
-    *("dask_cpcode._errors", "dask_cpcode.__version__", "dask_cpcode.stripes"),
-    *(f"dask_cpcode.cluster.{name}" for name in _SHARED),
+    *("dask_cpcode._errors", "dask_cpcode.__version__", "dask_cpcode._stripes"),
+    *(f"dask_cpcode._cluster.{name}" for name in _SHARED),
 }
 ALLOWED = {
-    "codes": {"numpy", "dask_cpcode.codes"},
-    "stripes": {
+    "_codes": {"numpy", "dask_cpcode._codes"},
+    "_stripes": {
         "numpy",
         "scipy",
         "xxhash",
-        "dask_cpcode.codes.base",
-        "dask_cpcode.stripes",
+        "dask_cpcode._codes.base",
+        "dask_cpcode._stripes",
     },
-    "cluster": _CLUSTER,
+    "_cluster": _CLUSTER,
     **{
-        f"cluster/{side}": {*_CLUSTER, f"dask_cpcode.cluster.{side}"}
+        f"_cluster/{side}": {*_CLUSTER, f"dask_cpcode._cluster.{side}"}
         for side in ("client", "scheduler", "worker")
     },
 }

@@ -34,10 +34,10 @@ from helpers import (
 
 import dask_cpcode
 from dask_cpcode import coded, testing
-from dask_cpcode.cluster.link import Link
-from dask_cpcode.cluster.messages import Peer
-from dask_cpcode.cluster.scheduler.plugin import install
-from dask_cpcode.cluster.worker.store import PieceStore
+from dask_cpcode._cluster.link import Link
+from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._cluster.scheduler.plugin import install
+from dask_cpcode._cluster.worker.store import PieceStore
 
 A, x = normal(600, 40), normal(40)
 
@@ -468,7 +468,7 @@ def test_another_version_on_a_worker_or_the_scheduler_is_named(
     scheduler = f"The scheduler at {farm.cluster.scheduler_address}"
     with pytest.raises(ImportError, match=f"{scheduler} has dask_cpcode 0.0.2.*{fix}"):
         coded(A)
-    monkeypatch.setitem(sys.modules, "dask_cpcode.cluster.scheduler.plugin", None)
+    monkeypatch.setitem(sys.modules, "dask_cpcode._cluster.scheduler.plugin", None)
     monkeypatch.setattr(dask_cpcode, "__version__", fix.split()[-1])
     with pytest.raises(ImportError, match=f"{scheduler} cannot import.*{fix}"):
         coded(A)

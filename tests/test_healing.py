@@ -31,7 +31,7 @@ from helpers import (
 )
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
-from dask_cpcode.cluster.scheduler.plugin import CodedArrayPlugin
+from dask_cpcode._cluster.scheduler.plugin import CodedArrayPlugin
 
 A, x = normal(600, 40), normal(40)
 

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client
 from helpers import local_cluster
 
-from dask_cpcode.cluster import internals
+from dask_cpcode._cluster import internals
 
 ATTRIBUTES = {
     "client": "connection_args rpc.deserializers",

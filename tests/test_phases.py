@@ -29,9 +29,9 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode.cluster.link import Link
+from dask_cpcode._cluster.link import Link
+from dask_cpcode._stripes import policy
 from dask_cpcode.solvers import objective
-from dask_cpcode.stripes import policy
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 

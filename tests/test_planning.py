@@ -27,9 +27,9 @@ from helpers import (
 from offline import chooser_for, offline
 
 from dask_cpcode import StorageWarning, coded, plan
-from dask_cpcode.codes import planner
-from dask_cpcode.codes.planner import Request
-from dask_cpcode.stripes import blocks
+from dask_cpcode._codes import planner
+from dask_cpcode._codes.planner import Request
+from dask_cpcode._stripes import blocks
 
 
 def arrow(rows):

@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from offline import chooser_for
 
-from dask_cpcode.cluster.client.discovery import choose_workers
-from dask_cpcode.cluster.client.remote import is_slow
-from dask_cpcode.cluster.messages import Peer, WorkerInfo
-from dask_cpcode.cluster.scheduler.repairs import assign_spares
-from dask_cpcode.stripes import policy
-from dask_cpcode.stripes.holdings import Held, Holdings
-from dask_cpcode.stripes.policy import History, Pace, Request, Rules, Usual
+from dask_cpcode._cluster.client.discovery import choose_workers
+from dask_cpcode._cluster.client.remote import is_slow
+from dask_cpcode._cluster.messages import Peer, WorkerInfo
+from dask_cpcode._cluster.scheduler.repairs import assign_spares
+from dask_cpcode._stripes import policy
+from dask_cpcode._stripes.holdings import Held, Holdings
+from dask_cpcode._stripes.policy import History, Pace, Request, Rules, Usual
 
 USUAL = Usual(1.0, 0.0)
 

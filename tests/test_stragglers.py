@@ -39,7 +39,7 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode.cluster import internals
+from dask_cpcode._cluster import internals
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 

@@ -22,12 +22,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from offline import Offline, chooser_for, offline
 
-from dask_cpcode.codes.cross_parity import CrossParity
-from dask_cpcode.stripes import blocks, parity
-from dask_cpcode.stripes.layout import deal, height
-from dask_cpcode.stripes.operations import Swept
-from dask_cpcode.stripes.orders import Sweep
-from dask_cpcode.stripes.pieces import Rows, Tile, cut_chunk
+from dask_cpcode._codes.cross_parity import CrossParity
+from dask_cpcode._stripes import blocks, parity
+from dask_cpcode._stripes.layout import deal, height
+from dask_cpcode._stripes.operations import Swept
+from dask_cpcode._stripes.orders import Sweep
+from dask_cpcode._stripes.pieces import Rows, Tile, cut_chunk
 
 DTYPES = list(
     map(

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dask.utils import format_bytes
 
+from dask_cpcode._cluster.client.remote import RemoteArray
+from dask_cpcode._codes import planner
 from dask_cpcode._display.tables import cell
-from dask_cpcode.cluster.client.remote import RemoteArray
-from dask_cpcode.codes import planner
-from dask_cpcode.stripes.layout import Layout
-from dask_cpcode.stripes.spec import Spec
+from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.spec import Spec
 
 _FILL = {"rows": "#ECB172", "parity": "#5B9BD5"}
 _ALERT = "#E5484D"

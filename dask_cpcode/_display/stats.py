@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from dask_cpcode._cluster.client.remote import RemoteArray
+from dask_cpcode._cluster.client.tally import WorkerTally
 from dask_cpcode._display.tables import Table, Tabular
-from dask_cpcode.cluster.client.remote import RemoteArray
-from dask_cpcode.cluster.client.tally import WorkerTally
 
 _COUNTS = ("used", "late", "skipped", "failed")
 

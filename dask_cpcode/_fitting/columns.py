@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.problem import sweep_width
-from dask_cpcode.stripes import losses
+from dask_cpcode._stripes import losses
 
 
 class Columns:

@@ -34,7 +34,7 @@ from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._inputs import frames
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 _NAMES = Names("X", "y", "sample_weight")
 #: From this many rows on, a narrow matrix is replicated.

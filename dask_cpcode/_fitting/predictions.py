@@ -12,7 +12,7 @@ import scipy.special
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import targets
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 
 def predict(

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_cpcode._inputs import frames, labels
 from dask_cpcode._products import Products
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 #: More distinct labels than this in a dask array are taken for a mistake.
 _MOST_CLASSES = 10_000

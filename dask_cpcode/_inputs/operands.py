@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 
 from dask_cpcode._inputs import frames
-from dask_cpcode.stripes import blocks
+from dask_cpcode._stripes import blocks
 
 
 def as_operand(x: Any, name: str = "x") -> np.ndarray:

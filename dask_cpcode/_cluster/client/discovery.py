@@ -1,0 +1,144 @@
+"""Finding the workers for a new array, and waiting for those that are on their way."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import re
+from collections.abc import Sequence
+from time import monotonic
+from typing import Any
+
+from dask_cpcode._cluster import bootstrap, internals
+from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.messages import Survey, WorkerInfo
+from dask_cpcode._errors import NotEnoughWorkersError
+
+logger = logging.getLogger("dask_cpcode")
+
+#: Seconds with no new worker, after which a starting cluster counts as complete.
+_SETTLE = 3.0
+#: The workers to ask an adaptive cluster for, where the arguments leave that open.
+_WANTED = 4
+
+
+async def find_workers(
+    session: Session,
+    demand: Demand,
+    names: Sequence[Any] | None,
+    least: int,
+    take_all: bool,
+    worker_wait: float,
+) -> tuple[list[WorkerInfo], list[WorkerInfo]]:
+    """All workers, and ``least`` or more of them, among ``names`` if given.
+
+    Waits only where more workers are to be expected: the cluster has none yet, is
+    adaptive, or its manager is still starting some.
+    """
+    client = session.client
+    assert client is not None
+    started = arrived = monotonic()
+    seen, cold, told = 0, False, False
+    while True:
+        everyone: list[WorkerInfo] = await session.call(Survey())
+        now = monotonic()
+        if len(everyone) != seen:
+            seen, arrived = len(everyone), now
+        cold = cold or not everyone
+        most = internals.adaptive_maximum(client)
+        wanted = max(least, _WANTED) if take_all and not names else least
+        planned = len(getattr(client.cluster, "plan", ()))
+        expected = max(planned, min(most, wanted))
+        more_to_come = expected > seen or (cold and not expected)
+        if seen < wanted and (most > seen or (cold and not planned)):
+            demand.want(wanted, max((w.threads for w in everyone), default=1))
+        workers, unknown = _select(everyone, names)
+
+        overdue = now - started > worker_wait
+        if len(workers) >= least and not unknown:
+            # A single worker protects nothing, so a second one is worth a long wait.
+            settled = now - arrived > _SETTLE and (seen > 1 or expected <= 1 or overdue)
+            if settled or not (take_all and more_to_come and not names):
+                return everyone, workers
+        elif not more_to_come or (everyone and 0 < max(most, planned) < least):
+            raise ValueError(_too_few(everyone, workers, unknown, least))
+        elif overdue:
+            raise NotEnoughWorkersError(
+                f"Waited {worker_wait:g} s for {least} worker(s), and {len(workers)} "
+                f"came. Start more, call client.wait_for_workers({least}) first, or "
+                "raise cpcode.worker-wait in dask.config."
+            )
+        elif not told:
+            told = True
+            logger.warning(
+                "Waiting up to %g s for workers to start: %d of %d are there.",
+                worker_wait,
+                len(workers),
+                least,
+            )
+        await asyncio.sleep(0.1)
+
+
+def choose_workers(workers: Sequence[WorkerInfo], n: int) -> list[WorkerInfo]:
+    """``n`` workers in their given order, leaving out those that look worst."""
+    ranked = sorted(workers, key=lambda w: (w.fault is not None, not w.responsive))
+    chosen = set(ranked[:n])
+    return [worker for worker in workers if worker in chosen]
+
+
+def _select(
+    everyone: list[WorkerInfo], names: Sequence[Any] | None
+) -> tuple[list[WorkerInfo], list[Any]]:
+    """The workers that ``names`` mean, in that order, and the names that mean none."""
+    everyone = sorted(everyone, key=lambda worker: _natural(worker.name))
+    if names is None:
+        return everyone, []
+    matches = {
+        name: [w for w in everyone if _is_called(w, str(name))] for name in names
+    }
+    workers = dict.fromkeys(worker for found in matches.values() for worker in found)
+    return list(workers), [name for name, found in matches.items() if not found]
+
+
+def _is_called(worker: WorkerInfo, name: str) -> bool:
+    location = worker.peer.address.partition("://")[2]
+    return name in (
+        worker.peer.address,
+        worker.name,
+        location,
+        location.rpartition(":")[0],
+    )
+
+
+def _natural(name: str) -> list[Any]:
+    return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def _too_few(
+    everyone: list[WorkerInfo],
+    workers: list[WorkerInfo],
+    unknown: list[Any],
+    least: int,
+) -> str:
+    if unknown:
+        known = ", ".join(worker.peer.address for worker in everyone[:10])
+        return (
+            f"workers= names {unknown}, which the cluster does not have. Use the "
+            f"names or addresses of its {len(everyone)} workers: {known}."
+        )
+    where = "the cluster has" if len(workers) == len(everyone) else "workers= names"
+    return (
+        f"This code needs {least} workers, but {where} only {len(workers)}. Add "
+        f"workers, or choose n, k and stragglers so that n is at most {len(workers)}."
+    )
+
+
+def check_installed(workers: Sequence[WorkerInfo]) -> None:
+    if broken := [worker for worker in workers if worker.fault]:
+        alike = [
+            worker.peer.address for worker in broken if worker.fault == broken[0].fault
+        ]
+        raise bootstrap.install_error(
+            ", ".join(alike), str(broken[0].fault), ", or leave these out with workers="
+        )

@@ -1,0 +1,409 @@
+"""One product: it asks whom the policy says, until every set has its answers."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import Any, NamedTuple
+
+from dask_cpcode._cluster.client import transports
+from dask_cpcode._cluster.client.remote import REST, RemoteArray, is_slow
+from dask_cpcode._cluster.client.session import closed_error
+from dask_cpcode._cluster.client.tally import ProductTally, Timings
+from dask_cpcode._cluster.messages import MissingPieceError
+from dask_cpcode._errors import NotEnoughWorkersError
+from dask_cpcode._stripes import policy
+from dask_cpcode._stripes.holdings import Holdings
+from dask_cpcode._stripes.layout import PieceId
+from dask_cpcode._stripes.operations import Exponents, Operation, Outcome, Swept
+from dask_cpcode._stripes.orders import Answer, Order
+from dask_cpcode._stripes.policy import Attempt, History, Request
+
+logger = logging.getLogger("dask_cpcode")
+
+#: A product costs less than its round trip up to so many bytes multiplied on each
+#: worker, and so many in each answer.
+_SMALL_WORK, _SMALL_ANSWER = 2**21, 2**15
+
+
+class Options(NamedTuple):
+    transport: str
+    ask: str
+    timeout: float | None
+    #: Seconds to wait for new workers when too few are left.
+    patience: float
+    grace: float
+
+
+@dataclass(eq=False)
+class _Set:
+    index: int
+    timings: Timings
+    usual: policy.Usual
+    history: History = field(default_factory=History)
+    answers: dict[Request, Answer] = field(default_factory=dict)
+    exponents: dict[Attempt, Exponents] = field(default_factory=dict)
+    holdings: Holdings | None = None
+    report_version: int = -1
+    timer: asyncio.TimerHandle | None = None
+    wake_at: float = 0.0
+    outcome: Outcome | None = None
+    #: The time of all but the slowest, once the set is settled.
+    others: float = 0.0
+
+
+class Product:
+    """
+    Attributes
+    ----------
+    blocked : asyncio.Future
+        Done once the operation needs a cover that it cannot use.
+    """
+
+    def __init__(
+        self,
+        array: RemoteArray,
+        operation: Operation,
+        options: Options,
+        tally: ProductTally,
+        table: int = 0,
+        beside: int | None = None,
+    ) -> None:
+        self._array, self._options, self._tally = array, options, tally
+        self._operation: Operation | None = operation
+        self._table, self._beside = table, beside
+        self._loop = asyncio.get_running_loop()
+        self._done: asyncio.Future[list[Outcome]] = self._loop.create_future()
+        self.blocked: asyncio.Future[None] = self._loop.create_future()
+        self._rules = policy.Rules(
+            operation.sums, self._asks_all(operation), options.grace
+        )
+        kind = (table, type(operation), operation.columns.bit_length(), options[:2])
+        self._sets = [
+            _Set(
+                index,
+                timings := array.timings[kind, not operation.wanted, index],
+                timings.usual,
+            )
+            for index in range(len(operation.layout.sets))
+        ]
+        self._unsettled = len(self._sets)
+        self._set_of: dict[Request, _Set] = {}
+        self._errors: list[BaseException] = []
+        self._started = monotonic()
+        self._short_since: float | None = None
+        self._reports = 0
+        # A task must not wait for other tasks: they may need the thread that it holds.
+        common = (array.session, array.token, self._feed)
+        self._transport = transports.Direct(*common)
+        if options.transport == "tasks" and array.graphs:
+            self._transport = transports.Tasks(*common, array.graphs)
+
+    def _asks_all(self, operation: Operation) -> bool:
+        if operation.sums or operation.wanted is not None or self._table:
+            return False
+        (rows, columns), n = operation.layout.shape, operation.layout.n
+        share = self._array.report.shares[0].nbytes
+        if not self._array.report.tables[0].sparse:
+            share = rows * columns * operation.x.itemsize // n
+        return self._options.ask == "all" or (
+            share * operation.columns <= _SMALL_WORK
+            and rows * operation.x.itemsize * operation.columns <= _SMALL_ANSWER * n
+        )
+
+    async def run(self) -> list[Outcome]:
+        array, alarm = self._array, None
+        assert self._operation is not None
+        array.check()
+        if self._operation.form == "wide":
+            array.want("wide")
+        if self._options.timeout is not None:
+            alarm = self._loop.call_later(self._options.timeout, self._time_out)
+        array.products.add(self)
+        try:
+            self.step()
+            return await self._done
+        finally:
+            array.products.discard(self)
+            if alarm:
+                alarm.cancel()
+            for part in self._sets:
+                if part.outcome is None:
+                    self._leave(part, blame=True)
+                part.outcome = None
+            # A straggler's call may hold the product for long.
+            self._operation = None
+            self._done.cancel()
+            self._done = self._loop.create_future()
+            self._done.cancel()
+
+    # Asking
+
+    def step(self, only: _Set | None = None) -> None:
+        if only is None:
+            self._judge()
+        asks: list[tuple[Request, Order]] = []
+        try:
+            for part in [only] if only else self._sets:
+                while not (self._done.done() or part.outcome) and self._advance(
+                    part, asks
+                ):
+                    pass
+            if asks:
+                for (request, _), call in zip(
+                    asks, self._transport.ask(asks), strict=True
+                ):
+                    self._array.track(call, request.worker)
+        except Exception as error:  # In a callback it would be lost, and we would hang.
+            for request, _ in asks:
+                request.state = "lost"
+                self._array.paces.settle(request)
+            self._fail(error)
+
+    def _holdings(self, part: _Set) -> Holdings:
+        operation, array = self._operation, self._array
+        assert operation is not None
+        if part.holdings is None or part.report_version != array.report.version:
+            part.report_version = array.report.version
+            part.holdings = array.holdings(
+                self._table, part.index, operation.form, operation.wanted
+            )
+        return part.holdings
+
+    def _advance(self, part: _Set, asks: list[tuple[Request, Order]]) -> bool:
+        """Take the policy's next decision. True if there may be another."""
+        array, operation = self._array, self._operation
+        assert operation is not None
+        holdings, paces = self._holdings(part), array.paces.known
+        decision = policy.decide(
+            holdings, part.history, paces, part.usual, self._rules, monotonic()
+        )
+        for request in decision.late:
+            request.late = True
+            array.paces.abandon(request, blame=True)
+        if decision.done:
+            self._settle(part, decision.done)
+            return False
+        attempt = decision.attempt
+        if attempt is None:
+            self._wake(part, decision.wake_at)
+            return False
+        if isinstance(operation, Swept) and self._beside:
+            operation.tables = array.serials(self._beside)  # type: ignore[assignment]
+        if self.blocked.done() or not operation.accepts(attempt.selection):
+            # On a whole cluster, targets that are missing are about to come.
+            shares = array.report.shares
+            whole = not paces and all(share.responsive for share in shares)
+            if not self.blocked.done() and (attempt.selection.covered or not whole):
+                self.blocked.set_result(None)
+            return False
+        exponents = array.exponents(attempt.selection, holdings)
+        if exponents is None:
+            return False
+        pieces = [request.pieces for request in decision.send]
+        orders = operation.orders(pieces, attempt.selection, exponents)
+        policy.commit(part.history, decision)
+        part.exponents[attempt] = exponents
+        for request in decision.send:
+            self._set_of[request] = part
+            if request.probe:
+                array.paces.abandon(request, blame=True)
+        asks += zip(decision.send, orders, strict=True)
+        return True
+
+    def _wake(self, part: _Set, when: float | None) -> None:
+        if when is None or (part.timer and part.wake_at <= when):
+            return
+        if part.timer:
+            part.timer.cancel()
+        part.wake_at = when
+        part.timer = self._loop.call_later(when - monotonic(), self._on_timer, part)
+
+    def _on_timer(self, part: _Set) -> None:
+        part.timer = None
+        if monotonic() - part.wake_at > 0.005:
+            # It is this process that has stalled. Answers may be waiting to be read.
+            self._wake(part, monotonic() + self._options.grace / 2)
+        else:
+            self.step(part)
+
+    # Answers
+
+    def _feed(self, request: Request, reply: Answer | BaseException) -> None:
+        array, part = self._array, self._set_of.pop(request)
+        request.ended_at = monotonic()
+        freed = array.paces.settle(request)
+        if request.worker not in array.workers:
+            request.state = "lost"
+        elif isinstance(reply, BaseException):
+            self._on_error(request, reply)
+        else:
+            request.state = "answered"
+            tally = self._tally.workers[request.worker]
+            tally.recent.append(request.ended_at - request.asked_at)
+            if part.outcome or self._done.done():
+                tally.late += 1
+                self._learn(part, request)
+            else:
+                part.answers[request] = reply
+        if freed or request.state == "erred":
+            array.step()
+        elif not self._done.done():
+            self.step(part)
+
+    def _on_error(self, request: Request, error: BaseException) -> None:
+        array, tally = self._array, self._tally.workers[request.worker]
+        if isinstance(error, OSError | MissingPieceError):
+            # The scheduler is about to move or rebuild the piece, or else it will pass.
+            request.state = "lost"
+            table = array.report.tables.get(self._table)
+            held = table.held if table else {}
+            forms: Any = ("rows", self._operation.form if self._operation else "rows")
+            if isinstance(error, OSError) or all(
+                any(held.get(PieceId(p.stripe, p.slot, form)) == p for form in forms)
+                for p in request.pieces
+            ):
+                array.paces.abandon(request, blame=True)
+                self._loop.call_later(REST, _rested, array, request)
+        else:
+            request.state = "erred"
+            self._errors.append(error)
+            if not tally.failed:
+                logger.warning(
+                    "A product failed on %s: %r", request.worker.address, error
+                )
+        tally.failed += 1
+
+    def _learn(self, part: _Set, request: Request) -> None:
+        first = request.asked_at == part.history.attempts[0].started
+        if part.others and part.holdings and (first or request.late):
+            paces, worker = self._array.paces, request.worker
+            rows = len(part.holdings.own_rows.get(worker, ()))
+            grace = self._options.grace
+            paces.set(
+                worker,
+                policy.learn(paces.of(worker), request, rows, part.others, grace),
+            )
+
+    def _settle(self, part: _Set, attempt: Attempt) -> None:
+        assert self._operation is not None
+        answers = [
+            (request.pieces, part.answers[request]) for request in attempt.requests
+        ]
+        part.outcome = Outcome(attempt.selection, answers, part.exponents[attempt])
+        took, part.others = policy.measure(
+            part.history, self._operation.layout.stragglers
+        )
+        if took:
+            part.timings.recent.append(took)
+        for request in part.answers:
+            self._learn(part, request)
+        for request in attempt.requests:
+            self._tally.workers[request.worker].used += 1
+        self._leave(part, blame=False)
+        self._unsettled -= 1
+        if not self._unsettled:
+            outcomes = [part.outcome for part in self._sets if part.outcome]
+            self._count(outcomes)
+            self._done.set_result(outcomes)
+
+    def _leave(self, part: _Set, blame: bool) -> None:
+        if part.timer:
+            part.timer.cancel()
+        part.answers, part.exponents = {}, {}
+        for request in part.history.requests:
+            if request.state == "waiting":
+                self._array.paces.abandon(request, blame)
+
+    def _count(self, outcomes: list[Outcome]) -> None:
+        tally, layout = self._tally, self._array.layouts[self._table]
+        decoded = any(outcome.selection.covered for outcome in outcomes)
+        copied = layout.copies and any(
+            p.slot for o in outcomes for p in o.selection.pieces
+        )
+        tally.products += 1
+        tally.decoded += decoded
+        tally.rescued += decoded or copied
+        tally.recent.append(monotonic() - self._started)
+        if decoded or copied:
+            asked = {r.worker for part in self._sets for r in part.history.requests}
+            for worker in self._array.workers - asked:
+                tally.workers[worker].skipped += 1
+
+    # Failing
+
+    def watch(self) -> None:
+        """Called now and then, to give up on or report a product that waits."""
+        self._judge()
+        waited = monotonic() - self._started
+        if waited > 1:
+            self._array.session.note_activity()
+            if self._operation and self._operation.form == "rows":
+                self._array.want("rows")
+        if not self._done.done() and is_slow(waited, self._tally.median, self._reports):
+            self._reports += 1
+            logger.warning(
+                "A product has waited %.0f s for %s.", waited, self._absent()
+            )
+
+    def _judge(self) -> None:
+        array, report = self._array, self._array.report
+        if self._done.done():
+            return
+        if report.closed:
+            return self._fail(closed_error(report.closed))
+        for number in {self._table, self._beside or 0}:
+            if number not in report.tables:
+                return self._fail(closed_error("its targets were released"))
+            if report.tables[number].lost:
+                return self._fail(array.loss_error(number))
+        short = False
+        for part in self._sets if self._errors or array.is_short() else ():
+            erred = (r.worker for r in part.history.requests if r.state == "erred")
+            barred = dict.fromkeys(erred, 0)
+            if not part.outcome and self._holdings(part).select(barred) is None:
+                if barred:
+                    return self._fail(self._errors[0])
+                short = True
+        self._short_since = (self._short_since or monotonic()) if short else None
+        if (
+            self._short_since
+            and monotonic() - self._short_since > self._options.patience
+        ):
+            self._fail(NotEnoughWorkersError(array.shortage()))
+
+    def _absent(self) -> str:
+        waited_for = {w for w, pace in self._array.paces.known.items() if pace.behind}
+        waited_for.update(request.worker for request in self._set_of)
+        return self._array.describe(waited_for or None)
+
+    def _time_out(self) -> None:
+        message = (
+            f"The product got too few answers in {self._options.timeout:g} s. None "
+            f"came from {self._absent()}. Try again, or raise timeout= or stragglers=."
+        )
+        self._fail(TimeoutError(message))
+
+    def _fail(self, error: BaseException) -> None:
+        if not self._done.done():
+            self._done.set_exception(error)
+
+
+async def multiply(
+    array: RemoteArray,
+    operation: Operation,
+    options: Options,
+    side: int | None,
+    table: int = 0,
+) -> list[Outcome]:
+    """Run one product, and count it for A, for its transpose, or for neither."""
+    await array.retry_if_failed()
+    tally = ProductTally() if side is None else array.tallies[side]
+    return await Product(array, operation, options, tally, table).run()
+
+
+def _rested(array: RemoteArray, request: Request) -> None:
+    array.paces.settle(request)
+    array.step()

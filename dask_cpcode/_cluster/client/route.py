@@ -1,0 +1,93 @@
+"""The way to one worker: direct if that works, or else through the scheduler."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.link import Link, Packed
+
+#: Seconds before a silent direct call is looked into, and for a direct ping.
+_DOUBT, _PING_LIMIT = 0.5, 1.0
+#: The round trips through the scheduler that a direct ping may take on top.
+_RELAYED_PINGS = 10
+#: Seconds between tries to get back to the direct way.
+_RETRY = 15.0
+
+
+class Route:
+    def __init__(
+        self,
+        direct: Link,
+        scheduler: Link,
+        on_detour: Callable[[str], None],
+        may_be_direct: bool,
+    ) -> None:
+        self._direct, self._scheduler = direct, scheduler
+        self._on_detour = on_detour
+        self._relayed = not may_be_direct
+        self._check_at: float | None = None
+        self._checking: asyncio.Task[None] | None = None
+
+    @property
+    def in_use(self) -> bool:
+        return self._direct.in_use
+
+    async def call(self, message: Any) -> Any:
+        """Raises `OSError` if the worker is out of reach."""
+        packed = link.pack(message)
+        if self._relayed:
+            return link.unpack(await self._relay(packed))
+        if self._check_at is None:
+            self._check_at = monotonic() + _DOUBT
+        # A call that a detour cuts short is not sent again: it may have arrived.
+        reply = await self._direct.send(packed)
+        self._check_at = monotonic() + _DOUBT if self.in_use else None
+        return link.unpack(reply)
+
+    def watch(self) -> None:
+        """Called now and then, to look into a worker that does not answer."""
+        due = self._check_at is not None and monotonic() > self._check_at
+        if due and self._checking is None:
+            self._checking = link.spawn(self._check())
+
+    def close(self) -> None:
+        if self._checking:
+            self._checking.cancel()
+        self._direct.close()
+
+    async def _relay(self, packed: Packed) -> Packed:
+        return await self._scheduler.send({**packed, "relay": tuple(self._direct.peer)})
+
+    async def _check(self) -> None:
+        ping = link.pack(None)
+        try:
+            # A frozen worker holds this up, so checks do not pile up.
+            link.unpack(await self._relay(ping))
+            direct = link.spawn(self._direct.send(ping, fresh=True))
+            try:
+                await asyncio.wait([direct], timeout=_PING_LIMIT)
+                # A slow worker is slow both ways, so the other way must win by far.
+                for _ in range(_RELAYED_PINGS):
+                    if not direct.done():
+                        link.unpack(await self._relay(ping))
+                works = direct.done() and not direct.exception()
+            finally:
+                direct.cancel()
+            if works:
+                self._relayed = False
+            elif not self._relayed:
+                link.unpack(await self._relay(ping))
+                self._relayed = True
+                self._on_detour(self._direct.peer.address)
+                self._direct.hang_up()
+        except OSError:
+            pass
+        finally:
+            self._checking = None
+            self._check_at = monotonic() + _RETRY if self._relayed else None
+            if self.in_use and not self._relayed:
+                self._check_at = monotonic() + 4 * _DOUBT

@@ -1,0 +1,270 @@
+"""One client's, or one worker's, connections, and the way onto its event loop."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import contextvars
+import logging
+import math
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Coroutine
+from time import monotonic
+from typing import Any, Protocol, TypeVar
+
+from distributed import Client, Status, Worker, get_worker, secede
+
+from dask_cpcode._cluster import bootstrap, internals
+from dask_cpcode._cluster.client.route import Route
+from dask_cpcode._cluster.link import Link, spawn
+from dask_cpcode._cluster.messages import Peer
+
+logger = logging.getLogger("dask_cpcode")
+
+T = TypeVar("T")
+
+#: Seconds between looks at the connections and at the products that wait.
+_INTERVAL = 0.1
+#: The most seconds between signs of life, for whoever else watches for idleness.
+_ACTIVITY = 60.0
+_creating = threading.Lock()
+_sessions: weakref.WeakSet[Session] = weakref.WeakSet()
+
+
+class Watched(Protocol):
+    workers: set[Peer]
+
+    def watch(self) -> None: ...
+
+    def end(self, reason: str) -> None: ...
+
+
+class Session:
+    """Lives on its node's event loop. Other threads come in through `block`."""
+
+    def __init__(self, node: Client | Worker) -> None:
+        self._node: Any = node
+        #: None inside a task, where products go straight from its worker.
+        self.client = node if isinstance(node, Client) else None
+        self.loop: asyncio.AbstractEventLoop = node.loop.asyncio_loop  # type: ignore[union-attr]
+        self.arrays: dict[str, Any] = {}
+        self._scheduler: Link | None = None
+        self._routes: dict[Peer, Route] = {}
+        self._told_of_detour = False
+        self._watching: asyncio.Task[None] | None = None
+        self._activity_interval, self._active_at = _ACTIVITY, monotonic()
+
+    @classmethod
+    def of(cls, node: Client | Worker) -> Session:
+        with _creating:
+            session: Session | None = vars(node).get("_cpcode_session")
+            if session is None:
+                session = vars(node)["_cpcode_session"] = cls(node)
+                _sessions.add(session)
+        return session
+
+    @staticmethod
+    def clients() -> list[Client]:
+        """The running clients in this process that have used a coded array."""
+        with _creating:
+            sessions = list(_sessions)
+        return [one.client for one in sessions if one.client and not one.fault()]
+
+    # From any thread
+
+    @property
+    def on_loop(self) -> bool:
+        try:
+            return asyncio.get_running_loop() is self.loop
+        except RuntimeError:
+            return False
+
+    def fault(self) -> str | None:
+        """Why this session can no longer serve, if it cannot."""
+        if self.client is None:
+            closed = self._node.status in (Status.closing, Status.closed, Status.failed)
+            return "its worker has shut down" if closed else None
+        if self.client.status in ("closing", "closed"):
+            return "its client is closed, or has lost the scheduler"
+        return None
+
+    def check(self) -> None:
+        if fault := self.fault():
+            raise closed_error(fault)
+
+    def block(
+        self, coroutine: Coroutine[Any, Any, T], tick: Callable[[], None] | None = None
+    ) -> T:
+        """Run on the loop and wait. Ctrl-C cancels; a closed client is an error.
+
+        ``tick`` is called in this thread, now and then, while it waits.
+        """
+        try:
+            self.check()
+            future = asyncio.run_coroutine_threadsafe(coroutine, self.loop)
+        except BaseException:
+            coroutine.close()
+            raise
+        finished = threading.Lock()
+        finished.acquire()
+        future.add_done_callback(lambda _: finished.release())
+        try:
+            while not finished.acquire(timeout=0.1):
+                self.check()
+                if self.loop.is_closed() or not self.loop.is_running():
+                    raise closed_error("its client's event loop has stopped")
+                if any(array.computing for array in list(self.arrays.values())):
+                    # Dask's tasks may need this very thread.
+                    give_up_thread()
+                if tick:
+                    tick()
+            if future.cancelled():
+                raise closed_error("its client is closed")
+            return future.result()
+        finally:
+            future.cancel()
+            del future  # An error's traceback would hold it, and it the error.
+
+    def soon(self, function: Callable[..., Any], *args: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has stopped.
+            self.loop.call_soon_threadsafe(function, *args)
+
+    # On the loop
+
+    async def install(self) -> Peer:
+        """Start our plugin on a client's scheduler, if it is not there."""
+        client = self.client
+        assert client is not None
+        if client.status in ("newly-created", "connecting"):
+            await client
+        self.check()
+        if not internals.takes_pickle(client):
+            raise ValueError(
+                "This client's deserializers= leave out 'pickle', which coded arrays "
+                "need for their replies. Add it, or use another Client for them."
+            )
+        found = await client.run_on_scheduler(bootstrap.installer("scheduler.plugin"))
+        if isinstance(found, str):
+            machine = f"The scheduler at {self._node.scheduler.address}"
+            raise bootstrap.install_error(machine, found)
+        identity, idle_timeout = found
+        if idle_timeout and self._activity_interval > idle_timeout / 4:
+            self._activity_interval, self._active_at = idle_timeout / 4, -math.inf
+        return self.connect(identity)
+
+    def connect(self, identity: str) -> Peer:
+        """Talk to the scheduler with this id from now on."""
+        self.check()
+        peer = Peer(self._node.scheduler.address, identity)
+        if self._scheduler is None or self._scheduler.peer != peer:
+            self._scheduler = Link(peer, self._node)
+        self.keep_watch()
+        return peer
+
+    async def call(self, message: Any) -> Any:
+        """Ask our plugin on the scheduler."""
+        assert self._scheduler is not None
+        self.keep_watch()
+        return await self._scheduler.call(message)
+
+    def route(self, worker: Peer) -> Route:
+        if worker not in self._routes:
+            assert self._scheduler is not None
+            direct = self.client is None or self.client.direct_to_workers is not False
+            link = Link(worker, self._node)
+            self._routes[worker] = Route(link, self._scheduler, self._on_detour, direct)
+        return self._routes[worker]
+
+    def signal(self, *name: str) -> None:
+        """Submit a task that does nothing, and give it up at once.
+
+        It reaches the scheduler after all that this client has submitted so far.
+        """
+        if self.client and self.client.status == "running":
+            key = (*name, uuid.uuid4().hex)
+            contextvars.Context().run(self.client.submit, int, key=key).release()
+
+    def note_activity(self) -> None:
+        """Keep the scheduler from taking work that has no tasks for idleness."""
+        if monotonic() - self._active_at > self._activity_interval:
+            self._active_at = monotonic()
+            self.signal("cpcode-active")
+
+    def _on_detour(self, address: str) -> None:
+        if not self._told_of_detour:
+            self._told_of_detour = True
+            logger.warning(
+                "Cannot reach the worker %s directly. Products go through the "
+                "scheduler for such workers, which is slower.",
+                address,
+            )
+
+    def keep_watch(self) -> None:
+        if self._watching is None:
+            self._watching = contextvars.Context().run(spawn, self._watch())
+
+    async def _watch(self) -> None:
+        scheduler = self._scheduler
+        try:
+            while not self.fault():
+                await asyncio.sleep(_INTERVAL)
+                arrays: list[Watched] = list(self.arrays.values())
+                for array in arrays:
+                    try:
+                        array.watch()
+                    except Exception as error:
+                        logger.exception("Could not look after a coded array.")
+                        array.end(f"looking after it raised {error!r}")
+                for worker, route in list(self._routes.items()):
+                    if route.in_use or any(worker in a.workers for a in arrays):
+                        route.watch()
+                    else:
+                        self._routes.pop(worker).close()
+                scheduler = self._scheduler
+                if not (
+                    self.arrays or self._routes or (scheduler and scheduler.in_use)
+                ):
+                    break
+        finally:
+            self._watching = None
+            for array in list(self.arrays.values()):
+                array.end(self.fault() or "its client is closed")
+            while self._routes:
+                self._routes.popitem()[1].close()
+            if scheduler:
+                scheduler.hang_up()
+
+
+def current_worker() -> Worker | None:
+    """The worker whose task this thread runs."""
+    try:
+        return get_worker()
+    except ValueError:
+        return None
+
+
+_threads = threading.local()
+
+
+def give_up_thread() -> bool:
+    """Let a task's worker start another in its place. False if its executor cannot."""
+    if current_worker() is None or getattr(_threads, "seceded", False):
+        return True
+    if "Actor" in threading.current_thread().name:  # Its calls must stay in order.
+        return True
+    try:
+        secede()
+    except KeyError:  # The task has done so itself.
+        pass
+    except AttributeError:
+        return False
+    _threads.seceded = True  # Such a thread ends with its task.
+    return True
+
+
+def closed_error(reason: str) -> RuntimeError:
+    return RuntimeError(
+        f"This coded array is closed: {reason}. Call coded(A) for a new one."
+    )

@@ -1,0 +1,323 @@
+"""The client's side of loading: sending rows from memory, or computing chunks."""
+
+from __future__ import annotations
+
+import asyncio
+import collections
+import contextvars
+import itertools
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from time import monotonic
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+from dask.core import get_dependencies
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias
+from dask.typing import Key
+from distributed import Client, Future, futures_of
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.messages import (
+    Build,
+    ChunkId,
+    Chunks,
+    Compute,
+    Locate,
+    SourceFailed,
+    Store,
+    TableReport,
+    Upload,
+)
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.layout import Layout, Ranges, height
+from dask_cpcode._stripes.pieces import Rows
+
+#: Seconds that a layout waits to see where persisted chunks end up.
+_PLACING = 5.0
+_PLACEMENT = {"workers", "resources", "allow_other_workers"}
+
+
+class Source:
+    """Does what the scheduler's reports on one table ask of its client."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._running: dict[int, asyncio.Task[None]] = {}
+
+    def chunks(self) -> Chunks | None:
+        return None
+
+    def opened(self) -> None:
+        """The scheduler holds what it needs from now on."""
+
+    def follow(
+        self, token: str, number: int, layout: Layout, report: TableReport
+    ) -> None:
+        requests = {r[0]: r for r in (*report.uploads, *report.computes)}
+        for old in self._running.keys() - requests.keys():
+            self._running.pop(old).cancel()
+        for new in requests.keys() - self._running.keys():
+            work = self._guarded(token, number, layout, requests[new])
+            self._running[new] = link.spawn(work)
+
+    def close(self) -> None:
+        while self._running:
+            self._running.popitem()[1].cancel()
+
+    async def _guarded(
+        self, token: str, number: int, layout: Layout, request: Any
+    ) -> None:
+        try:
+            return await self._serve(token, layout, request)
+        except LostInputError:
+            fault, dumped = "it depends on data that is lost", None
+        except Exception as error:
+            fault, dumped = f"reading it raised {error!r}", link.dump_error(error)
+        await self._session.call(SourceFailed(token, number, request[0], fault, dumped))
+
+    async def _serve(self, token: str, layout: Layout, request: Any) -> None:
+        raise NotImplementedError
+
+
+class LostInputError(RuntimeError):
+    pass
+
+
+class MemorySource(Source):
+    """Each piece goes straight to its worker, so a frozen one holds up only its own."""
+
+    #: Up to this size a copy is cheap, and makes later changes harmless.
+    COPY_BYTES = 2**25
+
+    def __init__(self, session: Session, block: Block) -> None:
+        super().__init__(session)
+        self.private = blocks.nbytes(block) <= self.COPY_BYTES
+        self._block = block.copy() if self.private else block
+        self._saved: dict[Ranges, Rows] = {}
+        self._cutting = asyncio.Semaphore(2)
+
+    def save_unsent(self, layout: Layout, report: TableReport) -> None:
+        """Copy the rows that no worker has yet, as their owner may now change them."""
+        sent = {
+            layout.stripes[p.stripe].rows(p.slot)
+            for p in report.held
+            if p.form == "rows"
+        }
+        for rows in itertools.chain(*(stripe.strips for stripe in layout.stripes)):
+            if rows and rows not in sent:
+                self._saved[rows] = self._cut(rows, layout.dtype)
+
+    def _cut(self, rows: Ranges, dtype: np.dtype) -> Rows:
+        if rows in self._saved:
+            return self._saved[rows]
+        whole = blocks.stack([blocks.cut_rows(self._block, part) for part in rows])
+        whole = whole.astype(dtype, copy=False)
+        assert whole.shape[0] == height(rows)
+        return Rows.of(blocks.compact(whole))
+
+    async def _serve(self, token: str, layout: Layout, request: Upload) -> None:
+        for piece, serial in request.pieces:
+            ranges = layout.stripes[piece.stripe].rows(piece.slot)
+            async with self._cutting:
+                rows = await asyncio.to_thread(self._cut, ranges, layout.dtype)
+            build = Build(
+                token, request.job, layout.dtype, [Store(piece, serial, rows)]
+            )
+            while True:  # Until it works, or the scheduler gives the piece to another.
+                try:
+                    await self._session.route(request.worker).call(build)
+                    break
+                except OSError:
+                    await asyncio.sleep(0.2)
+
+
+class DaskSource(Source):
+    """A dask array. It keeps the array's graph, but not the array."""
+
+    def __init__(self, session: Session, array: dask.array.Array) -> None:
+        super().__init__(session)
+        assert session.client is not None
+        self._client: Client = session.client
+        self._graph, self._optimize = array.dask, array.__dask_optimize__
+        self.keys: list[list[Key]] = array.__dask_keys__()  # type: ignore[assignment]
+        self.sizes: tuple[tuple[int, ...], ...] = array.chunks
+        self._annotations = dask.get_annotations()
+        self._inputs = {future.key: future for future in futures_of(array)}
+        self.lazy = not self._inputs.keys() >= set(itertools.chain(*self.keys))
+        #: The chunks of a lazy array that were computed in order to look at them.
+        self._computed: dict[Key, Future] = {}
+        #: The address of a worker that cannot run tasks while it waits for us.
+        self.blocked: str | None = None
+        self.workers: Sequence[str] = ()
+        self.check()
+
+    def check(self) -> None:
+        if cancelled := [key for key, f in self._inputs.items() if f.cancelled()]:
+            raise LostInputError(
+                f"{len(cancelled)} of the futures that A is made of were cancelled, "
+                f"such as {cancelled[0]}: by cancel(), by a restart, or because "
+                "scattered data was lost. Persist or load A again."
+            )
+
+    def chunks(self) -> Chunks:
+        down, across = ([0, *itertools.accumulate(sizes)] for sizes in self.sizes)
+        return Chunks(self.keys, (down, across), self.lazy)
+
+    def opened(self) -> None:
+        self._computed.clear()
+
+    async def locate(self) -> list[list[Sequence[str]]]:
+        """For each chunk, the addresses of the workers that have it, or its input."""
+        origins = {key: key for key in itertools.chain(*self.keys)}
+        if self.lazy and not self._computed:
+            origins = await asyncio.to_thread(self._trace) if self._inputs else {}
+        found: dict[Key, Any] = {}
+        placed, progress = 0, monotonic()
+        while keys := list(dict.fromkeys(origins.values())):
+            found = dict(zip(keys, await self._session.call(Locate(keys)), strict=True))
+            self.check()
+            if (count := sum(map(bool, found.values()))) > placed:
+                placed, progress = count, monotonic()
+            futures = self._computed | self._inputs
+            if placed == len(keys) or any(futures[k].status == "error" for k in keys):
+                break
+            if monotonic() - progress > _PLACING:
+                if None not in found.values():
+                    break
+                if monotonic() - progress > 6 * _PLACING:
+                    raise LostInputError(
+                        "The scheduler does not know the futures that A is made of. "
+                        "Pass the client= that A was persisted on."
+                    )
+            await asyncio.sleep(0.005 + (monotonic() - progress) / 10)
+        return [[found.get(origins.get(k)) or () for k in row] for row in self.keys]  # type: ignore[arg-type]
+
+    def _trace(self) -> dict[Key, Key]:
+        """The future that each chunk is made from, where that is only one."""
+        graph = dict(self._optimize(self._graph, self.keys))
+        chains = {key: self._chain(graph, key) for key in itertools.chain(*self.keys)}
+        origins = {key: c[-1] for key, c in chains.items() if c[-1] in self._inputs}
+        links = (graph[key] for chain in chains.values() for key in chain[:-1])
+        if len(origins) == len(chains) and all(isinstance(t, Alias) for t in links):
+            self.keys = [[origins[key] for key in row] for row in self.keys]
+            self.lazy = False
+            return {key: key for key in origins.values()}
+        return origins
+
+    def _chain(self, graph: Mapping[Key, Any], key: Key) -> list[Key]:
+        chain = [key]
+        while chain[-1] not in self._inputs:
+            task = graph[chain[-1]]
+            # A future stands for its key.
+            below: Any = [task.key] if isinstance(task, Future) else None
+            below = below or getattr(task, "dependencies", None)
+            below = get_dependencies(graph, chain[-1]) if below is None else below
+            if len(below) != 1:
+                break
+            chain += below
+        return chain
+
+    def _submit(
+        self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
+    ) -> list[Future]:
+        """The chunks' futures, and then a receipt: a new key that fails only if the
+        scheduler refuses the graph. A chunk's may hear of an earlier attempt's error.
+        """
+        self.check()
+        keys = [self.keys[i][j] for i, j in homes]
+        graph = self._optimize(self._graph, keys)
+        if self.blocked:
+            allowed = [at for at in allowed or self.workers if at != self.blocked]
+        layers = getattr(graph, "layers", {}).values()
+        theirs = {k for l in layers if _PLACEMENT & {*(l.annotations or ())} for k in l}  # noqa: E741
+        flat = dict(graph)
+        places: dict[Key, list[str]] = {key: [] for key in flat}
+        if allowed:
+            places |= {key: list(allowed) for key in flat.keys() - theirs}
+        for key, home in zip(keys, homes.values(), strict=True):
+            chain = self._chain(flat, key) if home and not allowed else []
+            if chain and chain[-1] not in self._inputs and theirs.isdisjoint(chain):
+                places |= {step: [str(home)] for step in chain}
+        loose = {key: bool(at) and not allowed for key, at in places.items()}
+        notes = self._annotations
+        if _PLACEMENT.isdisjoint(notes):
+            ours = {
+                "workers": _lookup(places, []),
+                "allow_other_workers": _lookup(loose, False),
+            }
+            notes = notes | ours
+        receipt = f"cpcode-receipt-0{uuid.uuid4().hex}"
+        if isinstance(graph, HighLevelGraph):  # Its layers carry the annotations.
+            graph = HighLevelGraph.merge(graph, {receipt: None})
+        else:
+            graph = flat | {receipt: None}
+        with dask.annotate(**notes):
+            return list(self._client.get(graph, [*keys, receipt], sync=False))
+
+    async def _compute(
+        self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
+    ) -> list[Future]:
+        # Earlier futures for these keys must be released before they are asked anew.
+        await asyncio.sleep(0)
+        run = asyncio.get_running_loop().run_in_executor
+        return await run(None, contextvars.Context().run, self._submit, homes, allowed)
+
+    async def _serve(self, token: str, layout: Layout, request: Compute) -> None:
+        futures = await self._compute(request.chunks, request.workers)
+        receipt = futures[-1]
+        try:
+            while True:  # Until the scheduler has the tasks, and drops the request.
+                await asyncio.sleep(0.1)
+                if receipt.status == "error":
+                    raise await receipt.exception(asynchronous=True)
+                if receipt.cancelled():
+                    raise LostInputError
+        finally:
+            for future in futures:
+                future.release()
+
+    async def apply(
+        self,
+        function: Callable[..., Any],
+        groups: Iterable[Sequence[ChunkId]],
+        allowed: Sequence[str] | None,
+    ) -> list[Future]:
+        """``function`` of each group of chunks. They are kept, and computed once."""
+        if self.lazy and not self._computed:
+            grid = itertools.product(*(range(len(sizes)) for sizes in self.sizes))
+            futures = await self._compute(dict.fromkeys(grid), allowed)  # type: ignore[arg-type]
+            self._computed = {future.key: future for future in futures[:-1]}
+        chunks = self._inputs | self._computed
+        if self.blocked:
+            allowed = [at for at in allowed or self.workers if at != self.blocked]
+        return [
+            self._client.submit(
+                function,
+                *(chunks[self.keys[i][j]] for i, j in group),
+                key=f"cpcode-look-0{uuid.uuid4().hex}",
+                workers=allowed,
+            )
+            for group in groups
+        ]
+
+    async def measure(self, allowed: Sequence[str] | None) -> None:
+        """Find unknown chunk sizes."""
+        down = [(i, 0) for i in range(len(self.sizes[0]))]
+        across = [(0, j) for j in range(1, len(self.sizes[1]))]
+        futures = await self.apply(np.shape, ([at] for at in down + across), allowed)
+        shapes = await self._client.gather(futures, asynchronous=True)
+        first_row = [shapes[0], *shapes[len(down) :]]
+        self.sizes = (
+            tuple(s[0] for s in shapes[: len(down)]),
+            tuple(s[1] for s in first_row),
+        )
+
+
+def _lookup(table: Mapping[Key, Any], default: Any) -> Callable[[Key], Any]:
+    return collections.defaultdict(type(default), table).__getitem__

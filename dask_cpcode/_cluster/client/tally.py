@@ -1,0 +1,102 @@
+"""What an array's products have shown of its workers."""
+
+from __future__ import annotations
+
+import statistics
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from time import monotonic
+
+from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._stripes.policy import Pace, Request, Usual
+
+
+@dataclass
+class Timings:
+    recent: deque[float] = field(default_factory=lambda: deque(maxlen=32))
+
+    @property
+    def median(self) -> float | None:
+        return statistics.median(self.recent) if self.recent else None
+
+    @property
+    def usual(self) -> Usual:
+        return Usual.of(self.recent)
+
+
+@dataclass
+class WorkerTally(Timings):
+    used: int = 0
+    late: int = 0
+    skipped: int = 0
+    failed: int = 0
+
+
+@dataclass
+class ProductTally(Timings):
+    """Of the products of A, or of its transpose."""
+
+    products: int = 0
+    decoded: int = 0
+    #: Products that did without a worker that was down or far behind.
+    rescued: int = 0
+    workers: defaultdict[Peer, WorkerTally] = field(
+        default_factory=lambda: defaultdict(WorkerTally)
+    )
+
+
+class Paces:
+    """Which workers are behind or slow.
+
+    Attributes
+    ----------
+    known : dict
+        The pace of each worker that has a record against it.
+    """
+
+    def __init__(self) -> None:
+        self.known: dict[Peer, Pace] = {}
+        #: Requests that nobody waits for, and whether their worker is to blame.
+        self._abandoned: dict[Peer, dict[Request, bool]] = {}
+
+    def of(self, worker: Peer) -> Pace:
+        return self.known.get(worker) or Pace()
+
+    def set(self, worker: Peer, pace: Pace) -> None:
+        if pace.behind or pace.strikes:
+            self.known[worker] = pace
+        else:
+            self.known.pop(worker, None)
+
+    def abandon(self, request: Request, blame: bool) -> None:
+        requests = self._abandoned.setdefault(request.worker, {})
+        requests[request] = blame or requests.get(request, False)
+        self._count(request.worker)
+
+    def settle(self, request: Request) -> bool:
+        """Forget a request that has ended. True if it had been abandoned."""
+        if request not in self._abandoned.get(request.worker, ()):
+            return False
+        del self._abandoned[request.worker][request]
+        self._count(request.worker)
+        return True
+
+    def _count(self, worker: Peer) -> None:
+        requests = self._abandoned[worker]
+        # One cover that turned out needless is nothing against a worker.
+        behind = len(requests) if len(requests) > 1 else sum(requests.values())
+        self.set(worker, self.of(worker)._replace(behind=behind))
+        if not requests:
+            del self._abandoned[worker]
+
+    def lagging(self) -> list[Peer]:
+        """The workers that are slow, or have been behind for a while."""
+        now = monotonic()
+        return [
+            worker
+            for worker, pace in list(self.known.items())
+            if pace.slow
+            or any(
+                now - r.asked_at > 0.05 for r in list(self._abandoned.get(worker, ()))
+            )
+        ]

@@ -1,0 +1,230 @@
+"""The two ways to have workers multiply."""
+
+from __future__ import annotations
+
+import asyncio
+import collections
+import contextlib
+import contextvars
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from time import monotonic
+from typing import Any
+
+import dask
+from dask.task_spec import Task
+from dask.typing import Key
+from distributed import Client, Future, KilledWorker, as_completed
+
+from dask_cpcode._cluster import tasks
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.messages import (
+    PRODUCT,
+    Multiply,
+    NoOperandError,
+    Peer,
+    Relayed,
+)
+from dask_cpcode._stripes.orders import Answer, Order
+from dask_cpcode._stripes.policy import Request, relays
+
+#: Takes each request's answer, or its error, to the decoder.
+Feed = Callable[[Request, Answer | BaseException], None]
+#: Products go before other tasks, as a caller waits for them.
+_PRIORITY = 1_000_000
+#: A product runs where its pieces are, whatever these say.
+_PLACING = ("workers", "allow_other_workers", "resources")
+#: Seconds that finished tasks wait for a next product.
+_LINGER = 2.0
+#: Seconds between the release of a finished task and the next use of its key.
+_KEY_REST = 1.0
+
+
+class Direct:
+    """x goes straight to each worker, and the answer comes straight back."""
+
+    def __init__(self, session: Session, token: str, feed: Feed) -> None:
+        self._session, self._token, self._feed = session, token, feed
+
+    def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
+        self._session.note_activity()
+        calls = self._call_all(asks, [None] * len(asks))
+        for (request, _), call in zip(asks, calls, strict=True):
+            call.add_done_callback(functools.partial(self._deliver, request))
+        return calls
+
+    def _call_all(
+        self, asks: Sequence[tuple[Request, Order]], keys: Sequence[Key | None]
+    ) -> list[asyncio.Task[Answer]]:
+        requests, x = [request for request, _ in asks], asks[0][1].x
+        nbytes, name = 0 if x is None else x.nbytes, uuid.uuid4().hex
+        sources = relays(requests, nbytes)
+        # Long enough for the client's sends and a relay's, on a slow network.
+        limit = (
+            0.05 + nbytes * (len(set(sources)) + len(asks) / len(set(sources))) / 1e8
+        )
+        calls = {}
+        for at in sorted(range(len(asks)), key=lambda at: sources[at] != at):
+            source = sources[at]
+            relayed = (
+                None
+                if source is None
+                else Relayed(requests[source].worker, name, limit)
+            )
+            message = Multiply(self._token, asks[at][1], keys[at], relayed)
+            calls[at] = spawn(self._call(requests[at].worker, message))
+        return [calls[at] for at in range(len(asks))]
+
+    async def _call(self, worker: Peer, message: Multiply) -> Any:
+        route = self._session.route(worker)
+        if message.relayed and message.relayed.worker != worker:
+            with contextlib.suppress(NoOperandError):
+                order = message.order._replace(x=None)
+                return await route.call(message._replace(order=order))
+            message = message._replace(relayed=None)
+        return await route.call(message)
+
+    def _deliver(self, request: Request, call: asyncio.Task[Answer]) -> None:
+        if call.cancelled():
+            self._feed(request, OSError(f"{request.worker.address} is gone."))
+        else:
+            self._feed(request, call.exception() or call.result())
+
+
+class Tasks(Direct):
+    """One task for each worker and request, and one `as_completed` over them all.
+
+    x and the answer travel on a connection of their own. Dask merges concurrent
+    gathers, so a worker that froze after finishing would block the others' results,
+    and it keeps its last thousand graphs, so an x in one would stay in memory.
+    """
+
+    def __init__(
+        self, session: Session, token: str, feed: Feed, graphs: Graphs
+    ) -> None:
+        super().__init__(session, token, feed)
+        self._graphs = graphs
+        self._annotations = dask.get_annotations()
+        self._completed = as_completed(loop=graphs.client.loop)
+        self._asked: dict[Key, tuple[Request, asyncio.Task[Answer]]] = {}
+        self._following = False
+
+    def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
+        """Bind a task to each worker by its resource. Covers join as they are asked."""
+        futures = self._graphs.submit([r.worker for r, _ in asks], self._annotations)
+        calls = self._call_all(asks, [future.key for future in futures])
+        for future, (request, _), call in zip(futures, asks, calls, strict=True):
+            call.add_done_callback(functools.partial(_release_if_failed, future))
+            self._asked[future.key] = request, call
+            self._completed.add(future)
+        if not self._following:
+            self._following = True
+            spawn(self._follow(), self._graphs.on_error)
+        return calls
+
+    async def _follow(self) -> None:
+        """Feed the peeling decoder with the answers, as their tasks finish."""
+        async for future in self._completed:
+            request, call = self._asked.pop(future.key)
+            if future.status == "finished" or call.done():
+                call.add_done_callback(functools.partial(self._deliver, request))
+            else:
+                call.cancel()
+                self._feed(request, await _failure(future))
+            self._graphs.retire(future)
+        self._following = False
+
+
+def _release_if_failed(future: Future, call: asyncio.Task[Answer]) -> None:
+    if call.cancelled() or call.exception():
+        future.release()
+
+
+async def _failure(future: Future) -> BaseException:
+    if future.status == "error":
+        error: BaseException = await future.exception(asynchronous=True)
+        if not isinstance(error, KilledWorker):
+            return error
+    return OSError(f"The task {future.key} was lost.")
+
+
+class Graphs:
+    """Submits one array's product tasks."""
+
+    def __init__(self, client: Client, on_error: Callable[[str], None]) -> None:
+        self.client, self.on_error = client, on_error
+        #: The user's own resources on each worker.
+        self.resources: Mapping[Peer, Sequence[str]] = {}
+        #: How the names of the tasks begin.
+        self.prefix = f"{PRODUCT}-0{uuid.uuid4().hex[:12]}"
+        self._numbers = itertools.count()
+        #: Keys are used again, as every process of Dask's caches 100,000 of them.
+        self._free: collections.deque[int] = collections.deque()
+        #: The worker of every task that is held, and which of those have finished.
+        self._held: dict[Future, Peer] = {}
+        self._finished: list[Future] = []
+        self._finished_at = 0.0
+
+    def submit(self, workers: Sequence[Peer], notes: Mapping[str, Any]) -> list[Future]:
+        """One graph with a task for each worker, under the caller's annotations."""
+        # Dask gives all tasks of one name the same span.
+        span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
+        name = self.prefix + span
+        keys = [
+            (name, self._free.popleft() if self._free else next(self._numbers))
+            for _ in workers
+        ]
+        theirs = notes.get("resources")
+        theirs = theirs if isinstance(theirs, dict) else {}
+        resources = {
+            key: {
+                at: theirs[at] for at in self.resources.get(worker, ()) if at in theirs
+            }
+            | {worker.resource: 1}
+            for key, worker in zip(keys, workers, strict=True)
+        }
+        kept = {kind: value for kind, value in notes.items() if kind not in _PLACING}
+
+        def submit() -> list[Future]:
+            graph = {key: Task(key, tasks.multiply, *key) for key in keys}
+            with dask.annotate(
+                **{"priority": _PRIORITY, **kept}, resources=resources.get
+            ):
+                return list(self.client.get(graph, keys, sync=False))
+
+        futures = contextvars.Context().run(submit)
+        self._held.update(zip(futures, workers, strict=True))
+        self._release_finished()
+        return futures
+
+    def retire(self, future: Future) -> None:
+        """Keep a finished task until the next graph has been submitted.
+
+        Its release would hold that graph up for one of Dask's batching intervals. And
+        for a group of tasks that starts anew, Dask starts a span that it never forgets.
+        """
+        self._finished.append(future)
+        self._finished_at = monotonic()
+        if future.status != "finished":
+            future.release()
+
+    def _release_finished(self) -> None:
+        # A task that did not finish may yet run on a worker that thaws.
+        keys: list[Any] = [f.key for f in self._finished if f.status == "finished"]
+        while self._finished:
+            future = self._finished.pop()
+            future.release()
+            del self._held[future]
+        if spent := [number for _, number in keys]:
+            asyncio.get_running_loop().call_later(_KEY_REST, self._free.extend, spent)
+
+    def tidy(self) -> None:
+        """Release the tasks that could never run again, or need no longer stay."""
+        for future, worker in self._held.items():
+            if worker not in self.resources:
+                future.release()
+        if monotonic() > self._finished_at + _LINGER:
+            self._release_finished()

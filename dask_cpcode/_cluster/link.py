@@ -1,0 +1,217 @@
+"""Calls from one process to another, over Dask's comms."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import pickle
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import cloudpickle
+import dask
+import numpy as np
+from dask.utils import parse_timedelta
+from distributed.comm import Comm
+from distributed.protocol import to_serialize
+
+from dask_cpcode._cluster import internals
+from dask_cpcode._cluster.messages import NAME, Peer
+
+logger = logging.getLogger("dask_cpcode")
+
+T = TypeVar("T")
+#: A message as Dask's comms carry it. The scheduler relays one without opening it.
+Packed = dict[str, Any]
+
+#: Below this size, two copies cost less than a frame of its own.
+_INLINE_BYTES = 2**17
+_IDLE_CONNECTIONS = 4
+
+
+class _Failure(NamedTuple):
+    error: bytes
+
+
+def pack(message: Any) -> Packed:
+    buffers = []
+
+    def inline(buffer: pickle.PickleBuffer) -> bool:
+        raw = buffer.raw()
+        if raw.nbytes >= _INLINE_BYTES:
+            buffers.append(to_serialize(np.frombuffer(raw, np.uint8)))
+        return raw.nbytes < _INLINE_BYTES
+
+    body: Any = pickle.dumps(message, 5, buffer_callback=inline)
+    if len(body) >= 16 * _INLINE_BYTES:  # Dask then splits it, as some comms need.
+        body = to_serialize(body)
+    return {"body": body, "buffers": buffers}
+
+
+def unpack(packed: Packed) -> Any:
+    body, *buffers = map(internals.opened, (packed["body"], *packed["buffers"]))
+    message = pickle.loads(body, buffers=buffers)
+    if isinstance(message, _Failure):
+        raise load_error(message.error)
+    return message
+
+
+def dump_error(error: BaseException, traceback: Any = None) -> bytes:
+    try:
+        dumped: bytes = cloudpickle.dumps((error, traceback or error.__traceback__))
+        pickle.loads(dumped)
+    except Exception:
+        return pickle.dumps((RuntimeError(repr(error)), None))
+    return dumped
+
+
+def load_error(dumped: bytes) -> BaseException:
+    try:
+        error, traceback = pickle.loads(dumped)
+    except Exception as cause:
+        return RuntimeError(f"An error on the cluster cannot be read here: {cause!r}")
+    return error.with_traceback(traceback)  # type: ignore[no-any-return]
+
+
+def pack_error(error: BaseException) -> Packed:
+    return pack(_Failure(dump_error(error)))
+
+
+async def reply_to(packed: Packed, handle: Callable[[Any], Awaitable[Any]]) -> Packed:
+    """Whatever goes wrong, the caller hears of it."""
+    try:
+        return pack(await handle(unpack(packed)))
+    except Exception as error:
+        return pack_error(error)
+
+
+async def while_connected(comm: Comm, work: Awaitable[T]) -> T:
+    """Wait for ``work``, and cancel it if the caller hangs up."""
+    task = asyncio.ensure_future(work)
+    try:
+        while not (await asyncio.wait([task], timeout=0.25))[0]:
+            if comm.closed():
+                raise OSError("The caller has hung up.")
+        if task.cancelled():
+            raise OSError("The work was called off.")
+        return task.result()
+    finally:
+        task.cancel()
+
+
+def spawn(
+    coroutine: Coroutine[Any, Any, T], on_error: Callable[[str], None] | None = None
+) -> asyncio.Task[T]:
+    """A task that is kept until it ends. A failure goes to ``on_error``, in words."""
+
+    def report(task: asyncio.Task[T]) -> None:
+        if on_error and not task.cancelled() and (error := task.exception()):
+            logger.error("A background task failed.", exc_info=error)
+            on_error(f"a background task raised {error!r}")
+
+    task = asyncio.ensure_future(coroutine)
+    _running.add(task)
+    task.add_done_callback(_forget)
+    if on_error:
+        task.add_done_callback(report)
+    return task
+
+
+_running: set[asyncio.Task[Any]] = set()
+
+
+def _forget(task: asyncio.Task[Any]) -> None:
+    _running.discard(task)
+    if not task.cancelled():
+        task.exception()
+
+
+class Link:
+    """Each call has a connection to itself, so a frozen process blocks no other call.
+
+    A call raises `OSError` if the peer is out of reach.
+    """
+
+    def __init__(self, peer: Peer, node: Any, deserialize: bool = True) -> None:
+        self.peer = peer
+        self._node = node
+        self._deserialize = deserialize
+        self._idle: list[Comm] = []
+        #: The calls under way, each with its connection or its attempt at one.
+        self._busy: dict[object, Comm | asyncio.Task[Comm]] = {}
+        self._closed = False
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self._busy)
+
+    async def call(self, message: Any) -> Any:
+        return unpack(await self.send(pack(message)))
+
+    async def send(self, packed: Packed, fresh: bool = False) -> Packed:
+        reply = await self.exchange({"op": NAME, **packed}, fresh)
+        if not isinstance(reply, Mapping):
+            raise OSError(f"{self.peer.address} says that our plugin was removed.")
+        if "body" not in reply:
+            cause = reply.get("exception_text", reply)
+            raise RuntimeError(f"{self.peer.address} refused a request: {cause}")
+        return reply  # type: ignore[return-value]
+
+    async def exchange(self, message: dict[str, Any], fresh: bool = False) -> Any:
+        """Any of Dask's requests, and its reply."""
+        call = object()
+        try:
+            while self._idle and self._idle[-1].closed():
+                self._idle.pop()
+            if self._idle and not fresh:
+                comm = self._idle.pop()
+            else:
+                attempt = self._busy[call] = spawn(self._connect())
+                # Dask's own limit does not cover the handshake.
+                setting = dask.config.get("distributed.comm.timeouts.connect")
+                limit = parse_timedelta(setting)
+                try:
+                    await asyncio.wait([attempt], timeout=limit)
+                finally:
+                    attempt.cancel()
+                if not attempt.done() or attempt.cancelled():
+                    address = self.peer.address
+                    raise OSError(f"Could not connect to {address} in {limit:g} s.")
+                comm = attempt.result()
+            self._busy[call] = comm
+            reply = await _exchange(comm, message)
+        finally:
+            self._busy.pop(call, None)
+        if self._closed or len(self._idle) >= _IDLE_CONNECTIONS:
+            comm.abort()
+        else:
+            self._idle.append(comm)
+        return reply
+
+    async def _connect(self) -> Comm:
+        address, expected = self.peer
+        comm = await internals.connect(self._node, address, self._deserialize)
+        brief = {"n_workers": 0} if expected.startswith("Scheduler") else {}
+        identity = await _exchange(comm, {"op": "identity", **brief})
+        if not isinstance(identity, Mapping) or identity.get("id") != expected:
+            comm.abort()
+            raise OSError(f"Another process has taken the address {address}.")
+        return comm
+
+    def hang_up(self) -> None:
+        for line in [*self._idle, *self._busy.values()]:
+            line.cancel() if isinstance(line, asyncio.Task) else line.abort()
+        self._idle.clear()
+
+    def close(self) -> None:
+        self._closed = True
+        self.hang_up()
+
+
+async def _exchange(comm: Comm, message: dict[str, Any]) -> Any:
+    try:
+        await comm.write(message, on_error="raise")
+        return await comm.read()
+    except BaseException:
+        comm.abort()  # Its reply must never be read as another call's.
+        raise

@@ -1,0 +1,393 @@
+"""What passes between client, scheduler and workers."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from dask.typing import Key
+
+from dask_cpcode._stripes.holdings import Held
+from dask_cpcode._stripes.layout import Form, Layout, PieceId, Stripe
+from dask_cpcode._stripes.orders import Order
+from dask_cpcode._stripes.pieces import Rows
+
+#: The name of our plugin, handlers and event topic.
+NAME = "cpcode"
+#: How the names of product tasks start.
+PRODUCT = "cpcode-product"
+#: How the names of pieces start.
+PIECE = "cpcode-piece"
+#: A task with this name, and a claim's id, gives the claim up.
+RELEASE = "cpcode-release"
+#: The row and column of a chunk in its dask array.
+ChunkId = tuple[int, int]
+
+
+class Peer(NamedTuple):
+    """A worker or a scheduler. Another process may get its address, but not its id."""
+
+    address: str
+    id: str
+
+    @property
+    def resource(self) -> str:
+        """The resource that binds product tasks to this worker."""
+        return f"cpcode-{self.id}"
+
+
+class MissingPieceError(LookupError):
+    """A piece or a chunk is not on the worker that should have it."""
+
+
+class NoOperandError(Exception):
+    """A relayed x did not come in time."""
+
+
+class BadChunkError(Exception):
+    """A chunk is not what its dask array declares. ``args[0]`` is the cause."""
+
+
+def piece_key(token: str, serial: int) -> Key:
+    return (f"{PIECE}-{token}", serial)
+
+
+def has_prefix(key: Key, prefix: str) -> bool:
+    """Whether a key is a name and a number, as ours are, and the name starts so."""
+    return isinstance(key, tuple) and len(key) == 2 and str(key[0]).startswith(prefix)
+
+
+# From a client to the scheduler
+
+
+class Survey(NamedTuple):
+    """Ping the workers. The reply is a list of `WorkerInfo`."""
+
+
+class WorkerInfo(NamedTuple):
+    peer: Peer
+    name: str
+    host: str
+    #: The address, and what stays the same when the worker restarts.
+    aliases: tuple[str, ...]
+    threads: int
+    memory_limit: int
+    responsive: bool
+    #: Why the worker cannot run our code, if it cannot.
+    fault: str | None
+
+
+class Locate(NamedTuple):
+    """The reply has, for each key, the addresses that have it or are computing it.
+
+    None stands for an unknown key.
+    """
+
+    keys: Sequence[Key]
+
+
+class Chunks(NamedTuple):
+    """A dask array, as the scheduler knows it."""
+
+    keys: Sequence[Sequence[Key]]
+    edges: tuple[Sequence[int], Sequence[int]]
+    #: Whether its client must be asked to compute the chunks.
+    lazy: bool
+
+
+class AddTable(NamedTuple):
+    token: str
+    number: int
+    layout: Layout
+    #: None where the client has the rows in its memory.
+    chunks: Chunks | None
+    client: str
+
+
+class Open(NamedTuple):
+    table: AddTable
+    claim: str
+    workers: Sequence[Peer]
+    #: The aliases of the workers that may hold shares; None for all.
+    pool: frozenset[str] | None
+    patience: float
+
+
+class DropTable(NamedTuple):
+    token: str
+    number: int
+
+
+class Claim(NamedTuple):
+    """Keep an array until its release, or until the client leaves."""
+
+    token: str
+    claim: str
+    client: str
+
+
+class Release(NamedTuple):
+    token: str
+    claim: str
+
+
+class Close(NamedTuple):
+    token: str
+    #: A client, and how the names of its product tasks begin. Its own release of them
+    #: is batched, and would come after the reply.
+    products: tuple[str, str] | None = None
+
+
+class Follow(NamedTuple):
+    """The reply is the next `Report`, pickled, and new layouts; or else None."""
+
+    token: str
+    version: int
+    #: The tables whose layouts the sender has.
+    known: frozenset[int]
+
+
+class Refresh(NamedTuple):
+    """Look at an array now, and try again what failed. The reply is a version."""
+
+    token: str
+    retry: bool = False
+    #: Parity that A needs from now on, or "rows" if no parity will do.
+    form: Form | None = None
+
+
+class SourceFailed(NamedTuple):
+    token: str
+    number: int
+    #: The upload or the computation that failed.
+    request: int
+    fault: str
+    error: bytes | None
+
+
+# From the scheduler to a client
+
+
+class Share(NamedTuple):
+    """The state of one position."""
+
+    status: Literal["ready", "building", "vacant", "lost"]
+    worker: Peer | None = None
+    name: str | None = None
+    host: str | None = None
+    responsive: bool = False
+    nbytes: int = 0
+    #: The user's own, by name.
+    resources: tuple[str, ...] = ()
+
+
+class Upload(NamedTuple):
+    """Asks the client that has A in its memory to send rows to a worker."""
+
+    job: int
+    worker: Peer
+    pieces: Sequence[tuple[PieceId, int]]
+
+
+class Compute(NamedTuple):
+    """Asks the client that has a lazy A to compute chunks."""
+
+    number: int
+    #: Each with the address where most of its rows belong.
+    chunks: Mapping[ChunkId, str | None]
+    #: The only workers to use, if some must be avoided.
+    workers: tuple[str, ...] | None
+
+
+class TableReport(NamedTuple):
+    held: Mapping[PieceId, Held]
+    forms: tuple[Form, ...]
+    #: Pieces on their own workers, and pieces in all.
+    built: tuple[int, int]
+    #: Whether every row is on some worker.
+    loaded: bool
+    sparse: bool
+    #: How far repairs may have moved the rows, relative to their norms.
+    drift: float
+    #: Why some rows can never be had again, and the error behind that.
+    lost: str | None
+    error: bytes | None
+    uploads: Sequence[Upload]
+    computes: Sequence[Compute]
+    #: Whether Dask's tasks are making chunks that pieces wait for.
+    computing: bool
+
+
+class Report(NamedTuple):
+    version: int
+    shares: Sequence[Share] = ()
+    tables: Mapping[int, TableReport] = {}
+    losses: Sequence[str] = ()
+    #: Why the array is gone, if it is.
+    closed: str | None = None
+
+
+# To a worker
+
+
+class Relayed(NamedTuple):
+    """An x that the client sends to one worker, and that others fetch from there."""
+
+    worker: Peer
+    name: str
+    #: Seconds after which the others give up.
+    limit: float
+
+
+class GetOperand(NamedTuple):
+    relayed: Relayed
+
+
+class Multiply(NamedTuple):
+    token: str
+    order: Order
+    #: The key of the task that carries the order out; None to do it at once.
+    task: Key | None = None
+    #: Where to offer the order's x or, if it has none, to fetch it.
+    relayed: Relayed | None = None
+
+
+class GetExponents(NamedTuple):
+    token: str
+    serials: tuple[int, ...]
+
+
+class GetPiece(NamedTuple):
+    token: str
+    serial: int
+
+
+class CutChunk(NamedTuple):
+    key: Key
+    shape: tuple[int, int]
+    dtype: np.dtype
+    rows: range
+
+
+class Cut(NamedTuple):
+    """One tile of a piece: who has its chunk, and where in the piece it goes."""
+
+    worker: Peer
+    request: CutChunk
+    row: int
+    column: int
+
+
+class Load(NamedTuple):
+    piece: PieceId
+    serial: int
+    shape: tuple[int, int]
+    cuts: Sequence[Cut]
+
+
+class Copy(NamedTuple):
+    piece: PieceId
+    serial: int
+    original: Held
+
+
+class Peel(NamedTuple):
+    piece: PieceId
+    serial: int
+    stripe: Stripe
+    form: Form
+    inputs: Sequence[Held]
+
+
+class Encode(NamedTuple):
+    stripe: Stripe
+    inputs: Sequence[Held]
+    #: A serial for all the stripe's parity, though only some may be missing.
+    serials: Mapping[PieceId, int]
+    #: Parity that stays if the rows still give its digest.
+    kept: Mapping[PieceId, int]
+
+
+class Store(NamedTuple):
+    piece: PieceId
+    serial: int
+    rows: Rows
+
+
+class Build(NamedTuple):
+    token: str
+    job: int
+    dtype: np.dtype
+    steps: Sequence[Load | Copy | Peel | Encode | Store]
+
+
+# From a worker to the scheduler, as an event
+
+
+class Stored(NamedTuple):
+    piece: PieceId
+    serial: int
+    nbytes: int
+    #: Of the rows as they came from A, or of a parity piece's exponents.
+    digest: int
+    sparse: bool
+
+
+class Made(NamedTuple):
+    """One step of a build is done."""
+
+    token: str
+    #: The worker's id.
+    worker: str
+    job: int
+    pieces: Sequence[Stored]
+
+
+class Unreadable(NamedTuple):
+    token: str
+    #: The worker's id.
+    worker: str
+    serial: int
+
+
+# Inside task graphs
+
+
+@dataclass(frozen=True)
+class Marker:
+    """Travels in a pickled array, and shows the scheduler which graphs use the array.
+
+    The scheduler unpickles a graph and calls its plugins in one coroutine, so the
+    markers that `take_markers` finds are that graph's, however it was optimised.
+    """
+
+    token: str
+    #: Workers that the sender knows to be slow.
+    avoid: tuple[str, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrive, (self.token, self.avoid)
+
+
+#: The tokens of the arrays that this process's schedulers keep.
+open_tokens: set[str] = set()
+_arrived: contextvars.ContextVar[frozenset[Marker]] = contextvars.ContextVar(
+    "cpcode_markers", default=frozenset()
+)
+
+
+def _arrive(*fields: Any) -> Marker:
+    marker = Marker(*fields)
+    if marker.token in open_tokens:
+        markers = {marker, *_arrived.get()}
+        _arrived.set(frozenset(m for m in markers if m.token in open_tokens))
+    return marker
+
+
+def take_markers() -> frozenset[Marker]:
+    if markers := _arrived.get():
+        _arrived.set(frozenset())
+    return markers

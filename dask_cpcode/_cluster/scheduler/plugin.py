@@ -1,0 +1,355 @@
+"""The scheduler plugin that owns every coded array."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import contextvars
+import logging
+import pickle
+import re
+import weakref
+from collections import deque
+from time import monotonic
+from typing import Any
+
+import cloudpickle
+from dask.typing import Key
+from distributed import Scheduler, SchedulerPlugin
+from distributed.comm import Comm
+from distributed.scheduler import WorkerState
+
+from dask_cpcode._cluster import internals, link, messages
+from dask_cpcode._cluster.messages import (
+    NAME,
+    PRODUCT,
+    RELEASE,
+    AddTable,
+    Claim,
+    Close,
+    DropTable,
+    Follow,
+    Locate,
+    Made,
+    Open,
+    Peer,
+    Refresh,
+    Release,
+    Report,
+    SourceFailed,
+    Survey,
+    has_prefix,
+    piece_key,
+)
+from dask_cpcode._cluster.scheduler.array import ArrayState
+from dask_cpcode._cluster.scheduler.steering import Steering
+from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
+
+logger = logging.getLogger("dask_cpcode")
+
+#: Seconds between looks at the cluster when no event asks for one.
+_INTERVAL = 0.25
+#: Seconds after which a follower hears from us, news or not.
+_FOLLOW_LIMIT = 5.0
+_UNKNOWN = "it was closed or garbage collected, or is from another cluster"
+_REMOVED = "its plugin was removed from the scheduler"
+
+
+class CodedArrayPlugin(SchedulerPlugin):
+    """Builds and heals pieces, and tells those who follow an array where they are."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._monitor = WorkerMonitor(scheduler, self._wake)
+        self._holds = internals.Holds(scheduler)
+        self._steering = Steering(scheduler)
+        self._arrays: dict[str, ArrayState] = {}
+        #: Why the latest arrays closed, for followers that were between two requests.
+        self._endings: deque[tuple[str, str]] = deque(maxlen=100)
+        self._timer: asyncio.TimerHandle | None = None
+        #: Updates take turns with Dask's own work, however many events come.
+        self._rested_at = 0.0
+        self._granted: tuple[Any, ...] = ()
+        #: The datasets that have been searched, by id, with the tokens in each.
+        self._datasets: dict[int, tuple[Any, set[str]]] = {}
+        self._closed = False
+        internals.serve(scheduler, self._handle)
+        self._wake(_INTERVAL)
+
+    # Events from the scheduler
+
+    async def before_close(self) -> None:
+        self._close_all("its scheduler has shut down")
+        self._monitor.close(uninstall=False)
+        self._closed = True
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self._wake()
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
+        # A retirement may begin and end between two looks.
+        if str(kwargs.get("stimulus_id")).startswith("retire"):
+            for array in self._arrays.values():
+                array.on_retired(worker)
+        self._wake()
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        for array in list(self._arrays.values()):
+            array.forget_client(client)
+        self._wake()
+
+    def restart(self, scheduler: Scheduler) -> None:
+        self._monitor.dismiss_all()
+        for array in self._arrays.values():
+            array.restart()
+        self._wake()
+
+    def valid_workers_downscaling(
+        self, scheduler: Scheduler, workers: list[WorkerState]
+    ) -> list[WorkerState]:
+        homes = {home for array in self._arrays.values() for home in array.homes}
+        return [state for state in workers if peer_of(state) not in homes]
+
+    def update_graph(  # type: ignore[override]
+        self, scheduler: Scheduler, *, keys: set[Key], tasks: list[Key], **kwargs: Any
+    ) -> None:
+        key = next(iter(keys), None)
+        if key and has_prefix(key, PRODUCT):
+            internals.drop_graph_note(scheduler, key)
+            return
+        for array in self._arrays.values():
+            if isinstance(key, tuple) and key[0] == RELEASE:
+                array.claims.pop(str(key[1]), None)
+                self._wake()
+            for table in array.tables.values():
+                table.source.on_graph(keys)
+        if not (markers := messages.take_markers()):
+            return
+        for array in filter(None, (self._arrays.get(m.token) for m in markers)):
+            array.users = {k for k in array.users if k in scheduler.tasks} | set(keys)
+        avoid = {address for marker in markers for address in marker.avoid}
+        avoid |= {peer.address for peer in self._monitor.silent}
+        allowed = {peer.address for peer in self._monitor.responsive} - avoid
+        if allowed and not avoid.isdisjoint(scheduler.workers):
+            self._steering.steer(tasks, allowed)
+
+    def transition(  # type: ignore[override]
+        self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if finish in ("memory", "erred", "forgotten") and any(
+            table.unsettled and table.source.awaits(key)
+            for array in self._arrays.values()
+            for table in array.tables.values()
+        ):
+            self._wake()
+
+    def log_event(self, topic: str, msg: Any) -> None:
+        if topic != NAME:
+            return
+        event = pickle.loads(msg)
+        array = self._arrays.get(event.token)
+        worker = self._monitor.by_id.get(event.worker)
+        if worker is None or worker.address not in self._scheduler.workers:
+            return
+        if isinstance(event, Made):
+            self._on_made(array, worker, event)
+        elif array:
+            array.on_unreadable(worker, event.serial)
+        self._wake()
+
+    def _on_made(self, array: ArrayState | None, worker: Peer, made: Made) -> None:
+        keys = [piece_key(made.token, piece.serial) for piece in made.pieces]
+        if any(key in self._scheduler.tasks for key in keys):
+            return  # The client sent it again, as its reply was lost.
+        for key, piece in zip(keys, made.pieces, strict=True):
+            self._holds.adopt(key, worker.address, piece.nbytes)
+        if array and array.builds.on_made(worker, made):
+            array.dirty = True
+        else:
+            self._holds.release(keys)
+            if not self._arrays:
+                self._holds.leave()
+
+    # Requests
+
+    async def _handle(
+        self, comm: Comm, relay: Any = None, **packed: Any
+    ) -> link.Packed:
+        if relay is None:
+            return await link.reply_to(packed, self._reply)
+        try:
+            member = self._monitor.members.get(Peer(*relay))
+            if member is None:
+                raise OSError(f"{relay[0]} is not in the cluster.")
+            return await link.while_connected(comm, member.link.send(packed))
+        except Exception as error:
+            return link.pack_error(error)
+
+    async def _reply(self, message: Any) -> Any:
+        match message:
+            case Survey():
+                return await self._monitor.survey()
+            case Locate(keys):
+                tasks = map(self._scheduler.tasks.get, keys)
+                return [
+                    task and [at.address for at in places_of(task)] for task in tasks
+                ]
+            case Follow():
+                return await self._follow(message)
+            case Open(table=table):
+                self._monitor.refresh()
+                state = ArrayState(
+                    self._scheduler, self._monitor, self._holds, self._wake, message
+                )
+                self._arrays[table.token] = state
+                messages.open_tokens.add(table.token)
+        token = message.table.token if isinstance(message, Open) else message.token
+        if (array := self._arrays.get(token)) is None:
+            return None
+        match message:
+            case Close(products=products):
+                if products:
+                    internals.release_for(self._scheduler, *products)
+                self._close(token, "it was closed")
+            case Claim(claim=claim, client=client):
+                array.claims[claim] = client
+            case Release(claim=claim):
+                array.claims.pop(claim, None)
+            case AddTable():
+                array.add_table(message)
+            case DropTable(number=number):
+                array.drop_table(number)
+            case Refresh(retry=retry, form=form):
+                array.refresh(retry, form)
+            case SourceFailed():
+                array.on_source_failed(message)
+        self._update()
+        return array.report.version
+
+    async def _follow(self, request: Follow) -> Any:
+        array = self._arrays.get(request.token)
+        if array is None:
+            reason = dict(self._endings).get(request.token, _UNKNOWN)
+            return pickle.dumps(Report(0, closed=reason)), {}
+        if array.report.version <= request.version:
+            with contextlib.suppress(asyncio.TimeoutError):
+                await asyncio.wait_for(array.reported.wait(), _FOLLOW_LIMIT)
+        if array.report.version <= request.version:
+            return None
+        new = array.layouts.keys() - request.known
+        return array.pickled, {number: array.layouts[number] for number in new}
+
+    # Upkeep
+
+    def _wake(self, delay: float = 0.0) -> None:
+        loop = asyncio.get_running_loop()
+        delay = max(delay, self._rested_at - monotonic())
+        if self._timer is not None:
+            if self._timer.when() <= loop.time() + delay:
+                return
+            self._timer.cancel()
+        if not self._closed:
+            self._timer = loop.call_later(
+                delay, self._tick, context=contextvars.Context()
+            )
+
+    def _tick(self) -> None:
+        self._timer = None
+        if self._closed:
+            return
+        self._wake(_INTERVAL)
+        internals.forget_resources(self._scheduler)
+        if self._scheduler.plugins.get(NAME) is not self:  # No hook tells of this.
+            self.uninstall()
+        elif self._arrays or self._granted:
+            self._update()
+
+    def _update(self) -> None:
+        started = monotonic()
+        self._monitor.refresh()
+        self._steering.lift({peer.address for peer in self._monitor.responsive})
+        for token, array in list(self._arrays.items()):
+            try:
+                if self._in_use(array):
+                    array.update()
+                else:
+                    self._close(token, array.why_unused)
+            except Exception as error:
+                logger.exception("Could not look after a coded array.")
+                self._close(token, f"the scheduler failed to look after it: {error!r}")
+        # Before any follower can hear of a worker, and bind a task to it.
+        versions = tuple((t, array.report.version) for t, array in self._arrays.items())
+        if versions != self._granted[1:] or self._granted[:1] != (
+            self._monitor.version,
+        ):
+            wanted = set().union(*(array.workers() for array in self._arrays.values()))
+            done = self._monitor.grant_resources(wanted)
+            self._granted = (self._monitor.version if done else None, *versions)
+            if done and not versions:
+                self._granted = ()
+        self._rested_at = 3 * monotonic() - 2 * started
+
+    def _in_use(self, array: ArrayState) -> bool:
+        return (
+            bool(array.claims)
+            or any(key in self._scheduler.tasks for key in array.users)
+            or array.token in self._published()
+        )
+
+    def _published(self) -> set[str]:
+        self._datasets = {
+            id(data): self._datasets.get(id(data)) or (data, self._tokens_in(data))
+            for data in internals.published(self._scheduler)
+        }
+        return set().union(*(tokens for _, tokens in self._datasets.values()))
+
+    def _tokens_in(self, dataset: Any) -> set[str]:
+        """The arrays whose handles are anywhere in a dataset, found by their tokens."""
+        frames = internals.frames_of(dataset)
+        if frames is None:
+            try:
+                data = internals.opened(dataset)
+                frames = [cloudpickle.dumps(data, 5, buffer_callback=lambda _: None)]
+            except Exception:  # Then no handle could be got from it either.
+                return set()
+        pattern = re.compile("|".join(self._arrays).encode())
+        return {found.decode() for frame in frames for found in pattern.findall(frame)}
+
+    def _close(self, token: str, reason: str) -> None:
+        messages.open_tokens.discard(token)
+        if array := self._arrays.pop(token, None):
+            array.close(reason)
+            self._endings.append((token, reason))
+        if not self._arrays:
+            self._datasets.clear()
+            self._steering.lift(set())
+            self._holds.leave()
+
+    def _close_all(self, reason: str) -> None:
+        for token in list(self._arrays):
+            self._close(token, reason)
+
+    def uninstall(self) -> None:
+        self._close_all(_REMOVED)
+        self._monitor.refresh()
+        if self._monitor.grant_resources(set()):
+            self._closed = True
+            self._monitor.close(uninstall=True)
+            internals.serve(self._scheduler, None)
+            _installed.discard(self)
+
+
+_installed: weakref.WeakSet[CodedArrayPlugin] = weakref.WeakSet()
+
+
+def install(scheduler: Scheduler) -> tuple[str, float | None]:
+    """Returns the scheduler's id, and the seconds of idleness that shut it down."""
+    if NAME not in scheduler.plugins:
+        # One that was removed a moment ago has not cleaned up yet. It resumes, but
+        # without its arrays, whose events it may have missed.
+        earlier = (plugin for plugin in _installed if plugin._scheduler is scheduler)
+        plugin = next(earlier, None) or CodedArrayPlugin(scheduler)
+        plugin._close_all(_REMOVED)
+        _installed.add(plugin)
+        scheduler.add_plugin(plugin, name=NAME)
+    return scheduler.id, scheduler.idle_timeout

@@ -1,0 +1,295 @@
+"""Where a table's rows come from: a client's memory, or the chunks of a dask array."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import pickle
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
+
+from dask.typing import Key
+from distributed import Scheduler
+from distributed.scheduler import TaskState
+
+from dask_cpcode._cluster import bootstrap, internals, link
+from dask_cpcode._cluster.messages import (
+    AddTable,
+    ChunkId,
+    Compute,
+    Cut,
+    CutChunk,
+    Peer,
+)
+from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
+from dask_cpcode._stripes.layout import Ranges, overlaps
+
+logger = logging.getLogger("dask_cpcode")
+
+#: ``coming``: Dask is computing a chunk, or can be asked to. ``stuck``: a chunk is
+#: only on a worker that does not answer.
+State = Literal["ready", "coming", "stuck", "lost"]
+_numbers = itertools.count(1)
+
+
+class Source:
+    """Rows in a client's memory."""
+
+    computing = False
+    computes: Sequence[Compute] = ()
+
+    def __init__(self, client: str) -> None:
+        #: The client that has A, while it is connected.
+        self.client: str | None = client
+        self.fault: str | None = None
+        self.error: bytes | None = None
+        #: Whether it has given other values. That never passes, as an error may.
+        self.changed = False
+        self._logged = ""
+        self.why_lost = "the client that held A has gone"
+
+    def fail(self, fault: str, error: bytes | None = None) -> None:
+        if self.fault is None:
+            if fault != self._logged:
+                logger.warning("Rows cannot be loaded from A: %s.", fault)
+            self._logged = fault
+            self.fault, self.error = fault, error
+
+    def retry(self) -> None:
+        if not self.changed:
+            self.fault = self.error = None
+
+    def state(self, rows: Ranges) -> State:
+        if not rows:
+            return "ready"
+        return "ready" if self.client and not self.fault else "lost"
+
+    def cuts(self, rows: Ranges, near: Peer) -> list[Cut] | None:
+        """How a worker gets the rows; None if the client must send them."""
+        return None if rows else []
+
+    def want(self, needs: Sequence[tuple[Ranges, Peer]]) -> None:
+        """Make the chunks for ``needs`` come, and let go of those not needed."""
+
+    def on_graph(self, keys: Iterable[Key]) -> None:
+        pass
+
+    def awaits(self, key: Key) -> bool:
+        return False
+
+    def restart(self) -> None:
+        self.retry()
+
+    def close(self) -> None:
+        pass
+
+
+class ChunkSource(Source):
+    """A persisted A is held for repairs, and a lazy one only until it is loaded."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        monitor: WorkerMonitor,
+        holds: internals.Holds,
+        table: AddTable,
+    ) -> None:
+        super().__init__(table.client)
+        assert table.chunks is not None
+        self._scheduler, self._monitor = scheduler, monitor
+        self._keys, self._edges, self._lazy = table.chunks
+        self._dtype = table.layout.dtype
+        self._holds = holds
+        self._columns = [
+            (index, start, stop - start)
+            for index, (start, stop) in enumerate(itertools.pairwise(self._edges[1]))
+            if start < stop
+        ]
+        keys = set(itertools.chain(*self._keys))
+        self._held = keys & scheduler.tasks.keys()
+        holds.hold(self._held)
+        #: The chunks that the client has been asked for, and has yet to submit.
+        self._asked: set[Key] = set()
+        self._restarted: set[Key] = set()
+        self._looked = monitor.version
+        self.computes = []
+        if not self._lazy:
+            self.why_lost = "its futures were cancelled, or depend on data that is lost"
+            if any(scheduler.tasks[key].run_spec is None for key in self._held):
+                self.why_lost = "its data was scattered, and is lost with its workers"
+
+    def _chunks(self, rows: Ranges) -> list[ChunkId]:
+        down = dict.fromkeys(index for index, _, _ in overlaps(self._edges[0], rows))
+        return [(i, j) for i in down for j, _, _ in self._columns]
+
+    def _task(self, key: Key) -> TaskState | None:
+        return self._scheduler.tasks.get(key) if key in self._held else None
+
+    def state(self, rows: Ranges) -> State:
+        states = {self._state(self._keys[i][j]) for i, j in self._chunks(rows)}
+        worst: tuple[State, ...] = ("lost", "stuck", "coming")
+        return next((state for state in worst if state in states), "ready")
+
+    def _state(self, key: Key) -> State:
+        task = self._task(key)
+        if self.fault:
+            return "lost"
+        if task is None:
+            return "coming" if self._lazy and self.client else "lost"
+        if task.state == "erred":
+            cause = task.exception_blame or task
+            error, traceback = (_opened(p) for p in (cause.exception, cause.traceback))
+            error = error or RuntimeError(cause.exception_text)
+            self.fail(
+                f"computing it raised {error!r}", link.dump_error(error, traceback)
+            )
+            return "lost"
+        holders = [peer_of(state) for state in task.who_has or ()]
+        if not holders:
+            return "coming"
+        if not self._monitor.reachable.isdisjoint(holders):
+            return "ready"
+        members = [self._monitor.members.get(peer) for peer in holders]
+        if all(member and member.fault for member in members):
+            fault = f"has part of A, but {members[0].fault}"  # type: ignore[union-attr]
+            error = bootstrap.install_error(holders[0].address, fault)
+            self.fail(f"{holders[0].address} {fault}", link.dump_error(error))
+            return "lost"
+        return "stuck"
+
+    def cuts(self, rows: Ranges, near: Peer) -> list[Cut]:
+        cuts = []
+        for i, part, row in overlaps(self._edges[0], rows):
+            height = self._edges[0][i + 1] - self._edges[0][i]
+            for j, column, width in self._columns:
+                key = self._keys[i][j]
+                holders = map(peer_of, self._scheduler.tasks[key].who_has or ())
+                usable = self._monitor.reachable.intersection(holders)
+                request = CutChunk(key, (height, width), self._dtype, part)
+                cuts.append(
+                    Cut(near if near in usable else min(usable), request, row, column)
+                )
+        return cuts
+
+    def want(self, needs: Sequence[tuple[Ranges, Peer]]) -> None:
+        homes: dict[ChunkId, Counter[Peer]] = {}
+        for rows, peer in needs:
+            for i, part, _ in overlaps(self._edges[0], rows):
+                for j, _, _ in self._columns:
+                    homes.setdefault((i, j), Counter())[peer] += len(part)
+        wanted = {self._keys[i][j] for i, j in homes}
+        forgotten = {key for key in self._held if key not in self._scheduler.tasks}
+        self._holds.release(forgotten)
+        self._held -= forgotten
+        states = {self._state(key) for key in wanted}
+        if self.fault:  # A chunk that is kept could fail the next attempt too.
+            wanted, states = set(), set()
+        self.computing = "coming" in states
+        if not self._lazy:
+            return
+        unwanted = self._held - wanted
+        again = self._stalled(self._held & wanted)
+        self._restarted |= again
+        self._holds.release(unwanted | again)
+        self._held -= unwanted | again
+        if not wanted:
+            self._asked.clear()
+            self._restarted.clear()
+        # The client keeps its futures for as long as their request is listed.
+        self.computes = [
+            compute
+            for compute in self.computes
+            if any(self._keys[i][j] in self._asked for i, j in compute.chunks)
+        ]
+        missing = {
+            (i, j): counts.most_common(1)[0][0].address
+            for (i, j), counts in homes.items()
+            if (key := self._keys[i][j]) not in self._held and key not in self._asked
+        }
+        if missing and self.client and not self.fault:
+            self._asked.update(self._keys[i][j] for i, j in missing)
+            request = Compute(next(_numbers), missing, usable_workers(self._monitor))
+            self.computes = [*self.computes, request]
+
+    def _stalled(self, keys: set[Key]) -> set[Key]:
+        """Chunks that wait for a silent worker, or for workers that have all gone.
+
+        Each starts again only once for a silent one: a task that holds the GIL would
+        silence one worker after another. So that once takes in the quiet workers too.
+        """
+        able = {peer.address for peer in self._monitor.responsive}
+
+        def abandoned(task: TaskState) -> bool:
+            allowed = task.worker_restrictions or able
+            return task.state == "no-worker" and able.isdisjoint(allowed)
+
+        def held_up_by(workers: set[Peer]) -> set[Key]:
+            def blocks(task: TaskState) -> bool:
+                peers = set(places_of(task))
+                return bool(peers) and peers <= workers
+
+            return _leading_to(tasks, blocks) - self._restarted
+
+        tasks = [self._scheduler.tasks[key] for key in keys]
+        stalled: set[Key] = set()
+        if able and self._looked != self._monitor.version:
+            self._looked = self._monitor.version
+            stalled = _leading_to(tasks, abandoned)
+        silent = self._monitor.silent
+        if able and silent and self.client and held_up_by(silent):
+            stalled |= held_up_by(self._monitor.quiet)
+        return stalled
+
+    def on_graph(self, keys: Iterable[Key]) -> None:
+        if came := self._asked.intersection(keys):
+            self._holds.hold(came)
+            self._asked -= came
+            self._held |= came
+
+    def awaits(self, key: Key) -> bool:
+        return key in self._held
+
+    def restart(self) -> None:
+        super().restart()
+        self._asked.clear()
+        self._holds.release(self._held)
+        self._held.clear()
+        self.why_lost = "its data was wiped too"
+
+    def close(self) -> None:
+        self._holds.release(self._held)
+
+
+def usable_workers(monitor: WorkerMonitor) -> tuple[str, ...] | None:
+    """The workers to compute A on, where that is not all of them."""
+    if monitor.silent or any(member.fault for member in monitor.members.values()):
+        usable = monitor.responsive - monitor.quiet or monitor.responsive
+        return tuple(peer.address for peer in usable) or None
+    return None
+
+
+def _leading_to(
+    tasks: Sequence[TaskState], blocks: Callable[[TaskState], bool]
+) -> set[Key]:
+    """Those of ``tasks`` that are, or wait for, a task that ``blocks``."""
+    seen, stack = set(tasks), list(tasks)
+    while stack:
+        if not (task := stack.pop()).who_has:
+            stack += task.dependencies - seen
+            seen |= task.dependencies
+    blocked = set(filter(blocks, seen))
+    stack = list(blocked)
+    while stack:
+        more = {t for t in stack.pop().dependents & seen if not t.who_has} - blocked
+        blocked |= more
+        stack += more
+    return {task.key for task in tasks if task in blocked}
+
+
+def _opened(value: object) -> BaseException | None:
+    try:
+        found = internals.opened(value)
+        return pickle.loads(found) if isinstance(found, bytes) else found  # type: ignore[no-any-return]
+    except Exception:  # Its class may not be installed on the scheduler.
+        return None

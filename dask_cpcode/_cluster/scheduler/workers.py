@@ -1,0 +1,242 @@
+"""Which workers respond, and can run our code."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import monotonic
+
+import cloudpickle
+from distributed import Scheduler, Status
+from distributed.scheduler import TaskState, WorkerState
+
+from dask_cpcode._cluster import bootstrap, internals
+from dask_cpcode._cluster.link import Link, spawn
+from dask_cpcode._cluster.messages import Peer, WorkerInfo
+
+#: Seconds that a healthy worker may take to answer a ping, and to import us.
+_PING_LIMIT, _IMPORT_LIMIT = 1.0, 20.0
+
+
+@dataclass
+class Member:
+    state: WorkerState
+    link: Link
+    installed: bool = False
+    fault: str | None = None
+    probe: asyncio.Task[None] | None = None
+    #: When the probe that is out counts as unanswered; None if the last was answered.
+    deadline: float | None = None
+    retry_at: float = 0.0
+    #: Its last heartbeat by Dask's clock, and when we last heard of it by ours.
+    heartbeat: float = 0.0
+    heard: float = 0.0
+    unresponsive_since: float | None = None
+    dismissed: bool = False
+    has_resource: bool = False
+    #: The builds that fetch from it.
+    readers: int = 0
+
+    @property
+    def leaving(self) -> bool:
+        staying = (Status.init, Status.running, Status.paused)
+        return self.dismissed or self.state.status not in staying
+
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        state = self.state
+        return (state.address, str(state.name), state.nanny or state.address)
+
+
+class WorkerMonitor:
+    """
+    Attributes
+    ----------
+    reachable : set of Peer
+        Those that can hand a piece over. A paused or retiring one can.
+    responsive : set of Peer
+        Those of them that can take on work.
+    silent : set of Peer
+        Those that leave a ping unanswered.
+    version : int
+        Grows when any of these changes.
+    quiet : set of Peer
+        The silent ones, and those whose heartbeat is overdue. Workers that freeze
+        together fall silent one by one, but are all quiet by then.
+    """
+
+    def __init__(self, scheduler: Scheduler, changed: Callable[[], None]) -> None:
+        self._scheduler = scheduler
+        self._changed = changed
+        self._installer = cloudpickle.dumps(bootstrap.installer("worker.extension"))
+        self.members: dict[Peer, Member] = {}
+        self.by_id: dict[str, Peer] = {}
+        self.reachable: set[Peer] = set()
+        self.responsive: set[Peer] = set()
+        self.silent: set[Peer] = set()
+        self.version = 0
+        self.quiet: set[Peer] = set()
+        self._refreshed = -math.inf
+
+    def refresh(self) -> None:
+        now = monotonic()
+        # After a stall of the scheduler itself, replies may be waiting to be read.
+        stalled, self._refreshed = now - self._refreshed > 1.0, now
+        present = {peer_of(state): state for state in self._scheduler.workers.values()}
+        changed = present.keys() != self.members.keys()
+        for peer in self.members.keys() - present.keys():
+            self._forget(peer)
+        # A little over Dask's own interval between heartbeats.
+        overdue = 1.0 + len(present) / 40
+        reachable, responsive, silent = set(), set(), set()
+        for peer, state in present.items():
+            member = self.members.get(peer)
+            if member is None:
+                link = Link(peer, self._scheduler, deserialize=False)
+                member = self.members[peer] = Member(state, link)
+                self.by_id[peer.id] = peer
+            if state.last_seen != member.heartbeat:
+                member.heartbeat, member.heard = state.last_seen, now
+            if now >= member.retry_at and (
+                now - member.heard > overdue
+                or member.deadline is not None
+                or not (member.installed or member.fault)
+            ):
+                self._start_probe(member)
+            if stalled and member.deadline and peer not in self.silent:
+                member.deadline = max(member.deadline, now + 0.2)
+            if member.deadline is not None and now > member.deadline:
+                silent.add(peer)
+            elif member.installed:
+                reachable.add(peer)
+            if (
+                peer in reachable
+                and state.status == Status.running
+                and not member.leaving
+            ):
+                responsive.add(peer)
+                member.unresponsive_since = None
+            elif member.unresponsive_since is None:
+                member.unresponsive_since = now
+        self.quiet = silent | {
+            peer for peer in present if now - self.members[peer].heard > overdue
+        }
+        found = (reachable, responsive, silent)
+        if changed or found != (self.reachable, self.responsive, self.silent):
+            self.reachable, self.responsive, self.silent = found
+            self.version += 1
+
+    def dismiss_all(self) -> None:
+        """Count the present workers as leaving, before the scheduler does."""
+        self.refresh()
+        for member in self.members.values():
+            member.dismissed = True
+
+    def unresponsive_for(self, peer: Peer) -> float:
+        member = self.members.get(peer)
+        since = member.unresponsive_since if member else -math.inf
+        return 0.0 if since is None else monotonic() - since
+
+    def grant_resources(self, wanted: set[Peer]) -> bool:
+        """Give these workers their resource, and no others. False if not done yet."""
+        done = True
+        for peer, member in self.members.items():
+            if not member.installed or member.has_resource == (peer in wanted):
+                continue
+            if peer in wanted:
+                internals.give_resource(self._scheduler, peer.address, peer.resource)
+            elif not internals.take_resource(
+                self._scheduler, peer.address, peer.resource
+            ):
+                done = False
+                continue
+            member.has_resource = peer in wanted
+        return done
+
+    def close(self, uninstall: bool) -> None:
+        for peer, member in list(self.members.items()):
+            if uninstall and member.installed:
+                internals.tell_worker(self._scheduler, peer.address, "leave")
+            self._forget(peer)
+
+    def _forget(self, peer: Peer) -> None:
+        member = self.members.pop(peer)
+        self.by_id.pop(peer.id, None)
+        if member.probe:
+            member.probe.cancel()
+        member.link.close()
+
+    async def survey(self) -> list[WorkerInfo]:
+        """Ping every worker, and wait only for those that may still answer in time."""
+        self.refresh()
+        members, trusted = list(self.members.values()), set(self.reachable)
+        for member in members:
+            self._start_probe(member)
+        while waiting := {
+            member.probe: member.deadline - monotonic()
+            for member in members
+            if member.probe and member.deadline and monotonic() <= member.deadline
+        }:
+            await asyncio.wait(waiting, timeout=min(0.5, *waiting.values()))
+            self.refresh()
+        await self._let_the_dead_go(trusted)
+        return [
+            WorkerInfo(
+                peer,
+                str(member.state.name),
+                member.state.host,
+                member.aliases,
+                member.state.nthreads,
+                member.state.memory_limit or 0,
+                peer in self.responsive,
+                member.fault,
+            )
+            for peer, member in self.members.items()
+            if not member.leaving
+        ]
+
+    async def _let_the_dead_go(self, peers: set[Peer]) -> None:
+        """A dying worker may hang up on our ping a moment before it does on Dask."""
+        limit = monotonic() + _PING_LIMIT
+        self.refresh()
+        while monotonic() < limit and any(
+            self.members[peer].retry_at > monotonic() for peer in peers & self.silent
+        ):
+            await asyncio.sleep(0.01)
+            self.refresh()
+
+    def _start_probe(self, member: Member) -> None:
+        if member.probe is None:
+            limit = _PING_LIMIT + len(self.members) / 100
+            member.deadline = member.deadline or monotonic() + limit
+            member.probe = spawn(self._probe(member))
+
+    async def _probe(self, member: Member) -> None:
+        try:
+            await member.link.exchange({"op": "identity"})
+            if not member.installed:
+                member.deadline = monotonic() + _IMPORT_LIMIT
+                request = {"op": "run", "function": self._installer}
+                reply = await member.link.exchange(request)
+                if reply["status"] == "OK":
+                    member.fault = internals.opened(reply["result"])
+                else:
+                    member.fault = f"cannot run our code ({reply['exception_text']})"
+                member.installed = member.fault is None
+            member.deadline, member.heard = None, monotonic()
+        except OSError:
+            member.deadline, member.retry_at = monotonic(), monotonic() + 0.5
+        finally:
+            member.probe = None
+            self._changed()
+
+
+def peer_of(state: WorkerState) -> Peer:
+    return Peer(state.address, state.server_id)
+
+
+def places_of(task: TaskState) -> list[Peer]:
+    """The workers that have a task's result, or the one that is to compute it."""
+    return list(map(peer_of, task.who_has or filter(None, [task.processing_on])))

@@ -1,0 +1,17 @@
+"""The functions of our Dask tasks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dask.typing import Key
+from distributed import get_worker
+
+from dask_cpcode._cluster import internals
+from dask_cpcode._cluster.messages import NAME
+
+
+async def multiply(name: str, number: int) -> Any:
+    """One worker's part of one product. Its x comes straight from the client."""
+    key: Key = (name, number)
+    return await internals.extensions(get_worker())[NAME].run_task(key)

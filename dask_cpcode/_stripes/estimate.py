@@ -1,0 +1,225 @@
+"""How much each position will hold, found without encoding the matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dask_cpcode._codes.base import Code
+from dask_cpcode._stripes import blocks, parity
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe
+
+#: About how many nonzeros of a block, and how many groups at least, are trial-encoded.
+_SAMPLE_NONZEROS, _SAMPLE_GROUPS = 100_000, 4
+#: The most groups in a sample, and the most places where a block's entries are counted.
+_MOST_GROUPS, _MOST_EDGES = 1024, 2048
+
+
+class Profile(NamedTuple):
+    """A count that grows down the rows: ``totals`` above each of ``edges``."""
+
+    edges: np.ndarray
+    totals: np.ndarray
+
+    def within(self, ranges: Ranges) -> float:
+        ends = [(rows.start, rows.start + len(rows) * rows.step) for rows in ranges]
+        counts = np.diff(np.interp(np.reshape(ends, (-1, 2)), *self))[:, 0]
+        return float((counts / [rows.step for rows in ranges]).sum())
+
+
+class Census(NamedTuple):
+    """The stored entries of a sparse matrix, and of each code's parity, by slot."""
+
+    entries: Profile
+    parity: Mapping[str, list[Profile]]
+    #: The largest magnitude in an integer matrix, which decides its parity's width.
+    peak: float
+    #: The entries of the few rows that outweigh the rest. No profile counts them.
+    heavy: Mapping[int, int]
+
+
+class Load(NamedTuple):
+    """The entries and the bytes at each position."""
+
+    entries: np.ndarray
+    nbytes: np.ndarray
+
+
+def codes_of(layouts: Mapping[str, Layout]) -> dict[str, Code]:
+    firsts = (layout.stripes[0] for layout in layouts.values())
+    return {
+        code.scheme: code
+        for stripe in firsts
+        for code in (stripe.exact_code, stripe.code)
+        if code
+    }
+
+
+def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census | None:
+    """None for a dense block, whose counts follow from its shape."""
+    if isinstance(block, np.ndarray):
+        return None
+    rows = block.shape[0]
+    edges = np.unique(np.linspace(0, rows, min(rows, _MOST_EDGES) + 1).astype(int))
+    peak = 0.0
+    if dtype.kind in "biu":
+        peak = max(float(block.data.max(initial=0)), -float(block.data.min(initial=0)))
+    heavy = _heavy_rows(block)
+    if heavy:
+        light = np.ones(rows)
+        light[list(heavy)] = 0
+        block = scipy.sparse.csr_array(scipy.sparse.diags_array(light) @ (block != 0))
+    coded = {scheme: _trial(block, code) for scheme, code in codes.items()}
+    return Census(Profile(edges, block.indptr[edges].astype(float)), coded, peak, heavy)
+
+
+def _heavy_rows(block: Block) -> dict[int, int]:
+    least = max(block.nnz // 200, 50 * block.nnz // max(block.shape[0], 1), 100)
+    marks = np.arange(0, block.nnz, least, dtype=block.indptr.dtype)
+    rows = np.unique(block.indptr.searchsorted(marks, "right") - 1)
+    counts = block.indptr[rows + 1] - block.indptr[rows]
+    return {int(row): int(n) for row, n in zip(rows, counts, strict=True) if n >= least}
+
+
+def _trial(block: Block, code: Code) -> list[Profile]:
+    rows, size = block.shape[0], code.group_rows
+    if not block.nnz:
+        return [Profile(np.array([0, rows]), np.zeros(2))] * code.stragglers
+    # Groups are drawn in proportion to their nonzeros, so heavy ones are not missed.
+    ends = np.append(block.indptr[:-1:size], block.indptr[-1])
+    nonzeros = np.diff(ends)
+    chosen = filled = np.flatnonzero(nonzeros)
+    draws = _SAMPLE_NONZEROS * len(chosen) // block.nnz
+    draws = min(max(_SAMPLE_GROUPS, draws), _MOST_GROUPS)
+    if draws < len(chosen):
+        marks = np.arange(draws) + np.random.default_rng(0).random(draws)
+        chosen = np.unique(ends.searchsorted(marks * (block.nnz / draws), "right") - 1)
+    picked = (chosen[:, None] * size + np.arange(size)).ravel()
+    sample = block[picked[picked < rows]]
+    # Random values, so that sums do not cancel.
+    values = 1 + np.random.default_rng(0).random(sample.nnz)
+    sample = scipy.sparse.csr_array(
+        (values, sample.indices, sample.indptr), sample.shape
+    )
+    slots = range(code.stragglers)
+    strips = [sample[at :: code.k] for at in range(code.k)]
+    coded = parity.encode_sparse(
+        strips, None, code, slots, np.dtype(float), len(chosen)
+    )
+    kept = np.unique(np.linspace(0, len(nonzeros), _MOST_EDGES + 1).astype(int))
+    profiles = []
+    for slot in slots:
+        ratios = np.diff(coded[slot].indptr[:: code.job_count(slot)]) / nonzeros[chosen]
+        # Each group fills in as the sampled ones near it do.
+        by_group = np.interp(filled, chosen, ratios)
+        totals = np.append(0, np.cumsum(by_group * nonzeros[filled]))
+        edges = np.minimum(kept * size, rows)
+        profiles.append(Profile(edges, totals[filled.searchsorted(kept)]))
+    return profiles
+
+
+def census_of_chunks(
+    codes: Mapping[str, Code], dtype: np.dtype, width: int, *chunks: Any
+) -> Census | None:
+    """Of whole rows of chunks, ``width`` to a row."""
+    parts = [scipy.sparse.csr_array(blocks.as_block(chunk)) for chunk in chunks]
+    lines = [parts[at : at + width] for at in range(0, len(parts), width)]
+    if len(parts) > 1:
+        parts = [scipy.sparse.block_array(lines, format="csr")]
+    return census(parts[0], codes, dtype)
+
+
+def joined(parts: Mapping[int, Census], rows: int) -> Census:
+    """The census of ``rows`` rows, from those of some runs, by their first rows."""
+    ordered = sorted(parts.items(), key=lambda item: item[0])
+
+    def join(profiles: list[Profile]) -> Profile:
+        starts = [start for start, _ in ordered]
+        edges, totals = [np.zeros(1)], [np.zeros(1)]
+        for start, end, (own, counts) in zip(
+            starts, [*starts[1:], rows], profiles, strict=True
+        ):
+            # Rows that were not sampled are like the nearest run above, or the first.
+            density = counts[-1] / max(own[-1], 1)
+            before = totals[-1][-1] + density * (start - edges[-1][-1])
+            after = counts[-1] + density * (end - start - own[-1])
+            edges.append(np.append(start + own, end))
+            totals.append(before + np.append(counts, after))
+        return Profile(np.concatenate(edges), np.concatenate(totals))
+
+    found = [part for _, part in ordered]
+    coded = {
+        name: [
+            join(list(slot))
+            for slot in zip(*(part.parity[name] for part in found), strict=True)
+        ]
+        for name in found[0].parity
+    }
+    heavy = {start + row: n for start, part in ordered for row, n in part.heavy.items()}
+    return Census(
+        join([p.entries for p in found]), coded, max(p.peak for p in found), heavy
+    )
+
+
+def matrix_bytes(
+    shape: tuple[int, int], dtype: np.dtype, counted: Census | None
+) -> float:
+    if counted is None:
+        return float(shape[0] * shape[1] * dtype.itemsize)
+    entries = counted.entries.totals[-1] + sum(counted.heavy.values())
+    return float(entries * (dtype.itemsize + 4) + 4 * shape[0])
+
+
+def load(layout: Layout, counted: Census | None) -> Load:
+    """With the rows that a worker has anyway. ``counted`` is None for a dense A."""
+    entries, nbytes = np.zeros(layout.n), np.zeros(layout.n)
+    columns, index_bytes = layout.shape[1], 4 * (counted is not None)
+
+    def add(position: int, rows: int, count: float, itemsize: int) -> None:
+        nbytes[position] += count * (itemsize + index_bytes) + rows * index_bytes
+
+    for stripe in layout.stripes:
+        heavy = [
+            sum(n for row, n in counted.heavy.items() for rows in strip if row in rows)
+            if counted
+            else 0
+            for strip in stripe.strips
+        ]
+        for slot in stripe.row_slots:
+            rows = stripe.heights[stripe.strip_of(slot)]
+            count = (
+                counted.entries.within(stripe.rows(slot)) if counted else rows * columns
+            )
+            count += heavy[stripe.strip_of(slot)]
+            entries[stripe.positions[slot]] += count
+            add(stripe.positions[slot], rows, count, layout.dtype.itemsize)
+        for form in layout.forms:
+            code, tallest = stripe.code_of(form), max(stripe.heights)
+            for slot in stripe.parity_slots:
+                rows = parity.group_count(tallest, code) * code.job_count(slot)
+                position, count = stripe.positions[slot], rows * columns
+                if counted:
+                    profile = counted.parity[code.scheme][slot]
+                    count = sum(map(profile.within, stripe.strips))
+                if any(heavy):  # A row is in as many jobs as its strip's first one.
+                    uses = np.bincount(code.jobs(slot).row, minlength=code.k)[: code.k]
+                    count += int(uses @ heavy)
+                add(position, rows, count, _itemsize(layout, stripe, form, counted))
+                if form == "float":
+                    entries[position] += count
+                    nbytes[position] += 2 * code.k * tallest  # The rows' exponents.
+    return Load(entries, nbytes)
+
+
+def _itemsize(
+    layout: Layout, stripe: Stripe, form: Form, counted: Census | None
+) -> int:
+    if form != "exact":
+        return parity.dtype_of(form, layout.dtype).itemsize
+    peak = counted.peak if counted else 2.0 ** (8 * layout.dtype.itemsize - 1)
+    largest = peak * stripe.code_of(form).k ** 0.5 * 2
+    return int(2 ** np.searchsorted([2**7, 2**15, 2**31], largest, side="right"))

@@ -1,0 +1,159 @@
+"""Which pieces of one set are where, and which of them make up a product."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from dask_cpcode._stripes.layout import Form, Layout, PieceId
+
+
+class Held(NamedTuple):
+    """A piece on a worker. Each copy that is ever made has a serial of its own."""
+
+    worker: Any
+    serial: int
+    stripe: int
+    slot: int
+    #: Of the exponents that a parity piece was scaled by.
+    digest: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Pieces that together give every row that is wanted, each exactly once."""
+
+    pieces: tuple[Held, ...]
+    #: The k pieces of each stripe that must be decoded.
+    covered: Mapping[int, tuple[Held, ...]]
+
+    @cached_property
+    def by_worker(self) -> dict[Any, tuple[Held, ...]]:
+        return _by_worker(self.pieces)
+
+
+def _by_worker(pieces: Any) -> dict[Any, tuple[Held, ...]]:
+    found: dict[Any, list[Held]] = {}
+    for piece in pieces:
+        found.setdefault(piece.worker, []).append(piece)
+    return {worker: tuple(held) for worker, held in found.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Holdings:
+    #: By stripe, then by slot. None where a piece is nowhere.
+    stripes: Mapping[int, tuple[Held | None, ...]]
+    #: The number of parity slots; None where all slots are copies.
+    parity: int | None
+    #: By stripe, the slots of rows that are wanted. None for all.
+    wanted: Mapping[int, Set[int]] | None = None
+    _selected: dict[Any, Selection | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        index: int,
+        held: Mapping[PieceId, Held],
+        form: Form,
+        wanted: Mapping[int, Set[int]] | None = None,
+    ) -> Holdings:
+        """Of set ``index``, with the parity of one form: none, if that is "rows"."""
+        parity = None if layout.copies else layout.stragglers
+        stripes = {
+            at: tuple(
+                held.get(PieceId(at, slot, form if slot < (parity or 0) else "rows"))
+                for slot in range(len(layout.stripes[at].positions))
+            )
+            for at in layout.stripes_by_set[index]
+            if wanted is None or at in wanted
+        }
+        return cls(stripes, parity, wanted)
+
+    @cached_property
+    def everything(self) -> dict[Any, tuple[Held, ...]]:
+        return _by_worker(p for slots in self.stripes.values() for p in slots if p)
+
+    @cached_property
+    def own_rows(self) -> dict[Any, tuple[Held, ...]]:
+        """What each worker is asked for while nobody is late."""
+        rows = (
+            piece
+            for slots in self.stripes.values()
+            for piece in (slots[:1] if self.parity is None else slots[self.parity :])
+        )
+        return _by_worker(filter(None, rows))
+
+    def select(
+        self,
+        allowed: Mapping[Any, int],
+        costs: Mapping[int, int] | None = None,
+    ) -> Selection | None:
+        """Rows where they can be had, and the least burdened parity for the rest.
+
+        ``allowed`` limits the pieces that some workers may be asked for. Pieces with
+        a cost, by serial, have been asked for already, and the cheapest is preferred.
+        """
+        if costs:
+            return self._select(allowed, costs)
+        key = frozenset(allowed.items())
+        if key not in self._selected:
+            if len(self._selected) > 64:
+                self._selected.clear()
+            self._selected[key] = self._select(allowed, {})
+        return self._selected[key]
+
+    def _select(
+        self, allowed: Mapping[Any, int], costs: Mapping[int, int]
+    ) -> Selection | None:
+        load: Counter[Any] = Counter()
+
+        def open_to(piece: Held | None) -> bool:
+            return piece is not None and (
+                piece.serial in costs
+                or load[piece.worker] < allowed.get(piece.worker, 1 << 30)
+            )
+
+        def take(piece: Any) -> Held:
+            load[piece.worker] += piece.serial not in costs
+            return piece  # type: ignore[no-any-return]
+
+        def burden(piece: Any) -> tuple[int, bool, int]:
+            slow = piece.worker in allowed
+            return costs.get(piece.serial, 1 << 30), slow, load[piece.worker]
+
+        first = self.parity or 0
+        pieces: list[Held] = []
+        short: list[tuple[int, list[Held], int]] = []
+        # A slow worker's pieces go first to the stripes that have most need of them.
+        for index, slots in sorted(
+            self.stripes.items(),
+            key=lambda item: sum(
+                bool(p) and p.worker not in allowed  # type: ignore[union-attr]
+                for p in item[1]
+            ),
+        ):
+            rows = slots[:1] if self.parity is None else slots[first:]
+            if self.wanted is not None and self.parity is not None:
+                wanted = [slots[slot] for slot in sorted(self.wanted[index])]
+                rows = tuple(wanted) if all(map(open_to, wanted)) else rows
+            had = [take(piece) for piece in rows if open_to(piece)]
+            pieces += had
+            if len(had) < len(rows):
+                short.append((index, had, len(rows) - len(had)))
+
+        covered = {}
+        for index, had, missing in sorted(short, key=lambda item: -item[2]):
+            slots = self.stripes[index]
+            spare = slots[1:] if self.parity is None else slots[:first]
+            offers = sorted(filter(open_to, spare), key=burden)
+            if len(offers) < missing:
+                return None
+            covers = [take(piece) for piece in offers[:missing]]
+            pieces += covers
+            if self.parity is not None:
+                covered[index] = (*covers, *had)
+        return Selection(tuple(sorted(pieces, key=lambda p: p[2:4])), covered)

@@ -1,0 +1,327 @@
+"""Which rows of A, and which parity, each position holds.
+
+::
+
+                position 0  position 1  position 2  position 3
+    stripe 0    parity      rows        rows        rows
+    stripe 1    rows        parity      rows        rows
+    stripe 2    rows        rows        parity      rows
+
+A piece is named by its stripe, its *slot* in the stripe's codeword, and its *form*.
+The first s slots hold parity. A stripe with no code holds the same rows in every slot.
+"""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dask_cpcode._codes.base import Code
+
+#: Parity is held as A's floats, as float64 for a float32 A, or as exact integers.
+Form = Literal["rows", "float", "wide", "exact"]
+#: Rows of A, in order.
+Ranges = tuple[range, ...]
+#: Gives the float and the exact code for a set's size and a stripe's rows.
+Designer = Callable[[int, int], tuple[Code, Code]]
+
+#: Rows stay where they are unless that gives a worker this much more than its part.
+UNEVENNESS = 0.02
+_MIB = 2**20
+
+
+class PieceId(NamedTuple):
+    stripe: int
+    slot: int
+    form: Form
+
+
+@dataclass(frozen=True)
+class Stripe:
+    #: By slot.
+    positions: tuple[int, ...]
+    #: The rows of each data slot; with no code, one entry for all slots.
+    strips: tuple[Ranges, ...]
+    code: Code | None = None
+    exact_code: Code | None = None
+
+    @property
+    def parity_slots(self) -> range:
+        return range(self.code.stragglers if self.code else 0)
+
+    @property
+    def row_slots(self) -> range:
+        return range(len(self.parity_slots), len(self.positions))
+
+    def strip_of(self, slot: int) -> int:
+        return slot - self.code.stragglers if self.code else 0
+
+    def rows(self, slot: int) -> Ranges:
+        return self.strips[self.strip_of(slot)]
+
+    @cached_property
+    def heights(self) -> tuple[int, ...]:
+        return tuple(map(height, self.strips))
+
+    def code_of(self, form: Form) -> Code:
+        code = self.exact_code if form == "exact" else self.code
+        assert code is not None
+        return code
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    shape: tuple[int, int]
+    dtype: np.dtype
+    stragglers: int
+    #: Disjoint sets of positions. Every stripe lies inside one.
+    sets: tuple[tuple[int, ...], ...]
+    stripes: tuple[Stripe, ...]
+
+    @cached_property
+    def n(self) -> int:
+        return sum(map(len, self.sets))
+
+    @property
+    def copies(self) -> bool:
+        """Whether the redundancy, if any, is plain copies."""
+        return self.stripes[0].code is None
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        """The parity that is built from the start."""
+        if self.copies:
+            return ()
+        return ("float", "exact") if self.dtype.kind in "biu" else ("float",)
+
+    @cached_property
+    def codes(self) -> frozenset[Code]:
+        return frozenset(stripe.code for stripe in self.stripes if stripe.code)
+
+    @property
+    def amplification(self) -> float:
+        return max((code.amplification for code in self.codes), default=1.0)
+
+    @cached_property
+    def set_of(self) -> dict[int, int]:
+        return {at: index for index, members in enumerate(self.sets) for at in members}
+
+    @cached_property
+    def stripes_by_set(self) -> tuple[tuple[int, ...], ...]:
+        found: list[list[int]] = [[] for _ in self.sets]
+        for index, stripe in enumerate(self.stripes):
+            found[self.set_of[stripe.positions[0]]].append(index)
+        return tuple(map(tuple, found))
+
+    def pieces(self, index: int, forms: Sequence[Form]) -> list[PieceId]:
+        stripe = self.stripes[index]
+        return [
+            *(PieceId(index, slot, "rows") for slot in stripe.row_slots),
+            *(PieceId(index, at, form) for at in stripe.parity_slots for form in forms),
+        ]
+
+    def role(self, position: int) -> str:
+        """What the position holds of its set's first stripe."""
+        first = self.stripes[self.stripes_by_set[self.set_of[position]][0]]
+        parity = first.positions[: len(first.parity_slots)]
+        return "parity" if position in parity else "data"
+
+    @cached_property
+    def first_strips(self) -> tuple[int, ...]:
+        """For each stripe, the stripe of `beside` that goes with its first strip."""
+        return (0, *itertools.accumulate(len(s.strips) for s in self.stripes))
+
+    def beside(self, columns: int, dtype: np.dtype) -> Layout:
+        """The layout of a table whose rows lie with A's, in s + 1 plain copies."""
+        stripes = []
+        for stripe in self.stripes:
+            if stripe.code is None:
+                stripes.append(stripe)
+                continue
+            backups = stripe.positions[: self.stragglers]
+            for slot in stripe.row_slots:
+                positions = (stripe.positions[slot], *backups)
+                stripes.append(Stripe(positions, (stripe.rows(slot),)))
+        shape = (self.shape[0], columns)
+        return Layout(shape, dtype, self.stragglers, self.sets, tuple(stripes))
+
+
+def height(ranges: Ranges) -> int:
+    return sum(map(len, ranges))
+
+
+def placed(ranges: Ranges) -> Iterator[tuple[slice, slice]]:
+    """For each range, where its rows are in A, and where in the piece."""
+    at = 0
+    for rows in ranges:
+        yield slice(rows.start, rows.stop, rows.step), slice(at, at + len(rows))
+        at += len(rows)
+
+
+def overlaps(edges: Sequence[int], ranges: Ranges) -> Iterator[tuple[int, range, int]]:
+    """The chunks that ``ranges`` meet: index, rows within it, and first piece row."""
+    at = 0
+    for rows in ranges:
+        while rows:
+            index = bisect.bisect_right(edges, rows.start) - 1
+            count = len(range(rows.start, min(rows.stop, edges[index + 1]), rows.step))
+            first = rows.start - edges[index]
+            yield (
+                index,
+                range(first, first + (count - 1) * rows.step + 1, rows.step),
+                at,
+            )
+            rows, at = rows[count:], at + count
+
+
+class Cutting(NamedTuple):
+    """How rows are cut into pieces."""
+
+    nbytes: float
+    threads: int = 1
+    #: The most that one worker should gather to build a stripe's parity.
+    stripe_bytes: float = 128 * _MIB
+    #: Whether neighbouring rows are coded together, as sparse parity needs.
+    interleave: bool = False
+    #: Without it, a set has one stripe, whose overhang weighs less on few rows.
+    rotate: bool = True
+    unevenness: float = UNEVENNESS
+    #: The rows of each position, where equal numbers would be unequal work.
+    quotas: Sequence[int] | None = None
+
+
+def lay_out(
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    sets: Sequence[Sequence[int]],
+    stragglers: int,
+    designer: Designer | None,
+    cutting: Cutting,
+    chunks: Sequence[tuple[int, int | None]] = (),
+) -> Layout:
+    """Cut stripes, with plain copies if there is no ``designer``.
+
+    ``chunks`` are the heights of A's chunks, each with the position that has it.
+    """
+    n = sum(map(len, sets))
+    frames = [
+        (positions, positions[stragglers:] if designer else positions[:1])
+        for members in sets
+        for positions in _turns(members, stragglers, bool(designer), cutting, n)
+    ]
+    if cutting.interleave and designer:
+        # In whole turns, so that rows that alternate in size even out over the workers.
+        turns = _even(
+            -(-shape[0] * len(frames) // sum(len(d) for _, d in frames)), len(frames)
+        )
+        heights = [t * len(data) for t, (_, data) in zip(turns, frames, strict=True)]
+        heights[-1] += max(0, shape[0] - sum(heights))
+        spans = _cut((range(shape[0]),), heights)
+        strips = [
+            tuple(
+                tuple(rows[at :: len(data)] for rows in span) for at in range(len(data))
+            )
+            for span, (_, data) in zip(spans, frames, strict=True)
+        ]
+    else:
+        counts = np.bincount([at for _, data in frames for at in data], minlength=n)
+        quotas = np.zeros(n, int)
+        quotas[counts > 0] = _even(shape[0], int(np.count_nonzero(counts)))
+        if cutting.quotas:
+            quotas, chunks = np.array(cutting.quotas), ()
+        shares = deal(chunks or [(shape[0], None)], quotas.tolist(), cutting.unevenness)
+        pieces = [
+            iter(_cut(share, _even(height(share), count)))
+            for share, count in zip(shares, counts.tolist(), strict=True)
+        ]
+        strips = [tuple(next(pieces[at]) for at in data) for _, data in frames]
+
+    tallest = max(height(ranges) for stripe in strips for ranges in stripe)
+    codes = {
+        size: designer(size, (size - stragglers) * tallest) if designer else ()
+        for size in {len(positions) for positions, _ in frames}
+    }
+    stripes = tuple(
+        Stripe(positions, rows, *codes[len(positions)])
+        for (positions, _), rows in zip(frames, strips, strict=True)
+    )
+    return Layout(shape, dtype, stragglers, tuple(map(tuple, sets)), stripes)
+
+
+def _turns(
+    members: Sequence[int], stragglers: int, coded: bool, cutting: Cutting, n: int
+) -> Iterator[tuple[int, ...]]:
+    """The positions of each stripe of one set."""
+    size, share = len(members), cutting.nbytes / n
+    strips = size - stragglers if coded else 1
+    # Evenly spaced copies make teams, and one answer from each team suffices.
+    steps = range(size) if coded else range(0, size * (stragglers + 1), size)
+    offsets = [step // (1 if coded else stragglers + 1) for step in steps]
+    # Enough pieces for every thread, and for a slow worker to take some of them.
+    least = min(max(cutting.threads, 4), share / (2 * _MIB))
+    largest = min(32 * _MIB, cutting.stripe_bytes / strips)
+    rounds = max(1, math.ceil(max(least, share / largest) / strips))
+    for turn in range(size * rounds) if cutting.rotate else [0]:
+        yield tuple(members[(turn + offset) % size] for offset in offsets)
+
+
+def deal(
+    chunks: Sequence[tuple[int, int | None]], quotas: Sequence[int], unevenness: float
+) -> list[Ranges]:
+    """Each position's rows: those that it has already, as far as that is fair."""
+    held = [0] * len(quotas)
+    for rows, position in chunks:
+        if position is not None:
+            held[position] += rows
+    room = [
+        has if has <= quota * (1 + unevenness) else quota
+        for has, quota in zip(held, quotas, strict=True)
+    ]
+    needs = [max(0, quota - kept) for quota, kept in zip(quotas, room, strict=True)]
+    shares: list[list[range]] = [[] for _ in quotas]
+    loose, start = [], 0
+    for rows, position in chunks:
+        kept = 0
+        if position is not None:
+            kept = min(rows, room[position])
+            room[position] -= kept
+            shares[position].append(range(start, start + kept))
+        loose.append(range(start + kept, start + rows))
+        start += rows
+    return [
+        _merged([*share, *moved])
+        for share, moved in zip(shares, _cut(_merged(loose), needs), strict=True)
+    ]
+
+
+def _merged(ranges: Sequence[range]) -> Ranges:
+    merged: list[range] = []
+    for rows in sorted(filter(None, ranges), key=lambda rows: rows.start):
+        joins = merged and merged[-1].stop == rows.start
+        merged.append(range(merged.pop().start, rows.stop) if joins else rows)
+    return tuple(merged)
+
+
+def _even(total: int, parts: int) -> list[int]:
+    return [total // parts + (at < total % parts) for at in range(parts)]
+
+
+def _cut(ranges: Ranges, heights: Sequence[int]) -> list[Ranges]:
+    """Consecutive parts of ``ranges``. The last ones may come out short."""
+    left, parts = [rows for rows in reversed(ranges) if rows], []
+    for wanted in heights:
+        part = []
+        while wanted and left:
+            rows = left.pop()
+            part.append(rows[:wanted])
+            left += [rows[wanted:]] if len(rows) > wanted else []
+            wanted -= len(part[-1])
+        parts.append(tuple(part))
+    return parts

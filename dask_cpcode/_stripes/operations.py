@@ -1,0 +1,357 @@
+"""The client's ends of a product: orders for the workers, and the result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_cpcode._stripes import blocks, parity, scaling
+from dask_cpcode._stripes.holdings import Held, Selection
+from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
+from dask_cpcode._stripes.orders import Answer, Order, Sweep, Weights, combine
+
+#: The exponents of stripes' rows, by stripe.
+Exponents = Mapping[int, np.ndarray]
+
+
+class Outcome(NamedTuple):
+    """How one set settled its part of a product."""
+
+    selection: Selection
+    answers: Sequence[tuple[tuple[Held, ...], Answer]]
+    exponents: Exponents
+
+
+class Operation:
+    """One product's operand, copied and converted for the workers.
+
+    Attributes
+    ----------
+    dtype : numpy.dtype
+        Of the result.
+    form : str
+        The parity that can cover for late rows; "rows" if none can.
+    """
+
+    #: Whether a worker sums over its pieces.
+    sums = True
+    #: By stripe, the slots of rows that are wanted. None for all.
+    wanted: Mapping[int, set[int]] | None = None
+
+    def __init__(self, layout: Layout, x: np.ndarray, dense: bool) -> None:
+        self.layout = layout
+        self.dtype = np.result_type(layout.dtype, x.dtype).newbyteorder("=")
+        self._vector = x.ndim == 1
+        held = blocks.float_dtype(layout.dtype)
+        self.form: Form = "exact" if self.dtype.kind in "biu" else "float"
+        working: Any = (
+            np.int64 if self.form == "exact" else np.result_type(held, x.dtype)
+        )
+        self.x = np.array(x[:, None] if self._vector else x, working, order="C")
+        if self.form == "float" and np.finfo(working).bits > np.finfo(held).bits == 32:
+            self.form = "wide"
+        self.columns = self.x.shape[1]
+        #: Of an x that is too large or small to decode with: columns' exponents.
+        self._shifts: np.ndarray | None = None
+        self._nan_columns: np.ndarray | None = None
+        if self.form != "exact" and not layout.copies and self.x.size:
+            self._tame(dense)
+
+    def _tame(self, dense: bool) -> None:
+        if not np.isfinite(self.x).all():
+            nan_columns: Any = np.isnan(self.x).any(axis=0)
+            if dense and nan_columns.any():
+                # Every row meets the NaN, so there is nothing to wait for.
+                self._nan_columns = nan_columns
+                self.x[:, nan_columns] = 0
+            if not np.isfinite(self.x).all():
+                self.form = "rows"
+                return
+        shifts = scaling.peak_exponents(self.x)
+        if abs(shifts).max() > scaling.reach(
+            parity.dtype_of(self.form, self.layout.dtype)
+        ):
+            # Rows still meet the x that was given. Covers use a tame one beside it.
+            self._shifts = shifts
+            self.x = np.hstack([self.x, scaling.shifted(self.x, -shifts)])
+
+    def accepts(self, selection: Selection) -> bool:
+        return True
+
+    def orders(
+        self,
+        asks: Sequence[tuple[Held, ...]],
+        selection: Selection,
+        exponents: Exponents,
+    ) -> list[Order]:
+        """An order for each run of pieces, of which most are in ``selection``."""
+        raise NotImplementedError
+
+    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        raise NotImplementedError
+
+    def _result(self, y: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            if self._nan_columns is not None:
+                y = np.where(self._nan_columns, y * np.nan, y)
+            y = y.astype(self.dtype, copy=not y.flags.writeable)
+        return y[:, 0] if self._vector else y
+
+    def _total(self, outcomes: Sequence[Outcome], columns: int) -> Answer:
+        def first_row(pair: tuple[tuple[Held, ...], Answer]) -> int:
+            stripes = self.layout.stripes
+            held = (p for p in pair[0] if p.slot in stripes[p.stripe].row_slots)
+            starts = (r.start for p in held for r in stripes[p.stripe].rows(p.slot))
+            return next(starts, -1)
+
+        # In the order of the rows, whoever answered first and whoever holds them.
+        pairs = sorted((p for one in outcomes for p in one.answers), key=first_row)
+        zeros = Answer(np.zeros((self.layout.shape[1], columns), self.x.dtype))
+        return combine([zeros, *(answer for _, answer in pairs)])
+
+
+def serials(pieces: Sequence[Held]) -> tuple[int, ...]:
+    return tuple([piece.serial for piece in pieces])
+
+
+class Forward(Operation):
+    """``A[rows] @ x``."""
+
+    sums = False
+
+    def __init__(
+        self, layout: Layout, x: np.ndarray, dense: bool, rows: slice | None = None
+    ) -> None:
+        super().__init__(layout, x, dense)
+        self._rows = range(layout.shape[0])[rows or slice(None)]
+        if len(self._rows) < layout.shape[0]:
+            self.wanted = {}
+            for index, stripe in enumerate(layout.stripes):
+                for slot in stripe.row_slots:
+                    if any(map(self._clip, stripe.rows(slot))):
+                        self.wanted.setdefault(index, set()).add(slot)
+
+    def _clip(self, rows: range) -> range:
+        """The indices into ``rows`` of those that are wanted."""
+        ends = (self._rows.start, self._rows.stop)
+        before, until = (len(range(rows.start, end, rows.step)) for end in ends)
+        return range(len(rows))[before:until]
+
+    def orders(
+        self,
+        asks: Sequence[tuple[Held, ...]],
+        selection: Selection,
+        exponents: Exponents,
+    ) -> list[Order]:
+        return [Order(serials(pieces), self.x) for pieces in asks]
+
+    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        y = np.empty((len(self._rows), self.columns), self.x.dtype)
+        stripes = self.layout.stripes
+        for selection, answers, exponents in outcomes:
+            values = {}
+            for pieces, answer in answers:
+                at = 0
+                for piece, height in zip(pieces, answer.heights, strict=True):
+                    values[piece.serial] = answer.values[at : at + height]
+                    at += height
+            parity_slots = 0 if self.layout.copies else self.layout.stragglers
+            for _, serial, index, slot, _ in selection.pieces:
+                if slot >= parity_slots:
+                    self._place(y, stripes[index].rows(slot), values[serial])
+            for index, pieces in selection.covered.items():
+                given = {piece.slot: values[piece.serial] for piece in pieces}
+                scales = exponents.get(index)
+                for slot, rows in self._decode(index, given, scales).items():
+                    self._place(y, stripes[index].rows(slot), rows)
+        return self._result(y)
+
+    def _place(self, y: np.ndarray, ranges: Ranges, values: np.ndarray) -> None:
+        at, first = 0, self._rows.start
+        for rows in ranges:
+            count, skipped = len(rows), 0
+            if self.wanted is not None:
+                kept = self._clip(rows)
+                rows, skipped = rows[kept.start : kept.stop], kept.start
+            if rows:
+                part = values[at + skipped : at + skipped + len(rows), : self.columns]
+                y[rows.start - first : rows.stop - first : rows.step] = part
+            at += count
+
+    def _decode(
+        self, index: int, given: Mapping[int, np.ndarray], exponents: np.ndarray | None
+    ) -> dict[int, np.ndarray]:
+        """Peel the products of a stripe's missing rows out of k answers by slot."""
+        stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
+        code = stripe.code_of(self.form)
+        groups = parity.group_count(max(stripe.heights), code)
+        answers = {}
+        for slot, values in given.items():
+            height = groups * code.job_count(slot)
+            strip = values[:height, values.shape[1] - columns :]
+            if slot in stripe.row_slots:
+                own = None if exponents is None else exponents[stripe.strip_of(slot)]
+                strip = parity.scaled_strip(strip, own, dtype, height)
+            else:
+                odd = values[height:, :columns]
+            answers[slot] = strip.reshape(groups, code.job_count(slot), columns)
+        with np.errstate(all="ignore"):
+            decoded = code.decode(answers)
+
+        found = {}
+        for slot in set(stripe.row_slots) - given.keys():
+            at = stripe.strip_of(slot)
+            rows = decoded[:, at :: code.k].reshape(groups * code.strip_length, columns)
+            rows = rows[: stripe.heights[at]]
+            if exponents is not None:
+                own = exponents[at, : len(rows)]
+                rows = scaling.scaled(rows, scaling.factors(own, 1, dtype))
+                if self._shifts is not None:
+                    rows = scaling.shifted(rows, self._shifts)
+                if len(odd):
+                    rows[own == scaling.ODD] = odd[_odd_rows(exponents, at)]
+            found[slot] = rows
+        return found
+
+
+def _odd_rows(exponents: np.ndarray, strip: int) -> np.ndarray:
+    """Where one strip's odd rows are among those of its stripe."""
+    ends = np.cumsum([0, *(exponents == scaling.ODD).sum(axis=1)])
+    return np.arange(ends[strip], ends[strip + 1])
+
+
+class Transposed(Operation):
+    """``A.T @ x``, from the same pieces.
+
+    A missing piece is a combination of k others. So the decoder, run backwards on its
+    part of x, gives the weights that those others add to their own.
+    """
+
+    def orders(
+        self,
+        asks: Sequence[tuple[Held, ...]],
+        selection: Selection,
+        exponents: Exponents,
+    ) -> list[Order]:
+        covers: dict[int, Weights] = {}
+        for index, pieces in selection.covered.items():
+            covers |= self._cover(index, pieces, exponents.get(index))
+        return [
+            Order(
+                serials(pieces),
+                weights=[covers.get(p.serial) or (self._own(p),) for p in pieces],
+            )
+            for pieces in asks
+        ]
+
+    def _part(self, index: int, slot: int) -> np.ndarray:
+        parts = [self.x[at] for at, _ in placed(self.layout.stripes[index].rows(slot))]
+        if len(parts) == 1:
+            return np.ascontiguousarray(parts[0])
+        return np.concatenate([self.x[:0], *parts])
+
+    def _own(self, piece: Held) -> np.ndarray:
+        return self._untamed(self._part(piece.stripe, piece.slot))
+
+    def _untamed(self, weights: np.ndarray) -> np.ndarray:
+        if self._shifts is None:
+            return weights
+        return np.where(np.arange(weights.shape[1]) < self.columns, weights, 0)
+
+    def _cover(
+        self, index: int, pieces: Sequence[Held], exponents: np.ndarray | None
+    ) -> dict[int, Weights]:
+        stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
+        code, width = stripe.code_of(self.form), self.x.shape[1]
+        groups = parity.group_count(max(stripe.heights), code)
+        present = {piece.slot for piece in pieces}
+        owed = np.zeros((groups * code.strip_length, code.k, columns), dtype)
+        odd, odd_weights = [], []
+        for slot in sorted(set(stripe.row_slots) - present):
+            at, part = stripe.strip_of(slot), self._part(index, slot)
+            tame = part[:, width - columns :]
+            if exponents is not None:
+                own = exponents[at, : len(part)]
+                tame = scaling.scaled(tame, scaling.factors(own, 1, dtype))
+                if (marked := own == scaling.ODD).any():
+                    odd.append(_odd_rows(exponents, at))
+                    odd_weights.append(self._untamed(part[marked]))
+            owed[: len(part), at] = tame
+        with np.errstate(all="ignore"):
+            spread = code.decode_transposed(
+                owed.reshape(groups, code.group_rows, columns), present
+            )
+
+        found: dict[int, Weights] = {}
+        for piece in pieces:
+            height = groups * code.job_count(piece.slot)
+            extra = spread[piece.slot].reshape(height, columns)
+            if piece.slot in stripe.row_slots:
+                weights = self._own(piece).copy()
+                extra = extra[: len(weights)]
+                if exponents is not None:
+                    own = exponents[stripe.strip_of(piece.slot), : len(weights)]
+                    extra = scaling.scaled(extra, scaling.factors(own, -1, dtype))
+            else:
+                weights = np.zeros((height, width), dtype)
+            weights[:, width - columns :] += extra
+            found[piece.serial] = (weights,)
+        if odd:  # Every parity piece has the odd rows, and the first one adds them.
+            (weights,) = found[pieces[0].serial]  # type: ignore[misc]
+            joined = np.concatenate([weights, *odd_weights])
+            found[pieces[0].serial] = (joined, np.concatenate(odd))
+        return found
+
+    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        y = self._total(outcomes, self.x.shape[1]).values
+        if self._shifts is not None:
+            covers = y[:, self.columns :]
+            # A column with NaN or infinity is settled, and its rows had weight 0 here.
+            covers = np.where(np.isfinite(covers), covers, 0)
+            with np.errstate(all="ignore"):
+                y = y[:, : self.columns] + scaling.shifted(covers, self._shifts)
+        return self._result(y)
+
+
+class Swept(Operation):
+    """``A.T @ step(A @ x, table)`` in one pass, on workers that have the rows."""
+
+    def __init__(self, layout: Layout, x: np.ndarray, sweep: Sweep) -> None:
+        super().__init__(layout, x, dense=False)
+        self.x = np.ascontiguousarray(self.x[:, : self.columns])
+        self._sweep = sweep
+        #: The serial of the table's rows, by worker and the table's stripe.
+        self.tables: Mapping[tuple[object, int], int] = {}
+        self.totals = np.zeros(0)
+
+    def _beside(self, piece: Held) -> int | None:
+        strip = self.layout.stripes[piece.stripe].strip_of(piece.slot)
+        index = self.layout.first_strips[piece.stripe] + strip
+        return self.tables.get((piece.worker, index))
+
+    def accepts(self, selection: Selection) -> bool:
+        """Parity is of no use here: the step needs the products of the rows."""
+        return not selection.covered and (
+            self._sweep.step is None or None not in map(self._beside, selection.pieces)
+        )
+
+    def orders(
+        self,
+        asks: Sequence[tuple[Held, ...]],
+        selection: Selection,
+        exponents: Exponents,
+    ) -> list[Order]:
+        sweep, orders = self._sweep, []
+        for pieces in asks:
+            if sweep.step:
+                beside = (self._beside(piece) or 0 for piece in pieces)
+                sweep = sweep._replace(tables=tuple(beside))
+            orders.append(Order(serials(pieces), self.x, sweep=sweep))
+        return orders
+
+    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        total = self._total(outcomes, 1 if self._sweep.step else self.columns)
+        self.totals = total.sums
+        return self._result(total.values)

@@ -1,0 +1,212 @@
+"""Building a stripe's parity from its rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dask_cpcode._codes.base import Code
+from dask_cpcode._stripes import blocks, scaling
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.layout import Form
+from dask_cpcode._stripes.pieces import Parity
+
+#: Rows are scaled and added up in tiles of this size, which stay in the CPU's cache.
+_TILE_BYTES = 2**20
+#: A job adds up neighbouring rows, so this many jobs make a small dense product.
+_BAND_JOBS = 8
+
+
+def dtype_of(form: Form, matrix: np.dtype) -> np.dtype:
+    if form == "exact":
+        return np.dtype(np.int64)
+    held = blocks.float_dtype(matrix)
+    return np.promote_types(held, np.float64) if form == "wide" else held
+
+
+def group_count(height: int, code: Code) -> int:
+    """The groups in a stripe whose tallest piece has ``height`` rows."""
+    return max(1, -(-height // code.strip_length))
+
+
+def exponents_of(
+    strips: Sequence[Block], form: Form, matrix: np.dtype
+) -> np.ndarray | None:
+    if form == "exact":
+        return None
+    tallest = max(strip.shape[0] for strip in strips)
+    exponents = np.full((len(strips), tallest), scaling.EMPTY, np.int16)
+    for row, strip in zip(exponents, strips, strict=True):
+        row[: strip.shape[0]] = scaling.exponents_of(strip, dtype_of(form, matrix))
+    return exponents
+
+
+def encode(
+    strips: Sequence[Block],
+    exponents: np.ndarray | None,
+    code: Code,
+    slots: Sequence[int],
+    dtype: np.dtype,
+    pause: Callable[[], object] = lambda: None,
+) -> list[Parity]:
+    """The parity of ``slots``, in ``dtype``. ``pause`` is called between tiles."""
+    sparse = not all(isinstance(strip, np.ndarray) for strip in strips)
+    if sparse:
+        strips = [scipy.sparse.csr_array(strip) for strip in strips]
+    groups = group_count(max(strip.shape[0] for strip in strips), code)
+    if sparse:
+        coded = encode_sparse(strips, exponents, code, slots, dtype, groups)
+    else:
+        coded = _encode_dense(strips, exponents, code, slots, dtype, groups, pause)
+    if exponents is None:
+        return [Parity(_narrowest(block), block[:0].copy(), None) for block in coded]
+    marked = zip(strips, exponents == scaling.ODD, strict=True)
+    odd = blocks.stack([strip[np.flatnonzero(marks)] for strip, marks in marked])
+    return [Parity(block, odd, exponents) for block in coded]
+
+
+def scaled_strip(
+    strip: Block, exponents: np.ndarray | None, dtype: np.dtype, height: int
+) -> Block:
+    """A strip as the code sees it: scaled, and padded to ``height`` rows."""
+    rows, columns = strip.shape
+    by = None if exponents is None else scaling.factors(exponents[:rows], -1, dtype)
+    if isinstance(strip, np.ndarray):
+        padded = np.zeros((height, columns), dtype)
+        padded[:rows] = strip if by is None else scaling.scaled(strip, by)
+        return padded
+    data = strip.data.astype(dtype)
+    if by is not None:
+        data = scaling.scaled(data[:, None], np.repeat(by, np.diff(strip.indptr)))[:, 0]
+    pointers = np.pad(strip.indptr, (0, height - rows), "edge")
+    return scipy.sparse.csr_array((data, strip.indices, pointers), (height, columns))
+
+
+def _encode_dense(
+    strips: Sequence[np.ndarray],
+    exponents: np.ndarray | None,
+    code: Code,
+    slots: Sequence[int],
+    dtype: np.dtype,
+    groups: int,
+    pause: Callable[[], object],
+) -> list[Block]:
+    length, columns = code.strip_length, strips[0].shape[1]
+    coded = [np.empty((groups, code.job_count(at), columns), dtype) for at in slots]
+    by = None if exponents is None else scaling.factors(exponents, -1, dtype)
+    column_bytes = code.group_rows * dtype.itemsize
+    # One buffer for all tiles: fresh memory costs more in page faults than the sums.
+    scratch = np.empty(max(_TILE_BYTES, column_bytes) // dtype.itemsize, dtype)
+    for run in blocks.slabs(groups, column_bytes * columns, _TILE_BYTES):
+        rows = slice(run.start * length, run.stop * length)
+        for band in blocks.slabs(columns, column_bytes * len(run), _TILE_BYTES):
+            pause()
+            across = slice(band.start, band.stop)
+            shape = (len(run), length, code.k, len(band))
+            tile = scratch[: math.prod(shape)].reshape(shape)
+            for index, strip in enumerate(strips):
+                part = strip[rows, across]
+                factors = None if by is None else by[index, rows][: len(part)]
+                _fill(tile[:, :, index], part, factors)
+            grouped = tile.reshape(len(run), code.group_rows, len(band))
+            for slot, out in zip(slots, coded, strict=True):
+                _add_up(code, slot, grouped, out[run.start : run.stop, :, across])
+    return [out.reshape(groups * out.shape[1], columns) for out in coded]
+
+
+def _fill(out: np.ndarray, part: np.ndarray, factors: np.ndarray | None) -> None:
+    """Write scaled rows, and zeros after them, to ``(groups, symbols, columns)``."""
+    whole, rest = divmod(len(part), out.shape[1])
+    if factors is not None and whole == len(out) and factors.all():
+        np.multiply(part.reshape(out.shape), factors.reshape(whole, -1, 1), out=out)
+        return
+    out[:whole] = part[: len(part) - rest].reshape(whole, *out.shape[1:])
+    if whole < len(out):
+        out[whole:] = 0
+        out[whole, :rest] = part[len(part) - rest :]
+    if factors is not None:
+        by = np.ones(out.shape[:2], factors.dtype)
+        by.flat[: len(factors)] = factors
+        if not factors.all():
+            out[by == 0] = 0
+        out *= by[:, :, None]
+
+
+def _add_up(code: Code, slot: int, tile: np.ndarray, out: np.ndarray) -> None:
+    """Apply a slot's jobs to ``(groups, Δ, columns)``."""
+    tile, out = blocks.real_parts(tile), blocks.real_parts(out)
+    if tile.dtype.char in "fd":
+        for jobs, rows, weights in _bands(code, slot, tile.dtype):
+            np.matmul(weights, tile[:, rows], out=out[:, jobs])
+    else:  # BLAS has no such type.
+        sums = _table(code, slot, tile.dtype) @ tile.swapaxes(0, 1).reshape(
+            code.group_rows, -1
+        )
+        out[...] = sums.reshape(len(sums), len(tile), -1).swapaxes(0, 1)
+
+
+@lru_cache(maxsize=32)
+def _table(code: Code, slot: int, dtype: np.dtype) -> Any:
+    job, row, weight = code.jobs(slot)
+    shape = (code.job_count(slot), code.group_rows)
+    return scipy.sparse.csr_array((weight.astype(dtype), (job, row)), shape)
+
+
+@lru_cache(maxsize=32)
+def _bands(code: Code, slot: int, dtype: np.dtype) -> list[tuple[slice, slice, Any]]:
+    """A slot's jobs, a few at a time, each run with the rows that it adds up."""
+    table, bands = _table(code, slot, dtype), []
+    for start in range(0, table.shape[0], _BAND_JOBS):
+        jobs = slice(start, start + _BAND_JOBS)
+        used = table[jobs].indices
+        rows = slice(used.min(), used.max() + 1) if used.size else slice(0, 1)
+        bands.append((jobs, rows, table[jobs, rows].toarray()))
+    return bands
+
+
+def encode_sparse(
+    strips: Sequence[Block],
+    exponents: np.ndarray | None,
+    code: Code,
+    slots: Sequence[int],
+    dtype: np.dtype,
+    groups: int,
+) -> list[Block]:
+    height = groups * code.strip_length
+    rows = blocks.stack(
+        [
+            scaled_strip(
+                strip, None if exponents is None else exponents[at], dtype, height
+            )
+            for at, strip in enumerate(strips)
+        ]
+    )
+    group = np.arange(groups)[:, None]
+    coded = []
+    for slot in slots:
+        job, row, weight = code.jobs(slot)
+        symbol, strip = np.divmod(row, code.k)
+        places = (
+            (group * code.job_count(slot) + job).ravel(),
+            (strip * height + group * code.strip_length + symbol).ravel(),
+        )
+        weights = np.tile(weight.astype(rows.data.real.dtype), groups)
+        shape = (groups * code.job_count(slot), rows.shape[0])
+        block = scipy.sparse.csr_array((weights, places), shape) @ rows
+        block.sort_indices()
+        coded.append(blocks.compact(block))
+    return coded
+
+
+def _narrowest(integers: Block) -> Block:
+    held = blocks.values(integers)
+    low, high = held.min(initial=0), held.max(initial=0)
+    for dtype in (np.int8, np.int16, np.int32):
+        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+            return integers.astype(dtype)
+    return integers

@@ -1,0 +1,275 @@
+"""Whom to ask, and when. Pure functions of what is held, asked, answered and measured.
+
+Every worker is asked for its rows. One that lags behind the others is *late*, and
+others are asked to cover for it. Each set of workers is decided on its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from dask_cpcode._stripes.holdings import Held, Holdings, Selection
+
+#: A worker is late at this multiple of the usual time, plus its spread and the grace.
+_LATE = 1.2
+#: Seconds that are added where nothing is known of the usual time.
+_UNKNOWN = 0.05
+#: A worker is slow from this many strikes on, and can collect no more than the second.
+_SLOW, _MOST_STRIKES = 4, 6
+#: A slow worker that is given part of its rows is probed with all once in so many.
+_PROBE_EVERY = 8
+#: From so many workers and bytes on, x goes to one worker in each group of so many.
+RELAY_WORKERS, _RELAY_BYTES, _RELAY_GROUP = 48, 2**17, 16
+
+
+@dataclass(eq=False)
+class Request:
+    worker: Any
+    pieces: tuple[Held, ...]
+    asked_at: float
+    #: ``lost``: worth asking again. ``erred``: the worker raised.
+    state: Literal["waiting", "answered", "lost", "erred"] = "waiting"
+    ended_at: float = math.inf
+    late: bool = False
+    #: Whether it only measures a slow worker, and nobody waits for it.
+    probe: bool = False
+
+
+class Attempt(NamedTuple):
+    """One way to the result. It is complete when all its requests are answered."""
+
+    selection: Selection
+    requests: tuple[Request, ...]
+    started: float
+    #: The busiest worker's pieces over its own rows, if that is above 1.
+    load: float = 1.0
+
+
+@dataclass
+class History:
+    """What one product has asked of one set so far."""
+
+    requests: list[Request] = field(default_factory=list)
+    attempts: list[Attempt] = field(default_factory=list)
+
+
+class Pace(NamedTuple):
+    """What is known of a worker from earlier products."""
+
+    #: Its requests that are outstanding though nobody waits for them any more.
+    behind: int = 0
+    strikes: int = 0
+    #: The part of its rows that it can do in the others' time, if it is slow.
+    speed: float = 1.0
+    replies: int = 0
+
+    @property
+    def slow(self) -> bool:
+        return self.strikes >= _SLOW
+
+
+class Usual(NamedTuple):
+    """How long such products take. With no history, zeros."""
+
+    median: float = 0.0
+    spread: float = 0.0
+
+    @classmethod
+    def of(cls, durations: Sequence[float]) -> Usual:
+        if len(durations) < 3:
+            return cls()
+        ordered = sorted(durations)
+        median = ordered[len(ordered) // 2]
+        return cls(median, ordered[len(ordered) * 3 // 4] - median)
+
+
+class Rules(NamedTuple):
+    #: Whether a worker sums over its pieces, so that no answer serves two attempts.
+    sums: bool
+    #: Whether everyone is asked for everything at once.
+    ask_all: bool
+    #: Seconds that a worker may always lag behind.
+    grace: float
+
+
+class Decision(NamedTuple):
+    done: Attempt | None = None
+    #: A new attempt, and the requests to send for it.
+    attempt: Attempt | None = None
+    send: tuple[Request, ...] = ()
+    late: tuple[Request, ...] = ()
+    #: When to decide again if nothing happens.
+    wake_at: float | None = None
+
+
+def decide(
+    holdings: Holdings,
+    history: History,
+    paces: Mapping[Any, Pace],
+    usual: Usual,
+    rules: Rules,
+    now: float,
+) -> Decision:
+    """The next move. ``paces`` need list only the workers that are behind or slow."""
+    pending: list[Request] = []
+    for attempt in history.attempts:
+        pending = [r for r in attempt.requests if r.state != "answered"]
+        if not pending:
+            return Decision(done=attempt)
+
+    late: list[Request] = []
+    if pending and all(request.state == "waiting" for request in pending):
+        attempt = history.attempts[-1]
+        latest = max(
+            (r.ended_at for r in attempt.requests if r.state == "answered"),
+            default=attempt.started,
+        )
+        limit = time_limit(latest - attempt.started, usual, rules.grace)
+        due = attempt.started + limit * attempt.load
+        if now < due:
+            return Decision(wake_at=due)
+        late = pending
+
+    # When too many lag to do without them, nobody is late, and nothing more is asked.
+    selection = _select(holdings, history, paces, rules, late)
+    if selection is None:
+        return Decision()
+    needed, send = _requests(holdings, selection, history, paces, rules, late, now)
+    load = 1.0
+    if selection.pieces and not rules.ask_all and (late or paces or selection.covered):
+        rows = max(map(len, holdings.own_rows.values()), default=1)
+        load = max(1.0, max(len(request.pieces) for request in needed) / rows)
+    return Decision(None, Attempt(selection, needed, now, load), send, tuple(late), now)
+
+
+def time_limit(others: float, usual: Usual, grace: float) -> float:
+    """Seconds after which a worker is late, if the last answer took ``others``."""
+    if not usual.median:
+        return 2 * others + _UNKNOWN + grace
+    limit = _LATE * max(usual.median, others) + 3 * usual.spread
+    # The others' time bounds a history that a long wait has spoilt.
+    return min(limit, 4 * others + _UNKNOWN if others > 0 else limit) + grace
+
+
+def _select(
+    holdings: Holdings,
+    history: History,
+    paces: Mapping[Any, Pace],
+    rules: Rules,
+    late: Sequence[Request],
+) -> Selection | None:
+    out = {worker for worker, pace in paces.items() if pace.behind}
+    costs: dict[int, int] = {}
+    for request in history.requests:
+        waiting = request.state == "waiting"
+        if request.state == "erred" or (waiting and _given_up(request, late)):
+            out.add(request.worker)
+        elif request.state != "lost" and not rules.sums:
+            costs.update((piece.serial, int(waiting)) for piece in request.pieces)
+    barred = dict.fromkeys(out & holdings.everything.keys(), 0)
+    limited = {
+        worker: _allowance(pace, len(holdings.own_rows.get(worker, ())), rules)
+        for worker, pace in paces.items()
+        if pace.slow and worker in holdings.everything
+    }
+    selection = holdings.select(limited | barred, costs) if limited else None
+    return selection or holdings.select(barred, costs)
+
+
+def _given_up(request: Request, late: Sequence[Request]) -> bool:
+    return request.late or request.probe or request in late
+
+
+def _allowance(pace: Pace, rows: int, rules: Rules) -> int:
+    if rules.ask_all or pace.replies % _PROBE_EVERY == 0:
+        return 0
+    return int(pace.speed * rows)
+
+
+def _requests(
+    holdings: Holdings,
+    selection: Selection,
+    history: History,
+    paces: Mapping[Any, Pace],
+    rules: Rules,
+    late: Sequence[Request],
+    now: float,
+) -> tuple[tuple[Request, ...], tuple[Request, ...]]:
+    """The requests that a selection needs, and those that must be sent."""
+    first = not history.requests
+    asked = {
+        piece.serial: request
+        for request in history.requests
+        if not rules.sums
+        and (
+            request.state == "answered"
+            or (request.state == "waiting" and not _given_up(request, late))
+        )
+        for piece in request.pieces
+    }
+    needed: dict[Request, None] = {}
+    send = []
+    for worker, pieces in selection.by_worker.items():
+        if asked:
+            needed.update((asked[p.serial], None) for p in pieces if p.serial in asked)
+            pieces = tuple(piece for piece in pieces if piece.serial not in asked)
+        if pieces:
+            pieces = holdings.everything[worker] if first and rules.ask_all else pieces
+            send.append(Request(worker, pieces, now))
+            needed[send[-1]] = None
+    offers = holdings.everything if rules.ask_all else holdings.own_rows
+    for worker in offers.keys() - selection.by_worker.keys() if first else ():
+        pace = paces.get(worker, Pace())
+        if not pace.behind and (pace.slow or rules.ask_all):
+            send.append(Request(worker, offers[worker], now, probe=pace.slow))
+    return tuple(needed), tuple(send)
+
+
+def relays(requests: Sequence[Request], nbytes: int) -> list[int | None]:
+    """For each request, the one whose worker passes x on; None to send x directly."""
+    if len(requests) < RELAY_WORKERS or nbytes < _RELAY_BYTES:
+        return [None] * len(requests)
+    sources: list[int | None] = []
+    for start in range(0, len(requests), _RELAY_GROUP):
+        group = range(start, min(start + _RELAY_GROUP, len(requests)))
+        sources += [min(group, key=lambda at: requests[at].probe)] * len(group)
+    return sources
+
+
+def commit(history: History, decision: Decision) -> None:
+    if decision.attempt:
+        history.attempts.append(decision.attempt)
+        history.requests.extend(decision.send)
+
+
+def measure(history: History, stragglers: int) -> tuple[float, float]:
+    """Of a finished product: its healthy time, and that of all but the s slowest."""
+    first = history.attempts[0]
+    times = sorted(
+        request.ended_at - first.started
+        for request in first.requests
+        if request.state == "answered"
+    )
+    if not times:
+        return 0.0, 0.0
+    quick = max(len(first.requests) - stragglers, (len(first.requests) + 1) // 2)
+    return times[-1] / first.load, times[min(quick, len(times)) - 1]
+
+
+def learn(pace: Pace, request: Request, rows: int, others: float, grace: float) -> Pace:
+    """A worker's pace after an answer. It has ``rows`` pieces of rows of its own."""
+    took = request.ended_at - request.asked_at
+    part = min(1.0, len(request.pieces) / max(rows, 1))
+    # One late answer may be a passing freeze, so it takes two to count as slow.
+    late = request.late or (request.probe and took > 1.5 * others + grace)
+    if late or took > 2 * others + 0.003:
+        strikes = min(pace.strikes + (2 if late else 1), _MOST_STRIKES)
+    elif pace.slow:
+        strikes = pace.strikes - 2 * (part == 1)
+    else:
+        return Pace(pace.behind)
+    speed = min(1.0, part * others / took) if took > 0 else 1.0
+    return Pace(pace.behind, strikes, speed, pace.replies + 1)

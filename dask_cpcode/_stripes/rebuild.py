@@ -1,0 +1,129 @@
+"""Peeling a lost piece of rows out of the other pieces of its stripe."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse
+
+from dask_cpcode._codes.base import Code
+from dask_cpcode._stripes import blocks, parity, scaling
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.layout import Form, Stripe
+from dask_cpcode._stripes.pieces import Parity, Rows
+
+#: The entries of a stripe that are decoded at a time.
+_BATCH_ENTRIES = 2**21
+
+
+def rebuild(
+    stripe: Stripe,
+    slot: int,
+    form: Form,
+    dtype: np.dtype,
+    pieces: Mapping[int, Rows | Parity],
+) -> Rows:
+    """The rows of ``slot``, from k or more other pieces by slot."""
+    code, strip = stripe.code_of(form), stripe.strip_of(slot)
+    sample = next(piece for piece in pieces.values() if isinstance(piece, Parity))
+    exponents, working = sample.exponents, parity.dtype_of(form, dtype)
+    height = parity.group_count(max(stripe.heights), code) * code.strip_length
+    sparse = scipy.sparse.issparse(sample.coded)
+    held = {}
+    for at, piece in pieces.items():
+        if isinstance(piece, Parity):
+            held[at] = piece.coded.astype(working, copy=False)
+            continue
+        block = scipy.sparse.csr_array(piece.joined()) if sparse else piece.joined()
+        own = None if exponents is None else exponents[stripe.strip_of(at)]
+        held[at] = parity.scaled_strip(block, own, working, height)
+
+    shape = (stripe.heights[strip], sample.coded.shape[1])
+    rows = (_decode_sparse if sparse else _decode_dense)(code, held, strip, shape)
+    if exponents is not None:
+        rows = _unscaled(rows, exponents, strip, sample.odd)
+    kept = blocks.float_dtype(dtype) if sparse and dtype == np.float16 else dtype
+    return Rows.of(rows.astype(kept, copy=False))
+
+
+def _unscaled(rows: Block, exponents: np.ndarray, strip: int, odd: Block) -> Block:
+    own = exponents[strip, : rows.shape[0]]
+    by = scaling.factors(own, 1, rows.dtype)
+    if isinstance(rows, np.ndarray):
+        rows = scaling.scaled(rows, by)
+    else:
+        rows.data *= np.repeat(by, np.diff(rows.indptr))
+        rows.eliminate_zeros()
+    if (marked := np.flatnonzero(own == scaling.ODD)).size:
+        order = np.arange(len(own))
+        before = np.count_nonzero(exponents[:strip] == scaling.ODD)
+        order[marked] = len(own) + before + np.arange(len(marked))
+        rows = blocks.stack([rows, odd])[order]
+    return rows
+
+
+def _decode_dense(
+    code: Code, held: Mapping[int, Block], strip: int, shape: tuple[int, int]
+) -> Block:
+    at, sample = next(iter(held.items()))
+    groups = len(sample) // code.job_count(at)
+    rows = np.empty((groups, code.strip_length, shape[1]), sample.dtype)
+    for band in blocks.slabs(shape[1], groups * code.group_rows, _BATCH_ENTRIES):
+        across = slice(band.start, band.stop)
+        answers = {
+            at: block[:, across].reshape(groups, code.job_count(at), len(band))
+            for at, block in held.items()
+        }
+        rows[:, :, across] = _decode_cleanly(code, answers, strip)
+    return rows.reshape(groups * code.strip_length, shape[1])[: shape[0]]
+
+
+def _decode_cleanly(
+    code: Code, answers: Mapping[int, np.ndarray], strip: int
+) -> np.ndarray:
+    """Decode one strip, and turn what is only rounding error back into zeros."""
+    decoded = code.decode(answers)[:, strip :: code.k]
+    if decoded.dtype.kind == "i":
+        return decoded
+    levels = [
+        abs(answer).max(axis=1, keepdims=True) / code.job_sizes(at).max()
+        for at, answer in answers.items()
+    ]
+    noise = 4 * code.amplification * np.finfo(decoded.dtype).eps
+    decoded[abs(decoded) < min(noise, 1e-4) * np.max(levels, axis=0)] = 0
+    return decoded
+
+
+def _decode_sparse(
+    code: Code, held: Mapping[int, Block], strip: int, shape: tuple[int, int]
+) -> Block:
+    """Decode only the columns in use in each group, each as a group of its own."""
+    width = max(shape[1], 1)
+    entries = {}
+    for at, block in held.items():
+        coo = block.tocoo()
+        group, job = np.divmod(coo.row.astype(np.int64), code.job_count(at))
+        places = group * width + coo.col
+        order = places.argsort()
+        entries[at] = (places[order], job[order], coo.data[order])
+    used = np.unique(np.concatenate([places for places, _, _ in entries.values()]))
+
+    dtype = next(iter(held.values())).dtype
+    found = [(used[:0], used[:0], np.empty(0, dtype))]
+    step = max(1, _BATCH_ENTRIES // code.group_rows)
+    for start in range(0, len(used), step):
+        batch = used[start : start + step]
+        answers = {}
+        for at, (places, job, data) in entries.items():
+            part = slice(*places.searchsorted([batch[0], batch[-1] + 1]))
+            answers[at] = np.zeros((len(batch), code.job_count(at), 1), dtype)
+            answers[at][batch.searchsorted(places[part]), job[part], 0] = data[part]
+        decoded = _decode_cleanly(code, answers, strip)[:, :, 0]
+        which, row = np.nonzero(decoded)
+        group, column = np.divmod(batch[which], width)
+        found.append((group * code.strip_length + row, column, decoded[which, row]))
+    row, column, data = map(np.concatenate, zip(*found, strict=True))
+    real = row < shape[0]
+    block = scipy.sparse.csr_array((data[real], (row[real], column[real])), shape)
+    return blocks.compact(block)

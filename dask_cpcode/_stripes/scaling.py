@@ -1,0 +1,82 @@
+"""Making rows safe to add up.
+
+A small row would drown in its large neighbours, so parity holds each divided by a
+power of two near its norm, which is exact. An *odd* row would spoil the others: it is
+not finite, or so large or small that its products could overflow. Parity counts it as
+zeros, and keeps a plain copy of it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.blocks import Block
+
+#: In place of an exponent: a row of zeros, and an odd row.
+EMPTY, ODD = -(2**15), 2**15 - 1
+
+
+def reach(dtype: np.dtype) -> int:
+    """The largest exponent of a row or an x. Three such factors still fit ``dtype``."""
+    return int(np.finfo(dtype).maxexp // 4)
+
+
+def exponents_of(block: Block, dtype: np.dtype) -> np.ndarray:
+    """Each row's exponent, for parity in the floating-point ``dtype``."""
+    with np.errstate(all="ignore"):
+        squares = _squares(block, dtype)
+        exponents = (np.frexp(np.sqrt(squares))[1] - 1).astype(np.int16)
+    usual = np.isfinite(squares) & (squares > 0) & (abs(exponents) <= reach(dtype))
+    if (rest := np.flatnonzero(~usual)).size:
+        filled = np.asarray((block[rest] != 0).sum(axis=1)).ravel() > 0
+        exponents[rest] = np.where(filled, ODD, EMPTY)
+    return exponents
+
+
+def _squares(block: Block, dtype: np.dtype) -> np.ndarray:
+    squares = np.zeros(block.shape[0], np.finfo(dtype).dtype)
+    if not isinstance(block, np.ndarray):
+        filled = np.flatnonzero(np.diff(block.indptr))
+        entries = abs(block.data.astype(dtype, copy=False)) ** 2
+        squares[filled] = np.add.reduceat(entries, block.indptr[filled])
+        return squares
+    scratch = None
+    for run in blocks.slabs(len(block), block.shape[1] * dtype.itemsize, 2**18):
+        rows = block[run.start : run.stop]
+        if not (rows.dtype == dtype and rows.flags.c_contiguous and rows.flags.aligned):
+            scratch = np.empty(rows.shape, dtype) if scratch is None else scratch
+            scratch[: len(run)] = rows
+            rows = scratch[: len(run)]
+        parts = blocks.real_parts(rows)
+        np.einsum("ij,ij->i", parts, parts, out=squares[run.start : run.stop])
+    return squares
+
+
+def factors(exponents: np.ndarray, sign: int, dtype: np.dtype) -> np.ndarray:
+    """Two to the power ``sign * exponents``, and 0 for empty and odd rows."""
+    usual = (exponents != EMPTY) & (exponents != ODD)
+    return np.ldexp(usual.astype(np.finfo(dtype).dtype), sign * exponents * usual)
+
+
+def scaled(values: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """Each row of ``values`` times its factor. A factor of 0 clears even a NaN."""
+    with np.errstate(all="ignore"):
+        result = values * by[:, None]
+    if not by.all():
+        result[by == 0] = 0
+    return result
+
+
+def peak_exponents(x: np.ndarray) -> np.ndarray:
+    """For each column of a finite x, the exponent of its largest part."""
+    sizes = abs(blocks.real_parts(np.ascontiguousarray(x))).max(axis=0, initial=0)
+    return np.frexp(sizes.reshape(x.shape[1], -1).max(axis=1))[1]
+
+
+def shifted(x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each column times two to the power of its shift."""
+    parts = blocks.real_parts(np.ascontiguousarray(x))
+    with np.errstate(all="ignore"):
+        moved = np.ldexp(parts, np.repeat(shifts, 2 if x.dtype.kind == "c" else 1))
+    return moved.view(x.dtype)
