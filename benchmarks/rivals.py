@@ -10,7 +10,7 @@ from benchmarks.bare import Bare
 from benchmarks.speculation import Speculation
 from benchmarks.workloads import addresses
 from dask_cpcode import coded
-from dask_cpcode._local import plain_product
+from dask_cpcode._command.local import plain_product
 
 PLAIN, NUMPY = "plain Dask", "NumPy, one process"
 BARE, SPECULATION = "bare", "speculation, direct"

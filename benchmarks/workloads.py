@@ -17,7 +17,7 @@ import scipy.sparse.linalg
 from distributed import Client, wait
 
 from dask_cpcode import coded
-from dask_cpcode._local import local_cluster
+from dask_cpcode._command.local import local_cluster
 
 WORKERS = 6
 _shared = []

@@ -26,10 +26,10 @@ def demo(matrix: str | None) -> None:
 
     Without MATRIX, a random one is made.
     """
-    from dask_cpcode import _demo
+    from dask_cpcode._command import demo
 
     with _in_memory():
-        _demo.run(None if matrix is None else _read(matrix), click.echo)
+        demo.run(None if matrix is None else _read(matrix), click.echo)
 
 
 @cpcode.command(epilog=_FILES)
@@ -60,7 +60,7 @@ def _in_memory() -> Iterator[None]:
 
 
 def _read(path: str) -> Any:
-    from dask_cpcode._inputs.files.reader import MatrixFileError, read_matrix
+    from dask_cpcode._command.files.reader import MatrixFileError, read_matrix
 
     try:
         return read_matrix(path)

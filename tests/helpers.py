@@ -23,7 +23,8 @@ from distributed import Client, SchedulerPlugin, wait
 from distributed.cli import dask_worker as dask_worker_cli
 from distributed.utils import get_mp_context
 
-from dask_cpcode import _local, coded, testing
+from dask_cpcode import coded, testing
+from dask_cpcode._command import local
 
 # Workers run some of these functions, and need not import this file.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -257,7 +258,7 @@ def leftovers(client):
     return [name for name in names if "cpcode" in str(name)]
 
 
-local_cluster = functools.partial(_local.local_cluster, silence_logs=logging.ERROR)
+local_cluster = functools.partial(local.local_cluster, silence_logs=logging.ERROR)
 
 
 def run_python(code, *arguments, timeout=100, **options):

@@ -20,8 +20,8 @@ import scipy.sparse
 import sparse
 from helpers import MATRICES, MATRIX_NAMES, dense, normal, real_matrix, run_python
 
-from dask_cpcode._inputs.files import limits, text
-from dask_cpcode._inputs.files.reader import MatrixFileError, read_matrix
+from dask_cpcode._command.files import limits, text
+from dask_cpcode._command.files.reader import MatrixFileError, read_matrix
 
 HEAD = "%%MatrixMarket matrix coordinate real general\n"
 TEXT = HEAD + "% by Müller\n2 3 3\n1 1 1.5\n2 1 -2e+1\n2 3 4\n"
@@ -324,7 +324,7 @@ def test_the_limits_grow_with_what_is_really_there():
 
 CAPPED = """
 import resource, sys, psutil
-from dask_cpcode._inputs.files.reader import MatrixFileError, read_matrix
+from dask_cpcode._command.files.reader import MatrixFileError, read_matrix
 cap = psutil.Process().memory_info().vms + 200 * 2**20
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for path in sys.argv[1:]:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cpcode._inputs.files import limits
-from dask_cpcode._inputs.files.packing import Content
+from dask_cpcode._command.files import limits
+from dask_cpcode._command.files.packing import Content
 
 _BATCH, _LONGEST_LINE = 2**20, 100_000_000
 #: Not a spreadsheet's #N/A or #DIV/0!, nor C's 1.#INF: data would be lost.

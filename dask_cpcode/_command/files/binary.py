@@ -13,8 +13,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from dask_cpcode._inputs.files import limits
-from dask_cpcode._inputs.files.packing import Content
+from dask_cpcode._command.files import limits
+from dask_cpcode._command.files.packing import Content
 
 PICKLED = (
     "it holds Python objects, which are never unpickled; save numbers, with "

@@ -9,8 +9,8 @@ from typing import Any
 
 import scipy.io
 
-from dask_cpcode._inputs.files import limits, text
-from dask_cpcode._inputs.files.packing import Content
+from dask_cpcode._command.files import limits, text
+from dask_cpcode._command.files.packing import Content
 
 #: A title, the counts of lines, and then the kind of matrix with its size.
 HEADER = re.compile(r".*\n[ \d]+\n([rcpiq][suhzr][ae]) +\d+ +\d+ +\d+", re.IGNORECASE)

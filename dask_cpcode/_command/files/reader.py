@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dask_cpcode._inputs.files import (
-    arrays,
+from dask_cpcode._command.files import (
+    binary,
     harwell_boeing,
     limits,
     matrix_market,
@@ -48,13 +48,13 @@ def read_matrix(path: str | Path) -> Any:
 
 def _read(content: packing.Content) -> Any:
     if content.start.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(content)
+        return binary.read_npy(content)
     if packing.is_zip(content):
-        return arrays.read_npz(content)
-    if arrays.is_mat(content.start):
-        return arrays.read_mat(content)
+        return binary.read_npz(content)
+    if binary.is_mat(content.start):
+        return binary.read_mat(content)
     if re.match(b"\x80[\2-\5]", content.start):
-        raise ValueError(arrays.PICKLED)
+        raise ValueError(binary.PICKLED)
 
     start = content.start.decode(text.encoding(content.start), errors="replace")
     start = re.sub("\r\n?", "\n", start)

@@ -15,7 +15,7 @@ from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from dask_cpcode._inputs.files import limits
+from dask_cpcode._command.files import limits
 
 _MOST_LAYERS, _MOST_MEMBERS = 4, 10_000
 _BLOCK = 2**20

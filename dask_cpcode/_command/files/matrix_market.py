@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dask_cpcode._inputs.files import limits, text
-from dask_cpcode._inputs.files.packing import Content
+from dask_cpcode._command.files import limits, text
+from dask_cpcode._command.files.packing import Content
 
 _FIELDS = {
     "real": "f8",

@@ -1,0 +1,1 @@
+"""What ``dask cpcode`` runs: the demo, and the readers of its files."""
