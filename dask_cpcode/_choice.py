@@ -11,11 +11,11 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dask_cpcode import _config
-from dask_cpcode._accuracy import warn
 from dask_cpcode._cluster.messages import WorkerInfo
 from dask_cpcode._codes import planner
 from dask_cpcode._codes.base import Code
 from dask_cpcode._errors import StorageWarning
+from dask_cpcode._operator.accuracy import warn
 from dask_cpcode._stripes import blocks, estimate, parity
 from dask_cpcode._stripes.layout import UNEVENNESS, Cutting, Layout, lay_out
 

@@ -20,8 +20,8 @@ from dask_cpcode._cluster.client.session import Session, current_worker
 from dask_cpcode._codes import planner
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._matrix import Matrix, current_client
 from dask_cpcode._opening import Opening
+from dask_cpcode._operator.claim import Matrix, current_client
 from dask_cpcode.array import CodedArray, _Lease
 
 _TRANSPORTS = ("tasks", "direct")

@@ -14,7 +14,7 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from dask_cpcode import _accuracy, _config
+from dask_cpcode import _config
 from dask_cpcode._choice import Chooser, sample_rows
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
@@ -24,7 +24,8 @@ from dask_cpcode._cluster.client.sources import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.messages import AddTable, Open, WorkerInfo
 from dask_cpcode._codes import planner
 from dask_cpcode._errors import AccuracyWarning
-from dask_cpcode._matrix import Matrix
+from dask_cpcode._operator import accuracy
+from dask_cpcode._operator.claim import Matrix
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.spec import Spec
@@ -187,16 +188,16 @@ class Opening:
                 f"for it, so any straggler holds it up. Add workers and call coded(A) "
                 "again, or pass stragglers=0 if that is what you want."
             )
-            _accuracy.warn(UserWarning(message))
+            accuracy.warn(UserWarning(message))
         if reason and not chooser.is_accurate(scheme):
             message = (
                 f"storage={request.storage!r} needs sets of {len(layout.sets[0])} "
                 "workers, in which decoding can magnify rounding error "
                 f"{spec.amplification:.2g} times. Raise storage, or leave it out."
             )
-            _accuracy.warn(AccuracyWarning(message))
+            accuracy.warn(AccuracyWarning(message))
         elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
-            _accuracy.check_code(spec)
+            accuracy.check_code(spec)
             matrix.warned.add("code")
         chooser.check_storage(scheme)
         return spec, layout, chooser.workers

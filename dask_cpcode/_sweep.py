@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from dask_cpcode._passes import Targets, check_length, one_pass
+from dask_cpcode._operator.one_pass import Targets, check_length, one_pass
 from dask_cpcode._stripes.orders import Step, apply_step
 from dask_cpcode.array import CodedArray
 

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from dask_cpcode import _config
-from dask_cpcode._algebra import Algebra, Multiply
 from dask_cpcode._cluster.client.product import Options
 from dask_cpcode._cluster.client.session import closed_error
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._inputs.labels import Labels
-from dask_cpcode._lazy import Coordinator
-from dask_cpcode._matrix import Matrix
-from dask_cpcode._passes import one_pass
-from dask_cpcode._products import Axis
+from dask_cpcode._operator.algebra import Algebra, Multiply
+from dask_cpcode._operator.claim import Matrix
+from dask_cpcode._operator.lazy import Coordinator
+from dask_cpcode._operator.multiplication import Axis
+from dask_cpcode._operator.one_pass import one_pass
 from dask_cpcode._stripes.spec import Spec
 
 __all__ = ["CodedArray"]

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 import xarray
 
-from dask_cpcode._result import Result
+from dask_cpcode._operator.result import Result
 
 REDUCTIONS = {
     "sum": lambda y: y.sum(),

@@ -9,7 +9,7 @@ import dask.array
 import numpy as np
 
 from dask_cpcode._inputs import frames, labels
-from dask_cpcode._products import Products
+from dask_cpcode._operator.multiplication import Products
 from dask_cpcode._stripes import blocks
 
 #: More distinct labels than this in a dask array are taken for a mistake.

@@ -19,10 +19,10 @@ import dask
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from dask_cpcode._dispatch import Dispatch, is_operator
 from dask_cpcode._inputs import frames, labels, operands
-from dask_cpcode._lazy import Coordinator
-from dask_cpcode._products import Axis, Products
+from dask_cpcode._operator.dispatch import Dispatch, is_operator
+from dask_cpcode._operator.lazy import Coordinator
+from dask_cpcode._operator.multiplication import Axis, Products
 from dask_cpcode._stripes import blocks
 
 Multiply = Callable[[np.ndarray], np.ndarray]

@@ -17,7 +17,7 @@ from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.client.sources import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import AddTable, DropTable
-from dask_cpcode._matrix import Matrix
+from dask_cpcode._operator.claim import Matrix
 from dask_cpcode._stripes.operations import Forward, Operation, Swept, Transposed
 from dask_cpcode._stripes.orders import Step, Sweep, apply_step
 

@@ -11,7 +11,7 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from dask_cpcode._result import Result
+from dask_cpcode._operator.result import Result
 
 
 def hide_sizes(y: dask.array.Array, axis: int, sizes: tuple[int, ...]) -> Any:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Client
 
-from dask_cpcode import _accuracy, _config
+from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.product import Options, multiply
 from dask_cpcode._cluster.client.remote import RemoteArray, close_array
@@ -29,6 +29,7 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._inputs.operands import check_shapes
+from dask_cpcode._operator import accuracy
 from dask_cpcode._stripes.operations import Forward, Operation, Transposed
 from dask_cpcode._stripes.spec import Spec
 
@@ -219,15 +220,15 @@ class Matrix:
 
     def check_accuracy(self, result: np.dtype) -> None:
         if result not in self.warned:
-            _accuracy.check_widening(self.spec, result)
+            accuracy.check_widening(self.spec, result)
             if self.original and result.kind in "fc" and "code" not in self.warned:
-                _accuracy.check_code(self.spec)
+                accuracy.check_code(self.spec)
                 self.warned.add("code")
             self.warned.add(result)
 
     def checked(self, array: RemoteArray, y: np.ndarray) -> np.ndarray:
         drift = array.report.tables[0].drift
-        _accuracy.check_drift(self.spec, y.dtype, drift, self.warned)
+        accuracy.check_drift(self.spec, y.dtype, drift, self.warned)
         return y
 
     def marker(self) -> Marker:

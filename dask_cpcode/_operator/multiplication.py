@@ -11,9 +11,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._inputs import labels, operands
-from dask_cpcode._lazy import Coordinator, lazy_product
-from dask_cpcode._result import Result
-from dask_cpcode._unsized import Unsized, hide_sizes
+from dask_cpcode._operator.lazy import Coordinator, lazy_product
+from dask_cpcode._operator.result import Result
+from dask_cpcode._operator.unsized import Unsized, hide_sizes
 
 
 class Axis(NamedTuple):

@@ -1,0 +1,1 @@
+"""What a user holds: checks, NumPy's protocols, algebra and lazy products."""
