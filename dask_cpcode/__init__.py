@@ -10,8 +10,8 @@ from dask_cpcode._errors import AccuracyWarning, NotEnoughWorkersError, StorageW
 
 if TYPE_CHECKING:
     from dask_cpcode import linear_model, solvers, testing  # noqa: F401
-    from dask_cpcode._coded import coded
-    from dask_cpcode._plan import plan
+    from dask_cpcode._encoding.coded import coded
+    from dask_cpcode._encoding.plan import plan
     from dask_cpcode.array import CodedArray
 
 __version__ = "0.2.0"
@@ -26,7 +26,7 @@ __all__ = [
 
 # Every `dask` command imports this package, and workers import it on their event
 # loops, so the heavy modules load on first use.
-_HOMES = {"CodedArray": "array", "coded": "_coded", "plan": "_plan"}
+_HOMES = {"CodedArray": "array", "coded": "_encoding.coded", "plan": "_encoding.plan"}
 
 
 def __getattr__(name: str) -> Any:

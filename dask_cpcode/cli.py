@@ -40,11 +40,11 @@ def demo(matrix: str | None) -> None:
 @click.option("--storage", type=float, help="Part of the rows that a worker may hold.")
 def plan(matrix: str, **options: Any) -> None:
     """Compare the schemes for MATRIX, with no cluster and no encoding."""
-    from dask_cpcode import _plan
+    from dask_cpcode._encoding import plan
 
     try:
         with _in_memory():
-            click.echo(_plan.plan(_read(matrix), **options))
+            click.echo(plan.plan(_read(matrix), **options))
     except ValueError as error:
         raise click.ClickException(str(error)) from None
 

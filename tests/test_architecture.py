@@ -71,7 +71,7 @@ def test_there_are_no_circles():
         & paths.keys()
         for name, path in paths.items()
     }
-    assert "dask_cpcode.array" in needs["dask_cpcode._coded"]
+    assert "dask_cpcode.array" in needs["dask_cpcode._encoding.coded"]
     graphlib.TopologicalSorter(needs).prepare()
 
 

@@ -11,7 +11,7 @@ import scipy.io
 from click.testing import CliRunner
 from helpers import banded, eventually
 
-from dask_cpcode import _plan
+from dask_cpcode._encoding import plan
 from dask_cpcode.cli import cpcode
 
 DASK = [sys.executable, "-m", "dask", "cpcode"]

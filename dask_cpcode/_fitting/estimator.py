@@ -26,8 +26,8 @@ except ImportError as error:
         "pip install 'scikit-learn>=1.7', or as this package's extra, 'sklearn'."
     ) from error
 
-from dask_cpcode._coded import coded
 from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._encoding.coded import coded
 from dask_cpcode._fitting import minimize, predictions, targets
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data, Names

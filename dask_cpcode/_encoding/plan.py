@@ -10,9 +10,9 @@ import dask.array
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_cpcode._choice import Chooser, make_request, sample_rows
 from dask_cpcode._codes import planner
 from dask_cpcode._display.tables import Table, Tabular
+from dask_cpcode._encoding.schemes import Chooser, make_request, sample_rows
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._operator.claim import current_client
 from dask_cpcode._stripes import blocks, estimate

@@ -15,7 +15,6 @@ import dask.array
 import numpy as np
 
 from dask_cpcode import _config
-from dask_cpcode._choice import Chooser, sample_rows
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.remote import open_table
@@ -23,6 +22,7 @@ from dask_cpcode._cluster.client.session import Session, current_worker, give_up
 from dask_cpcode._cluster.client.sources import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.messages import AddTable, Open, WorkerInfo
 from dask_cpcode._codes import planner
+from dask_cpcode._encoding.schemes import Chooser, sample_rows
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.claim import Matrix

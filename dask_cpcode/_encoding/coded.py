@@ -13,14 +13,14 @@ import numpy as np
 from distributed import Client, get_client
 
 from dask_cpcode import _config
-from dask_cpcode._choice import make_request
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.product import Options
 from dask_cpcode._cluster.client.session import Session, current_worker
 from dask_cpcode._codes import planner
+from dask_cpcode._encoding.opening import Opening
+from dask_cpcode._encoding.schemes import make_request
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._opening import Opening
 from dask_cpcode._operator.claim import Matrix, current_client
 from dask_cpcode.array import CodedArray, _Lease
 
