@@ -22,11 +22,10 @@ from dask_cpcode._fitting.estimator import (
 # isort: split
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 
-from dask_cpcode._fitting import bases, minimize, predictions
+from dask_cpcode._fitting import bases, losses, minimize, predictions
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.problem import Problem
-from dask_cpcode._stripes import losses
 
 __all__ = ["LinearRegression", "LogisticRegression", "PoissonRegressor", "Ridge"]
 

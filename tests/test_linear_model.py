@@ -19,9 +19,9 @@ from sklearn import linear_model as theirs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import estimator_checks
 
-from dask_cpcode import _sweep, coded, testing
+from dask_cpcode import coded, testing
 from dask_cpcode import linear_model as ours
-from dask_cpcode._fitting import estimator, minimize
+from dask_cpcode._fitting import estimator, minimize, rows
 from dask_cpcode._inputs import labels
 from dask_cpcode.linear_model import (
     LinearRegression,
@@ -53,13 +53,13 @@ def uncoded(monkeypatch):
 @pytest.fixture
 def sweeps(monkeypatch):
     """The x of each sweep so far."""
-    seen, sweep = [], _sweep.Sweep.__call__
+    seen, sweep = [], rows.Sweep.__call__
 
     def spy(self, x, step):
         seen.append(x)
         return sweep(self, x, step)
 
-    monkeypatch.setattr(_sweep.Sweep, "__call__", spy)
+    monkeypatch.setattr(rows.Sweep, "__call__", spy)
     return seen
 
 
@@ -424,11 +424,11 @@ def test_lazy_labels(uncoded, classes):
 
 
 def test_a_fit_computes_no_dask_collection_outside_its_sweep(uncoded, monkeypatch):
-    def start(self, C, table, start=_sweep.Sweep.__init__):
+    def start(self, C, table, start=rows.Sweep.__init__):
         with dask.config.set(scheduler="sync"):
             start(self, C, table)
 
-    monkeypatch.setattr(_sweep.Sweep, "__init__", start)
+    monkeypatch.setattr(rows.Sweep, "__init__", start)
     with dask.config.set(scheduler=never):
         for model in LogisticRegression(class_weight="balanced"), PoissonRegressor():
             model.fit(X, da.from_array(y, 50), da.ones(120, chunks=70))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.problem import sweep_width
-from dask_cpcode._stripes import losses
 
 
 class Columns:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cpcode._fitting import targets
-from dask_cpcode._stripes import losses
-from dask_cpcode._sweep import Step, Sweep
+from dask_cpcode._fitting import losses, targets
+from dask_cpcode._fitting.rows import Step, Sweep
 
 #: Labels in a dask array that lie in this range are counted by the sweep itself.
 #: Others take a Dask reduction, which waits for stragglers.

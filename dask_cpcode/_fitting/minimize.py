@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from dask_cpcode._fitting import bases
+from dask_cpcode._fitting import bases, losses
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.problem import Point, Problem, sweep_width
-from dask_cpcode._stripes import losses
 
 #: The most rows of a matrix that the client factors.
 LARGEST_FACTOR = 2048

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from dask_cpcode._fitting import targets
+from dask_cpcode._fitting import losses, targets
 from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.problem import Problem
-from dask_cpcode._stripes import losses
 
 _NAMES = Names("A", "b", "weights")
 

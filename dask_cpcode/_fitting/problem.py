@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
-from dask_cpcode._stripes import losses
 
 #: A sweep takes this many columns, or more while all its rows have few entries. That
 #: bounds what decoding brings to the client.
