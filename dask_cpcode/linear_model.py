@@ -22,7 +22,7 @@ from dask_cpcode._fitting.estimator import (
 # isort: split
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 
-from dask_cpcode._fitting import bases, losses, minimize, predictions
+from dask_cpcode._fitting import coordinates, losses, minimize, predictions
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.problem import Problem
@@ -138,7 +138,7 @@ class LinearRegression(_LeastSquares):
             columns = Columns(data, intercept)
             if data.columns <= minimize.LARGEST_FACTOR:
                 problem = Problem(data, losses.Squared(tuple(every)), 0, intercept)
-                basis = bases.whiten(problem, columns, 1, self.tol)
+                basis = coordinates.whiten(problem, columns, 1, self.tol)
                 fits = [minimize.least_squares(problem, basis)]
                 self._describe(data, basis)
             else:
@@ -153,7 +153,7 @@ class LinearRegression(_LeastSquares):
         self._keep(fits, np.hstack([fit.x for fit in fits]), data, flat=not shape)
         return self
 
-    def _describe(self, data: Data, basis: bases.Whitened) -> None:
+    def _describe(self, data: Data, basis: coordinates.Whitened) -> None:
         # The directions whiten X, so their singular values are the inverse of its own.
         self.rank_ = basis.directions.shape[1] - bool(self.fit_intercept)
         inverses = scipy.linalg.svdvals(basis.directions[: data.columns])[: self.rank_]
@@ -273,7 +273,7 @@ class Ridge(_LeastSquares):
                 problem = Problem(data, loss, l2[some[0]], intercept)
                 if direct:
                     fit = minimize.least_squares(
-                        problem, bases.whiten(problem, columns, 1)
+                        problem, coordinates.whiten(problem, columns, 1)
                     )
                 else:
                     fit = minimize.minimize(problem, columns, tol, max_iter)

@@ -11,9 +11,9 @@ import pytest
 from helpers import normal
 
 from dask_cpcode._codes import cross_parity, peeling
+from dask_cpcode._codes.arguments import CODES, Request
 from dask_cpcode._codes.base import gains
 from dask_cpcode._codes.cross_parity import CrossParity, generator, overhang
-from dask_cpcode._codes.planner import CODES, Request
 from dask_cpcode._codes.quaternion import Quaternion, search
 from dask_cpcode._codes.reed_solomon import ReedSolomon
 

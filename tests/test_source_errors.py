@@ -7,10 +7,10 @@ from distributed import Event, Future
 from helpers import assert_accurate, normal, on_scheduler
 
 from dask_cpcode import coded
-from dask_cpcode._cluster.client.sources import DaskSource
+from dask_cpcode._cluster.client.supply import DaskSource
 from dask_cpcode._cluster.messages import NAME, SourceFailed
-from dask_cpcode._cluster.scheduler.array import ArrayState
 from dask_cpcode._cluster.scheduler.sources import ChunkSource
+from dask_cpcode._cluster.scheduler.state import ArrayState
 
 A, x = normal(600, 40), normal(40)
 

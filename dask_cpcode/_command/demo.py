@@ -18,7 +18,7 @@ from distributed import Client, wait
 
 from dask_cpcode import StorageWarning, coded, testing
 from dask_cpcode._command.local import local_cluster, plain_product
-from dask_cpcode._display.tables import text_table
+from dask_cpcode._display.tabular import text_table
 from dask_cpcode._stripes import blocks
 
 _WORKERS, _FROZEN = 6, 2

@@ -6,7 +6,7 @@ from typing import Any
 
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.tally import WorkerTally
-from dask_cpcode._display.tables import Table, Tabular
+from dask_cpcode._display.tabular import Table, Tabular
 
 _COUNTS = ("used", "late", "skipped", "failed")
 

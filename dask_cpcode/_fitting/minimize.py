@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from dask_cpcode._fitting import bases, losses
+from dask_cpcode._fitting import coordinates, losses
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.problem import Point, Problem, sweep_width
 
@@ -87,7 +87,7 @@ def _first_point(problem: Problem, x: np.ndarray) -> Point:
     return point
 
 
-def least_squares(problem: Problem, basis: bases.Whitened) -> Fit:
+def least_squares(problem: Problem, basis: coordinates.Whitened) -> Fit:
     """Solve the normal equations, and refine the answer while that pays."""
     point = _first_point(problem, _start(problem)[0])
     eps = problem.data.eps
@@ -132,11 +132,11 @@ def minimize(
     sweep = _seconds(*shape, problem.loss.outputs)
     if not whitens_at_once(*shape):
         price = _hessian_seconds(*shape, 1) / sweep
-        search.run(bases.Scaled(problem, columns, curvature), price / 2)
+        search.run(coordinates.Scaled(problem, columns, curvature), price / 2)
         if search.over or price == np.inf:
             return search.fit()
 
-    basis = bases.whiten(problem, columns, curvature)
+    basis = coordinates.whiten(problem, columns, curvature)
     if basis.null.size and search.point.x[: data.columns].any():
         search.point = problem.at(basis.shortest(search.point.x, data.columns))
     seconds = np.inf if squared else _hessian_seconds(*shape, problem.loss.outputs)
@@ -144,7 +144,7 @@ def minimize(
         budget = max(seconds / sweep / 6, 2)
         # Only a fresh Hessian can tell that a flat valley has been crossed.
         while not search.exhausted:
-            basis = bases.newton(problem, basis, search.point.x)
+            basis = coordinates.newton(problem, basis, search.point.x)
             arrived = basis.size(search.point.jac) <= search.goal
             if not search.run(basis, 1 if arrived else budget, eager=True) or arrived:
                 search.converged |= arrived
@@ -155,7 +155,7 @@ def minimize(
     budget = max(seconds / sweep / 2, 6)
     search.run(basis, budget)
     while not search.over and seconds < np.inf:
-        basis = bases.newton(problem, basis, search.point.x)
+        basis = coordinates.newton(problem, basis, search.point.x)
         if not search.run(basis, budget):
             break
     return search.fit()
@@ -203,7 +203,10 @@ class _Search:
         return Fit(self.point.x, self.iterations, self.converged)
 
     def run(
-        self, basis: bases.Scaled | bases.Whitened, budget: float, eager: bool = False
+        self,
+        basis: coordinates.Scaled | coordinates.Whitened,
+        budget: float,
+        eager: bool = False,
     ) -> bool:
         """Take up to ``budget`` steps, and tell whether it is worth going on.
 

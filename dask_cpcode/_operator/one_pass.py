@@ -14,7 +14,7 @@ import numpy as np
 from dask_cpcode._cluster.client.product import Options, Product, multiply
 from dask_cpcode._cluster.client.remote import RemoteArray, open_table
 from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.client.sources import DaskSource, MemorySource, Source
+from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import AddTable, DropTable
 from dask_cpcode._operator.claim import Matrix

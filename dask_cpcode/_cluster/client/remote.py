@@ -18,7 +18,7 @@ import numpy as np
 from dask_cpcode._cluster import internals, link
 from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.session import Session, closed_error
-from dask_cpcode._cluster.client.sources import MemorySource, Source
+from dask_cpcode._cluster.client.supply import MemorySource, Source
 from dask_cpcode._cluster.client.tally import Paces, ProductTally, Timings
 from dask_cpcode._cluster.client.transports import Graphs
 from dask_cpcode._cluster.messages import (

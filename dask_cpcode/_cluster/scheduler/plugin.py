@@ -41,7 +41,7 @@ from dask_cpcode._cluster.messages import (
     has_prefix,
     piece_key,
 )
-from dask_cpcode._cluster.scheduler.array import ArrayState
+from dask_cpcode._cluster.scheduler.state import ArrayState
 from dask_cpcode._cluster.scheduler.steering import Steering
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
 

@@ -24,7 +24,7 @@ from dask_cpcode._cluster.messages import (
     Multiply,
 )
 from dask_cpcode._cluster.worker import builder
-from dask_cpcode._cluster.worker.operands import Operands
+from dask_cpcode._cluster.worker.relay import Operands
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes.orders import Answer, carry_out, combine
 

@@ -25,7 +25,7 @@ from dask_cpcode._cluster.messages import (
     TableReport,
 )
 from dask_cpcode._cluster.scheduler import repairs
-from dask_cpcode._cluster.scheduler.builds import Builds
+from dask_cpcode._cluster.scheduler.jobs import Builds
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
 from dask_cpcode._cluster.scheduler.table import Table
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
