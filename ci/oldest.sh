@@ -20,4 +20,4 @@ fi
 "$scratch/env/bin/python" -m pip install --quiet . "dask[dataframe]==$dask" \
     "distributed==$dask" cryptography hypothesis lz4 pytest pytest-timeout zarr
 "$scratch/env/bin/python" -m pytest -q -p no:cacheprovider \
-    tests/test_{guest,healing,internals,lifecycle,phases,pipelines,stragglers}.py
+    tests/cluster tests/operators/test_pipelines.py

@@ -56,7 +56,7 @@ def test_the_readmes_example():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_tests_exist(page):
     text = page.read_text(encoding="utf-8")
-    tests = "".join(p.read_text("utf-8") for p in (ROOT / "tests").glob("*.py"))
+    tests = "".join(p.read_text("utf-8") for p in (ROOT / "tests").rglob("*.py"))
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
     named = re.findall(r"`(test_\w+)`", text)
