@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from benchmarks.report import Report, parser
-from dask_cpcode._codes.arguments import Request
+from dask_cpcode._codes.sizing import Request
 from dask_cpcode._encoding.schemes import Chooser
 from dask_cpcode._stripes import parity
 from dask_cpcode._stripes.holdings import Held, Holdings

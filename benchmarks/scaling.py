@@ -10,7 +10,7 @@ from benchmarks.report import ms
 from benchmarks.rivals import Coded
 from benchmarks.timing import time_products
 from dask_cpcode import testing
-from dask_cpcode._codes.arguments import Request
+from dask_cpcode._codes.sizing import Request
 
 _HEADER = ["protected, s", "tasks, ms", "direct, ms", "largest share, MB"]
 

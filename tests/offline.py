@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from dask_cpcode._codes.arguments import Request
+from dask_cpcode._codes.sizing import Request
 from dask_cpcode._encoding.schemes import Chooser
 from dask_cpcode._stripes import blocks, estimate, parity
 from dask_cpcode._stripes.holdings import Held, Holdings

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dask.utils import format_bytes
 
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._codes import arguments
+from dask_cpcode._codes import sizing
 from dask_cpcode._display.tabular import cell
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.spec import Spec
@@ -29,7 +29,7 @@ def protection(spec: Spec, array: RemoteArray) -> str:
     hosts = [share.host for share in shares]
     if len(set(hosts)) == spec.n:
         return "protected"
-    if arguments.host_load(hosts, array.layouts[0].sets) <= spec.n - spec.k:
+    if sizing.host_load(hosts, array.layouts[0].sets) <= spec.n - spec.k:
         return "protected, also from losing a host"
     return "protected, but not from losing a host"
 

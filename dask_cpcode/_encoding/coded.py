@@ -16,7 +16,7 @@ from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.product import Options
 from dask_cpcode._cluster.client.session import Session, current_worker
-from dask_cpcode._codes import arguments
+from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.opening import Opening
 from dask_cpcode._encoding.schemes import make_request
 from dask_cpcode._inputs import labels
@@ -167,8 +167,8 @@ def coded(
 
 
 def _resolve_client(
-    client: Client | None, request: arguments.Request
-) -> tuple[Client, arguments.Request]:
+    client: Client | None, request: sizing.Request
+) -> tuple[Client, sizing.Request]:
     if client is not None and not isinstance(client, Client):
         raise TypeError(
             f"client must be a distributed.Client, not a {type(client).__name__}. "
@@ -180,7 +180,7 @@ def _resolve_client(
     if current_worker() is None:
         # The embedded cluster grows on demand, so its size must not pick the code.
         n = request.fixed_n or max(embedded.DEFAULT_WORKERS, request.least_n + 1)
-        request = dataclasses.replace(request, n=min(n, arguments.MAX_WORKERS))
+        request = dataclasses.replace(request, n=min(n, sizing.MAX_WORKERS))
         return embedded.client_with(request.least_n), request
     return get_client(), request
 

@@ -21,7 +21,7 @@ from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
 from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.messages import AddTable, Open, WorkerInfo
-from dask_cpcode._codes import arguments
+from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.schemes import Chooser, sample_rows
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
@@ -44,7 +44,7 @@ class Opening:
         session: Session,
         matrix: Any,
         dtype: np.dtype,
-        request: arguments.Request,
+        request: sizing.Request,
         names: Sequence[Any] | None,
     ) -> None:
         self._session = session

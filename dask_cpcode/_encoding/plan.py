@@ -10,7 +10,7 @@ import dask.array
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_cpcode._codes import arguments
+from dask_cpcode._codes import sizing
 from dask_cpcode._display.tabular import Table, Tabular
 from dask_cpcode._encoding.schemes import Chooser, make_request, sample_rows
 from dask_cpcode._inputs.matrices import check_matrix
@@ -116,7 +116,7 @@ def plan(
         source = source.copy().compute_chunk_sizes()
 
     chooser = Chooser(request, source.shape, dtype, sparse, stragglers, sets)
-    layouts = chooser.layouts(arguments.SCHEMES)
+    layouts = chooser.layouts(sizing.SCHEMES)
     codes = estimate.codes_of(layouts)
     if not lazy:
         chooser.census = estimate.census(source, codes, dtype)

@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 
 from dask_cpcode import _config
 from dask_cpcode._cluster.messages import WorkerInfo
-from dask_cpcode._codes import arguments
+from dask_cpcode._codes import sizing
 from dask_cpcode._codes.base import Code
 from dask_cpcode._errors import StorageWarning
 from dask_cpcode._operator.accuracy import warn
@@ -37,7 +37,7 @@ def make_request(
     stragglers: int | None,
     storage: float | None,
     scheme: str | None,
-) -> arguments.Request:
+) -> sizing.Request:
     """The arguments, with defaults from ``dask.config``."""
     if k is None or n is None:
         stragglers = _config.setting("stragglers", stragglers)
@@ -45,7 +45,7 @@ def make_request(
         _config.setting("storage", storage),
         _config.setting("scheme", scheme),
     )
-    return arguments.Request(n, k, stragglers, storage, scheme)
+    return sizing.Request(n, k, stragglers, storage, scheme)
 
 
 def sample_rows(
@@ -67,12 +67,12 @@ def sample_rows(
 class Chooser:
     """What is known of a matrix and its workers before any parity is built."""
 
-    request: arguments.Request
+    request: sizing.Request
     shape: tuple[int, int]
     dtype: np.dtype
     sparse: bool
     stragglers: int
-    sets: arguments.Sets
+    sets: sizing.Sets
     workers: Sequence[WorkerInfo] = ()
     #: The heights of A's chunks, each with the position that has it.
     chunks: Sequence[tuple[int, int | None]] = ()
@@ -161,7 +161,7 @@ class Chooser:
 
     def is_accurate(self, scheme: str) -> bool:
         codes = self.layout(scheme).codes
-        return all(arguments.keeps_promise(code, self.dtype) for code in codes)
+        return all(sizing.keeps_promise(code, self.dtype) for code in codes)
 
     def contenders(self) -> list[str]:
         """The schemes to weigh, the preferred one first."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpcode._codes import arguments
+from dask_cpcode._codes import sizing
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._stripes.blocks import float_dtype
 from dask_cpcode._stripes.spec import Spec
@@ -27,7 +27,7 @@ def warn(warning: Warning) -> None:
 
 def check_code(spec: Spec) -> None:
     held = float_dtype(spec.dtype)
-    if not arguments.risks_half_the_digits(spec.amplification, held):
+    if not sizing.risks_half_the_digits(spec.amplification, held):
         return
     digits = -np.log10(float(np.finfo(held).eps))
     message = (
@@ -64,7 +64,7 @@ def check_drift(spec: Spec, result: np.dtype, drift: float, warned: set[Any]) ->
     if not drift or result.kind not in "fc":
         return
     eps = max(np.finfo(float_dtype(result)).eps, np.finfo(_best_parity(spec)).eps)
-    limit = arguments.PROMISED_AMPLIFICATION * float(eps)
+    limit = sizing.PROMISED_AMPLIFICATION * float(eps)
     mark = ("drift", int(np.log10(min(drift / limit, 1e300))))
     if drift > limit and mark not in warned:
         warned.add(mark)

@@ -11,11 +11,11 @@ import pytest
 from helpers import normal
 
 from dask_cpcode._codes import cross_parity, peeling
-from dask_cpcode._codes.arguments import CODES, Request
 from dask_cpcode._codes.base import gains
 from dask_cpcode._codes.cross_parity import CrossParity, generator, overhang
 from dask_cpcode._codes.quaternion import Quaternion, search
 from dask_cpcode._codes.reed_solomon import ReedSolomon
+from dask_cpcode._codes.sizing import CODES, Request
 
 ALL_SIZES = [(n, k) for n in range(1, 10) for k in range(1, n + 1)]
 EPS = np.finfo(float).eps

@@ -26,7 +26,7 @@ def test_a_bad_file_gets_one_line(tmp_path, command):
 
 def test_running_out_of_memory_gets_one_line(tmp_path, monkeypatch):
     scipy.io.mmwrite(tmp_path / "A.mtx", banded(20, 1))
-    monkeypatch.setattr(_plan, "plan", lambda *_, **__: bytes(2**62))
+    monkeypatch.setattr(plan, "plan", lambda *_, **__: bytes(2**62))
     result = CliRunner().invoke(cpcode, ["plan", str(tmp_path / "A.mtx")])
     assert result.exit_code == 1
     assert result.output.startswith("Error: Out of memory")

@@ -27,8 +27,8 @@ from helpers import (
 from offline import chooser_for, offline
 
 from dask_cpcode import StorageWarning, coded, plan
-from dask_cpcode._codes import arguments
-from dask_cpcode._codes.arguments import Request
+from dask_cpcode._codes import sizing
+from dask_cpcode._codes.sizing import Request
 from dask_cpcode._stripes import blocks
 
 
@@ -233,7 +233,7 @@ def test_a_whole_host_may_be_lost_where_the_numbers_allow(
 ):
     names, request = np.repeat(range(hosts), each).tolist(), Request(**arguments)
     stragglers, sets = request.arrange(names, request.sizes(len(names))[1])
-    assert (arguments.host_load(names, sets) <= stragglers) == survives
+    assert (sizing.host_load(names, sets) <= stragglers) == survives
     assert stragglers == arguments.get("stragglers", stragglers)
 
 
