@@ -50,7 +50,7 @@ class Offline:
         stripe, dtype = self.layout.stripes[index], self.layout.dtype
         strips = [self.pieces[index, at, "rows"].joined() for at in stripe.row_slots]
         for form in self.forms:
-            exponents = parity.exponents_of(strips, form, dtype)
+            exponents = parity.exponents_of(strips, form, dtype, stripe.scaled)
             code, working = stripe.code_of(form), parity.dtype_of(form, dtype)
             made = parity.encode(strips, exponents, code, stripe.parity_slots, working)
             self.pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}

@@ -62,6 +62,8 @@ class Request:
     stragglers: int | None = None
     storage: float | None = None
     scheme: str = "auto"
+    #: Whether parity scales each row by its norm. Fits are better off without.
+    scaled: bool = True
 
     def __post_init__(self) -> None:
         for name, least in (("n", 1), ("k", 1), ("stragglers", 0)):

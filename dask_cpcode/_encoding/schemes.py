@@ -136,6 +136,7 @@ class Chooser:
             rotate,
             0 if self.request.storage else UNEVENNESS,
             quotas,
+            self.request.scaled,
         )
         designer = design if stragglers and scheme != "replicate" else None
         return lay_out(

@@ -26,7 +26,8 @@ import numpy as np
 from dask_cpcode._codes.base import Code
 
 #: Parity is held as A's floats, as float64 for a float32 A, or as exact integers.
-Form = Literal["rows", "float", "wide", "exact"]
+#: "unscaled" is as "float", but with the rows at their own sizes; see `scaling`.
+Form = Literal["rows", "float", "wide", "exact", "unscaled"]
 #: Rows of A, in order.
 Ranges = tuple[range, ...]
 #: Gives the float and the exact code for a set's size and a stripe's rows.
@@ -51,6 +52,8 @@ class Stripe:
     strips: tuple[Ranges, ...]
     code: Code | None = None
     exact_code: Code | None = None
+    #: Whether its parity scales the rows. That of the form "unscaled" never does.
+    scaled: bool = True
 
     @property
     def parity_slots(self) -> range:
@@ -93,6 +96,11 @@ class Layout:
     def copies(self) -> bool:
         """Whether the redundancy, if any, is plain copies."""
         return self.stripes[0].code is None
+
+    @property
+    def scaled(self) -> bool:
+        """Whether there is parity, and it scales the rows."""
+        return not self.copies and self.stripes[0].scaled
 
     @property
     def forms(self) -> tuple[Form, ...]:
@@ -195,6 +203,7 @@ class Cutting(NamedTuple):
     unevenness: float = UNEVENNESS
     #: The rows of each position, where equal numbers would be unequal work.
     quotas: Sequence[int] | None = None
+    scaled: bool = True
 
 
 def lay_out(
@@ -245,12 +254,15 @@ def lay_out(
 
     tallest = max(height(ranges) for stripe in strips for ranges in stripe)
     codes = {
-        size: designer(size, (size - stragglers) * tallest) if designer else ()
+        size: designer(size, (size - stragglers) * tallest)
+        if designer
+        else (None, None)
         for size in {len(positions) for positions, _ in frames}
     }
     stripes = tuple(
-        Stripe(positions, rows, *codes[len(positions)])
+        Stripe(positions, rows, code, exact_code, cutting.scaled)
         for (positions, _), rows in zip(frames, strips, strict=True)
+        for code, exact_code in [codes[len(positions)]]
     )
     return Layout(shape, dtype, stragglers, tuple(map(tuple, sets)), stripes)
 

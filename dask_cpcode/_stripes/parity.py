@@ -35,7 +35,7 @@ def group_count(height: int, code: Code) -> int:
 
 
 def exponents_of(
-    strips: Sequence[Block], form: Form, matrix: np.dtype
+    strips: Sequence[Block], form: Form, matrix: np.dtype, scaled: bool = True
 ) -> np.ndarray | None:
     if form == "exact":
         return None
@@ -43,6 +43,8 @@ def exponents_of(
     exponents = np.full((len(strips), tallest), scaling.EMPTY, np.int16)
     for row, strip in zip(exponents, strips, strict=True):
         row[: strip.shape[0]] = scaling.exponents_of(strip, dtype_of(form, matrix))
+    if form == "unscaled" or not scaled:
+        exponents[(exponents != scaling.EMPTY) & (exponents != scaling.ODD)] = 0
     return exponents
 
 

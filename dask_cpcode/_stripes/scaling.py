@@ -4,6 +4,9 @@ A small row would drown in its large neighbours, so parity holds each divided by
 power of two near its norm, which is exact. An *odd* row would spoil the others: it is
 not finite, or so large or small that its products could overflow. Parity counts it as
 zeros, and keeps a plain copy of it.
+
+That is best for any x, and worst for a fit, whose coefficients are small where columns
+are large. *Unscaled* parity serves those: its errors are relative to each column.
 """
 
 from __future__ import annotations

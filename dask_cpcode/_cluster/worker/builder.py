@@ -111,7 +111,7 @@ class Builder:
         strips = [rows[slot].joined() for slot in step.stripe.row_slots]
         built: list[_Built] = []
         for form in dict.fromkeys(piece.form for piece in step.serials):
-            exponents = parity.exponents_of(strips, form, dtype)
+            exponents = parity.exponents_of(strips, form, dtype, step.stripe.scaled)
             digest = 0 if exponents is None else _digest(exponents, strips)
             wanted = [
                 piece
