@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,8 +13,22 @@ from dask_cpcode._stripes.holdings import Held, Selection
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
 from dask_cpcode._stripes.orders import Answer, Order, Sweep, Weights, combine
 
+T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.
 Exponents = Mapping[int, np.ndarray]
+
+
+class Direction(enum.Enum):
+    FORWARD = "A @ x"
+    TRANSPOSED = "A.T @ x"
+
+    @property
+    def flipped(self) -> Direction:
+        return Direction.TRANSPOSED if self is Direction.FORWARD else Direction.FORWARD
+
+    def orient(self, pair: tuple[T, T]) -> tuple[T, T]:
+        """Something of A's rows and of its columns, as this direction sees them."""
+        return pair if self is Direction.FORWARD else (pair[1], pair[0])
 
 
 class Outcome(NamedTuple):
@@ -323,18 +338,18 @@ class Swept(Operation):
         self.x = np.ascontiguousarray(self.x[:, : self.columns])
         self._sweep = sweep
         #: The serial of the table's rows, by worker and the table's stripe.
-        self.tables: Mapping[tuple[object, int], int] = {}
+        self.tables: Mapping[tuple[object, int], int] | None = None
         self.totals = np.zeros(0)
 
     def _beside(self, piece: Held) -> int | None:
         strip = self.layout.stripes[piece.stripe].strip_of(piece.slot)
         index = self.layout.first_strips[piece.stripe] + strip
-        return self.tables.get((piece.worker, index))
+        return (self.tables or {}).get((piece.worker, index))
 
     def accepts(self, selection: Selection) -> bool:
         """Parity is of no use here: the step needs the products of the rows."""
         return not selection.covered and (
-            self._sweep.step is None or None not in map(self._beside, selection.pieces)
+            self.tables is None or None not in map(self._beside, selection.pieces)
         )
 
     def orders(
@@ -345,7 +360,7 @@ class Swept(Operation):
     ) -> list[Order]:
         sweep, orders = self._sweep, []
         for pieces in asks:
-            if sweep.step:
+            if self.tables is not None:
                 beside = (self._beside(piece) or 0 for piece in pieces)
                 sweep = sweep._replace(tables=tuple(beside))
             orders.append(Order(serials(pieces), self.x, sweep=sweep))

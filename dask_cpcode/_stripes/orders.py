@@ -57,12 +57,12 @@ def carry_out(order: Order, run: Sequence[tuple[int, Any, Any]]) -> Answer:
 
 
 def _sweep(piece: Any, table: Any, x: np.ndarray, sweep: Sweep) -> Answer:
-    beside = table.joined() if table else None
+    beside = table.joined() if table else np.empty((piece.shape[0], 0))
     values: Any = 0
     sums: Any = 0.0
     for rows, band in piece.bands(x.shape[1]):
         z = band.multiply(x)
-        if sweep.step and beside is not None:
+        if sweep.step:
             z, more = apply_step(sweep.step, z, beside[rows])
             sums = sums + more
         values = values + band.multiply_transposed(z.conj() if sweep.conjugate else z)
