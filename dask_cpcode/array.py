@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Generator
@@ -12,48 +11,21 @@ from typing import Any
 import numpy as np
 
 from dask_cpcode import _config
-from dask_cpcode._cluster.client.product import Options
-from dask_cpcode._cluster.client.session import closed_error
+from dask_cpcode._cluster.client import passes
+from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
-from dask_cpcode._inputs.labels import Labels
+from dask_cpcode._inputs.operands import check_shapes
+from dask_cpcode._operator import waiting
 from dask_cpcode._operator.algebra import Algebra, Multiply
-from dask_cpcode._operator.claim import Matrix
+from dask_cpcode._operator.claim import Origin
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
-from dask_cpcode._operator.one_pass import one_pass
+from dask_cpcode._stripes.operations import Direction
+from dask_cpcode._stripes.orders import Sweep
 from dask_cpcode._stripes.spec import Spec
 
 __all__ = ["CodedArray"]
-
-
-@dataclasses.dataclass(eq=False)
-class _Lease:
-    """One `coded` call's claim on a matrix, which its transposes share."""
-
-    matrix: Matrix
-    options: Options
-    source_name: str
-    #: Those of the source's rows and columns. They pickle small, however many they are.
-    labels: tuple[Labels | None, ...]
-    #: Stops the source array from keeping the encoding for later `coded` calls.
-    unpin: Callable[[], None] | None = None
-    #: By axis, whether the source's chunk sizes are unknown to Dask.
-    unsized: tuple[bool, ...] = (False, False)
-    closed: bool = False
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        self.check()
-        return _Lease, (self.matrix, self.options, self.source_name, self.labels)
-
-    def check(self) -> Matrix:
-        if self.closed:
-            raise closed_error("close() was called on it")
-        return self.matrix
-
-    def manage(self) -> None:
-        if self.unpin:
-            self.unpin()
 
 
 class CodedArray(Algebra):
@@ -78,28 +50,33 @@ class CodedArray(Algebra):
     (array([1, 5, 9]), array([4, 6]))
     """
 
-    def __init__(self, lease: _Lease, side: int = 0, conjugate: bool = False) -> None:
-        if not isinstance(lease, _Lease):
+    def __init__(
+        self,
+        origin: Origin,
+        direction: Direction = Direction.FORWARD,
+        conjugate: bool = False,
+    ) -> None:
+        if not isinstance(origin, Origin):
             raise TypeError("Make a CodedArray with dask_cpcode.coded(A).")
-        self._lease = lease
-        self._side = side
+        self._origin = origin
+        self._direction = direction
         self._conjugate = conjugate
         # The original keeps its views alive, and they only know of it, so that
         # dropping the last of them frees the shares without waiting for the collector.
-        self._views: weakref.WeakValueDictionary[tuple[int, bool], CodedArray]
-        self._views = weakref.WeakValueDictionary({(side, conjugate): self})
+        self._views: weakref.WeakValueDictionary[tuple[Direction, bool], CodedArray]
+        self._views = weakref.WeakValueDictionary({(direction, conjugate): self})
         self._kept: list[CodedArray] = []
 
     # Attributes
 
     @property
     def _spec(self) -> Spec:
-        return self._lease.matrix.spec
+        return self._origin.claim.spec
 
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the matrix."""
-        return self._lease.matrix.shape(self._side)
+        return self._direction.orient(self._spec.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -136,26 +113,26 @@ class CodedArray(Algebra):
 
         A position that waits for a replacement worker has None.
         """
-        shares = self._lease.check().remote().report.shares
+        shares = self._origin.open_claim().remote().report.shares
         return [share.worker.address if share.worker else None for share in shares]
 
     @property
     def T(self) -> CodedArray:
         """The transpose. It uses the same shares, and survives the same faults."""
-        return self._view(1 - self._side, self._conjugate)
+        return self._view(self._direction.flipped, self._conjugate)
 
     @property
     def H(self) -> CodedArray:
         """The conjugate transpose. It too uses the same shares."""
         flip = self.dtype.kind == "c"
-        return self._view(1 - self._side, self._conjugate != flip)
+        return self._view(self._direction.flipped, self._conjugate != flip)
 
-    def _view(self, side: int, conjugate: bool) -> CodedArray:
-        self._lease.check()
-        view = self._views.get((side, conjugate))
+    def _view(self, direction: Direction, conjugate: bool) -> CodedArray:
+        self._origin.open_claim()
+        view = self._views.get((direction, conjugate))
         if view is None:
-            view = self._views[side, conjugate] = CodedArray(
-                self._lease, side, conjugate
+            view = self._views[direction, conjugate] = CodedArray(
+                self._origin, direction, conjugate
             )
             view._views = self._views
             self._kept.append(view)
@@ -166,41 +143,72 @@ class CodedArray(Algebra):
     def _multiply(
         self,
         x: np.ndarray,
-        then: Callable[[np.ndarray], Any] = np.asarray,
-        rows: slice | None = None,
+        then: Callable[[np.ndarray], Any],
+        rows: slice | None,
+        solver: bool,
     ) -> Any:
-        def finish(y: np.ndarray) -> Any:
+        claim, options = self._origin.open_claim(), self._origin.options
+        session, starting = claim.session, claim.starting
+        if not starting:
+            self._check(x)
+        if self._conjugate and x.dtype.kind == "c":
+            x = x.conj()
+        elif session.on_loop:  # The caller goes on, and may change x.
+            x = x.copy()
+
+        async def product() -> tuple[np.ndarray, float]:
+            array = await claim.array(session)
+            if starting:
+                self._check(x)
+            chosen = options.for_solvers() if solver else options
+            y = await passes.multiply(array, self._direction, x, chosen, rows)
+            return y, array.placement.matrix.drift
+
+        def finish(found: tuple[np.ndarray, float]) -> Any:
+            y, drift = found
+            claim.warnings.check_drift(self._spec, y.dtype, drift)
             return then(y.conj() if self._conjugate else y)
 
-        lease = self._lease
-        x = x.conj() if self._conjugate and x.dtype.kind == "c" else x
-        return lease.check().multiply(self._side, x, lease.options, finish, rows)
+        return session.run(product(), finish)
+
+    def _check(self, x: np.ndarray) -> None:
+        check_shapes(self.shape, x.shape)
+        result = np.result_type(self.dtype, x.dtype)
+        self._origin.claim.warnings.check_result(self._spec, result)
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
-        matrix = self._lease.check()
-        matrix.check_accuracy(dtype)
-        return Coordinator(self._now, (matrix.marker(),), cuts_rows=self._side == 0)
+        claim = self._origin.open_claim()
+        claim.warnings.check_result(self._spec, dtype)
+        forward = self._direction is Direction.FORWARD
+        return Coordinator(self._now, (claim.marker(),), cuts_rows=forward)
+
+    @property
+    def _is_as_given(self) -> bool:
+        """Whether this is A itself: only then can targets lie beside its rows."""
+        return self._direction is Direction.FORWARD and not self._conjugate
+
+    def _one_pass(
+        self, x: np.ndarray, sweep: Sweep, table: SideTable | None = None
+    ) -> passes.Passed:
+        """Over the rows of A. This blocks, so it is never called on the loop."""
+        claim, options = self._origin.open_claim(), self._origin.options.for_solvers()
+        self._check(x)
+        array = claim.remote()
+        passed = array.session.block(passes.one_pass(array, x, options, sweep, table))
+        drift = array.placement.matrix.drift
+        claim.warnings.check_drift(self._spec, passed.product.dtype, drift)
+        return passed
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
-        """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``, whichever view of A this is.
-
-        ``x`` is a vector or a matrix. This blocks, so it is never called on the loop.
-        """
-        lease = self._lease
-        y: np.ndarray = one_pass(
-            lease.check(), x, lease.options, lambda y, _: y, conjugate
-        )
-        return y
-
-    def _as_given(self) -> _Lease | None:
-        """The lease, if this is A itself: only then can targets lie beside its rows."""
-        return None if self._side or self._conjugate else self._lease
+        """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``."""
+        return self._one_pass(x, Sweep(conjugate)).product
 
     def _fused(self, right: Any) -> Multiply | None:
         if not (
             isinstance(right, CodedArray)
-            and right._lease.matrix.token == self._lease.matrix.token
-            and (self._side, right._side) == (1, 0)
+            and right._origin.claim.token == self._origin.claim.token
+            and self._direction is Direction.TRANSPOSED
+            and right._direction is Direction.FORWARD
         ):
             return None
         return functools.partial(right._gram_after, self._conjugate)
@@ -213,20 +221,20 @@ class CodedArray(Algebra):
 
     @property
     def _axes(self) -> tuple[Axis, Axis]:
-        lease = self._lease
+        origin, chunks = self._origin, self._origin.claim.chunks
         rows, columns = (
-            Axis(lease.labels[i], lease.matrix.chunks[i] if lease.unsized[i] else None)
+            Axis(origin.labels[i], chunks[i] if origin.unsized[i] else None)
             for i in (0, 1)
         )
-        return (columns, rows) if self._side else (rows, columns)
+        return self._direction.orient((rows, columns))
 
     @property
     def _on_loop(self) -> bool:
-        return self._lease.check().session.on_loop
+        return self._origin.open_claim().session.on_loop
 
     @property
     def _source_name(self) -> str:
-        return self._lease.source_name
+        return self._origin.source_name
 
     # Life cycle
 
@@ -248,9 +256,9 @@ class CodedArray(Algebra):
             If shares are lost for good, or, with no ``timeout``, if no replacement
             worker comes within ``cpcode.worker-wait``.
         """
-        matrix = self._lease.check()
-        self._lease.manage()
-        return matrix.wait(_config.seconds("timeout", timeout))
+        claim = self._origin.open_claim()
+        claim.unpin()
+        return waiting.wait(claim, _config.seconds("timeout", timeout))
 
     def close(self) -> Any:
         """Release all that this array and its transpose hold on the cluster.
@@ -258,12 +266,7 @@ class CodedArray(Algebra):
         Garbage collection does the same. Closing an unpickled handle, or one of two
         arrays made from the same dask array, leaves the other one working.
         """
-        lease, matrix = self._lease, self._lease.matrix
-        was_open, lease.closed = not lease.closed, True
-        lease.manage()
-        matrix.leases.discard(lease)
-        closing = matrix.close() if was_open and not matrix.leases else None
-        return closing or matrix.nothing_to_await()
+        return self._origin.claim.close(self._origin)
 
     def __enter__(self) -> CodedArray:
         return self
@@ -273,9 +276,9 @@ class CodedArray(Algebra):
 
     def __await__(self) -> Generator[Any, None, CodedArray]:
         async def started() -> CodedArray:
-            matrix = self._lease.check()
-            if matrix.session.on_loop:
-                await matrix.started(matrix.session)
+            claim = self._origin.open_claim()
+            if claim.session.on_loop:
+                await claim.array(claim.session)
             return self
 
         return started().__await__()
@@ -288,7 +291,7 @@ class CodedArray(Algebra):
             await closing
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CodedArray, (self._lease, self._side, self._conjugate)
+        return CodedArray, (self._origin, self._direction, self._conjugate)
 
     def __copy__(self) -> CodedArray:
         return self
@@ -297,8 +300,13 @@ class CodedArray(Algebra):
         return self
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
-        lease = self._lease
-        return lease.matrix.token, lease.options, self._side, self._conjugate
+        origin = self._origin
+        return (
+            origin.claim.token,
+            origin.options,
+            self._direction.value,
+            self._conjugate,
+        )
 
     # Seeing what happens
 
@@ -319,14 +327,14 @@ class CodedArray(Algebra):
             ``products``, those ``decoded``, and those ``rescued`` from a worker that
             was down or took over twice as long as the product.
         """
-        return Stats(self._lease.check().remote(), self._side)
+        return Stats(self._origin.open_claim().remote(), self._direction)
 
     def __repr__(self) -> str:
-        lease = self._lease
-        if lease.matrix.starting:
-            return f"CodedArray<{lease.source_name}, starting>"
-        spec, array = self._spec, None if lease.closed else lease.matrix.peek()
-        state = "closed" if lease.closed or lease.matrix.original else "handle"
+        origin = self._origin
+        if origin.claim.starting:
+            return f"CodedArray<{origin.source_name}, starting>"
+        spec, array = self._spec, None if origin.closed else origin.claim.peek()
+        state = "closed" if origin.closed or origin.claim.original else "handle"
         why = f" (auto: {spec.reason})" if spec.reason else ""
         return (
             f"CodedArray<shape={self.shape}, dtype={self.dtype}, "
@@ -335,8 +343,10 @@ class CodedArray(Algebra):
         )
 
     def _repr_html_(self) -> str | None:
-        lease = self._lease
-        array = None if lease.closed or lease.matrix.starting else lease.matrix.peek()
+        origin = self._origin
+        array = None if origin.closed or origin.claim.starting else origin.claim.peek()
         if array is None:
             return None
-        return notebook.render(self._spec, array, self._side, lease.options.transport)
+        return notebook.render(
+            self._spec, array, self._direction, origin.options.transport or "tasks"
+        )

@@ -4,7 +4,7 @@ cpcode:
   storage: null
   scheme: auto
   timeout: null
-  transport: tasks
+  transport: null
   ask: rows
 
   # How long a worker may lag behind the others, on top of a fifth of the usual time,

@@ -14,7 +14,12 @@ PACKAGE = ROOT / "dask_cpcode"
 _SHARED = ["messages", "link", "internals", "bootstrap", "tasks"]
 _CLUSTER = {
     *("numpy", "dask", "distributed", "tornado", "cloudpickle"),
-    *("dask_cpcode._errors", "dask_cpcode.__version__", "dask_cpcode._stripes"),
+    *(
+        "dask_cpcode._errors",
+        "dask_cpcode._config",
+        "dask_cpcode.__version__",
+        "dask_cpcode._stripes",
+    ),
     *(f"dask_cpcode._cluster.{name}" for name in _SHARED),
 }
 ALLOWED = {

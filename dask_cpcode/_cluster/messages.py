@@ -23,6 +23,8 @@ PRODUCT = "cpcode-product"
 PIECE = "cpcode-piece"
 #: A task with this name, and a claim's id, gives the claim up.
 RELEASE = "cpcode-release"
+#: The number of the table that is A. The others hold the targets of fits.
+MATRIX = 0
 #: The row and column of a chunk in its dask array.
 ChunkId = tuple[int, int]
 
@@ -101,7 +103,8 @@ class Chunks(NamedTuple):
 class AddTable(NamedTuple):
     token: str
     number: int
-    layout: Layout
+    shape: tuple[int, int]
+    dtype: np.dtype
     #: None where the client has the rows in its memory.
     chunks: Chunks | None
     client: str
@@ -109,6 +112,7 @@ class AddTable(NamedTuple):
 
 class Open(NamedTuple):
     table: AddTable
+    layout: Layout
     claim: str
     workers: Sequence[Peer]
     #: The aliases of the workers that may hold shares; None for all.

@@ -8,6 +8,7 @@ from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._codes import sizing
 from dask_cpcode._display.tabular import cell
 from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.spec import Spec
 
 _FILL = {"rows": "#ECB172", "parity": "#5B9BD5"}
@@ -17,7 +18,7 @@ _HEIGHT = 90
 
 def protection(spec: Spec, array: RemoteArray) -> str:
     """What the array survives now, in a few words."""
-    shares, table = array.report.shares, array.report.tables[0]
+    shares, table = array.report.shares, array.placement.matrix
     if table.lost:
         return "lost"
     if spec.n == spec.k:
@@ -29,13 +30,17 @@ def protection(spec: Spec, array: RemoteArray) -> str:
     hosts = [share.host for share in shares]
     if len(set(hosts)) == spec.n:
         return "protected"
-    if sizing.host_load(hosts, array.layouts[0].sets) <= spec.n - spec.k:
+    if sizing.host_load(hosts, array.placement.layout.sets) <= spec.n - spec.k:
         return "protected, also from losing a host"
     return "protected, but not from losing a host"
 
 
-def render(spec: Spec, array: RemoteArray, side: int, transport: str) -> str:
-    shares, layout, tally = array.report.shares, array.layouts[0], array.tallies[side]
+def render(spec: Spec, array: RemoteArray, direction: Direction, transport: str) -> str:
+    shares, layout, tally = (
+        array.report.shares,
+        array.placement.layout,
+        array.ledger.tallies[direction],
+    )
     straggling = array.stragglers()
     states = [
         "straggling"
@@ -46,7 +51,7 @@ def render(spec: Spec, array: RemoteArray, side: int, transport: str) -> str:
     sizes = [share.nbytes for share in shares]
     total, most = format_bytes(sum(sizes)), format_bytes(max(sizes))
     facts = {
-        "Shape": spec.shape[:: -1 if side else 1],
+        "Shape": direction.orient(spec.shape),
         "Data type": spec.dtype,
         "Code": f"{spec.scheme} ({spec.n},{spec.k}): any {spec.k} of {spec.n} answer",
         "Chosen": spec.reason or "by scheme=",

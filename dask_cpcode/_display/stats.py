@@ -7,6 +7,7 @@ from typing import Any
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.tally import WorkerTally
 from dask_cpcode._display.tabular import Table, Tabular
+from dask_cpcode._stripes.operations import Direction
 
 _COUNTS = ("used", "late", "skipped", "failed")
 
@@ -14,15 +15,15 @@ _COUNTS = ("used", "late", "skipped", "failed")
 class Stats(Tabular, dict[str, dict[str, Any]]):
     """Counts by worker address, with totals as attributes. Shows as a table."""
 
-    def __init__(self, array: RemoteArray, side: int) -> None:
+    def __init__(self, array: RemoteArray, direction: Direction) -> None:
         super().__init__()
-        straggling, tally = array.stragglers(), array.tallies[side]
+        straggling, tally = array.stragglers(), array.ledger.tallies[direction]
         for position, share in enumerate(array.report.shares):
             if share.worker:
                 counts = tally.workers.get(share.worker) or WorkerTally()
                 self[share.worker.address] = {
                     "position": position,
-                    "role": array.layouts[0].role(position),
+                    "role": array.placement.layout.role(position),
                     **{name: getattr(counts, name) for name in _COUNTS},
                     "latency": counts.median,
                     "straggling": share.worker in straggling,

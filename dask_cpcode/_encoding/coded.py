@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import threading
-import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,20 +10,16 @@ import dask.array
 import numpy as np
 from distributed import Client, get_client
 
-from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
-from dask_cpcode._cluster.client.product import Options
-from dask_cpcode._cluster.client.session import Session, current_worker
+from dask_cpcode._cluster.client.options import Options
+from dask_cpcode._cluster.client.session import Session, current_client, current_worker
 from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.opening import Opening
 from dask_cpcode._encoding.schemes import make_request
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._operator.claim import Matrix, current_client
-from dask_cpcode.array import CodedArray, _Lease
-
-_TRANSPORTS = ("tasks", "direct")
-_WAYS_TO_ASK = ("rows", "all")
+from dask_cpcode._operator.claim import Cache, Origin
+from dask_cpcode.array import CodedArray
 
 
 def coded(
@@ -75,8 +69,9 @@ def coded(
         their positions. Those past ``n`` are spares. Default: any worker.
     timeout : float or str, optional
         Seconds for one product, after which it raises `TimeoutError`.
-    transport : {"tasks", "direct"}, default "tasks"
-        Futures through the scheduler, or messages straight to the workers.
+    transport : {"tasks", "direct"}, optional
+        Futures through the scheduler, or messages straight to the workers. Default:
+        tasks for ``C @ x``, and direct for solvers and estimators.
     ask : {"rows", "all"}, default "rows"
         Whether a large product asks for parity only when a worker is late, or asks
         for everything at once, as a small one always does.
@@ -125,15 +120,25 @@ def coded(
             "A is a CodedArray already. Use it as it is, or pass its source."
         )
     request = make_request(n, k, stragglers, storage, scheme)
-    timeout = _config.seconds("timeout", _config.setting("timeout", timeout))
-    transport = _config.setting("transport", transport)
-    if transport not in _TRANSPORTS:
-        raise ValueError(f"Unknown transport {transport!r}. Use 'tasks' or 'direct'.")
-    ask = _config.setting("ask", ask)
-    if ask not in _WAYS_TO_ASK:
-        raise ValueError(f"Unknown ask={ask!r}. Use 'rows' or 'all'.")
-    patience, grace = map(_config.duration, ("patience", "grace"))
-    options = Options(transport, ask, timeout, patience, grace)
+    options = Options.of(transport, ask, timeout)
+    return encode(A, request, options, client, workers, refresh)
+
+
+def coded_for_passes(A: object, scheme: str | None = None) -> CodedArray:
+    """For a fit: as `coded`, but with errors that are relative to each column."""
+    request = make_request(None, None, None, None, scheme)
+    options = Options.of("direct", None, None)
+    return encode(A, dataclasses.replace(request, scaled=False), options)
+
+
+def encode(
+    A: object,
+    request: sizing.Request,
+    options: Options,
+    client: Client | None = None,
+    workers: Iterable[Any] | None = None,
+    refresh: bool = False,
+) -> CodedArray:
     if workers is not None:
         workers = (workers,) if isinstance(workers, str) else tuple(workers)
         if not workers:
@@ -146,24 +151,16 @@ def coded(
     name = f"{type(A).__module__.partition('.')[0]} {type(A).__name__}"
     axes = labels.of(A, 0), labels.of(A, 1)
     opening = Opening(session, source, dtype, request, workers)
-    if isinstance(source, dask.array.Array):
-        # A dask frame gives a new array each time, so it keeps the cache itself.
-        keeper = A if hasattr(A, "to_dask_array") else source
-        cache = vars(keeper).setdefault("_cpcode_cache", _Cache())
-        key = (source.name, session, request, workers)
-        with cache.lock:
-            matrix = (not refresh and cache.find(key)) or cache.add(
-                key, opening.start()
-            )
-        name = f"dask array {source.name!r}"
-        lease = _Lease(
-            matrix, options, name, axes, _Unpin(weakref.ref(cache), key, matrix.token)
-        )
-        lease.unsized = tuple(np.isnan(source.shape))
-    else:
-        lease = _Lease(opening.start(), options, name, axes)
-    lease.matrix.leases.add(lease)
-    return CodedArray(lease)
+    if not isinstance(source, dask.array.Array):
+        return CodedArray(Origin(opening.start(), options, name, axes))
+    # A dask frame gives a new array each time, so it keeps the cache itself.
+    keeper = A if hasattr(A, "to_dask_array") else source
+    cache = vars(keeper).setdefault("_cpcode_cache", Cache())
+    claim = cache.claim(
+        source.name, (session, request, workers), opening.start, refresh
+    )
+    name, unsized = f"dask array {source.name!r}", tuple(np.isnan(source.shape))
+    return CodedArray(Origin(claim, options, name, axes, unsized))
 
 
 def _resolve_client(
@@ -183,40 +180,3 @@ def _resolve_client(
         request = dataclasses.replace(request, n=min(n, sizing.MAX_WORKERS))
         return embedded.client_with(request.least_n), request
     return get_client(), request
-
-
-class _Cache:
-    """The encodings of one dask array, kept on the array so that they go with it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.known: weakref.WeakValueDictionary[Any, Matrix] = (
-            weakref.WeakValueDictionary()
-        )
-        self.pinned: dict[Any, Matrix] = {}
-
-    def find(self, key: Any) -> Matrix | None:
-        # A dask array takes a new name when it is assigned to.
-        self.pinned = {
-            old: matrix
-            for old, matrix in self.pinned.items()
-            if old[0] == key[0] and matrix.usable
-        }
-        matrix = self.known.get(key)
-        return matrix if matrix and matrix.usable else None
-
-    def add(self, key: Any, matrix: Matrix) -> Matrix:
-        self.known[key] = self.pinned[key] = matrix
-        return matrix
-
-
-@dataclasses.dataclass
-class _Unpin:
-    cache: weakref.ref[_Cache]
-    key: Any
-    token: str
-
-    def __call__(self) -> None:
-        cache = self.cache()
-        if cache and getattr(cache.pinned.get(self.key), "token", None) == self.token:
-            cache.pinned.pop(self.key, None)

@@ -20,12 +20,12 @@ from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
 from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
-from dask_cpcode._cluster.messages import AddTable, Open, WorkerInfo
+from dask_cpcode._cluster.messages import MATRIX, AddTable, Open, WorkerInfo
 from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.schemes import Chooser, sample_rows
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
-from dask_cpcode._operator.claim import Matrix
+from dask_cpcode._operator.claim import Claim
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.spec import Spec
@@ -55,29 +55,29 @@ class Opening:
         self._worker_wait = _config.duration("worker-wait")
         self._patience = _config.duration("patience")
 
-    def start(self) -> Matrix:
+    def start(self) -> Claim:
         session = self._session
         assert session.client is not None
         self._source = self._make_source()
         self._demand = Demand(session.client)
-        matrix = Matrix(f"0{uuid.uuid4().hex[:23]}", session)
+        claim = Claim(f"0{uuid.uuid4().hex[:23]}", session)
 
         async def start() -> None:
             try:
-                await self._open(matrix, *self._settle(matrix, await self._look()))
+                await self._open(claim, *self._settle(claim, await self._look()))
             finally:
                 self._demand.drop()
-            matrix.starting = None
+            claim.starting = None
 
         if session.on_loop:
-            matrix.starting = asyncio.ensure_future(start())
-            return matrix
+            claim.starting = asyncio.ensure_future(start())
+            return claim
         try:
-            chosen = self._settle(matrix, session.block(self._look()))
-            session.block(self._open(matrix, *chosen))
+            chosen = self._settle(claim, session.block(self._look()))
+            session.block(self._open(claim, *chosen))
         finally:
             self._demand.drop()
-        return matrix
+        return claim
 
     def _make_source(self) -> Source:
         if not isinstance(self._matrix, dask.array.Array):
@@ -174,7 +174,7 @@ class Opening:
         return None
 
     def _settle(
-        self, matrix: Matrix, chooser: Chooser
+        self, claim: Claim, chooser: Chooser
     ) -> tuple[Spec, Layout, Sequence[WorkerInfo]]:
         scheme, reason = chooser.choose()
         layout, request = chooser.layout(scheme), self._request
@@ -198,24 +198,31 @@ class Opening:
             accuracy.warn(AccuracyWarning(message))
         elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
             accuracy.check_code(spec)
-            matrix.warned.add("code")
+            claim.warnings.code_checked = True
         chooser.check_storage(scheme)
         return spec, layout, chooser.workers
 
     async def _open(
-        self, matrix: Matrix, spec: Spec, layout: Layout, workers: Sequence[WorkerInfo]
+        self, claim: Claim, spec: Spec, layout: Layout, workers: Sequence[WorkerInfo]
     ) -> None:
         client = self._session.client
         assert client is not None
-        table = AddTable(matrix.token, 0, layout, self._source.chunks(), client.id)
+        table = AddTable(
+            claim.token,
+            MATRIX,
+            layout.shape,
+            layout.dtype,
+            self._source.chunks(),
+            client.id,
+        )
         aliases = frozenset(alias for worker in self._pool for alias in worker.aliases)
         peers = [worker.peer for worker in workers]
         pool = aliases if self._names else None
-        request = Open(table, matrix.claim, peers, pool, self._patience)
+        request = Open(table, layout, claim.name, peers, pool, self._patience)
         await open_table(self._session, request, self._source)
         if isinstance(self._source, DaskSource):
-            matrix.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
-        matrix.opened(self._scheduler, spec)
+            claim.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
+        claim.opened(self._scheduler, spec)
 
 
 def _codes_to_try(chooser: Chooser) -> Any:

@@ -10,11 +10,11 @@ import dask.array
 import numpy as np
 from dask.utils import format_bytes
 
+from dask_cpcode._cluster.client.session import current_client
 from dask_cpcode._codes import sizing
 from dask_cpcode._display.tabular import Table, Tabular
 from dask_cpcode._encoding.schemes import Chooser, make_request, sample_rows
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._operator.claim import current_client
 from dask_cpcode._stripes import blocks, estimate
 
 #: The workers to plan for when there is no cluster to count.

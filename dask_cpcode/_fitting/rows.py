@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from dask_cpcode._operator.one_pass import Targets, check_length, one_pass
+from dask_cpcode._cluster.client.side_table import SideTable, check_length
+from dask_cpcode._stripes import orders
 from dask_cpcode._stripes.orders import Step, apply_step
 from dask_cpcode.array import CodedArray
 
@@ -24,11 +25,11 @@ class Sweep:
 
     def __init__(self, C: Any, table: Any) -> None:
         self._operator = aslinearoperator(C)
-        self._lease = C._as_given() if isinstance(C, CodedArray) else None
-        self._table: Targets | np.ndarray | None
+        self._table: SideTable | np.ndarray | None
+        as_given = isinstance(C, CodedArray) and C._is_as_given
         # A task has no client to load targets with, and so keeps them itself.
-        if self._lease and self._lease.check().session.client:
-            self._table = Targets(self._lease.check(), table)
+        if as_given and C._origin.open_claim().session.client:
+            self._table = SideTable(C._origin.claim.remote(), table)
         else:
             self._table = np.asarray(table)
             check_length(C.shape[0], len(self._table))
@@ -44,10 +45,9 @@ class Sweep:
         operator, table = self._operator, self._table
         if table is None:
             raise ValueError("Cannot use the targets: close() has released them.")
-        if isinstance(table, Targets):
-            assert self._lease is not None
-            matrix, options = self._lease.check(), self._lease.options
-            return one_pass(matrix, x, options, lambda *both: both, True, step, table)  # type: ignore[no-any-return]
+        if isinstance(table, SideTable):
+            passed = operator._one_pass(x, orders.Sweep(True, step), table)
+            return passed.product, passed.sums
         z = _apply(operator.matvec, operator.matmat, x)
         slopes, sums = apply_step(step, z, table)
         # The product of a vector that is not finite may wait for stragglers.
@@ -57,7 +57,7 @@ class Sweep:
 
     def close(self) -> None:
         """Release the table. The matrix stays open."""
-        if isinstance(self._table, Targets):
+        if isinstance(self._table, SideTable):
             self._table.close()
         self._table = None
 

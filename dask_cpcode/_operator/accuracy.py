@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._stripes.blocks import float_dtype
 from dask_cpcode._stripes.spec import Spec
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent.parent)
 
 
 def warn(warning: Warning) -> None:
@@ -43,7 +42,7 @@ def _best_parity(spec: Spec) -> np.dtype:
     return np.promote_types(float_dtype(spec.dtype), np.float64)
 
 
-def check_widening(spec: Spec, result: np.dtype) -> None:
+def _check_widening(spec: Spec, result: np.dtype) -> None:
     """No parity is wider than float64, unless A is."""
     held = _best_parity(spec)
     if (
@@ -59,17 +58,34 @@ def check_widening(spec: Spec, result: np.dtype) -> None:
         warn(AccuracyWarning(message))
 
 
-def check_drift(spec: Spec, result: np.dtype, drift: float, warned: set[Any]) -> None:
-    """Warn when repairs have worn the rows, and again at every tenfold."""
-    if not drift or result.kind not in "fc":
-        return
-    eps = max(np.finfo(float_dtype(result)).eps, np.finfo(_best_parity(spec)).eps)
-    limit = sizing.PROMISED_AMPLIFICATION * float(eps)
-    mark = ("drift", int(np.log10(min(drift / limit, 1e300))))
-    if drift > limit and mark not in warned:
-        warned.add(mark)
-        message = (
-            f"Lost rows were rebuilt from parity, and may now be off by {drift:.1g} of "
-            "their size. Load A again and call coded(A) to restore full accuracy."
-        )
-        warn(AccuracyWarning(message))
+class Warnings:
+    """Gives each warning once for an array."""
+
+    def __init__(self, code_checked: bool) -> None:
+        self.code_checked = code_checked
+        self._results: set[np.dtype] = set()
+        self._drifts: set[int] = set()
+
+    def check_result(self, spec: Spec, result: np.dtype) -> None:
+        if result not in self._results:
+            _check_widening(spec, result)
+            if result.kind in "fc" and not self.code_checked:
+                check_code(spec)
+                self.code_checked = True
+            self._results.add(result)
+
+    def check_drift(self, spec: Spec, result: np.dtype, drift: float) -> None:
+        """Warn when repairs have worn the rows, and again at every tenfold."""
+        if not drift or result.kind not in "fc":
+            return
+        eps = max(np.finfo(float_dtype(result)).eps, np.finfo(_best_parity(spec)).eps)
+        limit = sizing.PROMISED_AMPLIFICATION * float(eps)
+        mark = int(np.log10(min(drift / limit, 1e300)))
+        if drift > limit and mark not in self._drifts:
+            self._drifts.add(mark)
+            message = (
+                "Lost rows were rebuilt from parity, and may now be off by "
+                f"{drift:.1g} of their size. Load A again and call coded(A) to restore "
+                "full accuracy."
+            )
+            warn(AccuracyWarning(message))

@@ -234,7 +234,11 @@ class CodedOperator(Algebra):
         return _in_scipy(self)
 
     def _multiply(
-        self, x: np.ndarray, then: Callable[[np.ndarray], Any], rows: slice | None
+        self,
+        x: np.ndarray,
+        then: Callable[[np.ndarray], Any],
+        rows: slice | None,
+        solver: bool,
     ) -> Any:
         operands.check_shapes(self.shape, x.shape)
         dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))

@@ -1,61 +1,91 @@
-"""One matrix on the cluster. Joins ``stripes`` to ``cluster``, in any thread."""
+"""Who keeps an array alive.
+
+The scheduler keeps an array while it has a claim on it, and this is the only place that
+makes or ends one::
+
+    CodedArray ─▶ Origin ─▶ Claim ◀─ Cache, on the dask array that it came from
+                              │
+                              ▼  pickled, as in a task graph or a published dataset
+                            Marker, which the scheduler counts as a claim
+
+A claim ends when Python collects it, or when the last of its origins is closed.
+"""
 
 from __future__ import annotations
 
 import asyncio
-import math
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 
-import numpy as np
 from distributed import Client
 
-from dask_cpcode import _config
+from dask_cpcode._cluster import messages
 from dask_cpcode._cluster.client import embedded
-from dask_cpcode._cluster.client.product import Options, multiply
+from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.remote import RemoteArray, close_array
-from dask_cpcode._cluster.client.session import Session, current_worker
-from dask_cpcode._cluster.link import spawn
-from dask_cpcode._cluster.messages import (
-    RELEASE,
-    Claim,
-    Marker,
-    Refresh,
-    Release,
-    Survey,
+from dask_cpcode._cluster.client.session import (
+    Session,
+    closed_error,
+    current_client,
+    current_worker,
 )
-from dask_cpcode._display.progress import ProgressBar
-from dask_cpcode._inputs.operands import check_shapes
-from dask_cpcode._operator import accuracy
-from dask_cpcode._stripes.operations import Forward, Operation, Transposed
+from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.messages import RELEASE, Marker, Release
+from dask_cpcode._inputs.labels import Labels
+from dask_cpcode._operator.accuracy import Warnings
 from dask_cpcode._stripes.spec import Spec
-
-T = TypeVar("T")
 
 #: Seconds that `close` waits for the scheduler to confirm.
 _CLOSE_LIMIT = 5.0
 
 
-class Matrix:
-    """The original claims the shares; an unpickled copy finds them by ``token``.
+@dataclass(eq=False)
+class Origin:
+    """What one `coded` call was given. Its array and their transposes share it."""
 
-    Methods return an awaitable on the session's own loop, and block anywhere else.
-    """
+    claim: Claim
+    options: Options
+    source_name: str
+    #: Those of the source's rows and columns. They pickle small, however many they are.
+    labels: tuple[Labels | None, Labels | None]
+    #: By axis, whether the source's chunk sizes are unknown to Dask.
+    unsized: tuple[bool, ...] = (False, False)
+
+    def __post_init__(self) -> None:
+        self.claim.origins.add(self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Origin, (self.open_claim(), self.options, self.source_name, self.labels)
+
+    @property
+    def closed(self) -> bool:
+        return self not in self.claim.origins
+
+    def open_claim(self) -> Claim:
+        if self.closed:
+            raise closed_error("close() was called on it")
+        return self.claim
+
+
+class Claim:
+    """The original is made with its session; an unpickled copy looks for one."""
 
     def __init__(self, token: str, session: Session | None) -> None:
         self.token = token
-        self.claim = uuid.uuid4().hex
+        self.name = uuid.uuid4().hex
         self.original = session is not None
         #: Set while an asynchronous client is still choosing workers and a code.
         self.starting: asyncio.Task[None] | None = None
-        self.warned: set[Any] = set()
+        self.warnings = Warnings(code_checked=not self.original)
         #: A dask source's true chunk sizes, by axis. Only the original has them.
         self.chunks: tuple[tuple[int, ...], ...] = ((), ())
-        #: The open `CodedArray` families that share this matrix.
-        self.leases: weakref.WeakSet[Any] = weakref.WeakSet()
+        #: Those that are open.
+        self.origins: weakref.WeakSet[Origin] = weakref.WeakSet()
+        #: What keeps it for later `coded` calls, until `unpin`.
+        self.cache: weakref.ref[Cache] | None = None
         self._session = session
         self._scheduler = ""
         self._spec: Spec | None = None
@@ -63,14 +93,14 @@ class Matrix:
         self._pickled = threading.Event()
         #: A copy's request for its claim, once it has made one.
         self._claiming: list[asyncio.Task[None]] = []
-        self._release: Callable[[], Any] = lambda: None
+        self._release: weakref.finalize[..., Claim] | None = None
 
     def opened(self, scheduler: str, spec: Spec) -> None:
         self._scheduler, self._spec = scheduler, spec
         if self._session:
             self._release_when_collected(self._session)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         self._pickled.set()
         return _restore, (Marker(self.token), self._scheduler, self.spec)
 
@@ -82,10 +112,6 @@ class Matrix:
                 "Await it first: C = await coded(A)."
             )
         return self._spec
-
-    def shape(self, side: int) -> tuple[int, int]:
-        rows, columns = self.spec.shape
-        return (columns, rows) if side else (rows, columns)
 
     @property
     def session(self) -> Session:
@@ -113,10 +139,10 @@ class Matrix:
     def _claim_soon(self, session: Session) -> None:
         async def claim(token: str, name: str) -> None:
             await session.install()
-            await session.call(Claim(token, name, session.client.id))  # type: ignore[union-attr]
+            await session.call(messages.Claim(token, name, session.client.id))  # type: ignore[union-attr]
 
         if not self._claiming:
-            self._claiming.append(spawn(claim(self.token, self.claim)))
+            self._claiming.append(spawn(claim(self.token, self.name)))
 
     def _release_when_collected(self, session: Session) -> None:
         release = weakref.finalize(
@@ -125,11 +151,11 @@ class Matrix:
             _release,
             session,
             self.token,
-            self.claim,
+            self.name,
             self._pickled,
             self._claiming,
         )
-        release.atexit = False  # type: ignore[misc]
+        release.atexit = False
         self._release = release
 
     @property
@@ -138,24 +164,23 @@ class Matrix:
         if self.starting:
             return not self.starting.done()
         array = self.peek()
-        return array is not None and not array.report.tables[0].lost
+        return array is not None and not array.placement.matrix.lost
 
-    def peek(self) -> RemoteArray | None:
+    def peek(self, session: Session | None = None) -> RemoteArray | None:
         """What this process knows of the array, without asking the cluster."""
-        return self._known(self._session) if self._session else None
-
-    def _known(self, session: Session) -> RemoteArray | None:
+        if (session := session or self._session) is None:
+            return None
         array: RemoteArray | None = session.arrays.get(self.token)
         return array if array and array.use() and not session.fault() else None
 
-    async def started(self, session: Session) -> RemoteArray:
+    async def array(self, session: Session) -> RemoteArray:
         """The array, once the scheduler has reported on it."""
         if self.starting:
             await asyncio.shield(self.starting)
         if session.client and not self.original:
             self._claim_soon(session)
             await asyncio.shield(self._claiming[0])
-        if array := self._known(session):
+        if array := self.peek(session):
             return array
         session.connect(self._scheduler)
         array = RemoteArray.of(session, self.token)
@@ -164,72 +189,14 @@ class Matrix:
 
     def remote(self) -> RemoteArray:
         session = self.session
-        if array := self._known(session):
+        if array := self.peek(session):
             return array
         if session.on_loop:
             session.check()
             raise RuntimeError(
                 "The workers of this coded array are not known yet. Await it first."
             )
-        return session.block(self.started(session))
-
-    def run(
-        self,
-        x: np.ndarray,
-        prepare: Callable[
-            [RemoteArray, np.ndarray], Coroutine[Any, Any, Callable[[], T]]
-        ],
-    ) -> Any:
-        """``prepare`` copies x, its coroutine asks, and what that returns decodes."""
-        session = self.session
-        if not session.on_loop:
-            return session.block(prepare(self.remote(), x))()
-        copy = x.copy()
-
-        async def later() -> T:
-            return (await prepare(await self.started(session), copy))()
-
-        return asyncio.ensure_future(later())
-
-    def multiply(
-        self,
-        side: int,
-        x: np.ndarray,
-        options: Options,
-        then: Callable[[np.ndarray], Any],
-        rows: slice | None = None,
-    ) -> Any:
-        """``A[rows] @ x``, or on side 1 ``A.T @ x``."""
-        if self._spec:
-            self.check_operand(side, x)
-
-        def prepare(array: RemoteArray, x: np.ndarray) -> Any:
-            self.check_operand(side, x)
-            known = (array.layouts[0], x, array.is_dense)
-            return ask(array, Transposed(*known) if side else Forward(*known, rows))
-
-        async def ask(array: RemoteArray, operation: Operation) -> Callable[[], Any]:
-            outcomes = await multiply(array, operation, options, side)
-            return lambda: then(self.checked(array, operation.finish(outcomes)))
-
-        return self.run(x, prepare)
-
-    def check_operand(self, side: int, x: np.ndarray) -> None:
-        check_shapes(self.shape(side), x.shape)
-        self.check_accuracy(np.result_type(self.spec.dtype, x.dtype))
-
-    def check_accuracy(self, result: np.dtype) -> None:
-        if result not in self.warned:
-            accuracy.check_widening(self.spec, result)
-            if self.original and result.kind in "fc" and "code" not in self.warned:
-                accuracy.check_code(self.spec)
-                self.warned.add("code")
-            self.warned.add(result)
-
-    def checked(self, array: RemoteArray, y: np.ndarray) -> np.ndarray:
-        drift = array.report.tables[0].drift
-        accuracy.check_drift(self.spec, y.dtype, drift, self.warned)
-        return y
+        return session.block(self.array(session))
 
     def marker(self) -> Marker:
         """For a lazy product's task. The scheduler first learns who is frozen now."""
@@ -240,78 +207,70 @@ class Matrix:
         if not session.on_loop:
             session.block(array.survey())
         return Marker(
-            self.token, tuple(sorted(w.address for w in array.paces.lagging()))
+            self.token, tuple(sorted(w.address for w in array.ledger.paces.lagging()))
         )
 
-    def wait(self, timeout: float | None) -> Any:
-        session = self.session
-        bar = ProgressBar("Encoding")
-        worker_wait = _config.duration("worker-wait") if timeout is None else math.inf
-
-        def draw() -> None:
-            if array := self._known(session):
-                built, total = array.report.tables[0].built
-                if bar.visible or built < total:
-                    bar.update(built, total)
-
-        async def all_ready() -> None:
-            array = await self.started(session)
-            # The survey finds a worker that died a moment ago.
-            await session.call(Survey())
-            await array.retry_if_failed()
-            await array.send(Refresh(self.token))
-            await array.all_ready(worker_wait)
-
-        async def in_time() -> None:
-            task = asyncio.ensure_future(all_ready())
-            try:
-                await asyncio.wait([task], timeout=timeout)
-                if task.done():
-                    return task.result()
-            finally:
-                task.cancel()
-            array = self._known(session)
-            if not array or {share.status for share in array.report.shares} != {
-                "ready"
-            }:
-                absent = array.describe() if array else "the scheduler"
-                raise TimeoutError(
-                    f"After {timeout:g} s, still waiting for {absent}. Products work "
-                    "meanwhile; add workers if a position has none."
-                )
-
-        return _with_progress(session, in_time(), bar, draw)
-
-    def close(self) -> Any:
+    def close(self, origin: Origin) -> asyncio.Future[None] | None:
         """The original releases the shares, and a copy only its own claim."""
+        last = set(self.origins) == {origin}
+        self.origins.discard(origin)
+        self.unpin()
         session = self._session
-        if session is None or session.fault():
-            return None
-        if not self.original:
-            self._release()
+        if session is None:
             return None
 
         async def close() -> None:
             if self.starting:
                 self.starting.cancel()
                 await asyncio.wait([self.starting])
-            if self._spec:
+            if self._release:
                 await close_array(session, self.token, _CLOSE_LIMIT)
-                self._release.detach()  # type: ignore[attr-defined]
+                self._release.detach()
 
+        serving = last and not session.fault()
+        if serving and not self.original and self._release:
+            self._release()
         if session.on_loop:
-            return asyncio.ensure_future(close())
+            work = close() if serving and self.original else asyncio.sleep(0)
+            return asyncio.ensure_future(work)
         try:
-            return session.block(close())
+            return session.block(close()) if serving and self.original else None
         except RuntimeError:
             if not session.fault():  # Else the shares went with the client.
                 raise
+            return None
 
-    def nothing_to_await(self) -> asyncio.Future[None] | None:
-        """What a method with no work to do returns."""
-        if self._session and self._session.on_loop:
-            return asyncio.ensure_future(asyncio.sleep(0))
-        return None
+    def unpin(self) -> None:
+        """The user looks after this array, so its source need no longer keep it."""
+        if cache := self.cache and self.cache():
+            cache.pinned.discard(self)
+
+
+class Cache:
+    """The encodings of one dask array, kept on the array so that they go with it."""
+
+    def __init__(self) -> None:
+        self.pinned: set[Claim] = set()
+        self._lock = threading.Lock()
+        self._name = ""
+        self._known: weakref.WeakValueDictionary[Hashable, Claim]
+        self._known = weakref.WeakValueDictionary()
+
+    def claim(
+        self, name: str, key: Hashable, start: Callable[[], Claim], refresh: bool
+    ) -> Claim:
+        """The encoding for the array ``name`` and ``key``, started if need be."""
+        with self._lock:
+            if name != self._name:  # A dask array takes a new one when assigned to.
+                self._name, self.pinned = name, set()
+            self.pinned -= {claim for claim in list(self.pinned) if not claim.usable}
+            claim = self._known.get((name, key))
+            if refresh or claim is None or not claim.usable:
+                self.pinned.discard(claim)
+                claim = self._known[name, key] = start()
+                claim.cache = weakref.ref(self)
+                self.pinned.add(claim)
+            return claim
 
 
 def _release(
@@ -332,41 +291,7 @@ def _release(
         spawn(release())
 
 
-def _restore(marker: Marker, scheduler: str, spec: Spec) -> Matrix:
-    matrix = Matrix(marker.token, None)
-    matrix.opened(scheduler, spec)
-    return matrix
-
-
-def _with_progress(
-    session: Session,
-    coroutine: Coroutine[Any, Any, None],
-    bar: ProgressBar,
-    draw: Callable[[], None],
-) -> Any:
-    async def awaiting() -> None:
-        task = asyncio.ensure_future(coroutine)
-        with bar:
-            try:
-                while not task.done():
-                    draw()
-                    await asyncio.wait([task], timeout=0.1)
-            finally:
-                task.cancel()
-            task.result()
-            draw()
-
-    if session.on_loop:
-        return asyncio.ensure_future(awaiting())
-    with bar:
-        draw()
-        session.block(coroutine, draw)
-        draw()
-    return None
-
-
-def current_client() -> Client | None:
-    try:
-        return Client.current()
-    except ValueError:
-        return None
+def _restore(marker: Marker, scheduler: str, spec: Spec) -> Claim:
+    claim = Claim(marker.token, None)
+    claim.opened(scheduler, spec)
+    return claim

@@ -41,11 +41,16 @@ class Products(LinearOperator):
     _xp = getattr(aslinearoperator(np.eye(1)), "_xp", np)
 
     def _multiply(
-        self, x: np.ndarray, then: Callable[[np.ndarray], Any], rows: slice | None
+        self,
+        x: np.ndarray,
+        then: Callable[[np.ndarray], Any],
+        rows: slice | None,
+        solver: bool,
     ) -> Any:
         """``then`` of the product with a vector or matrix, or of some ``rows`` of it.
 
-        On an asynchronous client's loop, an awaitable of that.
+        ``solver`` tells that it came by SciPy's protocol. On an asynchronous client's
+        loop, an awaitable of that.
         """
         raise NotImplementedError
 
@@ -58,13 +63,16 @@ class Products(LinearOperator):
         x: np.ndarray,
         then: Callable[[np.ndarray], Any] = np.asarray,
         rows: slice | None = None,
+        solver: bool = False,
     ) -> Any:
         """The product with the first axis of ``x``. All the others go as columns."""
         if x.ndim <= 2:
-            return self._multiply(x, then, rows)
+            return self._multiply(x, then, rows, solver)
         rest = x.shape[1:]
         flat = x.reshape(len(x), math.prod(rest))
-        return self._multiply(flat, lambda y: then(y.reshape(len(y), *rest)), rows)
+        return self._multiply(
+            flat, lambda y: then(y.reshape(len(y), *rest)), rows, solver
+        )
 
     def _aligned(self, given: Any, axis: int, name: str, lazy: bool) -> Any:
         """The index that puts ``axis`` of the operand in the order of our columns."""
@@ -167,7 +175,7 @@ class Products(LinearOperator):
             operands.check_shapes(self.shape, x.shape)
         x, order = _move(x, -2, 0), self._aligned(X, -2, "x", lazy=False)
         y: np.ndarray = self._now(
-            x if order is None else x[order], lambda y: _move(y, 0, -2)
+            x if order is None else x[order], lambda y: _move(y, 0, -2), solver=True
         )
         return y
 

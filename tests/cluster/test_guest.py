@@ -188,7 +188,7 @@ def test_a_stranger_that_takes_a_dead_workers_port_is_left_alone(farm):
     workers = farm.add(2)
     C = coded(A, timeout=30)
     C.wait()
-    peer = C._lease.matrix.peek().report.shares[0].worker
+    peer = C._origin.claim.peek().report.shares[0].worker
     testing.kill(farm.client, peer.address)
     port = int(peer.address.rpartition(":")[2])
 
@@ -440,7 +440,7 @@ C = coded(np.ones((600, 40)), stragglers=0)
 print(C.workers[0], flush=True)
 sys.stdin.readline()
 threading.Thread(target=C.matvec, args=[np.ones(40)], daemon=True).start()
-while not C._lease.matrix.peek().products:
+while not C._origin.claim.peek().products:
     time.sleep(0.01)
 """
     command = [sys.executable, "-c", script, client.scheduler.address]

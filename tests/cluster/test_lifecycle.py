@@ -355,7 +355,7 @@ def test_tls_and_no_port_of_ours():
                 assert all(address.startswith("tls://") for address in C.workers)
                 assert_accurate(decoded_product(client, C, x), A, x)
                 assert_accurate((C @ da.from_array(x)).compute(), A, x)
-                links = C._lease.matrix.session._routes.values()
+                links = C._origin.claim.session._routes.values()
                 assert not any(link._relayed for link in links)
                 assert listening() == ports
 

@@ -246,7 +246,7 @@ def test_an_operator_ignores_stragglers_and_works_in_graphs_and_tasks(client):
 
 def test_an_operator_holds_its_array_and_no_longer():
     C = coded(B)
-    op, matrix = 2 * C.T @ C + EYE, weakref.ref(C._lease)
+    op, matrix = 2 * C.T @ C + EYE, weakref.ref(C._origin)
     gc.disable()
     try:
         del C

@@ -6,17 +6,17 @@ import asyncio
 import logging
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Protocol
 
-from dask_cpcode._cluster.client import transports
-from dask_cpcode._cluster.client.remote import REST, RemoteArray, is_slow
+from dask_cpcode._cluster.client.calls import REST, Calls
+from dask_cpcode._cluster.client.options import Options
+from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import closed_error
-from dask_cpcode._cluster.client.tally import ProductTally, Timings
-from dask_cpcode._cluster.messages import MissingPieceError
-from dask_cpcode._errors import NotEnoughWorkersError
+from dask_cpcode._cluster.client.tally import Ledger, ProductTally, Timings
+from dask_cpcode._cluster.messages import MATRIX, MissingPieceError
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.holdings import Holdings
-from dask_cpcode._stripes.layout import PieceId
+from dask_cpcode._stripes.layout import Form
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome, Swept
 from dask_cpcode._stripes.orders import Answer, Order
 from dask_cpcode._stripes.policy import Attempt, History, Request
@@ -28,13 +28,27 @@ logger = logging.getLogger("dask_cpcode")
 _SMALL_WORK, _SMALL_ANSWER = 2**21, 2**15
 
 
-class Options(NamedTuple):
-    transport: str
-    ask: str
-    timeout: float | None
-    #: Seconds to wait for new workers when too few are left.
-    patience: float
-    grace: float
+class Host(Protocol):
+    """What a product needs of its array."""
+
+    placement: Placement
+    ledger: Ledger
+    calls: Calls
+    products: set[Product]
+
+    def step(self) -> None:
+        """Have every product look again at whom to ask."""
+
+    def want(self, form: Form) -> None:
+        """Have parity of this form built; for "rows", every row within reach."""
+
+    def shortage(self) -> BaseException: ...
+
+    def loss(self, table: int) -> BaseException: ...
+
+
+class LayoutChangedError(Exception):
+    """The array has moved to other stripes. The product must start again."""
 
 
 @dataclass(eq=False)
@@ -64,11 +78,11 @@ class Product:
 
     def __init__(
         self,
-        array: RemoteArray,
+        array: Host,
         operation: Operation,
         options: Options,
         tally: ProductTally,
-        table: int = 0,
+        table: int = MATRIX,
         beside: int | None = None,
     ) -> None:
         self._array, self._options, self._tally = array, options, tally
@@ -84,7 +98,7 @@ class Product:
         self._sets = [
             _Set(
                 index,
-                timings := array.timings[kind, not operation.wanted, index],
+                timings := array.ledger.timings[kind, not operation.wanted, index],
                 timings.usual,
             )
             for index in range(len(operation.layout.sets))
@@ -95,18 +109,14 @@ class Product:
         self._started = monotonic()
         self._short_since: float | None = None
         self._reports = 0
-        # A task must not wait for other tasks: they may need the thread that it holds.
-        common = (array.session, array.token, self._feed)
-        self._transport = transports.Direct(*common)
-        if options.transport == "tasks" and array.graphs:
-            self._transport = transports.Tasks(*common, array.graphs)
+        self._transport = array.calls.transport(options.transport, self._feed)
 
     def _asks_all(self, operation: Operation) -> bool:
-        if operation.sums or operation.wanted is not None or self._table:
+        if operation.sums or operation.wanted is not None or self._table != MATRIX:
             return False
         (rows, columns), n = operation.layout.shape, operation.layout.n
-        share = self._array.report.shares[0].nbytes
-        if not self._array.report.tables[0].sparse:
+        share = self._array.placement.report.shares[0].nbytes
+        if not self._array.placement.matrix.sparse:
             share = rows * columns * operation.x.itemsize // n
         return self._options.ask == "all" or (
             share * operation.columns <= _SMALL_WORK
@@ -116,7 +126,6 @@ class Product:
     async def run(self) -> list[Outcome]:
         array, alarm = self._array, None
         assert self._operation is not None
-        array.check()
         if self._operation.form == "wide":
             array.want("wide")
         if self._options.timeout is not None:
@@ -155,19 +164,22 @@ class Product:
                 for (request, _), call in zip(
                     asks, self._transport.ask(asks), strict=True
                 ):
-                    self._array.track(call, request.worker)
+                    self._array.calls.track(call, request.worker)
         except Exception as error:  # In a callback it would be lost, and we would hang.
             for request, _ in asks:
                 request.state = "lost"
-                self._array.paces.settle(request)
+                self._array.ledger.paces.settle(request)
             self._fail(error)
 
     def _holdings(self, part: _Set) -> Holdings:
         operation, array = self._operation, self._array
         assert operation is not None
-        if part.holdings is None or part.report_version != array.report.version:
-            part.report_version = array.report.version
-            part.holdings = array.holdings(
+        if (
+            part.holdings is None
+            or part.report_version != array.placement.report.version
+        ):
+            part.report_version = array.placement.report.version
+            part.holdings = array.placement.holdings(
                 self._table, part.index, operation.form, operation.wanted
             )
         return part.holdings
@@ -176,13 +188,13 @@ class Product:
         """Take the policy's next decision. True if there may be another."""
         array, operation = self._array, self._operation
         assert operation is not None
-        holdings, paces = self._holdings(part), array.paces.known
+        holdings, paces = self._holdings(part), array.ledger.paces.known
         decision = policy.decide(
             holdings, part.history, paces, part.usual, self._rules, monotonic()
         )
         for request in decision.late:
             request.late = True
-            array.paces.abandon(request, blame=True)
+            array.ledger.paces.abandon(request, blame=True)
         if decision.done:
             self._settle(part, decision.done)
             return False
@@ -191,15 +203,15 @@ class Product:
             self._wake(part, decision.wake_at)
             return False
         if isinstance(operation, Swept) and self._beside:
-            operation.tables = array.serials(self._beside)  # type: ignore[assignment]
+            operation.tables = array.placement.serials(self._beside)
         if self.blocked.done() or not operation.accepts(attempt.selection):
             # On a whole cluster, targets that are missing are about to come.
-            shares = array.report.shares
+            shares = array.placement.report.shares
             whole = not paces and all(share.responsive for share in shares)
             if not self.blocked.done() and (attempt.selection.covered or not whole):
                 self.blocked.set_result(None)
             return False
-        exponents = array.exponents(attempt.selection, holdings)
+        exponents = array.calls.exponents(attempt.selection, holdings)
         if exponents is None:
             return False
         pieces = [request.pieces for request in decision.send]
@@ -209,7 +221,7 @@ class Product:
         for request in decision.send:
             self._set_of[request] = part
             if request.probe:
-                array.paces.abandon(request, blame=True)
+                array.ledger.paces.abandon(request, blame=True)
         asks += zip(decision.send, orders, strict=True)
         return True
 
@@ -234,8 +246,8 @@ class Product:
     def _feed(self, request: Request, reply: Answer | BaseException) -> None:
         array, part = self._array, self._set_of.pop(request)
         request.ended_at = monotonic()
-        freed = array.paces.settle(request)
-        if request.worker not in array.workers:
+        freed = array.ledger.paces.settle(request)
+        if request.worker not in array.placement.workers:
             request.state = "lost"
         elif isinstance(reply, BaseException):
             self._on_error(request, reply)
@@ -258,14 +270,12 @@ class Product:
         if isinstance(error, OSError | MissingPieceError):
             # The scheduler is about to move or rebuild the piece, or else it will pass.
             request.state = "lost"
-            table = array.report.tables.get(self._table)
-            held = table.held if table else {}
-            forms: Any = ("rows", self._operation.form if self._operation else "rows")
+            form = self._operation.form if self._operation else "rows"
             if isinstance(error, OSError) or all(
-                any(held.get(PieceId(p.stripe, p.slot, form)) == p for form in forms)
-                for p in request.pieces
+                array.placement.has(self._table, piece, form)
+                for piece in request.pieces
             ):
-                array.paces.abandon(request, blame=True)
+                array.ledger.paces.abandon(request, blame=True)
                 self._loop.call_later(REST, _rested, array, request)
         else:
             request.state = "erred"
@@ -279,7 +289,7 @@ class Product:
     def _learn(self, part: _Set, request: Request) -> None:
         first = request.asked_at == part.history.attempts[0].started
         if part.others and part.holdings and (first or request.late):
-            paces, worker = self._array.paces, request.worker
+            paces, worker = self._array.ledger.paces, request.worker
             rows = len(part.holdings.own_rows.get(worker, ()))
             grace = self._options.grace
             paces.set(
@@ -315,10 +325,10 @@ class Product:
         part.answers, part.exponents = {}, {}
         for request in part.history.requests:
             if request.state == "waiting":
-                self._array.paces.abandon(request, blame)
+                self._array.ledger.paces.abandon(request, blame)
 
     def _count(self, outcomes: list[Outcome]) -> None:
-        tally, layout = self._tally, self._array.layouts[self._table]
+        tally, layout = self._tally, self._array.placement.layouts[self._table]
         decoded = any(outcome.selection.covered for outcome in outcomes)
         copied = layout.copies and any(
             p.slot for o in outcomes for p in o.selection.pieces
@@ -329,7 +339,7 @@ class Product:
         tally.recent.append(monotonic() - self._started)
         if decoded or copied:
             asked = {r.worker for part in self._sets for r in part.history.requests}
-            for worker in self._array.workers - asked:
+            for worker in self._array.placement.workers - asked:
                 tally.workers[worker].skipped += 1
 
     # Failing
@@ -338,10 +348,8 @@ class Product:
         """Called now and then, to give up on or report a product that waits."""
         self._judge()
         waited = monotonic() - self._started
-        if waited > 1:
-            self._array.session.note_activity()
-            if self._operation and self._operation.form == "rows":
-                self._array.want("rows")
+        if waited > 1 and self._operation and self._operation.form == "rows":
+            self._array.want("rows")
         if not self._done.done() and is_slow(waited, self._tally.median, self._reports):
             self._reports += 1
             logger.warning(
@@ -349,18 +357,21 @@ class Product:
             )
 
     def _judge(self) -> None:
-        array, report = self._array, self._array.report
+        array, report = self._array, self._array.placement.report
         if self._done.done():
             return
         if report.closed:
             return self._fail(closed_error(report.closed))
-        for number in {self._table, self._beside or 0}:
+        for number in {self._table, self._beside or MATRIX}:
             if number not in report.tables:
                 return self._fail(closed_error("its targets were released"))
             if report.tables[number].lost:
-                return self._fail(array.loss_error(number))
+                return self._fail(array.loss(number))
+        assert self._operation is not None
+        if array.placement.layouts[self._table] is not self._operation.layout:
+            return self._fail(LayoutChangedError())
         short = False
-        for part in self._sets if self._errors or array.is_short() else ():
+        for part in self._sets if self._errors or array.placement.is_short else ():
             erred = (r.worker for r in part.history.requests if r.state == "erred")
             barred = dict.fromkeys(erred, 0)
             if not part.outcome and self._holdings(part).select(barred) is None:
@@ -372,12 +383,14 @@ class Product:
             self._short_since
             and monotonic() - self._short_since > self._options.patience
         ):
-            self._fail(NotEnoughWorkersError(array.shortage()))
+            self._fail(array.shortage())
 
     def _absent(self) -> str:
-        waited_for = {w for w, pace in self._array.paces.known.items() if pace.behind}
+        waited_for = {
+            w for w, pace in self._array.ledger.paces.known.items() if pace.behind
+        }
         waited_for.update(request.worker for request in self._set_of)
-        return self._array.describe(waited_for or None)
+        return self._array.placement.describe(waited_for or None)
 
     def _time_out(self) -> None:
         message = (
@@ -391,19 +404,12 @@ class Product:
             self._done.set_exception(error)
 
 
-async def multiply(
-    array: RemoteArray,
-    operation: Operation,
-    options: Options,
-    side: int | None,
-    table: int = 0,
-) -> list[Outcome]:
-    """Run one product, and count it for A, for its transpose, or for neither."""
-    await array.retry_if_failed()
-    tally = ProductTally() if side is None else array.tallies[side]
-    return await Product(array, operation, options, tally, table).run()
+def is_slow(waited: float, usual: float | None, reports: int) -> bool:
+    """Whether to log a product that still waits. The gaps double."""
+    threshold = 10.0 if usual is None else max(2.0, 20 * usual)
+    return bool(waited > threshold * 2**reports)
 
 
-def _rested(array: RemoteArray, request: Request) -> None:
-    array.paces.settle(request)
+def _rested(array: Host, request: Request) -> None:
+    array.ledger.paces.settle(request)
     array.step()

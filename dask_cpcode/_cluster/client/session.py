@@ -34,7 +34,8 @@ _sessions: weakref.WeakSet[Session] = weakref.WeakSet()
 
 
 class Watched(Protocol):
-    workers: set[Peer]
+    @property
+    def workers(self) -> frozenset[Peer]: ...
 
     def watch(self) -> None: ...
 
@@ -93,6 +94,19 @@ class Session:
     def check(self) -> None:
         if fault := self.fault():
             raise closed_error(fault)
+
+    def run(self, coroutine: Coroutine[Any, Any, T], then: Callable[[T], Any]) -> Any:
+        """``then`` of the result: awaitable on the loop, and waited for elsewhere.
+
+        ``then`` runs in the caller's thread, so its warnings name the caller's line.
+        """
+        if not self.on_loop:
+            return then(self.block(coroutine))
+
+        async def later() -> Any:
+            return then(await coroutine)
+
+        return asyncio.ensure_future(later())
 
     def block(
         self, coroutine: Coroutine[Any, Any, T], tick: Callable[[], None] | None = None
@@ -235,6 +249,13 @@ class Session:
                 self._routes.popitem()[1].close()
             if scheduler:
                 scheduler.hang_up()
+
+
+def current_client() -> Client | None:
+    try:
+        return Client.current()
+    except ValueError:
+        return None
 
 
 def current_worker() -> Worker | None:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import statistics
 from collections import defaultdict, deque
+from collections.abc import Set
 from dataclasses import dataclass, field
 from time import monotonic
 
 from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.policy import Pace, Request, Usual
 
 
@@ -100,3 +102,21 @@ class Paces:
                 now - r.asked_at > 0.05 for r in list(self._abandoned.get(worker, ()))
             )
         ]
+
+
+class Ledger:
+    """All that one array's products have measured."""
+
+    def __init__(self) -> None:
+        self.paces = Paces()
+        self.tallies = {direction: ProductTally() for direction in Direction}
+        #: By kind of product.
+        self.timings: defaultdict[object, Timings] = defaultdict(Timings)
+
+    def keep(self, workers: Set[Peer]) -> None:
+        """Forget all other workers."""
+        for worker in self.paces.known.keys() - workers:
+            del self.paces.known[worker]
+        for tally in self.tallies.values():
+            for worker in tally.workers.keys() - workers:
+                del tally.workers[worker]

@@ -99,7 +99,7 @@ class ChunkSource(Source):
         assert table.chunks is not None
         self._scheduler, self._monitor = scheduler, monitor
         self._keys, self._edges, self._lazy = table.chunks
-        self._dtype = table.layout.dtype
+        self._dtype = table.dtype
         self._holds = holds
         self._columns = [
             (index, start, stop - start)

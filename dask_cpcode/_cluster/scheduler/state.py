@@ -15,6 +15,7 @@ from distributed import Scheduler
 
 from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import (
+    MATRIX,
     NAME,
     AddTable,
     Open,
@@ -70,6 +71,7 @@ class ArrayState:
         self._serials = itertools.count(1)
         self._losses: deque[str] = deque(maxlen=16)
         self._looked_at, self._monitor_version = 0.0, -1
+        self._layout = request.layout
         self.add_table(request.table)
 
     def add_table(self, request: AddTable) -> None:
@@ -77,9 +79,10 @@ class ArrayState:
         source = Source(request.client)
         if request.chunks:
             source = ChunkSource(scheduler, monitor, self._holds, request)
-        table = Table(
-            scheduler, monitor, self._holds, self.token, request.layout, source
-        )
+        layout = self._layout
+        if request.number != MATRIX:
+            layout = layout.beside(request.shape[1], request.dtype)
+        table = Table(scheduler, monitor, self._holds, self.token, layout, source)
         self.tables[request.number] = table
         self.dirty = True
 
@@ -90,7 +93,7 @@ class ArrayState:
             self.dirty = True
 
     def refresh(self, retry: bool = False, form: Form | None = None) -> None:
-        matrix = self.tables[0]
+        matrix = self.tables[MATRIX]
         if form == "rows":
             matrix.needs_rows = True
         elif form and form not in matrix.forms:
@@ -131,7 +134,7 @@ class ArrayState:
         for number, table in list(self.tables.items()):
             if table.source.client == client:
                 table.source.client = None
-                if number:
+                if number != MATRIX:
                     self.drop_table(number)
         self.dirty = True
 

@@ -1,0 +1,37 @@
+"""How one `coded` call wants its products made."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from dask_cpcode import _config
+
+
+class Options(NamedTuple):
+    #: None unless the user chose one: tasks for ``C @ x``, and direct for solvers.
+    transport: str | None
+    ask: str
+    timeout: float | None
+    #: Seconds to wait for new workers when too few are left.
+    patience: float
+    grace: float
+
+    @classmethod
+    def of(
+        cls, transport: str | None, ask: str | None, timeout: float | str | None
+    ) -> Options:
+        """The arguments, checked, with defaults from ``dask.config``."""
+        limit = _config.seconds("timeout", _config.setting("timeout", timeout))
+        transport = _config.setting("transport", transport)
+        if transport not in (None, "tasks", "direct"):
+            raise ValueError(
+                f"Unknown transport {transport!r}. Use 'tasks' or 'direct'."
+            )
+        way: str = _config.setting("ask", ask)
+        if way not in ("rows", "all"):
+            raise ValueError(f"Unknown ask={way!r}. Use 'rows' or 'all'.")
+        patience, grace = map(_config.duration, ("patience", "grace"))
+        return cls(transport, way, limit, patience, grace)
+
+    def for_solvers(self) -> Options:
+        return self if self.transport else self._replace(transport="direct")

@@ -1,0 +1,143 @@
+"""What one report from the scheduler means for products, and for error messages."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Set
+from functools import cached_property
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.messages import MATRIX, Peer, Report, Share, TableReport
+from dask_cpcode._errors import NotEnoughWorkersError
+from dask_cpcode._stripes.holdings import Held, Holdings
+from dask_cpcode._stripes.layout import Form, Layout, PieceId
+
+
+class Placement:
+    """Where an array's pieces are. It never changes: each report brings a new one."""
+
+    def __init__(self, report: Report, layouts: Mapping[int, Layout]) -> None:
+        self.report, self.layouts = report, layouts
+        self._holdings: dict[tuple[int, int, Form], Holdings] = {}
+        self._serials: dict[int, dict[tuple[object, int], int]] = {}
+
+    @property
+    def matrix(self) -> TableReport:
+        return self.report.tables[MATRIX]
+
+    @property
+    def layout(self) -> Layout:
+        return self.layouts[MATRIX]
+
+    @property
+    def is_dense(self) -> bool:
+        return self.matrix.loaded and not self.matrix.sparse
+
+    @cached_property
+    def pieces(self) -> list[Held]:
+        return [p for table in self.report.tables.values() for p in table.held.values()]
+
+    @cached_property
+    def workers(self) -> frozenset[Peer]:
+        """Those that have a position or a piece."""
+        homes = (share.worker for share in self.report.shares if share.worker)
+        return frozenset([*homes, *(piece.worker for piece in self.pieces)])
+
+    def holdings(
+        self, table: int, index: int, form: Form, wanted: Mapping[int, Set[int]] | None
+    ) -> Holdings:
+        """Of the set ``index``."""
+        key = (table, index, form)
+        if wanted is None and key in self._holdings:
+            return self._holdings[key]
+        held = self.report.tables[table].held
+        found = Holdings.of(self.layouts[table], index, held, form, wanted)
+        return self._holdings.setdefault(key, found) if wanted is None else found
+
+    def serials(self, table: int) -> dict[tuple[object, int], int]:
+        """Of a table's pieces, by worker and stripe."""
+        if table not in self._serials:
+            held = self.report.tables[table].held.values()
+            self._serials[table] = {(h.worker, h.stripe): h.serial for h in held}
+        return self._serials[table]
+
+    def can_decode(self, form: Form, without: Set[Peer]) -> bool:
+        """Whether the rows and parity of ``form`` suffice, ``without`` some workers."""
+        barred = dict.fromkeys(without, 0)
+        return all(
+            self.holdings(MATRIX, index, form, None).select(barred)
+            for index in range(len(self.layout.sets))
+        )
+
+    def has(self, table: int, piece: Held, form: Form) -> bool:
+        """Whether a piece is still thought to be where it was asked for."""
+        held = self.report.tables[table].held if table in self.report.tables else {}
+        ids = (PieceId(piece.stripe, piece.slot, kind) for kind in (form, "rows"))  # type: ignore[arg-type]
+        return piece in map(held.get, ids)
+
+    @cached_property
+    def is_short(self) -> bool:
+        """Whether a set has lost more workers than it can do without."""
+        shares, layout = self.report.shares, self.layout
+        return any(
+            sum(shares[at].status in ("vacant", "lost") for at in members)
+            > layout.stragglers
+            for members in layout.sets
+        )
+
+    @property
+    def is_ready(self) -> bool:
+        return {share.status for share in self.report.shares} == {"ready"}
+
+    # In words
+
+    def describe(self, workers: Collection[Peer] | None = None) -> str:
+        """Some workers and the vacancies; by default, all that are not ready."""
+        shares = self.report.shares
+
+        def words(position: int, share: Share) -> str:
+            if share.worker is None:
+                return f"position {position} (it has no worker)"
+            notes = [f"position {position}"]
+            notes += [] if share.responsive else ["not responding"]
+            notes += [] if share.status == "ready" else ["share not built"]
+            return f"{share.worker.address} ({', '.join(notes)})"
+
+        if workers is None:
+            workers = {
+                share.worker
+                for share in shares
+                if share.worker and (share.status != "ready" or not share.responsive)
+            }
+        named = [
+            words(position, share)
+            for position, share in enumerate(shares)
+            if share.worker is None or share.worker in workers
+        ]
+        more = f", and {len(named) - 20} more" if len(named) > 20 else ""
+        return ", ".join(named[:20]) + more or "the scheduler"
+
+    def _losses(self) -> str:
+        shares = self.report.shares
+        ready = sum(share.status == "ready" for share in shares)
+        losses = "; ".join(self.report.losses)
+        return f"Only {ready} of {len(shares)} shares are in place" + (
+            f": {losses}." if losses else "."
+        )
+
+    def shortage(self) -> BaseException:
+        vacant = sum(share.status in ("vacant", "lost") for share in self.report.shares)
+        return NotEnoughWorkersError(
+            f"{self._losses()} No spare worker is free for {vacant} of the positions. "
+            "Add workers, and this array will heal by itself; or close it and call "
+            "coded(A) with a smaller n."
+        )
+
+    def loss(self, number: int) -> BaseException:
+        table = self.report.tables[number]
+        if table.error:
+            return link.load_error(table.error)
+        return NotEnoughWorkersError(
+            f"{self._losses()} The rest cannot be rebuilt"
+            + (f" from so few, nor from A, as {table.lost}." if table.lost else ".")
+            + " Load A again and call coded(A)."
+        )
