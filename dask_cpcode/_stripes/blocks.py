@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse
 import xxhash
 
-#: ``numpy.ndarray | scipy.sparse.csr_array``; SciPy ships no type stubs.
-Block: TypeAlias = Any
+Block: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 def is_sparse(array: Any) -> bool:
