@@ -12,7 +12,6 @@ from dask.typing import Key
 
 from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout, PieceId, Stripe
-from dask_cpcode._stripes.orders import Order
 from dask_cpcode._stripes.pieces import Rows
 
 #: The name of our plugin, handlers and event topic.
@@ -43,10 +42,6 @@ class Peer(NamedTuple):
 
 class MissingPieceError(LookupError):
     """A piece or a chunk is not on the worker that should have it."""
-
-
-class NoOperandError(Exception):
-    """A relayed x did not come in time."""
 
 
 class BadChunkError(Exception):
@@ -234,34 +229,7 @@ class Report(NamedTuple):
     closed: str | None = None
 
 
-# To a worker
-
-
-class Relayed(NamedTuple):
-    """An x that the client sends to one worker, and that others fetch from there."""
-
-    worker: Peer
-    name: str
-    #: Seconds after which the others give up.
-    limit: float
-
-
-class GetOperand(NamedTuple):
-    relayed: Relayed
-
-
-class Multiply(NamedTuple):
-    token: str
-    order: Order
-    #: The key of the task that carries the order out; None to do it at once.
-    task: Key | None = None
-    #: Where to offer the order's x or, if it has none, to fetch it.
-    relayed: Relayed | None = None
-
-
-class GetExponents(NamedTuple):
-    token: str
-    serials: tuple[int, ...]
+# To a worker. What a product sends is in `asks`.
 
 
 class GetPiece(NamedTuple):

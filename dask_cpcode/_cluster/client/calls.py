@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dask_cpcode._cluster import link
+from dask_cpcode._cluster.asks import GetExponents
 from dask_cpcode._cluster.client import transports
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.messages import GetExponents, Peer, Report
+from dask_cpcode._cluster.messages import Peer, Report
 from dask_cpcode._stripes.holdings import Held, Holdings, Selection
 
 #: Seconds before a worker that was out of reach is asked again.

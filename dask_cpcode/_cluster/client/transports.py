@@ -19,15 +19,10 @@ from dask.typing import Key
 from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_cpcode._cluster import tasks
+from dask_cpcode._cluster.asks import Multiply, NoOperandError, Relayed
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.link import spawn
-from dask_cpcode._cluster.messages import (
-    PRODUCT,
-    Multiply,
-    NoOperandError,
-    Peer,
-    Relayed,
-)
+from dask_cpcode._cluster.messages import PRODUCT, Peer
 from dask_cpcode._stripes.orders import Answer, Order
 from dask_cpcode._stripes.policy import Request, relays
 

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 from distributed import Worker
+from distributed.comm import Comm
 
-from dask_cpcode._cluster.link import Link
+from dask_cpcode._cluster.link import Link, while_connected
 from dask_cpcode._cluster.messages import (
     BadChunkError,
     Build,
@@ -57,6 +58,17 @@ class Builder:
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+    async def serve(self, comm: Comm, message: object) -> object:
+        """Answer a request that is not part of a product."""
+        match message:
+            case Build():
+                return await while_connected(comm, self.build(message))
+            case GetPiece(token, serial):
+                return self._store.get(token, serial)
+            case CutChunk():
+                return (await cut(self._store, message))[0]
+        return None  # A ping.
 
     async def build(self, build: Build) -> None:
         links: dict[Peer, Link] = {}

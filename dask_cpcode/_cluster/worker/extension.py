@@ -14,15 +14,8 @@ from distributed import Reschedule, Status, Worker
 from distributed.comm import Comm
 
 from dask_cpcode._cluster import internals, link
-from dask_cpcode._cluster.messages import (
-    NAME,
-    Build,
-    CutChunk,
-    GetExponents,
-    GetOperand,
-    GetPiece,
-    Multiply,
-)
+from dask_cpcode._cluster.asks import GetExponents, GetOperand, Multiply
+from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker import builder
 from dask_cpcode._cluster.worker.relay import Operands
 from dask_cpcode._cluster.worker.store import PieceStore
@@ -102,17 +95,11 @@ class WorkerExtension:
                 return await self._multiply(message)
             case Multiply(task=key) if key is not None:
                 return await link.while_connected(comm, self._await_task(key, message))
-            case Build():
-                return await link.while_connected(comm, self._builder.build(message))
             case GetOperand(relayed):
                 return await self._operands.serve(relayed)
-            case GetPiece(token, serial):
-                return self._store.get(token, serial)
             case GetExponents(token, serials):
                 return [self._store.get(token, at).exponents for at in serials]
-            case CutChunk():
-                return (await builder.cut(self._store, message))[0]
-        return None  # A ping.
+        return await self._builder.serve(comm, message)
 
     async def _resumed(self) -> None:
         while self._worker.status == Status.paused:
@@ -175,8 +162,7 @@ class WorkerExtension:
         tables = order.sweep.tables if order.sweep else ()
         batch: _Run = []
         nbytes = 0
-        for index, serial in enumerate(order.serials):
-            piece = self._store.get(token, serial)
+        for index, piece in enumerate(self._store.pieces(token, order.serials)):
             batch.append(
                 (index, piece, tables and self._store.get(token, tables[index]))
             )

@@ -7,8 +7,9 @@ import asyncio
 import numpy as np
 from distributed import Worker
 
+from dask_cpcode._cluster.asks import GetOperand, NoOperandError, Relayed
 from dask_cpcode._cluster.link import Link
-from dask_cpcode._cluster.messages import GetOperand, NoOperandError, Peer, Relayed
+from dask_cpcode._cluster.messages import Peer
 
 #: Seconds that a connection to another worker outlives its last use.
 _IDLE = 30.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 import pickle
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from dask.typing import Key
@@ -59,6 +60,15 @@ class PieceStore:
         except (MissingPieceError, OSError) as error:  # Or its spill file has gone.
             self.announce(Unreadable(token, self.peer.id, serial))
             raise MissingPieceError(str(error)) from None
+
+    def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Any]:
+        """On the event loop. Each is read, from disk if need be, as it is asked for."""
+        return (self.get(token, serial) for serial in serials)
+
+    def peek(self, token: str, serial: int) -> Any:
+        """From any thread: the piece if it is all in memory, and else None."""
+        data = self._worker.data
+        return getattr(data, "fast", data).get(piece_key(token, serial))
 
     def put(self, token: str, serial: int, piece: Rows | Parity) -> int:
         if self._closed:
