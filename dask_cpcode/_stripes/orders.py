@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 #: ``(rows @ x, the table's rows)`` to the weights of the transpose, and sums.
-#: It is picklable and pure; see `losses`.
+#: It is picklable and pure; see `losses`. It may have a method ``shortcut(rows,
+#: table)``, which gives ``rows.H @ step(rows @ x)`` and the sums by a quicker way,
+#: or None. Where a worker is late, the step itself is used.
 Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 #: The weights of a piece's rows and, for parity, the odd rows that they include.
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
@@ -58,6 +60,10 @@ def carry_out(order: Order, run: Sequence[tuple[int, Any, Any]]) -> Answer:
 
 def _sweep(piece: Any, table: Any, x: np.ndarray, sweep: Sweep) -> Answer:
     beside = table.joined() if table else np.empty((piece.shape[0], 0))
+    shortcut = getattr(sweep.step, "shortcut", None)
+    adjoint = sweep.conjugate or piece.dtype.kind != "c"
+    if shortcut and adjoint and (found := shortcut(piece.joined(), beside)) is not None:
+        return Answer(np.asarray(found[0], x.dtype), (), found[1])
     values: Any = 0
     sums: Any = 0.0
     for rows, band in piece.bands(x.shape[1]):
