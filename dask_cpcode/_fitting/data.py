@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cpcode._fitting import losses, targets
-from dask_cpcode._fitting.rows import Step, Sweep
+from dask_cpcode._fitting.rows import RowPass
+from dask_cpcode._stripes.orders import Step
 
 #: Labels in a dask array that lie in this range are counted by the sweep itself.
 #: Others take a Dask reduction, which waits for stragglers.
@@ -66,7 +67,7 @@ class Data:
         self.dtype: np.dtype = np.dtype(np.float32 if single else np.float64)
         self.eps = float(np.finfo(self.dtype).eps)
         self.noise = 1e-5 if single else 1e-11
-        self._sweep: Sweep | None = None
+        self._sweep: RowPass | None = None
         try:
             if labels:
                 self._read_labels(C, y, weights)
@@ -96,7 +97,7 @@ class Data:
         self, C: Any, y: Any, weights: Any, codes: int
     ) -> tuple[set[str], np.ndarray]:
         self.close()
-        self._sweep = Sweep(C, targets.side_by_side(y, weights))
+        self._sweep = RowPass(C, targets.side_by_side(y, weights))
         survey = losses.Survey(weights is not None, self.probes, codes)
         x = np.full((self.columns, 1), 1 / max(self.columns, 1))
         self.products, sums = self.sweep(x.astype(self.dtype), survey)
