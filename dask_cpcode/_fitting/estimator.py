@@ -27,7 +27,7 @@ except ImportError as error:
     ) from error
 
 from dask_cpcode._display.progress import ProgressBar
-from dask_cpcode._encoding.coded import coded
+from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._fitting import minimize, predictions, targets
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data, Names
@@ -68,13 +68,10 @@ COUNT = Rule(
 )
 
 
-class LinearModel(BaseEstimator):
-    _rules: ClassVar[dict[str, Rule]]
-    #: The `predictions.lazy_score` that equals scikit-learn's `score`.
-    _score_kind: ClassVar[str]
+class Estimator(BaseEstimator):
+    """Checks its parameters and its X."""
 
-    coef_: np.ndarray
-    intercept_: Any
+    _rules: ClassVar[dict[str, Rule]]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -112,6 +109,24 @@ class LinearModel(BaseEstimator):
             raise ValueError("X has no columns, so there is nothing to fit.")
         validate_data(self, _header(given, X), reset=reset, skip_check_array=True)
         return X
+
+
+@contextlib.contextmanager
+def encoded(X: Any) -> Iterator[LinearOperator]:
+    """What `Estimator._matrix` returned, as an operator for the length of a fit."""
+    if isinstance(X, LinearOperator):
+        yield X
+    else:
+        with coded_for_passes(X, _scheme(X)) as C:
+            yield C
+
+
+class LinearModel(Estimator):
+    #: The `predictions.lazy_score` that equals scikit-learn's `score`.
+    _score_kind: ClassVar[str]
+
+    coef_: np.ndarray
+    intercept_: Any
 
     def _targets(self, y: Any, labels: bool, several: bool) -> Any:
         if y is None:
@@ -157,8 +172,7 @@ class LinearModel(BaseEstimator):
             weights = np.full_like(y if y.ndim == 1 else y[:, 0], weights, float)
         weights = targets.as_weights(weights, X, X.shape[0], "sample_weight")
         with contextlib.ExitStack() as stack:
-            if not isinstance(X, LinearOperator):
-                X = stack.enter_context(coded(X, scheme=_scheme(X), transport="direct"))
+            X = stack.enter_context(encoded(X))
             probes = minimize.probes_for(*X.shape)
             data = stack.enter_context(Data(X, y, weights, _NAMES, labels, probes))
             yield data, y.shape[1:]

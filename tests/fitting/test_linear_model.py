@@ -39,27 +39,27 @@ y = np.digitize(X[:, 0] + normal(120), [-0.7, 0.7])
 
 @pytest.fixture
 def uncoded(monkeypatch):
-    """``fit`` multiplies with NumPy, for tests of arithmetic. Lists coded's options."""
+    """``fit`` multiplies with NumPy, for tests of arithmetic. Lists the schemes."""
     calls = []
 
-    def leave_plain(X, **options):
-        calls.append(options)
+    def leave_plain(X, scheme):
+        calls.append(scheme)
         return contextlib.nullcontext(dask.compute(X)[0])
 
-    monkeypatch.setattr(estimator, "coded", leave_plain)
+    monkeypatch.setattr(estimator, "coded_for_passes", leave_plain)
     return calls
 
 
 @pytest.fixture
 def sweeps(monkeypatch):
     """The x of each sweep so far."""
-    seen, sweep = [], rows.Sweep.__call__
+    seen, sweep = [], rows.RowPass.__call__
 
     def spy(self, x, step):
         seen.append(x)
         return sweep(self, x, step)
 
-    monkeypatch.setattr(rows.Sweep, "__call__", spy)
+    monkeypatch.setattr(rows.RowPass, "__call__", spy)
     return seen
 
 
@@ -424,11 +424,11 @@ def test_lazy_labels(uncoded, classes):
 
 
 def test_a_fit_computes_no_dask_collection_outside_its_sweep(uncoded, monkeypatch):
-    def start(self, C, table, start=rows.Sweep.__init__):
+    def start(self, C, table, start=rows.RowPass.__init__):
         with dask.config.set(scheduler="sync"):
             start(self, C, table)
 
-    monkeypatch.setattr(rows.Sweep, "__init__", start)
+    monkeypatch.setattr(rows.RowPass, "__init__", start)
     with dask.config.set(scheduler=never):
         for model in LogisticRegression(class_weight="balanced"), PoissonRegressor():
             model.fit(X, da.from_array(y, 50), da.ones(120, chunks=70))
@@ -461,8 +461,7 @@ def test_how_fit_encodes(uncoded):
         Ridge().fit(matrix, target[: matrix.shape[0]])
     with dask.config.set({"cpcode.scheme": "reed-solomon"}):
         Ridge().fit(tall, target)
-    assert [call["scheme"] for call in uncoded] == [None, "replicate", None]
-    assert {call["transport"] for call in uncoded} == {"direct"}
+    assert uncoded == [None, "replicate", None]
 
 
 # Refusals
