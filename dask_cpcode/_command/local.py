@@ -13,13 +13,13 @@ from dask_cpcode._stripes import blocks
 
 
 def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluster:
-    """A quiet cluster on 127.0.0.1."""
+    """A quiet cluster on 127.0.0.1, whose workers spill and pause as users' do."""
     defaults: dict[str, Any] = {
         "host": "127.0.0.1",
         "protocol": "tcp",
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
-        "memory_limit": 0,
+        "memory_limit": "2GiB",
         "silence_logs": logging.CRITICAL,
     }
     return LocalCluster(
