@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dask_cpcode import _config  # noqa: F401
 from dask_cpcode._errors import AccuracyWarning, NotEnoughWorkersError, StorageWarning
@@ -29,8 +29,8 @@ __all__ = [
 _HOMES = {"CodedArray": "array", "coded": "_encoding.coded", "plan": "_encoding.plan"}
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("linear_model", "solvers", "testing"):
+def __getattr__(name: str) -> object:
+    if name in ("decomposition", "linear_model", "solvers", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,8 +1,10 @@
-"""Imports point down only, and the surface stays small."""
+"""Files lie in their rooms, imports point down, and the surface stays small."""
 
 import ast
 import graphlib
 import inspect
+import itertools
+import re
 import sys
 
 import pytest
@@ -11,32 +13,32 @@ from helpers import ROOT, run_python
 import dask_cpcode
 
 PACKAGE = ROOT / "dask_cpcode"
-_SHARED = ["messages", "link", "internals", "bootstrap", "tasks"]
-_CLUSTER = {
-    *("numpy", "dask", "distributed", "tornado", "cloudpickle"),
-    *(
-        "dask_cpcode._errors",
-        "dask_cpcode._config",
-        "dask_cpcode.__version__",
-        "dask_cpcode._stripes",
-    ),
-    *(f"dask_cpcode._cluster.{name}" for name in _SHARED),
+SOURCES = sorted(p for p in PACKAGE.rglob("*.py") if p.name != "__init__.py")
+PUBLIC = [p.stem for p in SOURCES if p.parent == PACKAGE and p.stem[0] != "_"]
+#: From the ground up. A room imports itself and the floors below its own.
+FLOORS = [
+    {"_errors", "_config", "__version__"},
+    {"_codes"},
+    {"_stripes"},
+    {"_cluster", "_inputs"},
+    {"_display"},
+    {"_operator"},
+    {"array"},
+    {"_encoding"},
+    {"_fitting"},
+    {"public"},
+    {"_command"},
+    {"cli"},
+]
+#: The only libraries that these rooms import. Workers load all three rooms.
+LIBRARIES = {
+    "_codes": {"numpy"},
+    "_stripes": {"numpy", "scipy", "xxhash"},
+    "_cluster": {"numpy", "scipy", "xxhash", "dask", "distributed"}
+    | {"cloudpickle", "psutil", "tornado"},
 }
-ALLOWED = {
-    "_codes": {"numpy", "dask_cpcode._codes"},
-    "_stripes": {
-        "numpy",
-        "scipy",
-        "xxhash",
-        "dask_cpcode._codes.base",
-        "dask_cpcode._stripes",
-    },
-    "_cluster": _CLUSTER,
-    **{
-        f"_cluster/{side}": {*_CLUSTER, f"dask_cpcode._cluster.{side}"}
-        for side in ("client", "scheduler", "worker")
-    },
-}
+#: The folders of ``_cluster``, one for each kind of process.
+PROCESSES = {"client", "scheduler", "worker"}
 #: The documented names that are not at the top of ``distributed``.
 DOCUMENTED = {
     "distributed.comm.Comm",
@@ -51,23 +53,87 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
-def test_imports_point_down(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
+def place(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts
+
+
+def floor(room):
+    if room in [*PUBLIC, *dask_cpcode.__all__] and room not in ("array", "cli"):
+        room = "public"
+    found = [level for level, rooms in enumerate(FLOORS) if room in rooms]
+    assert found, f"{room} is on no floor"
+    return found[0]
+
+
+def roots(name):
+    """What a name may be made from: plan, for plans, planner and planning."""
+    name = name.replace("_", "")
+    found = {name, name.removesuffix("s")}
+    stem = re.sub("(es|ers?|ors?|ing|ed)$", "", name)
+    if stem != name:
+        found |= {stem, f"{stem}e", re.sub(r"(.)\1$", r"\1", stem)}
+    return found
+
+
+def test_the_top_level_shows_the_product():
+    private = {path.stem for path in PACKAGE.glob("_*.py")}
+    assert private == {"__init__", "_config", "_errors"}
+    folders = {place(path)[0] for path in SOURCES if path.parent != PACKAGE}
+    assert [name for name in folders if not name.startswith("_")] == []
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for name in set(PUBLIC) - {"array", "cli"}:
+        assert f"## `dask_cpcode.{name}`" in reference, f"{name}.py is not public"
+
+
+def test_no_two_files_have_nearly_the_same_name():
+    for twin in "_plan", "plans", "planner", "planning":
+        assert roots("plan") & roots(twin)
+    twins = [
+        (place(first), place(second))
+        for first, second in itertools.combinations(SOURCES, 2)
+        if roots(first.stem) & roots(second.stem)
+        # scikit-learn's word, and a guess at a share's size.
+        if {first.stem, second.stem} != {"estimator", "estimate"}
+    ]
+    assert twins == []
+
+
+def test_imports_point_down():
+    for path in SOURCES:
+        room = place(path)[0]
         for name in imports(path):
-            assert name.split(".")[0] in sys.stdlib_module_names or any(
-                f"{name}.".startswith(f"{allowed}.") for allowed in ALLOWED[layer]
-            ), f"{path.name} imports {name}"
+            package, other, *_ = *name.split("."), None
+            if package != "dask_cpcode" or other == room:
+                continue
+            both_public = floor(other) == floor(room) == floor("public")
+            assert floor(other) < floor(room) or both_public, f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("room", LIBRARIES)
+def test_the_low_rooms_import_few_libraries(room):
+    allowed = {"dask_cpcode", *sys.stdlib_module_names, *LIBRARIES[room]}
+    for path in (PACKAGE / room).rglob("*.py"):
+        for name in imports(path):
+            assert name.split(".")[0] in allowed, f"{path} imports {name}"
+
+
+def test_the_processes_share_only_what_lies_between_them():
+    for path in (PACKAGE / "_cluster").rglob("*.py"):
+        others = PROCESSES - {place(path)[1]}
+        for name in imports(path):
+            if name.startswith("dask_cpcode._cluster."):
+                assert name.split(".")[2] not in others, f"{path} imports {name}"
 
 
 def test_there_are_no_circles():
     def module(path):
         return ".".join(path.relative_to(ROOT).with_suffix("").parts)
 
-    paths = {module(p): p for p in PACKAGE.rglob("*.py") if p.name != "__init__.py"}
+    paths = {module(p): p for p in SOURCES}
     needs = {
         name: {
             found if found in paths else found.rpartition(".")[0]
@@ -82,7 +148,9 @@ def test_there_are_no_circles():
 
 def test_benchmarks_import_nothing_from_the_demo():
     for path in (ROOT / "benchmarks").glob("*.py"):
-        assert not [name for name in imports(path) if "_demo" in name], path.name
+        assert not [name for name in imports(path) if "_command.demo" in name], (
+            path.name
+        )
 
 
 def test_one_module_imports_dasks_internals():
@@ -95,7 +163,8 @@ def test_one_module_imports_dasks_internals():
 
 def test_public_names_are_documented():
     reference = (ROOT / "docs" / "api.md").read_text()
-    modules = dask_cpcode, dask_cpcode.solvers, dask_cpcode.testing
+    modules = [dask_cpcode]
+    modules += [getattr(dask_cpcode, n) for n in PUBLIC if n not in ("array", "cli")]
     public = {name: getattr(m, name) for m in modules for name in m.__all__}
     members = vars(dask_cpcode.CodedArray).items()
     public |= {name: value for name, value in members if not name.startswith("_")}
