@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+if TYPE_CHECKING:
+    from dask_cpcode._stripes.blocks import Block
+
 _FILES = (
-    "MATRIX is a Matrix Market, .npy, .npz, .mat or Harwell-Boeing file, or a table of "
-    "numbers. It may be compressed, or in an archive such as SuiteSparse's name.tar.gz."
+    "MATRIX is a Matrix Market, .npy, .npz, .mat or Harwell-Boeing file, or a table "
+    "such as a CSV file. It may be compressed, or in an archive such as SuiteSparse's "
+    "name.tar.gz."
 )
 
 
@@ -59,10 +63,10 @@ def _in_memory() -> Iterator[None]:
         ) from None
 
 
-def _read(path: str) -> Any:
+def _read(path: str) -> Block:
     from dask_cpcode._command.files.reader import MatrixFileError, read_matrix
 
     try:
-        return read_matrix(path)
+        return read_matrix(path, lambda note: click.echo(note, err=True))
     except MatrixFileError as error:
         raise click.ClickException(str(error)) from None

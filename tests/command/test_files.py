@@ -264,8 +264,6 @@ def csr_file(**changes):
         (TEXT.replace("real", "quaternion"), "header"),
         (TEXT.removeprefix(HEAD), "header"),
         (HEAD, "no line with the size"),
-        ("a,b\n1,2\n", "line 1 .*# before a heading"),
-        ("# note\n1,5;2,5\n", "line 2 .*point for decimals"),
         ("1\t\t2\n3\t4\t\n", "line 1 .*nan for a gap"),
         ("1,2\n#N/A,3\n", "line 2 "),
         ("#a,b\n#DIV/0!,3\n1,2\n", "line 2 "),

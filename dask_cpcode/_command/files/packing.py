@@ -9,16 +9,14 @@ import itertools
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, NamedTuple, cast
 
 from dask_cpcode._command.files import limits
 
+ZIP = b"PK\3\4", b"PK\5\6"
 _MOST_LAYERS, _MOST_MEMBERS = 4, 10_000
-_BLOCK = 2**20
 #: By the bytes that a file starts with: the modules that can open it, best first.
 _COMPRESSIONS = {
     b"\x1f\x8b": ["gzip"],
@@ -37,138 +35,96 @@ _MATRIX_NAMES = [
 ]
 
 
-@dataclass(frozen=True)
-class Content:
-    """Bytes that can be read from their start any number of times."""
+class Content(NamedTuple):
+    """An open file that can seek, wherever its bytes come from."""
 
     name: str
+    file: IO[bytes]
     size: int
-    open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
-    #: The size of the file on disk that they come from.
+    #: The size of the file on disk that it is, or is a part of.
     packed: int
-    #: That file, if they are all of it, as it is.
-    path: Path | None = None
 
-    @classmethod
-    def of_file(cls, path: Path) -> Content:
-        with path.open("rb") as file:
-            if not file.seekable():  # A pipe can be read only once.
-                data = file.read()
-                return cls(path.name, len(data), lambda: io.BytesIO(data), len(data))
-        size = path.stat().st_size
-        return cls(path.name, size, lambda: path.open("rb"), size, path)
-
-    @cached_property
     def start(self) -> bytes:
-        with self.open() as stream:
-            return stream.read(1024)
-
-    def seekable(self) -> IO[bytes]:
-        if self.path is not None:
-            return self.path.open("rb")
-        limits.check_memory(self.size)
-        with self.open() as stream:
-            return io.BytesIO(stream.read())
-
-    def part(
-        self, name: str, size: int, open: Callable[[], Iterator[IO[bytes]]]
-    ) -> Content:
-        limits.check_unpacked(size, self.packed)
-        opener = contextlib.contextmanager(open)
-        return replace(self, name=name, size=size, open=opener, path=None)
+        """The first bytes. This also rewinds the file."""
+        self.file.seek(0)
+        start = self.file.read(1024)
+        self.file.seek(0)
+        return start
 
 
-def unpack(content: Content) -> Content:
+@contextlib.contextmanager
+def unpacked(path: Path) -> Iterator[Content]:
     """The matrix's own file. A .npz file is one, although it is a zip archive too."""
-    for _ in range(_MOST_LAYERS + 1):
-        inner = _decompressed(content) or _from_tar(content) or _from_zip(content)
-        if inner is None:
-            return content
-        content = inner
+    with path.open("rb") as opened:
+        file = opened if opened.seekable() else io.BytesIO(opened.read())  # A pipe
+        size = file.seek(0, io.SEEK_END)
+        content = Content(path.name, file, size, size)
+        for _ in range(_MOST_LAYERS + 1):
+            inner = _decompressed(content) or _from_tar(content) or _from_zip(content)
+            if inner is None:
+                yield content
+                return
+            limits.check_unpacked(inner.size, size)
+            content = inner
     raise ValueError(f"it is packed more than {_MOST_LAYERS} times; unpack it first")
 
 
-def is_zip(content: Content) -> bool:
-    return content.start.startswith((b"PK\3\4", b"PK\5\6"))
-
-
 def _decompressed(content: Content) -> Content | None:
-    for magic, kind in _UNSUPPORTED.items():
-        if content.start.startswith(magic):
-            raise ValueError(f"it is packed with {kind}; unpack it first")
-    magic = next(filter(content.start.startswith, _COMPRESSIONS), b"")
-    if not magic:
+    is_marked = content.start().startswith
+    if magic := next(filter(is_marked, _UNSUPPORTED), None):
+        raise ValueError(f"it is packed with {_UNSUPPORTED[magic]}; unpack it first")
+    if not (magic := next(filter(is_marked, _COMPRESSIONS), None)):
         return None
-    decompress = _decompressor(_COMPRESSIONS[magic])
-
-    def open() -> Iterator[IO[bytes]]:
-        with content.open() as packed, decompress(packed) as stream:
-            yield stream
-
-    # No header can be trusted for the size. This pass keeps nothing, and it reaches
-    # the checksum at the end, which a parser might not.
+    stream = _decompressing(content.file, _COMPRESSIONS[magic])
+    file = stream if stream.seekable() else io.BytesIO()
+    # No header can be trusted for the size. This pass also reaches the checksum at
+    # the end, which a parser might not.
     size = 0
-    with content.part(content.name, 0, open).open() as stream:
-        while block := stream.read(_BLOCK):
-            size += len(block)
-            limits.check_unpacked(size, content.packed)
-    return content.part(content.name, size, open)
+    while block := stream.read(2**20):
+        size += len(block)
+        limits.check_unpacked(size, content.packed)
+        if file is not stream:
+            file.write(block)
+    return content._replace(file=file, size=size)
 
 
-def _decompressor(modules: Sequence[str]) -> Callable[[IO[bytes]], Any]:
+def _decompressing(file: IO[bytes], modules: Sequence[str]) -> IO[bytes]:
     for name in modules:
-        try:
+        with contextlib.suppress(ImportError):
             module = importlib.import_module(name)
-        except ImportError:
-            continue
-        if name == "pyarrow":
-            return partial(module.CompressedInputStream, compression="zstd")
-        return module.open
+            if name == "pyarrow":
+                return cast(IO[bytes], module.CompressedInputStream(file, "zstd"))
+            return cast(IO[bytes], module.open(file))
     install = f", or pip install {_PACKAGES[name]}" if name in _PACKAGES else ""
     raise ValueError(f"its compression needs {name}; unpack it first{install}")
 
 
 def _from_tar(content: Content) -> Content | None:
-    if content.start[257:262] != b"ustar":
+    if content.start()[257:262] != b"ustar":
         return None
-
-    def files(archive: tarfile.TarFile) -> Iterator[tarfile.TarInfo]:
-        for count, member in enumerate(archive):
-            if count == _MOST_MEMBERS:
-                raise ValueError(f"it holds over {count:,} files; unpack the matrix")
-            if member.isfile():
-                yield member
-
-    with content.open() as stream, tarfile.open(fileobj=stream, mode="r|") as archive:
-        members = list(files(archive))
-    index = _choose([member.name for member in members])
-
-    def open() -> Iterator[IO[bytes]]:
-        with content.open() as stream, tarfile.open(fileobj=stream, mode="r|") as tar:
-            file = tar.extractfile(next(itertools.islice(files(tar), index, None)))
-            assert file is not None
-            yield file
-
-    return content.part(members[index].name, members[index].size, open)
+    archive = tarfile.TarFile(fileobj=content.file)
+    members = list(itertools.islice(archive, _MOST_MEMBERS + 1))
+    if len(members) > _MOST_MEMBERS:
+        raise ValueError(f"it holds over {_MOST_MEMBERS:,} files; unpack the matrix")
+    members = [member for member in members if member.isfile()]
+    member = members[_choose([member.name for member in members])]
+    file = archive.extractfile(member)
+    return file and Content(member.name, file, member.size, content.packed)
 
 
 def _from_zip(content: Content) -> Content | None:
-    if not is_zip(content):
+    if not content.start().startswith(ZIP):
         return None
-    with content.seekable() as file, zipfile.ZipFile(file) as archive:
-        members = [m for m in archive.infolist() if not m.is_dir()]
+    archive = zipfile.ZipFile(content.file)
+    members = [member for member in archive.infolist() if not member.is_dir()]
     names = [member.filename for member in members]
     if all(name.endswith(".npy") and "/" not in name for name in names):
         return None
     member = members[_choose(names)]
     if member.flag_bits & 1:
         raise ValueError("it is locked with a password; unpack it first")
-
-    def open() -> Iterator[IO[bytes]]:
-        with content.seekable() as file, zipfile.ZipFile(file) as archive:
-            yield archive.open(member)
-
-    return content.part(member.filename, member.file_size, open)
+    file = archive.open(member)
+    return Content(member.filename, file, member.file_size, content.packed)
 
 
 def _choose(names: Sequence[str]) -> int:

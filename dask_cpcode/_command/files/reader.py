@@ -5,38 +5,42 @@ Formats are told apart by content. Nothing is written to disk, and nothing is un
 
 from __future__ import annotations
 
-import math
+import io
 import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy.io
 
 from dask_cpcode._command.files import (
     binary,
-    harwell_boeing,
     limits,
     matrix_market,
     packing,
+    spreadsheet,
     text,
 )
 from dask_cpcode._inputs.matrices import check_matrix
+from dask_cpcode._stripes.blocks import Block
+
+#: A title, the counts of lines, and then the kind of matrix with its size.
+_HARWELL_BOEING = re.compile(r"(?i).*\n[ \d]+\n([rcpiq][suhzr][ae]) +\d+ +\d+ +\d+")
 
 
 class MatrixFileError(ValueError):
     """A file that holds no matrix we can read. The message is one line."""
 
 
-def read_matrix(path: str | Path) -> Any:
-    """The matrix in a file, as a NumPy or CSR array."""
+def read_matrix(path: str | Path, say: Callable[[str], None] = print) -> Block:
+    """The matrix in a file. ``say`` is told what was skipped in a table."""
     where = str(path)
     try:
-        file = packing.Content.of_file(Path(path))
-        content = packing.unpack(file)
-        if content.name != file.name:
-            where = f"{content.name!r} in {path}"
-        return check_matrix(_checked(_read(content)))[0]
+        with packing.unpacked(Path(path)) as content:
+            if content.name != Path(path).name:
+                where = f"{content.name!r} in {path}"
+            return _checked(_read(content, Path(path), say))
     except Exception as error:  # Each parser has error types of its own.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, MemoryError):
@@ -46,22 +50,24 @@ def read_matrix(path: str | Path) -> Any:
         ) from error
 
 
-def _read(content: packing.Content) -> Any:
-    if content.start.startswith(b"\x93NUMPY"):
-        return binary.read_npy(content)
-    if packing.is_zip(content):
+def _read(
+    content: packing.Content, path: Path, say: Callable[[str], None]
+) -> binary.Loaded:
+    mark = content.start()
+    if mark.startswith(b"\x93NUMPY"):
+        return binary.read_npy(content, path)
+    if mark.startswith(packing.ZIP):
         return binary.read_npz(content)
-    if binary.is_mat(content.start):
+    if binary.is_mat(mark):
         return binary.read_mat(content)
-    if re.match(b"\x80[\2-\5]", content.start):
+    if re.match(b"\x80[\2-\5]", mark):
         raise ValueError(binary.PICKLED)
 
-    start = content.start.decode(text.encoding(content.start), errors="replace")
-    start = re.sub("\r\n?", "\n", start)
+    start = re.sub("\r\n?", "\n", mark.decode(text.encoding(mark), errors="replace"))
     if re.match(r"\s*%*\s*matrixmarket", start, re.IGNORECASE):
         return matrix_market.read(content)
-    if header := harwell_boeing.HEADER.match(start):
-        return harwell_boeing.read(content, header[1])
+    if header := _HARWELL_BOEING.match(start):
+        return _read_harwell_boeing(content, header[1].upper())
     if "\0" in start:
         raise ValueError(
             "it is not a Matrix Market, .npy, .npz, .mat or Harwell-Boeing file, nor "
@@ -71,20 +77,35 @@ def _read(content: packing.Content) -> Any:
     named = re.search(r"\.(mtx|mm)(\.\w+)?$", content.name, re.IGNORECASE)
     if start.strip() and (named or re.search(r"^\s*%", start, re.MULTILINE)):
         raise ValueError(
-            "it does not start with a header like "
-            "'%%MatrixMarket matrix coordinate real general'"
+            f"it does not start with a header like {matrix_market.EXAMPLE}"
         )
-    return text.read_table(content)
+    return spreadsheet.read(content, say)
 
 
-def _checked(matrix: Any) -> Any:
+def _read_harwell_boeing(content: packing.Content, kind: str) -> binary.Loaded:
+    limits.check_memory(5 * content.size)  # StringIO takes four bytes a character.
+    whole = "".join("\n".join([*batch.lines, ""]) for batch in text.batches(content))
+    try:
+        if kind not in ("RUA", "IUA"):
+            raise ValueError(f"it is of type {kind}, not RUA or IUA")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # Older NumPy stops at a bad number, with only this warning.
+            warnings.filterwarnings("error", "string or file could not be read")
+            return scipy.io.hb_read(io.StringIO(whole))
+    except (ValueError, SyntaxError, DeprecationWarning) as error:
+        raise ValueError(
+            f"SciPy cannot read this Harwell-Boeing file ({error!s:.120}); use the "
+            "Matrix Market form of it"
+        ) from error
+
+
+def _checked(matrix: binary.Loaded) -> Block:
     """``matrix``, if it is safe to convert. SciPy's compiled code trusts indices."""
-    if not scipy.sparse.issparse(matrix):
-        limits.check_shape(matrix.shape, math.prod(matrix.shape))
-        return matrix
-    limits.check_shape(matrix.shape, matrix.data.size)
+    limits.check_shape(matrix.shape, matrix.size)
     if hasattr(matrix, "indptr"):
         matrix.check_format(full_check=True)
         if (np.diff(matrix.indptr) < 0).any():  # Not checked if there are no entries
             raise ValueError("its index pointers decrease; the file is damaged")
-    return matrix
+    block: Block = check_matrix(matrix)[0]
+    return block
