@@ -1,0 +1,195 @@
+"""A matrix stood on its short side, centred or not, as a decomposition asks of it."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from dask_cpcode._cluster.client import passes
+from dask_cpcode._fitting import squares
+from dask_cpcode._fitting.problem import sweep_width
+from dask_cpcode._fitting.rows import RowPass
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.orders import Sweep
+from dask_cpcode.array import CodedArray
+
+logger = logging.getLogger("dask_cpcode")
+
+#: About how many entries a second can go through the client.
+_DETOUR_RATE = 1e8
+#: Entries within so many powers of two from 1 are squared as they are.
+_SAFE_EXPONENT = 100
+
+
+class Tall:
+    """``M``: A if it is tall, and else ``A.T``, in double precision.
+
+    Where ``centred``, each column of A has lost its mean. That is never stored, so a
+    sparse A stays sparse.
+
+    Attributes
+    ----------
+    operator : LinearOperator
+        ``A`` or ``A.T``, as it is.
+    wide : bool
+        Whether that is the transpose.
+    length, size : int
+        Its long side, and its short one.
+    scale : float
+        A power of two. ``M`` is the operator times this, so that squares fit a float.
+    sums : numpy.ndarray
+        Of the operator's columns, times ``scale``.
+    passes : int
+        How many were made so far.
+    """
+
+    def __init__(self, A: LinearOperator, centred: bool, name: str) -> None:
+        flipped = isinstance(A, CodedArray) and A.T._is_as_given
+        rows, columns = A.shape
+        self.wide = rows < columns or (rows == columns and flipped)
+        self.operator: LinearOperator = A.T if self.wide else A
+        self.length, self.size = self.operator.shape
+        self.dtype = np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
+        self.centred, self.passes = centred, 1
+        self._pass = RowPass(self.operator)
+        #: The array whose rows the workers hold, if it is A or its transpose.
+        self._stored: CodedArray | None = None
+        if isinstance(A, CodedArray) and (flipped or A._is_as_given):
+            self._stored = A.T if flipped else A
+        self._holds_features = flipped
+
+        x = np.random.default_rng(0).standard_normal((self.size, 1)) / self.size
+        sums, magnitude = self._pass(x.astype(self.dtype), squares.add_up)
+        if not (np.isfinite(sums).all() and np.isfinite(magnitude).all()):
+            raise ValueError(
+                f"{name} holds NaN or infinity, or its sums overflow. Drop or fill "
+                "those entries, or rescale the data."
+            )
+        exponent = max(int(np.frexp(magnitude[0] / self.length)[1]), -900)
+        self.scale = 2.0**-exponent if abs(exponent) > _SAFE_EXPONENT else 1.0
+        self.sums: np.ndarray = sums[:, 0].conj().astype(self.dtype) * self.scale
+
+    @property
+    def dense(self) -> bool:
+        """Whether the workers hold M's rows, and as dense arrays."""
+        stored = self._stored
+        return (
+            stored is not None
+            and self._holds_features == self.wide
+            and stored._origin.claim.remote().placement.is_dense
+        )
+
+    @functools.cached_property
+    def means(self) -> np.ndarray:
+        """Of A's columns, times ``scale``."""
+        if not self.wide:
+            return np.asarray(self.sums / self.length)
+        return self._times(np.full((self.size, 1), 1 / self.size))[:, 0]
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """For each column of M, the norm of what centring took from it."""
+        if not self.centred:
+            return np.zeros(self.size)
+        if self.wide:
+            return np.full(self.size, np.linalg.norm(self.means))
+        return np.asarray(abs(self.means) * np.sqrt(self.length))
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """``M @ x``, on the client. For a wide A only."""
+        assert self.wide
+        return self._times(x - x.mean(axis=0) if self.centred else x)
+
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        self.passes += 1
+        return np.asarray(self.operator.matmat(x * self.scale), self.dtype)
+
+    def normal(self, x: np.ndarray) -> np.ndarray:
+        """``M.H @ M @ x``."""
+        parts = [self._normal(x[:, part]) for part in self._parts(x.shape[1])]
+        return np.hstack(parts, dtype=self.dtype)
+
+    def _normal(self, x: np.ndarray) -> np.ndarray:
+        self.passes += 1
+        x, scale = x.astype(self.dtype, copy=False), self.scale
+        if not self.centred:
+            return np.asarray(self._pass(x * scale)[0] * scale)
+        if self.wide:
+            y = self._pass((x - x.mean(axis=0)) * scale)[0] * scale
+            return np.asarray(y - y.mean(axis=0))
+        y, sums = self._pass(x * scale, squares.Shifted(self.means @ x))
+        return np.asarray(y * scale - np.outer(self.means, sums))
+
+    def gram(self) -> np.ndarray:
+        """``M.H @ M``."""
+        if self._holds_features == self.wide:
+            step = squares.Gram(self.scale, *self._centring() if self.centred else ())
+            if passed := self._from_rows(step):
+                return passed.product
+        return self.normal(np.eye(self.size))
+
+    def total_spread(self) -> float:
+        """The sum of the squares of A's entries, about the means of its columns."""
+        if passed := self._from_rows(squares.Total(self.scale, *self._centring())):
+            return float(passed.sums[0])
+        total = 0.0
+        for part in self._parts(self.size):
+            x = np.eye(self.size, part.stop - part.start, -part.start)
+            if self.wide:
+                total += np.square(self._times(x) - self.means[:, None]).sum()
+            else:
+                total += self.spreads(x).sum()
+        return total
+
+    def spreads(self, x: np.ndarray) -> np.ndarray:
+        """Each column of ``M @ x``: its sum of squares about its mean. For a tall A."""
+        found = []
+        for part in self._parts(x.shape[1]):
+            self.passes += 1
+            step = squares.Spread(self.means @ x[:, part])
+            found.append(self._pass(x[:, part] * self.scale, step)[1])
+        return np.concatenate(found)
+
+    def _parts(self, columns: int) -> Iterator[slice]:
+        """Columns in runs that the client can take, should workers be late."""
+        width = min(sweep_width(self.length), 512)
+        return (slice(run.start, run.stop) for run in blocks.slabs(columns, 1, width))
+
+    def _centring(self) -> tuple[np.ndarray | None, bool]:
+        return (None, True) if self._holds_features else (self.means, False)
+
+    def _from_rows(self, step: squares.OnRows) -> passes.Passed | None:
+        """A pass that only the rows themselves can serve, or copies. None if late.
+
+        The other way brings all of the matrix through the client, so a late worker
+        gets as long as that would take.
+        """
+        if self._stored is None:
+            return None
+        origin = self._stored._origin
+        array, options = origin.open_claim().remote(), origin.options.for_solvers()
+        patience, pause = self.length * self.size / _DETOUR_RATE, 0.05
+        if not array.placement.layout.copies:
+            options = options._replace(grace=max(options.grace, patience))
+        x = np.zeros((self._stored.shape[1], 1), self.dtype)
+        deadline = time.monotonic() + min(patience, options.timeout or patience)
+        while True:
+            self.passes += 1
+            sweep = passes.one_pass(array, x, options, Sweep(True, step))
+            passed = array.session.block(sweep)
+            if np.isfinite(passed.sums).all():
+                return passed
+            if time.monotonic() + pause > deadline:
+                return None
+            if pause > 2:
+                logger.warning(
+                    "A decomposition waits for the rows of a late worker. With "
+                    "coded(A, scheme='replicate') it would not."
+                )
+            time.sleep(pause)
+            pause = min(2 * pause, 30)
