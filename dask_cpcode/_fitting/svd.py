@@ -1,0 +1,250 @@
+"""The truncated singular value decomposition, from a user's matrix to its factors."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import dask
+import dask.array
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator
+
+from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._encoding.coded import coded_for_passes
+from dask_cpcode._errors import AccuracyWarning
+from dask_cpcode._fitting import krylov, spectrum
+from dask_cpcode._fitting.spectrum import Spectrum
+from dask_cpcode._fitting.tall import Tall
+from dask_cpcode._inputs.matrices import check_matrix
+from dask_cpcode._operator import accuracy
+from dask_cpcode._operator.multiplication import Products
+from dask_cpcode._operator.result import Result
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode.array import CodedArray
+
+Matrix: TypeAlias = "LinearOperator | dask.array.Array | Block"
+Factor: TypeAlias = "np.ndarray | dask.array.Array"
+
+NOT_CONVERGED = (
+    f"did not converge in {krylov.MOST_PASSES} passes, as the leading singular values "
+    "lie very close together. Raise tol, or ask for more of them."
+)
+
+
+def svd(
+    A: Any,
+    k: int,
+    *,
+    tol: float = 0.0,
+    seed: int | np.random.Generator | None = 0,
+    progress: bool | None = None,
+) -> tuple[Factor, np.ndarray, Factor]:
+    """Compute the ``k`` largest singular values of a matrix, and their vectors.
+
+    Unlike `dask.array.linalg.svd_compressed`, this runs to a tolerance, keeps a sparse
+    matrix sparse, and does not wait for slow workers.
+
+    Parameters
+    ----------
+    A : anything that `coded` takes, a CodedArray, or a SciPy linear operator
+        Real or complex, tall or wide.
+    k : int
+        From 1 to the shorter side of ``A``.
+    tol : float, default 0
+        The relative error allowed in each singular value. 0 means 1e-8, or 1e-6 in
+        single precision.
+    seed : int, numpy.random.Generator or None, default 0
+        For the vectors that the search starts from.
+    progress : bool, optional
+        Whether to show a progress bar. Default: in a terminal or a notebook.
+
+    Returns
+    -------
+    u : array of shape (rows, k)
+    s : array of shape (k,)
+        From the largest down.
+    vh : array of shape (k, columns)
+        Each row has a sum that is real and not negative, as in Dask.
+
+        The longer of ``u`` and ``vh`` is a lazy dask array, which keeps the matrix on
+        the cluster while it lives. The others are NumPy arrays that also have
+        ``compute()``.
+
+    Raises
+    ------
+    ValueError
+        If ``A`` holds NaN or infinity, or ``k`` is more than its shape allows.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the search does not reach ``tol``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dask_cpcode._fitting.svd import svd
+    >>> u, s, vh = svd(np.array([[3.0, 0.0], [0.0, 2.0], [4.0, 0.0]]), 1)
+    >>> s.round(6), u.compute().round(6).ravel()
+    (array([5.]), array([0.6, 0. , 0.8]))
+    """
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 1:
+        raise ValueError(f"k must be an integer, 1 or more. Got k={k!r}.")
+    if not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
+        raise ValueError(f"tol must be at least 0 and below 1. Got tol={tol!r}.")
+    rng = np.random.default_rng(seed)
+    matrix: Matrix = A if isinstance(A, LinearOperator) else check_matrix(A)[0]
+    dtype = blocks.float_dtype(np.dtype(matrix.dtype))
+    with standing(matrix, k, "k", keep=True) as C, ProgressBar("SVD", progress) as bar:
+        M = Tall(C, centred=False, name="A")
+        found = search(M, k, tolerance(tol, dtype), rng, bar)
+        if not found.converged:
+            accuracy.warn(AccuracyWarning(f"svd {NOT_CONVERGED}"))
+        # The sums of the rows of vh, but for a positive factor.
+        sums = (M.sums @ found.vectors) if M.wide else found.vectors.sum(axis=0)
+        turns = np.exp(-1j * np.angle(sums))
+        vectors = found.vectors * (turns if dtype.kind == "c" else turns.real)
+        long = _long_factor(M, found.values, vectors).astype(dtype)
+    if isinstance(matrix, dask.array.Array):
+        long = chunked_like(long, matrix.chunks[M.wide])
+    s = (found.values / M.scale).astype(np.finfo(dtype).dtype).view(Result)
+    short = vectors.conj().astype(dtype).view(Result)
+    return (short, s, long.T) if M.wide else (long, s, short.T)
+
+
+def tolerance(tol: float, dtype: np.dtype) -> float:
+    """What ``tol`` means for a result of ``dtype``. Lanczos can reach no less."""
+    return max(tol, 1e-10) if tol else 1e-6 if np.finfo(dtype).bits <= 32 else 1e-8
+
+
+def search(
+    M: Tall, count: int, tol: float, rng: np.random.Generator, bar: ProgressBar
+) -> Spectrum:
+    def report(done: int) -> None:
+        bar.update(done, count, f"pass {M.passes}")
+
+    report(0)
+    found = spectrum.leading(M, count, tol, rng, report)
+    report(count)
+    return found
+
+
+@contextlib.contextmanager
+def standing(
+    A: Matrix, count: int, name: str, keep: bool = False
+) -> Iterator[LinearOperator]:
+    """``A`` as an operator, encoded along its long side, for ``count`` values.
+
+    What this encodes is closed at the end, unless all went well and it should ``keep``
+    for lazy products. It then goes with the last of them.
+    """
+    _check_count(A.shape, count, name)
+    if isinstance(A, LinearOperator):
+        yield A
+        return
+    wide = A.shape[0] < A.shape[1]  # Rows that nobody has counted are many.
+    C = coded_for_passes(_upright(A, wide), _scheme(A, count))
+    try:
+        _check_count(C.shape[::-1] if wide else C.shape, count, name)
+        yield C.T if wide else C
+    except BaseException:
+        C.close()
+        raise
+    if keep:
+        C._origin.claim.unpin()
+    else:
+        C.close()
+
+
+def _check_count(shape: tuple[float, ...], count: int, name: str) -> None:
+    if any(count > side for side in shape):
+        raise ValueError(
+            f"{name}={count} is more than a matrix of shape {shape} has: it must be at "
+            "most the number of rows, and of columns."
+        )
+
+
+def _upright(A: dask.array.Array | Block, wide: bool) -> object:
+    if not isinstance(A, dask.array.Array):
+        return A.T if wide else A
+    if not wide:
+        return A.copy()  # With a cache of its own, so that each fit reads it anew.
+    meta = _transposed(A._meta)
+    return dask.array.blockwise(_transposed, "ji", A, "ij", meta=meta)
+
+
+def _transposed(chunk: object) -> Block:
+    return blocks.as_block(blocks.as_block(chunk).T)
+
+
+def _scheme(A: dask.array.Array | Block, count: int) -> str | None:
+    """Parity where it serves, and else copies, unless the user has chosen a scheme."""
+    default = dask.config.merge(*dask.config.defaults)["cpcode"]["scheme"]
+    if dask.config.get("cpcode.scheme", default) != default:
+        return None
+    # To decode, the client takes a number for each row and vector of a pass. That is
+    # as much as a sparse or narrow matrix itself. Single precision needs two parities.
+    size = int(np.nanmin([*A.shape, 2**62]))
+    dense = not blocks.is_sparse(getattr(A, "_meta", A))
+    double = np.finfo(blocks.float_dtype(A.dtype)).bits > 32
+    serves = dense and double and not spectrum.takes_gram(size, count, dense)
+    return None if serves else "replicate"
+
+
+def lazy_product(C: LinearOperator, x: np.ndarray) -> dask.array.Array:
+    """``C @ x``. An operator that is not ours may not pickle, and is applied here."""
+    product: dask.array.Array
+    if isinstance(C, Products):
+        product = C @ dask.array.from_array(x, chunks=-1)
+    else:
+        product = dask.array.from_array(np.asarray(C.matmat(x)))
+    return product
+
+
+def chunked_like(y: dask.array.Array, heights: tuple[float, ...]) -> dask.array.Array:
+    """``y`` in whole rows, cut as its source is. Unknown sizes are so already."""
+    cuts: Any = {1: -1} if np.isnan(heights).any() else {0: heights, 1: -1}
+    rechunked: dask.array.Array = y.rechunk(cuts, method="tasks")
+    return rechunked
+
+
+def _long_factor(M: Tall, values: np.ndarray, vectors: np.ndarray) -> dask.array.Array:
+    """``M @ vectors / values``, and for a value of 0 any vector that is orthonormal."""
+    count, rank = len(values), np.count_nonzero(values > 16 * krylov.EPS * values[0])
+    x = np.zeros_like(vectors)
+    x[:, :rank] = vectors[:, :rank] / values[:rank] * M.scale
+    long = lazy_product(M.operator, x)
+    if rank == count:
+        return long
+    # Such vectors can be found among those that are 0 below their first few entries.
+    if isinstance(M.operator, CodedArray):
+        head = M.operator._now(x, rows=slice(count), solver=True)[:count]
+    else:
+        head = M.operator.matmat(x)[:count]
+    patch = scipy.linalg.qr(head)[0]
+    patch[:, :rank] = 0
+    if np.isnan(long.shape[0]):
+        assert isinstance(M.operator, Products)
+        heights = M.operator._axes[0].measured or ()
+    else:
+        heights = long.chunks[0]
+    starts, long = np.cumsum([0, *heights]), chunked_like(long, long.chunks[0])
+    patched: dask.array.Array = long.map_blocks(
+        _patched, patch, starts, meta=long._meta
+    )
+    return patched
+
+
+def _patched(
+    chunk: np.ndarray,
+    patch: np.ndarray,
+    starts: np.ndarray,
+    block_id: tuple[int, ...] = (0,),
+) -> np.ndarray:
+    part = patch[starts[block_id[0]] :][: len(chunk)]
+    return np.concatenate([chunk[: len(part)] + part, chunk[len(part) :]])
