@@ -142,7 +142,7 @@ class Lanczos:
         return weights, _orthonormal(block, basis), sizes[:, None] * turn
 
     def _random(self, count: int) -> np.ndarray:
-        return self.rng.standard_normal((self.size, count)) / np.sqrt(self.size)
+        return self.rng.normal(0, self.size**-0.5, (self.size, count))
 
     def _fresh(self, basis: np.ndarray, count: int) -> np.ndarray:
         return _orthonormal(self._random(count), basis)

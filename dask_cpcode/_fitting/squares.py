@@ -70,10 +70,10 @@ class OnRows:
         return np.full((len(z), 1), np.nan), np.full(1, np.nan)
 
     def _scaled(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-        rows = rows.astype(_double(rows.dtype), copy=False)
-        if self.scale != 1:
-            rows = rows * self.scale
-        return rows
+        double = rows.astype(_double(rows.dtype), copy=False)
+        return scipy.sparse.csr_array(
+            double if self.scale == 1 else double * self.scale
+        )
 
     def _slabs(self, rows: Block, least: int) -> Iterator[np.ndarray]:
         """The rows, scaled and centred, a few at a time in one buffer."""
