@@ -29,12 +29,16 @@ __all__ = [
 _HOMES = {"CodedArray": "array", "coded": "_encoding.coded", "plan": "_encoding.plan"}
 
 
-def __getattr__(name: str) -> object:
+def _load(name: str) -> object:
     if name in ("decomposition", "linear_model", "solvers", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+if not TYPE_CHECKING:  # Or a checker would take any name for an attribute.
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -17,11 +17,11 @@ dask.config.update_defaults(
 )
 
 
-def setting(name: str, given: Any = None) -> Any:
+def setting(name: str, given: object = None) -> Any:
     return dask.config.get(f"cpcode.{name}", None, override_with=given)
 
 
-def seconds(name: str, value: Any) -> float | None:
+def seconds(name: str, value: object) -> float | None:
     """A duration such as ``2.5`` or ``"500ms"``; None or infinity for no limit."""
     if value is None:
         return None

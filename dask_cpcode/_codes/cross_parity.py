@@ -126,7 +126,7 @@ class CrossParity(SystematicCode):
         low, high = _exponent_ranges(self.n, self.k)[position]
         column = generator(self.n, self.k)[:, position, low : high + 1]
         squares = (column.astype(float) ** 2).sum(axis=0)
-        return np.sqrt(np.convolve(squares, np.ones(self.strip_length)))
+        return np.asarray(np.sqrt(np.convolve(squares, np.ones(self.strip_length))))
 
     def strips(self) -> tuple[range, ...]:
         """The symbols of each position that are not always zero."""

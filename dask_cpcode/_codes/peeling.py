@@ -136,7 +136,7 @@ def _grid_offset(peak: np.ndarray, dtype: np.dtype) -> np.ndarray:
     wide = np.finfo(np.promote_types(dtype, np.float64))
     exponent = np.frexp(peak)[1] + wide.nmant // 2
     offset = np.ldexp(wide.dtype.type(1.5), exponent)
-    return offset * (1 + 1j if dtype.kind == "c" else 1)
+    return np.asarray(offset * (1 + 1j if dtype.kind == "c" else 1))
 
 
 def _subtract(
@@ -157,7 +157,7 @@ def _subtract(
 def _join(plan: Schedule, position: int, scratch: np.ndarray) -> np.ndarray:
     down, up, length = plan.down[position], plan.up[position], plan.lengths[position]
     overlap = len(down) + len(up) - length
-    strip = scratch[np.concatenate([down, up[overlap:]])]
+    strip: np.ndarray = scratch[np.concatenate([down, up[overlap:]])]
     if overlap and strip.dtype.kind in "fc":
         both, trust_up = _overlap(plan, position)
         strip[both] += trust_up * (scratch[up[:overlap]] - strip[both])

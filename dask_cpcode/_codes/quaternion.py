@@ -117,7 +117,7 @@ class Quaternion(DenseCode):
         # |g| < t has the chance 2t⁴. Over all rows of all sets, this bound leaves
         # at most one chance in twenty that some gain is larger.
         rows = sets * s * k / self.n
-        return math.sqrt(2 * k) * (20 * 2 * rows) ** (1 / 4)
+        return math.sqrt(2 * k) * math.pow(20 * 2 * rows, 1 / 4)
 
 
 @lru_cache(maxsize=256)

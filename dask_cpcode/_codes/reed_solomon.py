@@ -47,7 +47,7 @@ def _lagrange(code: ReedSolomon) -> np.ndarray:
     sines = np.sin(np.pi / code.n * (points[:, None] - points[s:]))
     np.fill_diagonal(sines[s:], 1)
     products = sines.prod(axis=1)
-    weights = products[:s, None] / sines[:s] / products[s:]
+    weights: np.ndarray = products[:s, None] / sines[:s] / products[s:]
     weights.flags.writeable = False
     return weights
 

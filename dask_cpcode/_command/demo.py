@@ -8,18 +8,17 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import psutil
-import scipy.sparse
 from distributed import Client, wait
 
 from dask_cpcode import StorageWarning, coded, testing
 from dask_cpcode._command.local import local_cluster, plain_product
 from dask_cpcode._display.tabular import text_table
 from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.blocks import Block
 
 _WORKERS, _FROZEN = 6, 2
 _PRODUCTS = 20
@@ -27,11 +26,13 @@ _PRODUCTS = 20
 _LIMIT = 3.0
 
 
-def run(matrix: Any, say: Callable[[str], None]) -> None:
+def run(matrix: Block | None, say: Callable[[str], None]) -> None:
     rng = np.random.default_rng(0)
     if matrix is None:
         matrix = rng.standard_normal((3000, 1000))
-    x = rng.standard_normal(matrix.shape[1]).astype(blocks.float_dtype(matrix.dtype))
+    x = np.asarray(
+        rng.standard_normal(matrix.shape[1]), blocks.float_dtype(matrix.dtype)
+    )
     error_of = _error_measure(matrix, x)
     kind = "sparse" if blocks.is_sparse(matrix) else "dense"
     say(f"A is {matrix.shape[0]:,} x {matrix.shape[1]:,}, {kind} {matrix.dtype}.")
@@ -43,7 +44,7 @@ def run(matrix: Any, say: Callable[[str], None]) -> None:
         A = _spread(client, matrix)
         with coded(A, n=_WORKERS, stragglers=_FROZEN, scheme="cp") as C:
             C.wait()
-            contenders: dict[str, Callable[..., Any]] = {
+            contenders: dict[str, Callable[..., np.ndarray]] = {
                 "plain Dask": lambda limit=_LIMIT: client.compute(
                     plain_product(A, x)
                 ).result(limit),
@@ -85,7 +86,7 @@ def _cluster() -> Iterator[Client]:
                     child.kill()
 
 
-def _spread(client: Client, matrix: Any) -> da.Array:
+def _spread(client: Client, matrix: Block) -> da.Array:
     """A dask array with one chunk on each worker."""
     edges = np.linspace(0, matrix.shape[0], _WORKERS + 1).astype(int)
     chunks = []
@@ -99,7 +100,7 @@ def _spread(client: Client, matrix: Any) -> da.Array:
 
 
 def _measure(
-    multiply: Callable[[], Any], error_of: Callable[[Any], float]
+    multiply: Callable[[], np.ndarray], error_of: Callable[[np.ndarray], float]
 ) -> list[str]:
     times: list[float] = []
     errors = []
@@ -115,13 +116,11 @@ def _measure(
     return [f"{statistics.median(times) * 1e3:.1f} ms", f"{max(errors):.0e}"]
 
 
-def _error_measure(matrix: Any, x: np.ndarray) -> Callable[[Any], float]:
+def _error_measure(matrix: Block, x: np.ndarray) -> Callable[[np.ndarray], float]:
     wide = matrix.astype(np.promote_types(x.dtype, np.float64))
     with np.errstate(all="ignore"):
         exact = wide @ x
-        squares = (
-            abs(wide) ** 2 if not scipy.sparse.issparse(wide) else abs(wide).power(2)
-        )
+        squares = abs(wide) ** 2  # Elementwise for a sparse array too
         scale = np.sqrt(squares.sum(axis=1)) * np.linalg.norm(x)
     judged = np.isfinite(exact) & np.isfinite(scale) & (scale > 0)
     return lambda y: float(

@@ -27,9 +27,12 @@ def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluste
     )
 
 
-def plain_product(A: da.Array, x: np.ndarray) -> Any:
-    if not blocks.is_sparse(A._meta):
-        return A @ x
-    # One sparse product for each chunk, whatever Dask's matmul makes of them.
-    meta = np.empty(0, np.result_type(A.dtype, x.dtype))
-    return A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)
+def plain_product(A: da.Array, x: np.ndarray) -> da.Array:
+    y: da.Array
+    if blocks.is_sparse(A._meta):
+        # One sparse product for each chunk, whatever Dask's matmul makes of them.
+        meta = np.empty(0, np.result_type(A.dtype, x.dtype))
+        y = A.map_blocks(lambda chunk: chunk @ x, drop_axis=1, meta=meta)
+    else:
+        y = A @ x
+    return y

@@ -4,6 +4,9 @@ SciPy's operators do the arithmetic. Ours wrap them, to take plain arrays as ter
 find ``C.T @ C`` among the factors, and to multiply in every way that ``C`` does.
 """
 
+# SciPy's stubs promise its own private classes, where we return ours.
+# mypy: disable-error-code="override"
+
 from __future__ import annotations
 
 import asyncio
@@ -13,49 +16,56 @@ import operator
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard, cast, overload
 
-import dask
+import dask.array
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._inputs import frames, labels, operands
 from dask_cpcode._operator.dispatch import Dispatch, is_operator
 from dask_cpcode._operator.lazy import Coordinator
-from dask_cpcode._operator.multiplication import Axis, Products
+from dask_cpcode._operator.multiplication import Axis, InMemory, Labelled, Products
+from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
 
 Multiply = Callable[[np.ndarray], np.ndarray]
+Scalar = complex | np.number | np.bool_ | np.ndarray
 
 
-class Algebra(Dispatch, Products):
+class Algebra(Dispatch, Products):  # type: ignore[misc]  # SciPy turns ufuncs off.
     """The operators that `CodedArray` and `CodedOperator` share."""
 
     #: The operator is ``_scale`` times the product of its `_factors`.
-    _scale: Any = 1
+    _scale: complex = 1
     #: Whether it was written with arrays alone, so that its author may expect NumPy's
     #: elementwise ``*`` and ``**`` rather than SciPy's matrix product and power.
     _from_arrays = True
 
     @property
-    def _factors(self) -> tuple[Any, ...]:
+    def _factors(self) -> tuple[LinearOperator, ...]:
         return (self,)
 
     @property
-    def _coded(self) -> tuple[Any, ...]:
+    def _coded(self) -> tuple[Algebra, ...]:
         """The coded arrays in it."""
         return (self,)
 
-    def _fused(self, right: Any) -> Multiply | None:
+    @property
+    def _on_loop(self) -> bool:
+        """Whether this is the event loop of an asynchronous client that it uses."""
+        return any(array._on_loop for array in self._coded)
+
+    def _fused(self, right: object) -> Multiply | None:
         """A faster way to multiply by the factors ``self @ right``, if there is one."""
         return None
 
-    def _term(self, other: Any) -> Algebra:
+    def _term(self, other: object) -> Algebra:
         """``other`` as one of us."""
         if isinstance(other, Algebra):
             return other
         if is_operator(other):
-            foreign = aslinearoperator(other)
+            foreign = aslinearoperator(cast(Any, other))
             return CodedOperator(
                 [foreign], foreign.dtype, (), (Axis(), Axis()), from_arrays=False
             )
@@ -79,32 +89,39 @@ class Algebra(Dispatch, Products):
         axes = Axis(labels.of(other, 0)), Axis(labels.of(other, 1))
         return CodedOperator([aslinearoperator(block)], dtype, (), axes)
 
-    def __matmul__(self, x: Any) -> Any:
+    @overload
+    def __matmul__(self, x: LinearOperator) -> CodedOperator: ...
+    @overload
+    def __matmul__(self, x: dask.array.Array) -> dask.array.Array: ...
+    @overload
+    def __matmul__(self, x: InMemory) -> Result: ...
+    @overload
+    def __matmul__(self, x: Labelled) -> Any: ...
+    def __matmul__(self, x: Any) -> object:
         if is_operator(x):
             return _product(self, self._term(x))
         return super().__matmul__(x)
 
-    def __rmatmul__(self, b: Any) -> Any:
+    def __rmatmul__(self, b: object) -> Any:
         if is_operator(b):
             return _product(self._term(b), self)
         return super().__rmatmul__(b)
 
-    @functools.wraps(Products.dot)
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: object) -> Any:
         if is_operator(x):
             return self @ x
         return self * x if _is_scalar(x) else super().dot(x)
 
-    def __add__(self, other: Any) -> CodedOperator:
+    def __add__(self, other: object) -> CodedOperator:
         return _sum(self, self._term(other))
 
-    def __radd__(self, other: Any) -> CodedOperator:
+    def __radd__(self, other: object) -> CodedOperator:
         return _sum(self._term(other), self)
 
-    def __sub__(self, other: Any) -> CodedOperator:
+    def __sub__(self, other: object) -> CodedOperator:
         return _sum(self, -self._term(other))
 
-    def __rsub__(self, other: Any) -> CodedOperator:
+    def __rsub__(self, other: object) -> CodedOperator:
         return _sum(self._term(other), -self)
 
     def __neg__(self) -> CodedOperator:
@@ -113,7 +130,11 @@ class Algebra(Dispatch, Products):
     def __pos__(self) -> Algebra:
         return self
 
-    def __mul__(self, other: Any) -> Any:
+    @overload
+    def __mul__(self, other: complex | LinearOperator) -> CodedOperator: ...
+    @overload
+    def __mul__(self, other: object) -> Any: ...
+    def __mul__(self, other: Any) -> object:
         if _is_scalar(other):
             return self._scaled(other)
         if is_operator(other):
@@ -130,18 +151,18 @@ class Algebra(Dispatch, Products):
             )
         return self @ other
 
-    def __rmul__(self, other: Any) -> CodedOperator:
+    def __rmul__(self, other: object) -> CodedOperator:
         if not _is_scalar(other):
             raise TypeError(self._unsupported("elementwise *"))
         return self._scaled(other)
 
-    def __truediv__(self, other: Any) -> CodedOperator:
+    def __truediv__(self, other: object) -> CodedOperator:
         if not _is_scalar(other):
             raise TypeError(self._unsupported("elementwise /"))
         dtype = np.result_type(self.dtype, other, 1.0)
         return self._like(self._factors, dtype, self._scale / _number(other))
 
-    def __pow__(self, power: Any) -> CodedOperator:
+    def __pow__(self, power: int) -> CodedOperator:
         if self._from_arrays:
             if self.shape[0] != self.shape[1] or not _is_count(power):
                 raise TypeError(self._unsupported("elementwise **"))
@@ -153,7 +174,7 @@ class Algebra(Dispatch, Products):
             )
         return self._power(power)
 
-    def _power(self, power: Any) -> CodedOperator:
+    def _power(self, power: int) -> CodedOperator:
         if self.shape[0] != self.shape[1] or not _is_count(power):
             raise ValueError(
                 "A matrix power needs a square operator and a whole power of 0 or "
@@ -163,13 +184,13 @@ class Algebra(Dispatch, Products):
             _shared(*self._axes)
         return self._like([_in_scipy(self) ** int(power)], self.dtype)
 
-    def _scaled(self, scalar: Any) -> CodedOperator:
+    def _scaled(self, scalar: Scalar) -> CodedOperator:
         # NumPy's rule for the dtype. SciPy's would make 2.0 * C a float64.
         dtype = np.result_type(self.dtype, scalar)
         return self._like(self._factors, dtype, self._scale * _number(scalar))
 
     def _like(
-        self, factors: Sequence[Any], dtype: Any, scale: Any = 1
+        self, factors: Sequence[LinearOperator], dtype: np.dtype, scale: complex = 1
     ) -> CodedOperator:
         return CodedOperator(
             factors, dtype, self._coded, self._axes, scale, self._from_arrays
@@ -185,32 +206,37 @@ class CodedOperator(Algebra):
 
     def __init__(
         self,
-        factors: Sequence[Any],
-        dtype: Any,
-        coded: Sequence[Any],
+        factors: Sequence[LinearOperator],
+        dtype: np.dtype,
+        coded: Sequence[Algebra],
         axes: Sequence[Axis],
-        scale: Any = 1,
+        scale: complex = 1,
         from_arrays: bool = True,
     ) -> None:
-        super().__init__(np.dtype(dtype), (factors[0].shape[0], factors[-1].shape[1]))
+        shape = factors[0].shape[0], factors[-1].shape[1]
+        super().__init__(np.dtype(dtype), shape)  # type: ignore[call-arg]
         self._parts = tuple(factors)
         self._arrays = tuple(dict.fromkeys(coded))
-        self._axes = tuple(axes)
+        self._rows, self._columns = axes
         self._scale = scale
         self._from_arrays = from_arrays
         self._token = uuid.uuid4().hex
 
     @property
-    def _factors(self) -> tuple[Any, ...]:
+    def _factors(self) -> tuple[LinearOperator, ...]:
         return self._parts
 
     @property
-    def _coded(self) -> tuple[Any, ...]:
+    def _coded(self) -> tuple[Algebra, ...]:
         return self._arrays
 
     @property
+    def _axes(self) -> tuple[Axis, Axis]:
+        return self._rows, self._columns
+
+    @property
     def _source_name(self) -> str:
-        return str(self._arrays[0]._source_name)
+        return self._arrays[0]._source_name
 
     @property
     def T(self) -> CodedOperator:
@@ -224,7 +250,9 @@ class CodedOperator(Algebra):
         factors = [factor.H for factor in reversed(self._parts)]
         return self._flipped(factors, self._scale.conjugate())
 
-    def _flipped(self, factors: Sequence[Any], scale: Any) -> CodedOperator:
+    def _flipped(
+        self, factors: Sequence[LinearOperator], scale: complex
+    ) -> CodedOperator:
         return CodedOperator(
             factors, self.dtype, self._coded, self._axes[::-1], scale, self._from_arrays
         )
@@ -236,18 +264,18 @@ class CodedOperator(Algebra):
     def _multiply(
         self,
         x: np.ndarray,
-        then: Callable[[np.ndarray], Any],
+        then: Callable[[np.ndarray], object],
         rows: slice | None,
         solver: bool,
-    ) -> Any:
+    ) -> object:
         operands.check_shapes(self.shape, x.shape)
         dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))
-        on_loop = any(array._on_loop for array in self._arrays)
+        on_loop = self._on_loop
         # Widen x first, or 0.5 * C would wrap small integers before it halves them.
         real = dtype.kind == "c" and x.dtype.kind != "c"
         x = x.astype(np.finfo(dtype).dtype if real else dtype, copy=on_loop)
 
-        def run() -> Any:
+        def run() -> object:
             y = self._scipy.matvec(x) if x.ndim == 1 else self._scipy.matmat(x)
             return then(np.asarray(y).astype(dtype, casting="same_kind", copy=False))
 
@@ -288,9 +316,9 @@ def _shared(left: Axis, right: Axis) -> Axis:
 def _joined(
     left: Algebra,
     right: Algebra,
-    factors: Sequence[Any],
+    factors: Sequence[LinearOperator],
     axes: Sequence[Axis],
-    scale: Any,
+    scale: complex,
 ) -> CodedOperator:
     return CodedOperator(
         factors,
@@ -312,32 +340,36 @@ def _in_scipy(expression: Algebra) -> LinearOperator:
         elif factors and (fused := left._fused(factors[0])):
             right = factors.pop(0)
             shape = left.shape[0], right.shape[1]
-            steps.append(_plain(shape, left.dtype, fused, right.H._fused(left.H)))
+            adjoint = cast(Algebra, right.H)._fused(left.H)
+            steps.append(_plain(shape, left.dtype, fused, adjoint))
         else:
             steps.append(_plain(left.shape, left.dtype, left.matmat, left.rmatmat))
-    product = functools.reduce(operator.matmul, steps)
+    product: LinearOperator = functools.reduce(operator.matmul, steps)
     return product if expression._scale == 1 else product * expression._scale
 
 
 def _plain(
-    shape: tuple[int, int], dtype: np.dtype, multiply: Multiply, adjoint: Multiply
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    multiply: Multiply,
+    adjoint: Multiply | None,
 ) -> LinearOperator:
     return LinearOperator(
         shape, multiply, adjoint, matmat=multiply, rmatmat=adjoint, dtype=dtype
     )
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> TypeGuard[Scalar]:
     if isinstance(value, np.ndarray | np.generic):
         masked = isinstance(value, np.ma.MaskedArray)
         return value.ndim == 0 and value.dtype.kind in "biufc" and not masked
     return isinstance(value, int | float | complex)
 
 
-def _number(scalar: Any) -> Any:
+def _number(scalar: Scalar) -> complex:
     """As Python's own, so that a float32 does not round the scalars that it meets."""
-    return scalar.item() if hasattr(scalar, "item") else scalar
+    return cast(complex, scalar.item() if hasattr(scalar, "item") else scalar)
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: object) -> bool:
     return isinstance(value, numbers.Integral) and int(value) >= 0

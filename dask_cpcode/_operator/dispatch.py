@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, TypeGuard
 
 import dask.array
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 #: The functions of two arguments that are one of our operators.
 _OPERATORS = {
@@ -19,7 +20,7 @@ _OPERATORS = {
     np.linalg.matmul: "matmul",
     np.dot: "matmul",
 }
-_UNARY: dict[Any, Callable[[Any], Any]] = {
+_UNARY: dict[object, Callable[[LinearOperator], object]] = {
     np.shape: lambda C: C.shape,
     np.ndim: lambda C: C.ndim,
     np.negative: lambda C: -C,
@@ -36,13 +37,13 @@ _HOW_TO_MULTIPLY = (
 )
 
 
-def is_operator(value: Any) -> bool:
+def is_operator(value: object) -> TypeGuard[LinearOperator]:
     """Whether SciPy takes ``value`` for a linear operator. PyLops' count too."""
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
 def _refusal(operation: str) -> Callable[..., NoReturn]:
-    def refuse(self: Dispatch, *args: Any, **kwargs: Any) -> NoReturn:
+    def refuse(self: Dispatch, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(self._unsupported(operation))
 
     return refuse
@@ -51,8 +52,10 @@ def _refusal(operation: str) -> Callable[..., NoReturn]:
 class Dispatch:
     """Routes NumPy's functions to the operators, and refuses the rest at the call."""
 
-    #: The user's array, as messages name it.
-    _source_name: Any
+    @property
+    def _source_name(self) -> str:
+        """The user's array, as messages name it."""
+        raise NotImplementedError
 
     def _unsupported(self, operation: str, advice: str = _HOW_TO_MULTIPLY) -> str:
         return (
@@ -62,15 +65,19 @@ class Dispatch:
         )
 
     def __array_ufunc__(
-        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
-    ) -> Any:
+        self, ufunc: np.ufunc, method: str, *args: object, **kwargs: object
+    ) -> object:
         if method != "__call__":
             raise TypeError(self._unsupported(f"numpy.{ufunc.__name__}.{method}"))
         return self.__array_function__(ufunc, (), args, kwargs)
 
     def __array_function__(
-        self: Any, func: Any, types: Any, args: Any, kwargs: Any
-    ) -> Any:
+        self: Any,
+        func: Any,
+        types: object,
+        args: Sequence[Any],
+        kwargs: dict[str, object],
+    ) -> object:
         if func in _OF_DTYPES and not kwargs:
             stand_ins = (np.empty(0, a.dtype) if a is self else a for a in args)
             return func(*stand_ins)
@@ -91,7 +98,7 @@ class Dispatch:
         options = f" with {', '.join(kwargs)}=" if kwargs else ""
         raise TypeError(self._unsupported(f"numpy.{func.__name__}{options}"))
 
-    def __eq__(self, other: object) -> Any:
+    def __eq__(self, other: object) -> bool:
         # Identity must decide for all else, or `C in [None, D, C]` would raise.
         elementwise = isinstance(other, numbers.Number | list) or (
             hasattr(other, "shape") and not is_operator(other)
@@ -102,12 +109,15 @@ class Dispatch:
 
     __hash__ = object.__hash__
 
-    def __getattr__(self, name: str) -> NoReturn:
+    def _missing(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(dask.array.Array, name):
             raise AttributeError(
                 f"{type(self).__name__!r} object has no attribute {name!r}"
             )
         raise AttributeError(self._unsupported(f".{name}"))
+
+    if not TYPE_CHECKING:  # Or a checker would take any name for an attribute.
+        __getattr__ = _missing
 
     # da.matmul, da.dot and the like have no protocol to defer by. They wrap us with
     # from_array, which would fail only at compute, but which calls this first.

@@ -14,6 +14,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.utils import parse_bytes
+from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._inputs.operands import as_operand
 
@@ -36,11 +37,11 @@ class Coordinator:
     """
 
     multiply: Callable[..., np.ndarray]
-    markers: tuple[Any, ...]
+    markers: tuple[object, ...]
     cuts_rows: bool
 
     def __call__(
-        self, parts: Sequence[Any], order: np.ndarray | None, rows: slice | None
+        self, parts: Sequence[object], order: np.ndarray | None, rows: slice | None
     ) -> np.ndarray:
         arrays = [as_operand(part) for part in parts]
         x = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
@@ -59,9 +60,9 @@ class _ProductTask(Task):
 
 def lazy_product(
     coordinator: Coordinator,
-    matrix: Any,
+    matrix: LinearOperator,
     x: dask.array.Array,
-    order: Any,
+    order: object,
     dtype: np.dtype,
 ) -> dask.array.Array:
     """``matrix`` times the first axis of ``x``, in chunks of ``array.chunk-size``.
@@ -72,11 +73,11 @@ def lazy_product(
         matrix.shape, x.chunks[1:], dtype.itemsize, coordinator.cuts_rows
     )
     if cuts := {i: new for i, new in enumerate(widths, 1) if new is not x.chunks[i]}:
-        x = x.rechunk(cuts, method="tasks")  # type: ignore[arg-type]
+        x = x.rechunk(cuts, method="tasks")
     needs: list[Any] = [x]
     if order is not None:
-        needs.append(dask.delayed(order))
-        order = TaskRef(needs[1].key)
+        needs.append(delayed := dask.delayed(order))
+        order = TaskRef(delayed.key)
     name = f"cpcode-matmul-{tokenize(matrix, heights, *needs)}"
     spans = list(itertools.pairwise([0, *itertools.accumulate(heights)]))
     tasks: dict[Any, Task] = {}
@@ -91,8 +92,11 @@ def lazy_product(
 
 
 def _chunks(
-    shape: tuple[int, int], given: Sequence[Any], itemsize: int, cuts_rows: bool
-) -> tuple[tuple[int, ...], list[Any]]:
+    shape: tuple[int, int],
+    given: Sequence[tuple[int, ...]],
+    itemsize: int,
+    cuts_rows: bool,
+) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
     """The result's chunks of rows, and x's ``given`` chunks, split where too wide.
 
     A task holds all the rows of its part of x, so one column is the least it can do.

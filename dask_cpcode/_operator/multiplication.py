@@ -1,19 +1,35 @@
 """Products with arrays: every way to write one, for any kind of operand."""
 
+# SciPy's stubs promise its own private classes, and numpy.matrix for one.
+# mypy: disable-error-code="override"
+
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, overload
 
 import dask.array
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._inputs import labels, operands
 from dask_cpcode._operator.lazy import Coordinator, lazy_product
 from dask_cpcode._operator.result import Result
 from dask_cpcode._operator.unsized import Unsized, hide_sizes
+
+InMemory: TypeAlias = (
+    np.ndarray | Sequence[object] | scipy.sparse.sparray | scipy.sparse.spmatrix
+)
+_Array = TypeVar("_Array", np.ndarray, dask.array.Array)
+
+
+class Labelled(Protocol):
+    """A frame, a series or an xarray, which may be lazy or not."""
+
+    @property
+    def values(self) -> object: ...
 
 
 class Axis(NamedTuple):
@@ -27,18 +43,25 @@ class Axis(NamedTuple):
 class Products(LinearOperator):
     """Brings any operand down to `_multiply`, which a subclass supplies."""
 
-    shape: Any
-    dtype: Any
-    T: Any
-    H: Any
-    #: An `Axis` for the rows, and one for the columns.
-    _axes: Any
     ndim = 2
     #: SciPy lists an operator's operands here. Ours are not shown.
     args = ()
     # From SciPy 1.18, LinearOperator.__init__ sets this. A coded array cannot call
     # that, as it may not know its shape yet.
     _xp = getattr(aslinearoperator(np.eye(1)), "_xp", np)
+
+    @property
+    def T(self) -> Products:
+        raise NotImplementedError
+
+    @property
+    def H(self) -> Products:
+        raise NotImplementedError
+
+    @property
+    def _axes(self) -> tuple[Axis, Axis]:
+        """For the rows, and for the columns."""
+        raise NotImplementedError
 
     def _multiply(
         self,
@@ -74,12 +97,12 @@ class Products(LinearOperator):
             flat, lambda y: then(y.reshape(len(y), *rest)), rows, solver
         )
 
-    def _aligned(self, given: Any, axis: int, name: str, lazy: bool) -> Any:
+    def _aligned(self, given: object, axis: int, name: str, lazy: bool) -> Any:
         """The index that puts ``axis`` of the operand in the order of our columns."""
         theirs = None if type(given) is np.ndarray else labels.of(given, axis)
         return theirs and labels.order(self._axes[1].labels, theirs, name, lazy)
 
-    def _contract(self, x: Any, order: Any, axis: int, place: int) -> Any:
+    def _contract(self, x: _Array, order: Any, axis: int, place: int) -> object:
         """The product with ``axis`` of ``x``. Our rows become the axis ``place``."""
         x = _move(x, axis, 0)
         if isinstance(x, dask.array.Array):
@@ -94,7 +117,7 @@ class Products(LinearOperator):
 
         return self._now(x if order is None else x[order], finish)
 
-    def _times(self, given: Any, place: int) -> Any:
+    def _times(self, given: object, place: int) -> object:
         x = operands.as_array(given)
         lazy = isinstance(x, dask.array.Array)
         # `_multiply` checks the rest: a starting array does not know its shape yet.
@@ -102,16 +125,22 @@ class Products(LinearOperator):
             operands.check_shapes(self.shape, x.shape)
         return self._contract(x, self._aligned(given, -2, "x", lazy), -2, place)
 
-    def __matmul__(self, x: Any) -> Any:
+    @overload
+    def __matmul__(self, x: dask.array.Array) -> dask.array.Array: ...
+    @overload
+    def __matmul__(self, x: InMemory) -> Result: ...
+    @overload
+    def __matmul__(self, x: Labelled) -> Any: ...
+    def __matmul__(self, x: Any) -> object:
         return self._times(x, place=-2)
 
-    def __rmatmul__(self, given: Any) -> Any:
+    def __rmatmul__(self, given: object) -> Any:
         b = operands.as_array(given, "b")
         operands.check_left_shapes(b.shape, self.shape)
         order = self.T._aligned(given, -1, "b", isinstance(b, dask.array.Array))
         return self.T._contract(b, order, -1, -1)
 
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: object) -> Any:
         """Return ``self @ x``, but by `numpy.dot`'s rule above two dimensions.
 
         Parameters
@@ -133,7 +162,7 @@ class Products(LinearOperator):
         """
         return self._times(x, place=0)
 
-    def matvec(self, x: Any) -> np.ndarray:
+    def matvec(self, x: object) -> np.ndarray:
         """Return ``self @ x`` as a plain array, for SciPy's solvers.
 
         Parameters
@@ -146,7 +175,7 @@ class Products(LinearOperator):
         """
         return self.matmat(x)
 
-    def rmatvec(self, x: Any) -> np.ndarray:
+    def rmatvec(self, x: object) -> np.ndarray:
         """Return ``self.H @ x`` as a plain array, for SciPy's solvers.
 
         Parameters
@@ -159,7 +188,7 @@ class Products(LinearOperator):
         """
         return self.H.matvec(x)
 
-    def matmat(self, X: Any) -> np.ndarray:
+    def matmat(self, X: object) -> np.ndarray:
         """Return ``self @ X`` as a plain array, in one round trip.
 
         Parameters
@@ -179,7 +208,7 @@ class Products(LinearOperator):
         )
         return y
 
-    def rmatmat(self, X: Any) -> np.ndarray:
+    def rmatmat(self, X: object) -> np.ndarray:
         """Return ``self.H @ X`` as a plain array, in one round trip.
 
         Parameters
@@ -196,14 +225,14 @@ class Products(LinearOperator):
 
     _matvec, _rmatvec, _matmat, _rmatmat = matvec, rmatvec, matmat, rmatmat
 
-    def _transpose(self) -> Any:
+    def _transpose(self) -> Products:
         return self.T
 
-    def _adjoint(self) -> Any:
+    def _adjoint(self) -> Products:
         return self.H
 
 
-def _move(x: Any, source: int, destination: int) -> Any:
+def _move(x: _Array, source: int, destination: int) -> _Array:
     if x.ndim < 2 or source % x.ndim == destination % x.ndim:
         return x
-    return np.moveaxis(x, source, destination)
+    return np.moveaxis(x, source, destination)  # type: ignore[type-var]

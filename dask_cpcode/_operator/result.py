@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -13,11 +13,11 @@ import numpy as np
 class Result(np.ndarray):
     """A NumPy array on which lines that were written for a dask array still run."""
 
-    def compute(self, **kwargs: Any) -> Any:
+    def compute(self, **kwargs: object) -> np.ndarray:
         """Return the values as a plain array, or as a scalar if there is one."""
         return self.view(np.ndarray)[()]
 
-    def persist(self, **kwargs: Any) -> Result:
+    def persist(self, **kwargs: object) -> Result:
         """Return the array itself: it is in memory already."""
         return self
 
@@ -27,9 +27,9 @@ class Result(np.ndarray):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self.compute())  # For a 0-d boolean; see `_computable`.
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         # Saved results must open where this package is not installed.
-        return self.compute().__reduce_ex__(protocol)
+        return np.asarray(self)[()].__reduce_ex__(protocol)
 
     def __array_wrap__(
         self, array: Any, context: Any = None, return_scalar: bool = False
@@ -45,7 +45,7 @@ class Result(np.ndarray):
             return _computable(result)
         return result
 
-    def dot(self, other: Any, out: Any = None) -> Any:  # type: ignore[override]
+    def dot(self, other: Any, out: Any = None) -> Any:
         return np.dot(self, other) if out is None else np.dot(self, other, out)
 
 
@@ -59,11 +59,11 @@ class _Scalar:
 
     __slots__ = ()
 
-    def compute(self: Any, **kwargs: Any) -> Any:
+    def compute(self, **kwargs: object) -> object:
         """Return the value as a plain NumPy scalar."""
         return np.asarray(self)[()]
 
-    def persist(self, **kwargs: Any) -> _Scalar:
+    def persist(self, **kwargs: object) -> _Scalar:
         """Return the scalar itself."""
         return self
 
@@ -73,12 +73,12 @@ class _Scalar:
     def __hash__(self) -> int:
         return hash(self.compute())
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.compute().__reduce_ex__(protocol)
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        return np.asarray(self)[()].__reduce_ex__(protocol)
 
     def __array_ufunc__(
-        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
-    ) -> Any:
+        self, ufunc: np.ufunc, method: str, *args: object, **kwargs: object
+    ) -> object:
         return _keeping_compute(getattr(ufunc, method))(*args, **kwargs)
 
 
@@ -89,7 +89,7 @@ def _scalar_type(base: type) -> type:
     return type(base.__name__, (base, _Scalar), {"__slots__": (), **members})
 
 
-def _computable(value: Any) -> Any:
+def _computable(value: object) -> Any:
     """A NumPy array or scalar as one with ``compute()``; anything else as it is."""
     if isinstance(value, np.number) and value.dtype.kind != "m":
         base: type = value.dtype.type
@@ -100,12 +100,12 @@ def _computable(value: Any) -> Any:
     return value
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return value.compute() if isinstance(value, _Scalar) else value
 
 
-def _keeping_compute(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*args: Any, **kwargs: Any) -> Any:
+def _keeping_compute(function: Callable[..., object]) -> Callable[..., object]:
+    def call(*args: object, **kwargs: object) -> object:
         options = {name: _plain(value) for name, value in kwargs.items()}
         result = function(*map(_plain, args), **options)
         return _computable(result) if kwargs.get("out") is None else result
@@ -113,7 +113,9 @@ def _keeping_compute(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _reflected(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _reflected(
+    function: Callable[[object, object], object],
+) -> Callable[[object, object], object]:
     return lambda right, left: function(left, right)
 
 

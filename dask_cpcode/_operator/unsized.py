@@ -14,15 +14,18 @@ import numpy as np
 from dask_cpcode._operator.result import Result
 
 
-def hide_sizes(y: dask.array.Array, axis: int, sizes: tuple[int, ...]) -> Any:
+def hide_sizes(
+    y: dask.array.Array, axis: int, sizes: tuple[int, ...]
+) -> dask.array.Array:
     """``y`` cut into ``sizes`` along ``axis``, which Dask is not told."""
-    y = y.rechunk({axis: sizes}, method="tasks")  # type: ignore[dict-item]
-    chunks: list[Any] = list(y.chunks)
+    y = y.rechunk({axis: sizes}, method="tasks")
+    chunks: list[tuple[float, ...]] = list(y.chunks)
     if y.size == 0:  # Dask does not rechunk it.
         chunks[axis] = sizes
         y = dask.array.empty(y.shape, dtype=y.dtype, chunks=tuple(chunks))
     chunks[axis] = (np.nan,) * len(sizes)
-    return y.map_blocks(np.asarray, chunks=tuple(chunks), meta=y._meta)
+    y = y.map_blocks(np.asarray, chunks=tuple(chunks), meta=y._meta)
+    return y
 
 
 class Unsized(Result):
@@ -36,15 +39,15 @@ class Unsized(Result):
         view._sizes = sizes
         return view
 
-    def __array_finalize__(self, source: Any) -> None:
+    def __array_finalize__(self, source: object) -> None:
         self._sizes = getattr(source, "_sizes", ())
         # Dask looks on the instance, and so leaves `y - self` to us. NumPy looks on
         # the class, and so calls the method below.
         vars(self)["__array_ufunc__"] = None
 
     def __array_ufunc__(
-        self, ufunc: Any, method: str, *args: Any, **kwargs: Any
-    ) -> Any:
+        self, ufunc: np.ufunc, method: str, *args: object, **kwargs: Any
+    ) -> object:
         lazy = [a for a in args if isinstance(a, dask.array.Array)]
         other = next((a for a in lazy if np.isnan(a.shape).any()), None)
         inputs = [a._meeting(other) if isinstance(a, Unsized) else a for a in args]
@@ -54,7 +57,7 @@ class Unsized(Result):
             return kwargs["out"][0]
         return Unsized.of(result, self._sizes) if type(result) is Result else result
 
-    def _meeting(self, other: dask.array.Array | None) -> Any:
+    def _meeting(self, other: dask.array.Array | None) -> Result | dask.array.Array:
         axes = [i for i, size in enumerate(self.shape) if size == sum(self._sizes)]
         if other is None or not axes:
             return self.view(Result)
@@ -65,7 +68,7 @@ class Unsized(Result):
         return hide_sizes(whole, axis, self._sizes)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
     return value.view(Result) if isinstance(value, Unsized) else value

@@ -67,12 +67,14 @@ def _decode_dense(
     code: Code, held: Mapping[int, Block], strip: int, shape: tuple[int, int]
 ) -> Block:
     at, sample = next(iter(held.items()))
-    groups = len(sample) // code.job_count(at)
+    groups = sample.shape[0] // code.job_count(at)
     rows = np.empty((groups, code.strip_length, shape[1]), sample.dtype)
     for band in blocks.slabs(shape[1], groups * code.group_rows, _BATCH_ENTRIES):
         across = slice(band.start, band.stop)
         answers = {
-            at: block[:, across].reshape(groups, code.job_count(at), len(band))
+            at: np.asarray(block[:, across]).reshape(
+                groups, code.job_count(at), len(band)
+            )
             for at, block in held.items()
         }
         rows[:, :, across] = _decode_cleanly(code, answers, strip)
@@ -102,7 +104,7 @@ def _decode_sparse(
     width = max(shape[1], 1)
     entries = {}
     for at, block in held.items():
-        coo = block.tocoo()
+        coo = scipy.sparse.coo_array(block)
         group, job = np.divmod(coo.row.astype(np.int64), code.job_count(at))
         places = group * width + coo.col
         order = places.argsort()

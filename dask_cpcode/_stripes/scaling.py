@@ -29,10 +29,10 @@ def exponents_of(block: Block, dtype: np.dtype) -> np.ndarray:
     """Each row's exponent, for parity in the floating-point ``dtype``."""
     with np.errstate(all="ignore"):
         squares = _squares(block, dtype)
-        exponents = (np.frexp(np.sqrt(squares))[1] - 1).astype(np.int16)
+        exponents: np.ndarray = (np.frexp(np.sqrt(squares))[1] - 1).astype(np.int16)
     usual = np.isfinite(squares) & (squares > 0) & (abs(exponents) <= reach(dtype))
     if (rest := np.flatnonzero(~usual)).size:
-        filled = np.asarray((block[rest] != 0).sum(axis=1)).ravel() > 0
+        filled = np.asarray(block[rest].astype(bool).sum(axis=1)).ravel() > 0
         exponents[rest] = np.where(filled, ODD, EMPTY)
     return exponents
 
@@ -59,13 +59,14 @@ def _squares(block: Block, dtype: np.dtype) -> np.ndarray:
 def factors(exponents: np.ndarray, sign: int, dtype: np.dtype) -> np.ndarray:
     """Two to the power ``sign * exponents``, and 0 for empty and odd rows."""
     usual = (exponents != EMPTY) & (exponents != ODD)
-    return np.ldexp(usual.astype(np.finfo(dtype).dtype), sign * exponents * usual)
+    ones = usual.astype(np.finfo(dtype).dtype)
+    return np.asarray(np.ldexp(ones, sign * exponents * usual))
 
 
 def scaled(values: np.ndarray, by: np.ndarray) -> np.ndarray:
     """Each row of ``values`` times its factor. A factor of 0 clears even a NaN."""
     with np.errstate(all="ignore"):
-        result = values * by[:, None]
+        result: np.ndarray = values * by[:, None]
     if not by.all():
         result[by == 0] = 0
     return result
@@ -74,7 +75,7 @@ def scaled(values: np.ndarray, by: np.ndarray) -> np.ndarray:
 def peak_exponents(x: np.ndarray) -> np.ndarray:
     """For each column of a finite x, the exponent of its largest part."""
     sizes = abs(blocks.real_parts(np.ascontiguousarray(x))).max(axis=0, initial=0)
-    return np.frexp(sizes.reshape(x.shape[1], -1).max(axis=1))[1]
+    return np.asarray(np.frexp(sizes.reshape(x.shape[1], -1).max(axis=1))[1])
 
 
 def shifted(x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -82,4 +83,4 @@ def shifted(x: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     parts = blocks.real_parts(np.ascontiguousarray(x))
     with np.errstate(all="ignore"):
         moved = np.ldexp(parts, np.repeat(shifts, 2 if x.dtype.kind == "c" else 1))
-    return moved.view(x.dtype)
+    return np.asarray(moved).view(x.dtype)

@@ -108,8 +108,8 @@ def _from_tar(content: Content) -> Content | None:
         raise ValueError(f"it holds over {_MOST_MEMBERS:,} files; unpack the matrix")
     members = [member for member in members if member.isfile()]
     member = members[_choose([member.name for member in members])]
-    file = archive.extractfile(member)
-    return file and Content(member.name, file, member.size, content.packed)
+    file = cast(IO[bytes], archive.extractfile(member))
+    return Content(member.name, file, member.size, content.packed)
 
 
 def _from_zip(content: Content) -> Content | None:
