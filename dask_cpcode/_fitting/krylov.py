@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 EPS = float(np.finfo(float).eps)
 #: The search gives up after so many passes.
@@ -133,9 +132,7 @@ class Lanczos:
         self.passes += 1
         image = self.apply(basis[:, -self.width :])
         weights = _inner(basis, image)
-        block, sizes, turn = scipy.linalg.svd(
-            image - basis @ weights, full_matrices=False, lapack_driver="gesvd"
-        )
+        block, sizes, turn = np.linalg.svd(image - basis @ weights, full_matrices=False)
         # Where nothing but rounding error is left, go on in a new direction.
         spent = sizes <= 100 * EPS * max(np.linalg.norm(weights), sizes[0])
         block[:, spent], sizes[spent] = self._random(int(spent.sum())), 0

@@ -7,7 +7,9 @@ pass over the data, whitened by what was found, brings them back.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,12 @@ from dask_cpcode._fitting.tall import Tall
 
 #: The vectors in a pass. BLAS takes many for the price of few, and SciPy does not.
 _DENSE_WIDTH, _SPARSE_WIDTH = 24, 8
+#: Up to this size a Gram matrix is cheap, and its one pass beats Lanczos's dozens.
+_NARROW = 512
+#: How many values to look for first, where a fraction of the variance is asked for.
+_FIRST_GUESS = 16
+
+Report = Callable[[int, int, int], None]
 
 
 class Spectrum(NamedTuple):
@@ -27,59 +35,113 @@ class Spectrum(NamedTuple):
     #: The right singular vectors, as columns.
     vectors: np.ndarray
     converged: bool = True
-    #: The sum of all squared singular values, if that came for free.
-    total: float | None = None
+    #: The sum of the squares of the other singular values, if that came for free.
+    rest: float | None = None
 
     def first(self, count: int) -> Spectrum:
-        return self._replace(
-            values=self.values[:count], vectors=self.vectors[:, :count]
+        dropped = float(np.square(self.values[count:]).sum())
+        rest = None if self.rest is None else self.rest + dropped
+        return Spectrum(
+            self.values[:count], self.vectors[:, :count], self.converged, rest
         )
 
 
 def takes_gram(size: int, count: int, dense: bool) -> bool:
     """Whether the Gram matrix of a short side of ``size`` is the quicker way."""
-    return size <= krylov.least_size(count) * (4 if dense else 1)
+    return size <= max(krylov.least_size(count) * (4 if dense else 1), _NARROW)
 
 
-def leading(
-    M: Tall,
-    count: int,
-    tol: float,
-    rng: np.random.Generator,
-    report: Callable[[int], None],
-) -> Spectrum:
-    """``count`` values, whose squares have residuals within ``tol`` of themselves."""
-    if takes_gram(M.size, count, M.dense):
-        return from_gram(M, M.gram(), count)
-    offset = float(np.square(M.offsets).sum())
-    width = _DENSE_WIDTH if M.dense else _SPARSE_WIDTH
+@dataclass
+class Search:
+    """
+    Attributes
+    ----------
+    tol : float
+        The residual of each squared singular value, relative to itself.
+    report : callable
+        Is told how many values have converged, of how many, and after how many passes.
+    """
 
-    def noise(top: float) -> float:
-        return (4 * EPS) ** 2 * (top + offset)
+    M: Tall
+    tol: float
+    rng: np.random.Generator
+    report: Report
 
-    search = krylov.Lanczos(M.normal, M.size, M.dtype, width, tol, rng, noise, report)
-    squares, vectors, converged = search.leading(count)
-    values = np.sqrt(squares)
-    if _is_blurred(M, values, tol):
-        sizes = np.maximum(values, np.sqrt(EPS) * values[0])
-        values, turn = _whitened(M, vectors / sizes, np.diag(sizes))
-        vectors = vectors @ turn
-    return Spectrum(values, vectors, converged)
+    def leading(self, count: int) -> Spectrum:
+        if not count:
+            return self.leading(1).first(0)
+        self.report(0, count, self.M.passes)
+        if takes_gram(self.M.size, count, self.M.dense):
+            found = _from_gram(self.M, self._gram, count)
+        else:
+            found = self._by_lanczos(count)
+        self.report(count, count, self.M.passes)
+        return found
+
+    def explaining(self, fraction: float) -> Spectrum:
+        """The fewest values with more than ``fraction`` of a centred M's squares."""
+        size, count = self.M.size, min(_FIRST_GUESS, self.M.size)
+        while True:
+            if takes_gram(size, count, self.M.dense):
+                sums = np.linalg.eigvalsh(self._gram)[::-1].cumsum()
+                count = max(
+                    count, int(np.count_nonzero(sums <= fraction * sums[-1])) + 1
+                )
+            found = self.leading(count := min(count, size))
+            squares = np.square(found.values)
+            goal, sums = fraction * (squares.sum() + self.rest(found)), squares.cumsum()
+            if sums[-1] > goal or count == size or not squares[-1]:
+                return found.first(int(np.searchsorted(sums, goal, side="right")) + 1)
+            # None of the others is larger than the last.
+            count += int(np.clip((goal - sums[-1]) / squares[-1], count, size))
+
+    def rest(self, found: Spectrum) -> float:
+        """The sum of the squares of a centred M's other singular values."""
+        squares, rest = np.square(found.values), found.rest
+        rest = self._total - squares.sum() if rest is None else rest
+        others = self.M.size - len(squares)
+        return float(np.clip(rest, 0, others * squares[-1] if len(squares) else None))
+
+    @functools.cached_property
+    def _gram(self) -> np.ndarray:
+        return self.M.gram()
+
+    @functools.cached_property
+    def _total(self) -> float:
+        return self.M.total_spread()
+
+    def _by_lanczos(self, count: int) -> Spectrum:
+        M, offset = self.M, float(np.square(self.M.offsets).sum())
+        squares, vectors, converged = krylov.Lanczos(
+            M.normal,
+            M.size,
+            M.dtype,
+            _DENSE_WIDTH if M.dense else _SPARSE_WIDTH,
+            self.tol,
+            self.rng,
+            noise=lambda top: (4 * EPS) ** 2 * (top + offset),
+            report=lambda done: self.report(done, count, M.passes),
+        ).leading(count)
+        values = np.sqrt(squares)
+        if _is_blurred(M, values, self.tol):
+            sizes = np.maximum(values, np.sqrt(EPS) * values[0])
+            values, turn = _whitened(M, vectors / sizes, np.diag(sizes))
+            vectors = vectors @ turn
+        return Spectrum(values, vectors, converged)
 
 
-def from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
-    total = max(float(gram.trace().real), 0.0)
+def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
     # A few vectors cost less than all of them, but many cost more.
+    squares = np.empty(0)
     if 5 * count < M.size:
         wanted = M.size - count, M.size - 1
         squares, vectors = scipy.linalg.eigh(gram, subset_by_index=wanted)
-    if (
-        5 * count >= M.size or len(squares) < count
-    ):  # LAPACK may miss some in a cluster.
+    if len(squares) < count:  # LAPACK may also miss some of a cluster.
         squares, vectors = np.linalg.eigh(gram)
     values = np.sqrt(np.maximum(squares[::-1][:count], 0))
     if not _is_blurred(M, values, 1e-8):
-        return Spectrum(values, vectors[:, ::-1][:, :count], total=total)
+        rest = float(gram.trace().real - values @ values)
+        return Spectrum(values, vectors[:, ::-1][:, :count], rest=rest)
 
     # With columns of one size, the small ones keep their digits.
     sizes = np.maximum(np.sqrt(abs(gram.diagonal())), np.sqrt(EPS) * M.offsets)
@@ -89,7 +151,7 @@ def from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
     roots = np.sqrt(np.maximum(abs(squares), EPS * max(squares[0], 1)))
     inverse = roots[:, None] * vectors.conj().T * sizes
     values, vectors = _whitened(M, vectors / roots / sizes[:, None], inverse)
-    return Spectrum(values, vectors, total=float(values @ values)).first(count)
+    return Spectrum(values, vectors, rest=0.0).first(count)
 
 
 def _is_blurred(M: Tall, values: np.ndarray, tol: float) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import numbers
+import time
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -17,7 +18,6 @@ from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import krylov, spectrum
-from dask_cpcode._fitting.spectrum import Spectrum
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._operator import accuracy
@@ -30,6 +30,7 @@ from dask_cpcode.array import CodedArray
 Matrix: TypeAlias = "LinearOperator | dask.array.Array | Block"
 Factor: TypeAlias = "np.ndarray | dask.array.Array"
 
+_QUIET_SECONDS = 1.0
 NOT_CONVERGED = (
     f"did not converge in {krylov.MOST_PASSES} passes, as the leading singular values "
     "lie very close together. Raise tol, or ask for more of them."
@@ -61,7 +62,8 @@ def svd(
     seed : int, numpy.random.Generator or None, default 0
         For the vectors that the search starts from.
     progress : bool, optional
-        Whether to show a progress bar. Default: in a terminal or a notebook.
+        Whether to show a progress bar. Default: in a terminal or a notebook, after a
+        second.
 
     Returns
     -------
@@ -100,9 +102,9 @@ def svd(
     rng = np.random.default_rng(seed)
     matrix: Matrix = A if isinstance(A, LinearOperator) else check_matrix(A)[0]
     dtype = blocks.float_dtype(np.dtype(matrix.dtype))
-    with standing(matrix, k, "k", keep=True) as C, ProgressBar("SVD", progress) as bar:
+    with progress_bar("SVD", progress) as report, standing(matrix, k, "k", True) as C:
         M = Tall(C, centred=False, name="A")
-        found = search(M, k, tolerance(tol, dtype), rng, bar)
+        found = spectrum.Search(M, tolerance(tol, dtype), rng, report).leading(k)
         if not found.converged:
             accuracy.warn(AccuracyWarning(f"svd {NOT_CONVERGED}"))
         # The sums of the rows of vh, but for a positive factor.
@@ -122,21 +124,22 @@ def tolerance(tol: float, dtype: np.dtype) -> float:
     return max(tol, 1e-10) if tol else 1e-6 if np.finfo(dtype).bits <= 32 else 1e-8
 
 
-def search(
-    M: Tall, count: int, tol: float, rng: np.random.Generator, bar: ProgressBar
-) -> Spectrum:
-    def report(done: int) -> None:
-        bar.update(done, count, f"pass {M.passes}")
+@contextlib.contextmanager
+def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
+    """Unless it was asked for, it shows only once the work has proved long."""
+    shown_from = time.monotonic() + (0 if enabled else _QUIET_SECONDS)
+    with ProgressBar(label, enabled) as bar:
 
-    report(0)
-    found = spectrum.leading(M, count, tol, rng, report)
-    report(count)
-    return found
+        def report(done: int, count: int, passes: int) -> None:
+            if time.monotonic() >= shown_from:
+                bar.update(done, count, f"{passes} passes")
+
+        yield report
 
 
 @contextlib.contextmanager
 def standing(
-    A: Matrix, count: int, name: str, keep: bool = False
+    A: Matrix, count: int | None, name: str, keep: bool = False
 ) -> Iterator[LinearOperator]:
     """``A`` as an operator, encoded along its long side, for ``count`` values.
 
@@ -161,8 +164,8 @@ def standing(
         C.close()
 
 
-def _check_count(shape: tuple[float, ...], count: int, name: str) -> None:
-    if any(count > side for side in shape):
+def _check_count(shape: tuple[float, ...], count: int | None, name: str) -> None:
+    if count and any(count > side for side in shape):
         raise ValueError(
             f"{name}={count} is more than a matrix of shape {shape} has: it must be at "
             "most the number of rows, and of columns."
@@ -182,7 +185,7 @@ def _transposed(chunk: object) -> Block:
     return blocks.as_block(blocks.as_block(chunk).T)
 
 
-def _scheme(A: dask.array.Array | Block, count: int) -> str | None:
+def _scheme(A: dask.array.Array | Block, count: int | None) -> str | None:
     """Parity where it serves, and else copies, unless the user has chosen a scheme."""
     default = dask.config.merge(*dask.config.defaults)["cpcode"]["scheme"]
     if dask.config.get("cpcode.scheme", default) != default:
@@ -192,7 +195,7 @@ def _scheme(A: dask.array.Array | Block, count: int) -> str | None:
     size = int(np.nanmin([*A.shape, 2**62]))
     dense = not blocks.is_sparse(getattr(A, "_meta", A))
     double = np.finfo(blocks.float_dtype(A.dtype)).bits > 32
-    serves = dense and double and not spectrum.takes_gram(size, count, dense)
+    serves = dense and double and not spectrum.takes_gram(size, count or size, dense)
     return None if serves else "replicate"
 
 

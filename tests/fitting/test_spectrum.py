@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.sparse
 from helpers import dense, normal, scattered
 from scipy.sparse.linalg import aslinearoperator
+from threadpoolctl import threadpool_limits
 
 from dask_cpcode import AccuracyWarning
 from dask_cpcode._fitting import krylov, spectrum, squares
@@ -15,6 +16,18 @@ from dask_cpcode._fitting.tall import Tall
 #: Short sides that take the Gram matrix, and Lanczos.
 SIZES = [60, 330]
 COUNT = 30
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_thread():
+    """On a busy machine, threads make LAPACK's small problems many times slower."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def lanczos_on_small_matrices(monkeypatch):
+    monkeypatch.setattr(spectrum, "_NARROW", 0)
 
 
 def with_values(values, size, dtype=float):
@@ -61,6 +74,10 @@ MATRICES = {
 }
 
 
+def search(M, tol=1e-8):
+    return spectrum.Search(M, tol, np.random.default_rng(0), lambda *counts: None)
+
+
 def assert_values(found, A, noise):
     """Each within 1e-8 of itself, unless it is the rounding error of a 0."""
     # Without pivoting, LAPACK itself has only 7 digits on very unscaled columns.
@@ -97,12 +114,24 @@ def test_centring_is_implicit_and_keeps_its_digits(name, wide, size):
     A = MATRICES[name](size)
     A = A.T if wide else A
     M = Tall(aslinearoperator(A), centred=True, name="A")
-    found = spectrum.leading(M, COUNT, 1e-8, np.random.default_rng(0), int)
+    found = search(M).leading(COUNT)
     A = A * M.scale
     centred = A - A.mean(axis=0)
     noise = 1e-14 * np.linalg.norm(A)
     assert_values(found.values, centred, noise)
     assert M.total_spread() == pytest.approx(np.square(centred).sum(), 1e-10, noise**2)
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("fraction", [0.1, 0.93, 0.9999])
+def test_a_fraction_takes_the_fewest_values_that_explain_it(fraction, size):
+    A = with_values(0.95 ** np.arange(size), size) + 1
+    squares = scipy.linalg.svdvals(A - A.mean(axis=0)) ** 2
+    count = np.count_nonzero(squares.cumsum() <= fraction * squares.sum()) + 1
+    seeker = search(Tall(aslinearoperator(A), centred=True, name="A"))
+    found = seeker.explaining(fraction)
+    np.testing.assert_allclose(found.values**2, squares[:count], rtol=1e-8)
+    assert seeker.rest(found) == pytest.approx(squares[count:].sum(), rel=1e-8)
 
 
 def test_a_seed_gives_the_same_bits():
@@ -122,7 +151,7 @@ def test_a_looser_tolerance_takes_fewer_passes():
     passes = []
     for tol in 1e-8, 1e-2:
         M = Tall(aslinearoperator(normal(400, 330)), centred=False, name="A")
-        values = spectrum.leading(M, 5, tol, np.random.default_rng(0), int).values
+        values = search(M, tol).leading(5).values
         assert np.allclose(values, scipy.linalg.svdvals(normal(400, 330))[:5], tol, 0)
         passes.append(M.passes)
     assert passes[1] < passes[0]
