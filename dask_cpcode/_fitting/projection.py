@@ -1,0 +1,126 @@
+"""Maps of a matrix's rows to new rows, in the container that the matrix came in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import dask.array
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from dask_cpcode._fitting import targets
+from dask_cpcode._inputs import frames
+from dask_cpcode._stripes import blocks, pieces
+from dask_cpcode._stripes.blocks import Block
+
+if TYPE_CHECKING:
+    import pandas
+
+    from dask_cpcode._fitting.svd import Factor, Matrix
+
+#: A sparse matrix's rows are made dense for their likelihood, so many bytes at a time.
+_SLAB_BYTES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """``rows @ weights + shift``, worked out in float64, as the two may cancel."""
+
+    weights: np.ndarray
+    shift: np.ndarray
+    dtype: np.dtype
+
+    def __call__(self, rows: Block) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.finish(pieces.times(blocks.as_block(rows), self.weights))
+
+    def finish(self, product: np.ndarray) -> np.ndarray:
+        if not np.isfinite(product).all():
+            raise targets.not_finite("X")
+        return np.asarray(product + self.shift, self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class LogDensity:
+    """Of each row, under a normal distribution. ``peak`` is that of the mean."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+    peak: float
+
+    def __call__(self, rows: Block) -> np.ndarray:
+        rows = blocks.as_block(rows)
+        if not np.isfinite(blocks.values(rows)).all():
+            raise targets.not_finite("X")
+        found = np.empty((rows.shape[0], 1), np.result_type(rows.dtype, self.mean))
+        for run in blocks.slabs(len(found), 8 * len(self.mean), _SLAB_BYTES):
+            gaps = blocks.cut_rows(rows, run) - self.mean
+            squares = (gaps @ self.precision * gaps).sum(axis=1)
+            found[run.start : run.stop, 0] = self.peak - squares / 2
+        return found
+
+
+def by_rows(function: Callable[[Block], np.ndarray], X: Matrix) -> Factor:
+    """``function`` of all rows, which is lazy if ``X`` is a dask array."""
+    if isinstance(X, LinearOperator):
+        if not isinstance(function, Projection):
+            raise TypeError(
+                "A likelihood needs the rows themselves, which an operator does not "
+                "give. Pass the array that it was made from."
+            )
+        return function.finish(np.asarray(X.matmat(function.weights)))
+    if not isinstance(X, dask.array.Array):
+        return function(X)
+    meta = function(np.empty((0, X.shape[1]), X.dtype))
+    mapped: dask.array.Array = X.rechunk({1: -1}).map_blocks(
+        function, chunks=(X.chunks[0], meta.shape[1:]), meta=meta
+    )
+    return mapped
+
+
+def is_lazy_frame(value: object) -> bool:
+    return frames._is(value, "dask.dataframe", "DataFrame")
+
+
+def by_partitions(
+    function: Callable[[Block], np.ndarray], frame: Any, names: np.ndarray
+) -> Any:
+    """`by_rows` for a dask frame. A row and its label come from one evaluation."""
+    meta = _of_partition(frame._meta, function, frame.columns, names)
+    return frame.map_partitions(
+        _of_partition, function, frame.columns, list(names), meta=meta
+    )
+
+
+def _of_partition(
+    part: pandas.DataFrame,
+    function: Callable[[Block], np.ndarray],
+    columns: pandas.Index,
+    names: np.ndarray,
+) -> Any:
+    rows = frames.unwrap(part if part.columns.equals(columns) else part[columns], "X")
+    return labelled(function(rows), part, names, "")
+
+
+def labelled(values: Factor, given: Any, names: np.ndarray, dimension: str) -> Any:
+    """``values`` with the row labels of ``given``, if it has any, and column ``names``.
+
+    ``dimension`` is what xarray calls the columns.
+    """
+    if frames._is(given, "pandas", "DataFrame"):
+        import pandas
+
+        return pandas.DataFrame(values, given.index, list(names), copy=False)
+    if frames._is(given, "xarray", "DataArray"):
+        import xarray
+
+        rows, columns = given.dims
+        dimension = f"{dimension}_" if dimension == rows else dimension
+        of_rows = given.drop_vars(
+            [name for name, value in given.coords.items() if columns in value.dims]
+        ).coords
+        array = xarray.DataArray(values, of_rows, (rows, dimension))
+        return array.assign_coords({dimension: names})
+    return values

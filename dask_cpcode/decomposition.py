@@ -1,0 +1,434 @@
+"""scikit-learn's PCA and truncated SVD, for dense or sparse data on a cluster."""
+
+from __future__ import annotations
+
+import numbers
+import traceback
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar, TypeVar
+
+import dask.array
+import numpy as np
+from distributed import futures_of
+from scipy.sparse.linalg import LinearOperator
+
+try:
+    import sklearn
+    from sklearn import decomposition
+    from sklearn.base import TransformerMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.validation import check_is_fitted, check_random_state
+except ImportError as error:
+    raise ImportError(
+        "dask_cpcode.decomposition needs scikit-learn 1.7 or later. Install it with "
+        "pip install 'scikit-learn>=1.7', or as this package's extra, 'sklearn'. "
+        "dask_cpcode.solvers.svd works without it."
+    ) from error
+
+from dask_cpcode._fitting import projection, svd
+from dask_cpcode._fitting.estimator import Estimator
+from dask_cpcode._fitting.projection import LogDensity, Projection
+from dask_cpcode._fitting.spectrum import Search, Spectrum
+from dask_cpcode._fitting.svd import Factor, Matrix
+from dask_cpcode._fitting.tall import Tall
+from dask_cpcode._operator import accuracy
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.blocks import Block
+
+__all__ = ["PCA", "TruncatedSVD"]
+
+_Self = TypeVar("_Self", bound="_Decomposition")
+
+
+class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
+    """Stands before scikit-learn's class, which gives the parameters and the names."""
+
+    _centred: ClassVar[bool]
+
+    components_: np.ndarray
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support, tags.input_tags.sparse = False, True
+        return tags
+
+    def fit(self: _Self, X: Any, y: object = None) -> _Self:
+        """Find the components.
+
+        Parameters
+        ----------
+        X : anything that `coded` takes, or a CodedArray
+            One sample in each row: dense or sparse, tall or wide, in any chunks.
+        y : ignored
+
+        Returns
+        -------
+        self
+            It holds nothing on the cluster.
+
+        Raises
+        ------
+        ValueError
+            If ``X`` holds NaN or infinity, or is too small for ``n_components``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search does not reach ``tol``.
+        """
+        self._validate_params()
+        with self._standing(self._matrix(X, reset=True)) as C:
+            self._decompose(C)
+        return self
+
+    def fit_transform(self, X: Any, y: object = None) -> Any:
+        """Do `fit` and then `transform`, but read a lazy ``X`` only once.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+
+        Returns
+        -------
+        array or frame of shape (samples, components)
+            As from `transform`. A lazy one keeps ``X`` on the cluster while it lives.
+        """
+        self._validate_params()
+        if projection.is_lazy_frame(X):
+            # A second evaluation might pair the labels with other rows.
+            X = X.persist()
+            try:
+                return self.fit(X).transform(X)
+            except KeyboardInterrupt as interrupt:  # A prompt keeps the last traceback.
+                del X
+                traceback.clear_frames(interrupt.__traceback__)
+                raise
+        matrix = self._matrix(X, reset=True)
+        if not isinstance(matrix, dask.array.Array) or _is_persisted(matrix):
+            with self._standing(matrix) as C:
+                self._decompose(C)
+            return self._mapped(self._projection(matrix), X, matrix)
+        wide = matrix.shape[0] < matrix.shape[1]
+        with self._standing(matrix, keep=not wide) as C:
+            self._decompose(C)
+            project = self._projection(matrix)
+            if wide:  # The scores are small, so the matrix need not stay.
+                scores = dask.array.from_array(projection.by_rows(project, C))
+            else:
+                product = svd.lazy_product(C, project.weights)
+                scores = (product + project.shift).astype(project.dtype)
+        scores = svd.chunked_like(scores, matrix.chunks[0])
+        return projection.labelled(scores, X, self.get_feature_names_out(), "component")
+
+    def transform(self, X: Any) -> Any:
+        """Project samples on the components.
+
+        Parameters
+        ----------
+        X : anything that `fit` takes
+
+        Returns
+        -------
+        array or frame of shape (samples, components)
+            Dense, and lazy if ``X`` is. A frame gives a frame, and a ``DataArray`` a
+            ``DataArray``, with the same row labels.
+        """
+        check_is_fitted(self, "components_")
+        matrix = self._matrix(X, reset=False)
+        return self._mapped(self._projection(matrix), X, matrix)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Turn scores back into samples.
+
+        Parameters
+        ----------
+        X : array or frame of shape (samples, components)
+
+        Returns
+        -------
+        array or frame of shape (samples, features)
+            Dense, in the same kind of container as from `transform`.
+        """
+        check_is_fitted(self, "components_")
+        matrix = Estimator()._matrix(X, reset=True)
+        if matrix.shape[1] != len(self.components_):
+            raise ValueError(
+                f"X has {matrix.shape[1]} columns, but there are "
+                f"{len(self.components_)} components. Pass what transform() returns."
+            )
+        mean, units = self._mean_and_units()
+        back = Projection(self.components_ * units[:, None], mean, self._dtype(matrix))
+        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        if projection.is_lazy_frame(X):
+            return projection.by_partitions(back, X, names)
+        return projection.labelled(
+            projection.by_rows(back, matrix), X, names, "feature"
+        )
+
+    def _standing(
+        self, X: Matrix, keep: bool = False
+    ) -> AbstractContextManager[LinearOperator]:
+        wanted = self.n_components
+        count = int(wanted) if isinstance(wanted, numbers.Integral) else None
+        return svd.standing(X, count, "n_components", keep)
+
+    def _decompose(self, C: LinearOperator) -> None:
+        name = type(self).__name__
+        if C.shape[0] < 1 + self._centred:
+            raise ValueError(
+                f"X has {C.shape[0]} sample(s), too few for {name}. Pass one sample "
+                "in each row."
+            )
+        single = blocks.float_dtype(np.dtype(C.dtype)) == np.float32
+        dtype = np.dtype(np.float32 if single else np.float64)
+        rng = np.random.default_rng(
+            check_random_state(self.random_state).randint(2**31)
+        )
+        with svd.progress_bar(name, None) as report:
+            M = Tall(C, self._centred, "X")
+            found = self._learn(Search(M, svd.tolerance(self.tol, dtype), rng, report))
+        self.components_ = _components(M, found)
+        self.singular_values_ = found.values / M.scale
+        for attribute in vars(self).keys() & _FLOATS:
+            value = np.asarray(getattr(self, attribute), dtype, order="C")
+            setattr(self, attribute, value[()])
+        if not found.converged:
+            accuracy.warn(ConvergenceWarning(f"{name} {svd.NOT_CONVERGED}"))
+
+    def _learn(self, search: Search) -> Spectrum:
+        """Find the singular values, and set the attributes of this class alone."""
+        raise NotImplementedError
+
+    def _mean_and_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """In float64: what samples lose first, and what scores are divided by."""
+        return np.zeros(self.components_.shape[1]), np.ones(len(self.components_))
+
+    def _dtype(self, X: Matrix) -> np.dtype:
+        return np.result_type(blocks.float_dtype(np.dtype(X.dtype)), self.components_)
+
+    def _projection(self, X: Matrix) -> Projection:
+        mean, units = self._mean_and_units()
+        weights = self.components_.T / np.maximum(
+            units, np.finfo(self.components_.dtype).eps
+        )
+        return Projection(weights, -(mean @ weights), self._dtype(X))
+
+    def _mapped(
+        self, function: Callable[[Block], np.ndarray], given: Any, X: Matrix
+    ) -> Any:
+        names = self.get_feature_names_out()
+        if not projection.is_lazy_frame(given):
+            scores = projection.by_rows(function, X)
+            return projection.labelled(scores, given, names, "component")
+        frame = projection.by_partitions(function, given, names)
+        # After set_output, scikit-learn converts the result, and knows no dask frame.
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", sklearn.get_config()["transform_output"]
+        )
+        return frame if output == "default" else frame.compute()
+
+
+class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
+    """Principal component analysis, as `sklearn.decomposition.PCA`, on a cluster.
+
+    The data are centred implicitly, so a sparse matrix stays sparse.
+
+    Parameters
+    ----------
+    n_components : int, float, "mle" or None, default None
+        How many to keep. A fraction keeps the fewest that explain more than that part
+        of the variance, and None keeps all. None and ``"mle"`` need a square matrix of
+        the shorter side on the client.
+    whiten : bool, default False
+        Whether the scores are scaled to a variance of 1.
+    tol : float, default 0
+        The relative error allowed in each singular value. 0 means 1e-8, or 1e-6 for
+        float32.
+    random_state : int, RandomState or None, default None
+        For the vectors that the search starts from.
+    copy, svd_solver, iterated_power, n_oversamples, power_iteration_normalizer
+        Accepted, and without effect: ``X`` is never changed, and the result is
+        accurate whichever solver is named.
+
+    Attributes
+    ----------
+    components_ : numpy.ndarray of shape (components, features)
+        Orthonormal rows, in each of which the entry of largest size is positive.
+    explained_variance_, explained_variance_ratio_, singular_values_ : numpy.ndarray
+        For each component. Variances are divided by ``n_samples_ - 1``.
+    mean_ : numpy.ndarray of shape (features,)
+    noise_variance_ : float
+        The mean variance of the components that were left out.
+    n_components_, n_samples_, n_features_in_ : int
+    feature_names_in_ : numpy.ndarray
+        Only if the columns of ``X`` have names.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> from dask_cpcode.decomposition import PCA
+    >>> X = da.from_array([[0.0, 1.0], [2.0, 1.0], [4.0, 1.0]], chunks=2)
+    >>> PCA(1).fit_transform(X).compute().round(6).ravel() + 0
+    array([-2.,  0.,  2.])
+    """
+
+    _centred = True
+
+    def _learn(self, search: Search) -> Spectrum:
+        M, wanted = search.M, self.n_components
+        samples = M.size if M.wide else M.length
+        if wanted == "mle":
+            found = _likeliest(search)
+        elif wanted is None or isinstance(wanted, numbers.Integral):
+            found = search.leading(M.size if wanted is None else int(wanted))
+        else:
+            found = search.explaining(wanted)
+        squares, left_out = np.square(found.values), M.size - len(found.values)
+        rest = search.rest(found)
+        self.mean_ = M.means / M.scale
+        self.n_samples_, self.n_components_ = samples, len(squares)
+        self.explained_variance_ = squares / (samples - 1) / M.scale / M.scale
+        self.explained_variance_ratio_ = _ratio(squares, squares.sum() + rest)
+        self.noise_variance_ = (
+            rest / max(left_out, 1) / (samples - 1) / M.scale / M.scale
+        )
+        return found
+
+    def _mean_and_units(self) -> tuple[np.ndarray, np.ndarray]:
+        units = np.sqrt(self.explained_variance_, dtype=float)
+        return self.mean_.astype(float), units if self.whiten else np.ones(len(units))
+
+    def score_samples(self, X: Any) -> Factor:
+        """Return the log-likelihood of each sample, under probabilistic PCA.
+
+        Parameters
+        ----------
+        X : anything that `fit` takes, but for an operator
+
+        Returns
+        -------
+        numpy.ndarray or dask.array.Array of shape (samples,)
+        """
+        check_is_fitted(self, "components_")
+        matrix, precision = self._matrix(X, reset=False), self.get_precision()
+        sign, logarithm = np.linalg.slogdet(precision / (2 * np.pi))
+        density = LogDensity(
+            self.mean_, precision, logarithm / 2 if sign > 0 else -np.inf
+        )
+        scores: Factor = projection.by_rows(density, matrix)[:, 0]
+        return scores
+
+    def score(self, X: Any, y: object = None) -> float:
+        """Return the mean of `score_samples`.
+
+        Parameters
+        ----------
+        X : anything that `score_samples` takes
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        return float(self.score_samples(X).mean())
+
+
+class TruncatedSVD(_Decomposition, decomposition.TruncatedSVD):  # type: ignore[misc]
+    """`sklearn.decomposition.TruncatedSVD` on a cluster: PCA without the centring.
+
+    Parameters
+    ----------
+    n_components : int, default 2
+        At most the shorter side of the data.
+    tol : float, default 0
+        The relative error allowed in each singular value. 0 means 1e-8, or 1e-6 for
+        float32.
+    random_state : int, RandomState or None, default None
+        For the vectors that the search starts from.
+    algorithm, n_iter, n_oversamples, power_iteration_normalizer
+        Accepted, and without effect: the result is accurate whichever is named.
+
+    Attributes
+    ----------
+    components_ : numpy.ndarray of shape (components, features)
+        Orthonormal rows, in each of which the entry of largest size is positive.
+    explained_variance_, explained_variance_ratio_, singular_values_ : numpy.ndarray
+        For each component. Variances are divided by the number of samples.
+    n_features_in_ : int
+    feature_names_in_ : numpy.ndarray
+        Only if the columns of ``X`` have names.
+
+    Examples
+    --------
+    >>> import scipy.sparse
+    >>> from dask_cpcode.decomposition import TruncatedSVD
+    >>> X = scipy.sparse.diags_array([1.0, 3.0, 2.0])
+    >>> TruncatedSVD(2).fit(X).singular_values_.round(6)
+    array([3., 2.])
+    """
+
+    _centred = False
+
+    def _learn(self, search: Search) -> Spectrum:
+        M, found = search.M, search.leading(self.n_components)
+        if M.wide:
+            samples, spreads = (
+                M.size,
+                (found.vectors * found.values).var(axis=0) * M.size,
+            )
+        else:
+            samples, squares = M.length, np.square(found.values)
+            spreads = squares - samples * np.square(M.means @ found.vectors)
+            # Where the mean is most of a component, that difference has cancelled.
+            if (doubtful := spreads < 1e-3 * squares).any():
+                spreads[doubtful] = M.spreads(found.vectors[:, doubtful])
+        self.explained_variance_ = spreads / samples / M.scale / M.scale
+        self.explained_variance_ratio_ = _ratio(spreads, M.total_spread())
+        return found
+
+
+#: The fitted attributes that have the precision of the data.
+_FLOATS = (
+    "components_",
+    "explained_variance_",
+    "explained_variance_ratio_",
+    "mean_",
+    "noise_variance_",
+    "singular_values_",
+)
+
+
+def _components(M: Tall, found: Spectrum) -> np.ndarray:
+    vectors = found.vectors
+    if M.wide and vectors.size:
+        # QR also finds a direction for a singular value of 0, and mends small ones.
+        vectors = np.linalg.qr(M.times(vectors)).Q
+    elif M.wide:
+        vectors = np.empty((M.length, 0))
+    peaks = vectors[abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
+    return np.asarray((vectors * np.sign(peaks)).T)
+
+
+def _likeliest(search: Search) -> Spectrum:
+    """As many components as Minka's rule picks."""
+    from sklearn.decomposition._pca import _infer_dimension
+
+    M = search.M
+    if M.length > M.size and M.wide:
+        raise ValueError(
+            "n_components='mle' is only supported if n_samples >= n_features"
+        )
+    found = search.leading(M.size)
+    variances = np.square(found.values / M.scale) / (M.length - 1)
+    return found.first(int(_infer_dimension(variances, M.length)))
+
+
+def _ratio(parts: np.ndarray, total: float) -> np.ndarray:
+    """Constant data have no variance to explain."""
+    return parts / total if total else np.zeros_like(parts)
+
+
+def _is_persisted(X: dask.array.Array) -> bool:
+    return len(futures_of(X)) == len(X.dask)
