@@ -9,7 +9,7 @@ from dask_cpcode import _config  # noqa: F401
 from dask_cpcode._errors import AccuracyWarning, NotEnoughWorkersError, StorageWarning
 
 if TYPE_CHECKING:
-    from dask_cpcode import linear_model, solvers, testing  # noqa: F401
+    from dask_cpcode import decomposition, linear_model, solvers, testing  # noqa: F401
     from dask_cpcode._encoding.coded import coded
     from dask_cpcode._encoding.plan import plan
     from dask_cpcode.array import CodedArray
