@@ -14,13 +14,14 @@ from typing import Any
 import dask
 import dask.array
 import numpy as np
-from dask.core import get_dependencies
+from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 from dask.typing import Key
 from distributed import Client, Future, futures_of
 
 from dask_cpcode._cluster import link
+from dask_cpcode._cluster.client import graphs
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import (
     Build,
@@ -144,7 +145,10 @@ class DaskSource(Source):
         super().__init__(session)
         assert session.client is not None
         self._client: Client = session.client
-        self._graph, self._optimize = array.dask, array.__dask_optimize__
+        self._graph, self._name, self._meta = array.dask, array.name, array._meta
+        self._optimize = array.__dask_optimize__
+        if any(name.startswith(graphs.EVALUATED) for name in array.dask.layers):
+            self._optimize = _cull
         self.keys: list[list[Key]] = array.__dask_keys__()  # type: ignore[assignment]
         self.sizes: tuple[tuple[int, ...], ...] = array.chunks
         self._annotations = dask.get_annotations()
@@ -156,6 +160,9 @@ class DaskSource(Source):
         self.blocked: str | None = None
         self.workers: Sequence[str] = ()
         self.check()
+
+    def array(self) -> dask.array.Array:
+        return dask.array.Array(self._graph, self._name, self.sizes, meta=self._meta)
 
     def check(self) -> None:
         if cancelled := [key for key, f in self._inputs.items() if f.cancelled()]:
@@ -175,7 +182,10 @@ class DaskSource(Source):
     async def locate(self) -> list[list[Sequence[str]]]:
         """For each chunk, the addresses of the workers that have it, or its input."""
         origins = {key: key for key in itertools.chain(*self.keys)}
-        if self.lazy and not self._computed:
+        if self._name.startswith(graphs.EVALUATED) and not self._computed:
+            layer = self._graph.layers[self._name]
+            origins = {key: min(layer[key].dependencies) for key in origins}
+        elif self.lazy and not self._computed:
             origins = await asyncio.to_thread(self._trace) if self._inputs else {}
         found: dict[Key, Any] = {}
         placed, progress = 0, monotonic()
@@ -184,8 +194,8 @@ class DaskSource(Source):
             self.check()
             if (count := sum(map(bool, found.values()))) > placed:
                 placed, progress = count, monotonic()
-            futures = self._computed | self._inputs
-            if placed == len(keys) or any(futures[k].status == "error" for k in keys):
+            futures = filter(None, map((self._computed | self._inputs).get, keys))
+            if placed == len(keys) or any(f.status == "error" for f in futures):
                 break
             if monotonic() - progress > _PLACING:
                 if None not in found.values():
@@ -253,12 +263,10 @@ class DaskSource(Source):
             }
             notes = notes | ours
         receipt = f"cpcode-receipt-0{uuid.uuid4().hex}"
-        if isinstance(graph, HighLevelGraph):  # Its layers carry the annotations.
-            graph = HighLevelGraph.merge(graph, {receipt: None})
-        else:
-            graph = flat | {receipt: None}
+        # The graph's own layers carry their annotations.
+        graph = HighLevelGraph.merge(graphs.layered(graph), {receipt: None})
         with dask.annotate(**notes):
-            return list(self._client.get(graph, [*keys, receipt], sync=False))
+            return graphs.submit(self._client, graph, [*keys, receipt])
 
     async def _compute(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
@@ -317,6 +325,10 @@ class DaskSource(Source):
             tuple(s[0] for s in shapes[: len(down)]),
             tuple(s[1] for s in first_row),
         )
+
+
+def _cull(graph: HighLevelGraph, keys: list[Any]) -> HighLevelGraph:
+    return graph.cull(set(flatten(keys)))
 
 
 def _lookup(table: Mapping[Key, Any], default: Any) -> Callable[[Key], Any]:

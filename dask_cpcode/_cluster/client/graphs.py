@@ -1,0 +1,78 @@
+"""Sending a user's graph to the cluster, whatever objects it holds."""
+
+from __future__ import annotations
+
+import uuid
+import weakref
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import cloudpickle
+import dask.core
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
+from distributed import Client, Future
+
+from dask_cpcode._cluster.client import embedded
+
+Graph: TypeAlias = Mapping[Key, Any]
+
+#: Begins the name of a layer whose tasks each read one chunk that the cluster has
+#: computed already. To optimise such a graph would be to compute those chunks again.
+EVALUATED = "cpcode-evaluated"
+
+
+def layered(graph: Graph) -> HighLevelGraph:
+    """Dask insists on hashing a plain dict, but not this."""
+    if isinstance(graph, HighLevelGraph):
+        return graph
+    return HighLevelGraph.from_collections(f"graph-{uuid.uuid4().hex}", dict(graph))
+
+
+def submit(
+    client: Client, graph: Graph, keys: Sequence[Key], workers: list[str] | None = None
+) -> list[Future[Any]]:
+    tasks: list[_LocalTask] = []
+    # With no client, Dask's own threads would run this graph without pickling it.
+    if client is embedded.running_client() and not _pickles(graph):
+        flat = dict(graph)
+        tasks = [_LocalTask(flat, key) for key in flat]
+        graph = {t.key: Task(t.key, t, *map(TaskRef, t.needs)) for t in tasks}
+    futures = list(client.get(layered(graph), list(keys), workers=workers, sync=False))
+    if tasks:  # Until the scheduler holds them.
+        weakref.finalize(futures[-1], tasks.clear)
+    return futures
+
+
+def _pickles(graph: Graph) -> bool:
+    try:
+        cloudpickle.dumps(graph, protocol=5, buffer_callback=lambda buffer: None)
+    except Exception:
+        return False
+    return True
+
+
+class _LocalTask:
+    """Runs one task of a graph. Within this process, it pickles as a reference."""
+
+    def __init__(self, graph: dict[Key, Any], key: Key) -> None:
+        self.key, self._task = key, graph[key]
+        self.needs = list(dask.core.get_dependencies(graph, key))
+        self._name = uuid.uuid4().hex
+        _local_tasks[self._name] = self
+
+    def __call__(self, *values: object) -> object:
+        inputs = {k: DataNode(k, v) for k, v in zip(self.needs, values, strict=True)}
+        return dask.core.get({**inputs, self.key: self._task}, self.key)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _local_task, (self._name,)
+
+
+_local_tasks: weakref.WeakValueDictionary[str, _LocalTask]
+_local_tasks = weakref.WeakValueDictionary()
+
+
+def _local_task(name: str) -> _LocalTask:
+    return _local_tasks[name]
