@@ -5,14 +5,22 @@ None of these libraries is imported unless the user's value comes from it.
 
 from __future__ import annotations
 
+import functools
 import numbers
 import sys
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import dask.array
 import numpy as np
 import scipy.sparse
+
+from dask_cpcode._stripes.blocks import Block
+
+if TYPE_CHECKING:
+    import dask.dataframe
+
+LazyFrame: TypeAlias = "dask.dataframe.DataFrame | dask.dataframe.Series"
 
 
 def unwrap(value: Any, name: str) -> Any:
@@ -28,7 +36,7 @@ def unwrap(value: Any, name: str) -> Any:
         )
     if _is(value, "xarray", "DataArray", "Variable"):
         value = value.data
-    if _is(value, "dask.dataframe", "DataFrame", "Series"):
+    if is_lazy(value):
         return _lazy_array(value, name)
     if _is(value, "pandas", "DataFrame"):
         return _matrix(value, name)
@@ -37,6 +45,10 @@ def unwrap(value: Any, name: str) -> Any:
     ):
         return _vector(value, name)
     return value
+
+
+def is_lazy(value: object) -> TypeGuard[LazyFrame]:
+    return _is(value, "dask.dataframe", "DataFrame", "Series")
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
@@ -189,7 +201,15 @@ def _csr(
     return scipy.sparse.csc_array(by_column, shape=shape).tocsr()
 
 
-def _lazy_array(frame: Any, name: str) -> dask.array.Array:
+def _lazy_array(frame: LazyFrame, name: str) -> dask.array.Array:
+    read, meta = reader(frame, name)
+    dense = np.empty(meta.shape, meta.dtype)
+    array = frame.map_partitions(read, meta=dense, enforce_metadata=False)
+    return dask.array.Array(array.dask, array.name, array.chunks, meta=meta)
+
+
+def reader(frame: LazyFrame, name: str) -> tuple[Callable[[object], Block], Block]:
+    """What makes a chunk of each partition of a dask frame, and an empty such chunk."""
     if frame.ndim == 1:
         labels, titled = None, [(name, frame.dtype)]
     else:
@@ -201,12 +221,10 @@ def _lazy_array(frame: Any, name: str) -> dask.array.Array:
     sparse = _sparse_is_smaller(full + 1, len(titled), dtype)
 
     meta = np.empty((0,) if labels is None else (0, len(labels)), dtype)
-    array = frame.map_partitions(
-        _chunk, name, labels, dtype, sparse, meta=meta, enforce_metadata=False
+    read = functools.partial(
+        _chunk, name=name, labels=labels, dtype=dtype, sparse=sparse
     )
-    if sparse:
-        meta = scipy.sparse.csr_array(meta)
-    return dask.array.Array(array.dask, array.name, array.chunks, meta=meta)
+    return read, scipy.sparse.csr_array(meta) if sparse else meta
 
 
 def _lazy_dtype(dtype: Any, title: str) -> np.dtype:

@@ -17,7 +17,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from dask_cpcode._inputs.frames import _is
+from dask_cpcode._inputs.frames import LazyFrame, _is, is_lazy
 
 #: The most labels of one axis that travel in a pickled array, and their most bytes.
 _FEW, _FEW_BYTES = 200, 256
@@ -42,9 +42,14 @@ class Labels:
     index : pandas.Index, dask.dataframe.Index, _Packed or None
     dimension : str or None
         xarray's name for the axis.
+    frame : dask DataFrame or None
+        The one whose rows they label. It is not pickled.
     """
 
-    def __init__(self, index: Any, dimension: str | None = None) -> None:
+    def __init__(
+        self, index: Any, dimension: str | None = None, frame: LazyFrame | None = None
+    ) -> None:
+        self.frame = frame
         self.index = index
         self.dimension = dimension
 
@@ -70,7 +75,7 @@ class Labels:
             else:
                 if len(values) <= _FEW_BYTES:
                     return _Packed(values=values)
-        return _Packed(digest=_digest(index))
+        return _Packed(digest=digest(index))
 
     def _read(self, compute: bool) -> Any:
         if compute and self._lazy:
@@ -91,10 +96,21 @@ def of(value: Any, axis: int) -> Labels | None:
         return Labels(index, None if re.fullmatch(r"dim_\d+", str(name)) else str(name))
     for module in ("pandas", "dask.dataframe"):
         if _is(value, module, "DataFrame"):
-            return Labels(value.columns if axis % 2 else value.index)
+            if axis % 2:
+                return Labels(value.columns)
+            # A copy, as assigning to a column changes a frame in place.
+            return Labels(value.index, frame=value.copy() if is_lazy(value) else None)
         if _is(value, module, "Series") and not _is(value, module, "Index"):
             return Labels(value.index)
     return None
+
+
+def index_of(partition: Any) -> object:
+    return partition.index
+
+
+def is_index(value: object) -> bool:
+    return _is(value, "pandas", "Index")
 
 
 def order(ours: Labels | None, theirs: Labels | None, name: str, lazy: bool) -> Any:
@@ -132,13 +148,13 @@ def common(left: Labels | None, right: Labels | None) -> Labels | None:
     return (
         labelled
         if dimension == labelled.dimension
-        else Labels(labelled.index, dimension)
+        else Labels(labelled.index, dimension, labelled.frame)
     )
 
 
 def _positions(ours: Any, theirs: Any, name: str) -> np.ndarray | None:
     if isinstance(ours, _Packed) or isinstance(theirs, _Packed):
-        if _digest(ours) is None or _digest(ours) != _digest(theirs):
+        if digest(ours) is None or digest(ours) != digest(theirs):
             raise ValueError(
                 f"The labels of {name} are not known to be those of the coded array, "
                 "in its order. A pickled coded array carries only a few labels, and no "
@@ -171,7 +187,7 @@ def _some(index: Any) -> str:
     return f"{index[:5].tolist()!r:.200}{more}" if len(index) else "none"
 
 
-def _digest(index: Any) -> bytes | None:
+def digest(index: Any) -> bytes | None:
     if isinstance(index, _Packed):
         return index.digest
     from pandas.util import hash_pandas_object

@@ -11,37 +11,39 @@ from dask_cpcode._inputs import frames
 from dask_cpcode._stripes import blocks
 
 
-def check_matrix(matrix: Any) -> tuple[Any, np.dtype]:
+def check_matrix(matrix: Any, name: str = "A") -> tuple[Any, np.dtype]:
     """``matrix`` as a dask array or a block, and its dtype."""
-    matrix = frames.unwrap(matrix, "A")
+    matrix = frames.unwrap(matrix, name)
+    kind = type(matrix)
     if isinstance(matrix, dask.array.Array):
-        blocks.check_container(matrix._meta, "A")
+        blocks.check_container(matrix._meta, name)
     elif dask.is_dask_collection(matrix):
         raise TypeError(
-            f"A is a {type(matrix).__name__}, not a dask array. Convert it first, "
+            f"{name} is a {kind.__name__}, not a dask array. Convert it first, "
             "as with dask.array.from_delayed for a Delayed."
         )
     elif hasattr(matrix, "chunks") and not isinstance(matrix, np.ndarray):
         raise TypeError(
-            f"A is a {type(matrix).__module__}.{type(matrix).__name__}, which would be "
-            "read whole into this process. Wrap it: dask.array.from_array(A)."
+            f"{name} is a {kind.__module__}.{kind.__name__}, which would be read "
+            f"whole into this process. Wrap it: dask.array.from_array({name})."
         )
     else:
-        blocks.check_container(matrix, "A")
+        blocks.check_container(matrix, name)
         if not blocks.is_sparse(matrix):
-            given, matrix = matrix, np.asarray(matrix)
+            matrix = np.asarray(matrix)
             if matrix.ndim == 0 and matrix.dtype.kind not in "biufc":
                 raise TypeError(
-                    f"A must be a dask, NumPy or sparse array, not a "
-                    f"{type(given).__name__}."
+                    f"{name} must be a dask, NumPy or sparse array, not a "
+                    f"{kind.__name__}."
                 )
     if matrix.ndim != 2:
-        fix = "A[None, :] or A[:, None]" if matrix.ndim == 1 else "A.reshape(rows, -1)"
+        flat = f"{name}[None, :] or {name}[:, None]"
+        fix = flat if matrix.ndim == 1 else f"{name}.reshape(rows, -1)"
         raise ValueError(
-            f"A must be 2-D, but it is {matrix.ndim}-D with shape {matrix.shape}. "
+            f"{name} must be 2-D, but it is {matrix.ndim}-D with shape {matrix.shape}. "
             f"Reshape it, as in {fix}."
         )
-    dtype = blocks.check_dtype(matrix.dtype, "A")
+    dtype = blocks.check_dtype(matrix.dtype, name)
     if not isinstance(matrix, dask.array.Array):
         matrix = blocks.as_block(matrix)
     return matrix, dtype

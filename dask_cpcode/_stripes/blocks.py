@@ -22,13 +22,25 @@ def _is_pydata_sparse(array: Any) -> bool:
     return isinstance(array, getattr(sys.modules.get("sparse"), "SparseArray", ()))
 
 
+class MaskedError(TypeError):
+    """Keeps the array's name apart, as a worker does not know the user's own."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.name = name
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name} is a masked array, and a product would ignore its mask. Fill "
+            f"it first: numpy.ma.filled({self.name}, 0) or "
+            f"dask.array.ma.filled({self.name}, 0)."
+        )
+
+
 def check_container(array: Any, name: str) -> None:
     """Refuse containers whose hidden entries are not zeros."""
     if isinstance(array, np.ma.MaskedArray):
-        raise TypeError(
-            f"{name} is a masked array, and a product would ignore its mask. Fill it "
-            f"first: numpy.ma.filled({name}, 0) or dask.array.ma.filled({name}, 0)."
-        )
+        raise MaskedError(name)
     if _is_pydata_sparse(array) and array.fill_value != 0:
         raise ValueError(
             f"{name} is a sparse array with fill value {array.fill_value}, and only 0 "
