@@ -1,0 +1,305 @@
+"""One evaluation of several lazy inputs, which waits for no straggler.
+
+All chunks are computed by one graph, and stay on the workers. The client gets a small
+`Summary` of each, with a digest. Whatever reads a chunk later checks that digest, so a
+chunk that Dask has computed again is either the same or an error.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, NamedTuple
+
+import dask
+import dask.array
+import numpy as np
+import xxhash
+from dask.core import flatten
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.typing import Key
+from distributed import Client, Future
+
+from dask_cpcode._cluster.client import graphs
+from dask_cpcode._cluster.client.session import Session, give_up_thread
+from dask_cpcode._cluster.messages import Peer, Survey, WorkerInfo
+from dask_cpcode._errors import AccuracyWarning
+from dask_cpcode._inputs import frames, labels, lineage
+from dask_cpcode._operator import accuracy
+from dask_cpcode._stripes import blocks
+
+#: How often an evaluation starts again because a worker has gone or fallen silent.
+_RESTARTS = 3
+#: Seconds between looks at the workers.
+_POLL = 0.5
+
+
+class ChangedError(ValueError):
+    """A chunk was computed again, and came out otherwise."""
+
+
+@dataclass(eq=False)
+class Lazy:
+    """One input: a dask array, or a dask frame whose partitions ``convert`` reads."""
+
+    name: str
+    source: dask.array.Array | frames.LazyFrame
+    convert: Callable[[Any], object] | None = None
+    #: Finds what the summary should tell of a chunk, given its row of chunks.
+    note: Callable[[Any, int], object] | None = None
+    #: Whether the chunks are needed, or only their summaries.
+    kept: bool = True
+
+
+class Summary(NamedTuple):
+    shape: tuple[int, ...]
+    digest: int
+    note: Any
+
+
+class Evaluation:
+    """Computes the inputs on ``client``, or with None in this process."""
+
+    def __init__(self, client: Client | None, inputs: Sequence[Lazy]) -> None:
+        # A task that cannot free its thread must not wait for other tasks.
+        self._alone = bool(inputs) and not give_up_thread()
+        self._client = None if self._alone else client
+        self._graph, self._keys = _one_graph(inputs)
+        self._held: list[Future[Any]] = []
+        self._summaries: dict[Lazy, list[Summary]] = {}
+        if not inputs:
+            return
+        tasks = [
+            (_summarise, key, lazy.name, lazy.note, row)
+            for lazy in inputs
+            for row, keys in enumerate(self._keys[lazy])
+            for key in keys
+        ]
+        kept = [key for lazy in inputs if lazy.kept for key in self._flat(lazy)]
+        found = iter(self._run(tasks, kept))
+        for lazy in inputs:
+            self._summaries[lazy] = [next(found) for _ in self._flat(lazy)]
+
+    def _flat(self, lazy: Lazy) -> list[Key]:
+        return list(itertools.chain(*self._keys[lazy]))
+
+    def summaries(self, lazy: Lazy) -> list[Summary]:
+        """One for each chunk, row after row."""
+        return self._summaries[lazy]
+
+    def sizes(self, lazy: Lazy) -> tuple[tuple[int, ...], ...]:
+        """By axis, the sizes of the chunks."""
+        shapes = [summary.shape for summary in self._summaries[lazy]]
+        across = len(self._keys[lazy][0])
+        heights = tuple(shape[0] for shape in shapes[::across])
+        if len(shapes[0]) == 1:
+            return (heights,)
+        return heights, tuple(shape[1] for shape in shapes[:across])
+
+    def _checks(self, lazy: Lazy) -> list[tuple[Any, ...]]:
+        pairs = zip(self._flat(lazy), self._summaries[lazy], strict=True)
+        return [(_unchanged, key, lazy.name, found.digest) for key, found in pairs]
+
+    def array(self, lazy: Lazy, meta: object) -> dask.array.Array:
+        """The input, with known sizes. It reads the chunks that are there, if any."""
+        name, sizes = f"{graphs.EVALUATED}-0{uuid.uuid4().hex}", self.sizes(lazy)
+        keys = list(itertools.product([name], *(range(len(s)) for s in sizes)))
+        graph = self._with(keys, self._checks(lazy), name)
+        return dask.array.Array(graph, name, sizes, meta=meta)
+
+    def fetch(self, lazy: Lazy) -> list[list[Any]]:
+        """The input's chunks, by row."""
+        chunks = iter(self._run(self._checks(lazy), []))
+        return [[next(chunks) for _ in row] for row in self._keys[lazy]]
+
+    def release(self) -> None:
+        """Leave the chunks to whoever has asked for them by now.
+
+        One that we hold on a frozen worker could not be computed on another.
+        """
+        while self._held:
+            self._held.pop().release()
+
+    def __enter__(self) -> Evaluation:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
+
+    def _with(
+        self, keys: Sequence[Any], tasks: Sequence[tuple[Any, ...]], name: str
+    ) -> HighLevelGraph:
+        """The graph, and a layer of tasks: a function, a chunk's key, and the rest."""
+        layer = {
+            key: Task(key, function, TaskRef(chunk), *rest)
+            for key, (function, chunk, *rest) in zip(keys, tasks, strict=True)
+        }
+        below = self._graph
+        return HighLevelGraph(
+            {**below.layers, name: layer},
+            {**below.dependencies, name: set(below.layers)},
+        )
+
+    def _run(self, tasks: list[tuple[Any, ...]], kept: list[Key]) -> list[Any]:
+        """The results of ``tasks``. The chunks ``kept`` stay until `release`."""
+        for attempt in itertools.count():
+            name = f"cpcode-look-0{uuid.uuid4().hex}"
+            keys: list[Key] = [(name, index) for index in range(len(tasks))]
+            graph = self._with(keys, tasks, name).cull({*keys, *kept})
+            if self._client is None:
+                return self._run_here(graph, keys, kept)
+            session = Session.of(self._client)
+            watch = _Watch(session, patient=attempt >= _RESTARTS)
+            workers = session.block(watch.start())
+            futures = graphs.submit(self._client, graph, [*kept, *keys], workers)
+            self._held += futures[: len(kept)]
+            try:
+                found = session.block(watch.gather(futures[len(kept) :]))
+            except BaseException:
+                self.release()
+                raise
+            finally:
+                for future in futures[len(kept) :]:
+                    future.release()
+            if found is not None:
+                break
+            self.release()
+        if watch.lost and kept:
+            message = (
+                "Workers kept leaving while the inputs were computed. If their source "
+                "shuffles or samples, rows may have met the wrong targets: persist it."
+            )
+            accuracy.warn(AccuracyWarning(message))
+        return found or []
+
+    def _run_here(
+        self, graph: HighLevelGraph, keys: list[Key], kept: list[Key]
+    ) -> list[Any]:
+        name = f"cpcode-all-0{uuid.uuid4().hex}"
+        everything = Task(name, list, List(*map(TaskRef, [*kept, *keys])))
+        whole = Delayed(name, {**graph, name: everything})
+        scheduler = "sync" if self._alone else None
+        found: list[Any] = whole.compute(optimize_graph=False, scheduler=scheduler)
+        if kept:
+            chunks = {k: DataNode(k, v) for k, v in zip(kept, found, strict=False)}
+            self._graph = graphs.layered(chunks)
+        return found[len(kept) :]
+
+
+class _Watch:
+    """Tells when an attempt should be given up, unless it is ``patient``.
+
+    After a worker has gone, Dask would join what is left of one evaluation to parts of
+    another. A silent worker may only be busy, so it gets as long again as has passed.
+    """
+
+    def __init__(self, session: Session, patient: bool) -> None:
+        self._session, self._patient = session, patient
+        self._able: set[Peer] = set()
+        self._restricted = False
+        #: Whether a worker has gone.
+        self.lost = False
+
+    async def _survey(self) -> list[WorkerInfo]:
+        workers: list[WorkerInfo] = await self._session.call(Survey())
+        return workers
+
+    async def start(self) -> list[str] | None:
+        """The workers to compute on, where that is not all of them."""
+        await self._session.install()
+        workers = await self._survey()
+        self._able = {worker.peer for worker in workers if worker.responsive}
+        self._restricted = 0 < len(self._able) < len(workers)
+        return [peer.address for peer in self._able] if self._restricted else None
+
+    async def gather(self, futures: list[Future[Any]]) -> list[Any] | None:
+        client, started = self._session.client, monotonic()
+        assert client is not None
+        results = asyncio.ensure_future(client.gather(futures, asynchronous=True))
+        healthy = started
+        try:
+            while True:
+                await asyncio.wait([results], timeout=_POLL)
+                if results.done():
+                    found: list[Any] = results.result()
+                    present = await client.nthreads(asynchronous=True)
+                    self.lost |= any(p.address not in present for p in self._able)
+                    return None if self.lost and not self._patient else found
+                workers = {w.peer: w.responsive for w in await self._survey()}
+                left = self._able & workers.keys()
+                self.lost |= left != self._able
+                if all(workers[peer] for peer in left):
+                    healthy = monotonic()
+                stalled = monotonic() - healthy > healthy - started
+                if self._restricted and not left:
+                    return None
+                if not self._patient and (
+                    self.lost or (stalled and any(workers.values()))
+                ):
+                    return None
+        finally:
+            results.cancel()
+
+
+def _one_graph(
+    inputs: Sequence[Lazy],
+) -> tuple[HighLevelGraph, dict[Lazy, list[list[Key]]]]:
+    """The optimised graph of all inputs, and each one's keys by row of chunks."""
+    sources = {id(one.source): one.source for one in inputs if one.convert}
+    layer, found = lineage.partitions(list(sources.values()))
+    partitions = dict(zip(sources, found, strict=True))
+    keys: dict[Lazy, list[list[Key]]] = {}
+    arrays: list[HighLevelGraph] = []
+    for lazy in inputs:
+        if isinstance(lazy.source, dask.array.Array):
+            rows = lazy.source.__dask_keys__()
+            keys[lazy] = [list(flatten([row])) for row in rows]
+            arrays.append(lazy.source.dask)
+        elif lazy.convert:
+            name, parts = (
+                f"cpcode-read-0{uuid.uuid4().hex}",
+                partitions[id(lazy.source)],
+            )
+            keys[lazy] = [[(name, index)] for index in range(len(parts))]
+            for (key,), part in zip(keys[lazy], parts, strict=True):
+                layer[key] = Task(key, lazy.convert, TaskRef(part))
+    graph = graphs.layered(layer)
+    if arrays:
+        wanted = [keys[lazy] for lazy in inputs if not lazy.convert]
+        optimised = dask.array.optimize(HighLevelGraph.merge(*arrays), wanted)
+        graph = HighLevelGraph.merge(graph, graphs.layered(optimised))
+    return graph, keys
+
+
+def _summarise(
+    chunk: Any, name: str, note: Callable[[Any, int], object] | None, row: int
+) -> Summary:
+    blocks.check_container(chunk, name)
+    return Summary(np.shape(chunk), _digest(chunk), note and note(chunk, row))
+
+
+def _unchanged(chunk: object, name: str, digest: int) -> object:
+    if _digest(chunk) != digest:
+        raise ChangedError(
+            f"Part of {name} was lost, and its source gave other rows when it was "
+            "computed again. Persist the source first, or make it repeatable."
+        )
+    return chunk
+
+
+def _digest(chunk: object) -> int:
+    if labels.is_index(chunk):
+        return xxhash.xxh3_64_intdigest(labels.digest(chunk) or b"")
+    if blocks.is_sparse(chunk):
+        return blocks.checksum(blocks.as_block(chunk))
+    values = np.asarray(chunk)
+    if values.dtype.kind in "OT":
+        return xxhash.xxh3_64_intdigest(repr(values.tolist()).encode())
+    # A frame's values lie column by column, and are read fastest so.
+    return blocks.checksum(values.T if values.flags.f_contiguous else values)
