@@ -14,7 +14,9 @@ from dask_cpcode._fitting.estimator import (
     COUNT,
     FLAG,
     LinearModel,
+    Link,
     Rule,
+    fitting,
     is_number,
     only,
 )
@@ -42,7 +44,7 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, LinearModel):
         self, fits: list[minimize.Fit], x: np.ndarray, data: Data, flat: bool
     ) -> None:
         stuck = [fit.iterations for fit in fits if not fit.converged]
-        self._warn_unless(not stuck, max(stuck, default=0), stacklevel=4)
+        self._warn_unless(not stuck, max(stuck, default=0))
         x = x.astype(data.dtype)
         x = x[:, 0] if flat else x
         self.coef_ = x[: data.columns].T
@@ -120,6 +122,7 @@ class LinearRegression(_LeastSquares):
         self.n_jobs = n_jobs
         self.positive = positive
 
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearRegression:
         """Fit the model.
 
@@ -234,6 +237,7 @@ class Ridge(_LeastSquares):
         self.positive = positive
         self.random_state = random_state
 
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Ridge:
         """Fit the model.
 
@@ -391,6 +395,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         self.warm_start = warm_start
         self.n_jobs = n_jobs
 
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """Fit the model.
 
@@ -414,11 +419,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
                     f"one class with any weight, or none: {data.classes[masses > 0]}."
                 )
             binary = len(masses) == 2
-            loss = (
-                losses.Logistic(data.codes[1])
-                if binary
-                else losses.Multinomial(data.codes)
-            )
+            loss = losses.Logistic(1) if binary else losses.Multinomial(len(masses))
             l2 = 0 if self.penalty is None else 1 / (self.C * masses.sum())
             problem = Problem(data, loss, l2, bool(self.fit_intercept), factors)
             fit = self._minimize(problem)
@@ -441,8 +442,8 @@ class LogisticRegression(ClassifierMixin, LinearModel):
             raise ValueError(f"The classes, {missing}, are not in class_weight.")
         return np.array([given.get(label, 1) for label in classes], float)
 
-    def _decide(self, X: Any, link: Any) -> Any:
-        return self._predict(X, link, flat=len(getattr(self, "classes_", ())) == 2)
+    def _link(self) -> Link:
+        return functools.partial(predictions.likeliest, self.classes_)
 
     def decision_function(self, X: Any) -> Any:
         """Return each class's score, or for two classes the log-odds of the second.
@@ -456,7 +457,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         numpy.ndarray or dask.array.Array, of shape (rows,) or (rows, classes)
             Lazy if ``X`` is a dask collection.
         """
-        return self._decide(X, np.asarray)
+        return self._predict(X, np.asarray)
 
     def predict(self, X: Any) -> Any:
         """Return each row's likeliest class.
@@ -470,8 +471,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         numpy.ndarray or dask.array.Array, of shape (rows,)
             Lazy if ``X`` is a dask collection.
         """
-        classes: Any = getattr(self, "classes_", None)
-        return self._decide(X, functools.partial(predictions.likeliest, classes))
+        return self._predict(X)
 
     def predict_proba(self, X: Any) -> Any:
         """Return the probability of each of ``classes_``.
@@ -485,7 +485,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         numpy.ndarray or dask.array.Array, of shape (rows, classes)
             Lazy if ``X`` is a dask collection.
         """
-        return self._decide(X, predictions.chances)
+        return self._predict(X, predictions.chances)
 
     def predict_log_proba(self, X: Any) -> Any:
         """Return the logarithm of `predict_proba`, with no underflow.
@@ -499,7 +499,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         numpy.ndarray or dask.array.Array, of shape (rows, classes)
             Lazy if ``X`` is a dask collection.
         """
-        return self._decide(X, predictions.log_chances)
+        return self._predict(X, predictions.log_chances)
 
 
 class PoissonRegressor(RegressorMixin, LinearModel):
@@ -572,6 +572,7 @@ class PoissonRegressor(RegressorMixin, LinearModel):
         tags.target_tags.positive_only = True
         return tags
 
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> PoissonRegressor:
         """Fit the model.
 
@@ -607,4 +608,7 @@ class PoissonRegressor(RegressorMixin, LinearModel):
         numpy.ndarray or dask.array.Array
             Lazy if ``X`` is a dask collection.
         """
-        return self._predict(X, np.exp)
+        return self._predict(X)
+
+    def _link(self) -> Link:
+        return np.exp

@@ -13,6 +13,7 @@ from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.objective import named_problem
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._inputs import labels
 
 __all__ = ["Objective", "gradient_descent", "objective"]
 
@@ -45,7 +46,7 @@ def objective(
     ----------
     C : CodedArray
         The data, one sample in each row. Any real SciPy linear operator works too.
-    b : array_like, Series or dask array, of shape (rows,)
+    b : array_like, Series or dask array, of shape (rows,) or (rows, 1)
         The targets. For the logistic loss, labels 0 and 1, or -1 and 1. For the
         multinomial loss, whole numbers or text.
     loss : {"squared", "logistic", "multinomial", "poisson"}
@@ -180,7 +181,7 @@ def gradient_descent(
     ----------
     C : CodedArray
         The data, one sample in each row. Any SciPy linear operator works too.
-    b : array_like, Series or dask array, of shape (rows,)
+    b : array_like, Series or dask array, of shape (rows,) or (rows, 1)
         The targets. For the logistic loss, labels 0 and 1, or -1 and 1.
     x0 : array_like of shape (columns,), optional
         Where to start. Default: zeros.
@@ -227,7 +228,9 @@ def gradient_descent(
             f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or see objective()."
         )
     if x0 is not None:
-        x0 = targets.aligned(C, 1, x0, targets.as_numbers(x0, "x0"), "x0")
+        order = labels.order(targets.axis_labels(C, 1), labels.of(x0, 0), "x0", False)
+        x0 = np.asarray(targets.as_numbers(x0, "x0"))
+        x0 = x0 if order is None else x0[order]
     problem, is_complex = named_problem(C, b, loss, None, False, float(l2))
     with problem.data:
         surface = _Surface(problem, is_complex, 0.25 if loss == "logistic" else 1.0)

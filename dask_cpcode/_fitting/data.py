@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import losses, targets
+from dask_cpcode._fitting.pairing import Paired
 from dask_cpcode._fitting.rows import RowPass
-from dask_cpcode._stripes.orders import Step
-
-#: Labels in a dask array that lie in this range are counted by the sweep itself.
-#: Others take a Dask reduction, which waits for stragglers.
-_SMALL_LABELS = range(-1, 255)
 
 
 class Names(NamedTuple):
@@ -29,10 +26,9 @@ class Data:
     Parameters
     ----------
     C : CodedArray or LinearOperator
-    y, weights : NumPy or dask arrays
-        From `targets`. Labels are a vector; numbers may have several columns.
-    labels : bool
-        Whether ``y`` holds class labels.
+    paired : Paired
+        With the targets, and then the weights if there are any. Labels are a vector;
+        numbers may have several columns.
     probes : int
         How many random probes size up the columns of ``C``. See `losses.Survey`.
 
@@ -51,54 +47,43 @@ class Data:
         The survey's slopes times the matrix, and their own sums.
     means, negative
         For numbers: each target's weighted mean, and whether any is below zero.
-    classes, codes, masses : numpy.ndarray
-        For labels: the sorted classes, and each one's code and total weight.
+    classes, masses : numpy.ndarray
+        For labels: the sorted classes, and each one's total weight. The table holds
+        their indices.
+    sweep : RowPass
     """
 
     def __init__(
-        self, C: Any, y: Any, weights: Any, names: Names, labels: bool, probes: int = 0
+        self, C: LinearOperator, paired: Paired, names: Names, probes: int = 0
     ) -> None:
         self.rows, self.columns = C.shape
         if not self.rows:
             raise ValueError(f"{names.matrix} has no rows, so there is nothing to fit.")
         self.names, self.probes = names, probes
-        self.weights = losses.Weights(weights is not None)
+        self.weights = losses.Weights(len(paired.columns) > 1)
         single = C.dtype.kind in "fc" and np.finfo(C.dtype).bits <= 32
         self.dtype: np.dtype = np.dtype(np.float32 if single else np.float64)
         self.eps = float(np.finfo(self.dtype).eps)
         self.noise = 1e-5 if single else 1e-11
-        self._sweep: RowPass | None = None
+        (y, *weights), known = paired.columns, paired.classes
+        if known is not None:
+            y = targets.codes(known, y)
+        elif y.dtype.kind == "c" or C.dtype.kind == "c":
+            y = (y[:, None] * np.array([1, -1j])).real  # Its two parts, side by side.
+        self.sweep = RowPass(C, targets.side_by_side(y, *weights))
+        paired.release()
         try:
-            if labels:
-                self._read_labels(C, y, weights)
-            else:
-                faults, sums = self._survey(C, y, weights, 0)
-                self.means, self.negative = sums / self.total, "negative" in faults
+            faults, sums = self._survey(0 if known is None else len(known))
         except BaseException:
             self.close()
             raise
+        if known is None:
+            self.means, self.negative = sums / self.total, "negative" in faults
+        else:
+            self.classes, self.masses = known, sums
 
-    def _read_labels(self, C: Any, y: Any, weights: Any) -> None:
-        faults = {"no code"}
-        if targets.is_lazy(y) and y.dtype.kind in "biuf":
-            known = np.array(_SMALL_LABELS).astype(y.dtype)
-            codes = y.astype(float) - _SMALL_LABELS.start
-            faults, sums = self._survey(C, codes, weights, len(known))
-            if "fraction" in faults:
-                raise targets.not_labels(self.names.targets)
-        if "no code" in faults:
-            known, codes = targets.encode(y, self.names.targets)
-            _, sums = self._survey(C, codes, weights, len(known))
-        counts, masses = sums.reshape(2, -1)
-        self.codes = np.flatnonzero(counts)
-        self.classes, self.masses = known[self.codes], masses[self.codes]
-
-    def _survey(
-        self, C: Any, y: Any, weights: Any, codes: int
-    ) -> tuple[set[str], np.ndarray]:
-        self.close()
-        self._sweep = RowPass(C, targets.side_by_side(y, weights))
-        survey = losses.Survey(weights is not None, self.probes, codes)
+    def _survey(self, codes: int) -> tuple[set[str], np.ndarray]:
+        survey = losses.Survey(self.weights.in_table, self.probes, codes)
         x = np.full((self.columns, 1), 1 / max(self.columns, 1))
         self.products, sums = self.sweep(x.astype(self.dtype), survey)
         counts, self.probe_sums, summary = np.split(
@@ -127,13 +112,8 @@ class Data:
                 "Clean or rescale the data."
             )
 
-    def sweep(self, x: np.ndarray, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        assert self._sweep is not None
-        return self._sweep(x, step)
-
     def close(self) -> None:
-        if self._sweep is not None:
-            self._sweep.close()
+        self.sweep.close()
 
     def __enter__(self) -> Data:
         return self

@@ -6,9 +6,8 @@ import contextlib
 import functools
 import numbers
 import sys
-import warnings
-from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import dask
 import numpy as np
@@ -31,10 +30,16 @@ from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._fitting import minimize, predictions, targets
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data, Names
+from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._inputs import frames
 from dask_cpcode._inputs.matrices import check_matrix
+from dask_cpcode._operator import accuracy
 from dask_cpcode._stripes import blocks
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Link: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _NAMES = Names("X", "y", "sample_weight")
 #: From this many rows on, a narrow matrix is replicated.
@@ -100,7 +105,7 @@ class Estimator(BaseEstimator):
                 return validate_data(
                     self, X, reset=reset, accept_sparse="csr", dtype=dtypes
                 )
-            X, _ = check_matrix(X)
+            X, _ = check_matrix(X, "X")
             if np.isnan(X.shape[1]):
                 X = X.copy().compute_chunk_sizes()
         if X.dtype.kind == "c":
@@ -128,7 +133,8 @@ class LinearModel(Estimator):
     coef_: np.ndarray
     intercept_: Any
 
-    def _targets(self, y: Any, labels: bool, several: bool) -> Any:
+    def _targets(self, y: Any, labels: bool, several: bool) -> targets.Column:
+        given = y
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is "
@@ -146,11 +152,11 @@ class LinearModel(Estimator):
             y = y.copy().compute_chunk_sizes()
         if not several and y.ndim == 2 and y.shape[1] == 1:
             message = "A column-vector y was passed when a 1d array was expected."
-            warnings.warn(message, DataConversionWarning, stacklevel=5)
+            accuracy.warn(DataConversionWarning(message))
             y = y[:, 0]
         if y.ndim != 1 and not (several and y.ndim == 2 and y.shape[1]):
             raise ValueError(f"y should be a 1d array, but its shape is {y.shape}.")
-        return y
+        return targets.Column("y", given, y, labels)
 
     @contextlib.contextmanager
     def _data(
@@ -158,24 +164,23 @@ class LinearModel(Estimator):
     ) -> Iterator[tuple[Data, tuple[int, ...]]]:
         """The checked data on the cluster, and the shape of one row of ``y``."""
         self._check_parameters()
-        X = self._matrix(X, reset=True)
-        y = targets.aligned(X, 0, y, self._targets(y, labels, several), "y")
-        if abs(X.shape[0] - y.shape[0]) > 0:  # An unknown size passes.
-            raise ValueError(
-                "X and y have inconsistent numbers of samples: "
-                f"{X.shape[0]} and {y.shape[0]}."
-            )
-        if labels and not targets.is_lazy(y):
-            targets.encode(y, "y")  # Its errors say more, and come before any encoding.
-            check_classification_targets(y)
-        if is_number(weights):
-            weights = np.full_like(y if y.ndim == 1 else y[:, 0], weights, float)
-        weights = targets.as_weights(weights, X, X.shape[0], "sample_weight")
+        matrix = Matrix("X", X, self._matrix(X, reset=True))
+        rows, column = matrix.values.shape[0], self._targets(y, labels, several)
+        _check_rows(rows, column.values.shape[0])
+        if labels and not targets.is_lazy(column.values):
+            targets.distinct(column.values, "y")  # Its errors say more.
+            check_classification_targets(column.values)
+        same = is_number(weights)
+        more = targets.weights_column(None if same else weights, rows, "sample_weight")
         with contextlib.ExitStack() as stack:
-            X = stack.enter_context(encoded(X))
-            probes = minimize.probes_for(*X.shape)
-            data = stack.enter_context(Data(X, y, weights, _NAMES, labels, probes))
-            yield data, y.shape[1:]
+            paired = stack.enter_context(Paired(matrix, [column, *more]))
+            y = paired.columns[0]
+            _check_rows(paired.matrix.shape[0], len(y))
+            if same:
+                paired.columns.append(targets.constant_beside(y, weights))
+            C = stack.enter_context(encoded(paired.matrix))
+            probes = minimize.probes_for(*C.shape)
+            yield stack.enter_context(Data(C, paired, _NAMES, probes)), y.shape[1:]
 
     def _minimize(self, problem: Problem) -> minimize.Fit:
         """Fit with ``tol``, ``max_iter``, ``warm_start`` and ``verbose``."""
@@ -198,24 +203,35 @@ class LinearModel(Estimator):
             fit = minimize.minimize(
                 problem, columns, self.tol, self.max_iter, warm, report
             )
-        self._warn_unless(fit.converged, fit.iterations, stacklevel=4)
+        self._warn_unless(fit.converged, fit.iterations)
         return fit
 
-    def _warn_unless(self, converged: bool, iterations: int, stacklevel: int) -> None:
+    def _warn_unless(self, converged: bool, iterations: int) -> None:
         if converged:
             return
         fix = "Use float64, drop columns that nearly repeat others, or penalise more."
         if iterations == getattr(self, "max_iter", None):
             fix = "Raise max_iter or tol, or penalise more."
         message = f"{type(self).__name__} did not converge in {iterations} iterations."
-        warnings.warn(f"{message} {fix}", ConvergenceWarning, stacklevel=stacklevel)
+        accuracy.warn(ConvergenceWarning(f"{message} {fix}"))
 
-    def _predict(self, X: Any, link: Any = np.asarray, flat: bool = False) -> Any:
+    def _predictor(self, link: Link | None = None) -> predictions.Predictor:
+        """For `predict`, or with another ``link``."""
         check_is_fitted(self, "coef_")
-        coef = self.coef_[0] if flat else self.coef_.T
-        X = self._matrix(X, reset=False)
-        return predictions.predict(X, coef, self.intercept_, link)
+        coef = (
+            self.coef_[0] if len(getattr(self, "classes_", ())) == 2 else self.coef_.T
+        )
+        # Copies, as a lazy prediction may outlive the next fit.
+        intercept = np.copy(self.intercept_)
+        return predictions.Predictor(coef.copy(), intercept, link or self._link())
 
+    def _link(self) -> Link:
+        return np.asarray
+
+    def _predict(self, X: object, link: Link | None = None) -> Any:
+        return self._predictor(link).of(self._matrix(X, reset=False))
+
+    @from_one_evaluation
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the score of scikit-learn's estimator: R², accuracy, or Poisson D².
 
@@ -228,14 +244,41 @@ class LinearModel(Estimator):
         -------
         float
         """
-        predicted = self.predict(X)
-        values = self._targets(y, self._score_kind == "accuracy", several=True)
-        y = targets.aligned(X, 0, y, values, "y")
-        weights = targets.as_weights(sample_weight, X, y.shape[0], "sample_weight")
-        if any(map(targets.is_lazy, (predicted, y, weights))):
-            return predictions.lazy_score(self._score_kind, predicted, y, weights)
+        predictor = self._predictor()
+        matrix = Matrix("X", X, self._matrix(X, reset=False), predictor)
+        column = self._targets(y, self._score_kind == "accuracy", several=True)
+        rows = column.values.shape[0]
+        more = targets.weights_column(sample_weight, rows, "sample_weight")
+        with Paired(matrix, [column._replace(labels=False), *more]) as paired:
+            if targets.is_lazy(paired.matrix):
+                given = paired.matrix, *paired.columns
+                return predictions.lazy_score(self._score_kind, *given)
+        y, weights, *_ = *paired.columns, None
         metric = _METRICS[self._score_kind]
-        return float(metric(y, predicted, sample_weight=weights))
+        return float(metric(y, predictor.of(paired.matrix), sample_weight=weights))
+
+
+def fitting(fit: Callable[P, T]) -> Callable[P, T]:
+    """For ``fit``: it starts over if it must, and its errors call the matrix X."""
+    attempts = from_one_evaluation(fit)
+
+    @functools.wraps(fit)
+    def renaming(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return attempts(*args, **kwargs)
+        except blocks.MaskedError as error:
+            if error.name != "A":
+                raise
+            raise blocks.MaskedError("X") from None
+
+    return renaming
+
+
+def _check_rows(rows: float, targets: float) -> None:
+    if abs(rows - targets) > 0:  # An unknown size passes.
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {rows} and {targets}."
+        )
 
 
 _METRICS = {

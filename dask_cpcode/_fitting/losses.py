@@ -3,7 +3,8 @@
 A *step* maps ``z = rows @ x`` and the same rows of a table to ``(slopes, sums)``. The
 caller gets ``Aᴴ @ slopes`` and the sums, each added up over all rows. The table holds
 the targets, and then the weights if there are any. Class labels are held as *codes*:
-small whole numbers. Slopes keep the precision of z, and no step changes its inputs.
+their indices among the classes. Slopes keep the precision of z, and no step changes
+its inputs.
 """
 
 from __future__ import annotations
@@ -92,20 +93,14 @@ class Logistic:
         return np.asarray(odds / (1 + odds) ** 2)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Multinomial:
     """``-log(softmax(z))`` at the output of each row's code."""
 
-    #: The code of each output, in rising order.
-    codes: np.ndarray
-
-    @property
-    def outputs(self) -> int:
-        return len(self.codes)
+    outputs: int
 
     def __call__(self, z: np.ndarray, table: np.ndarray) -> Answer:
-        output_of = np.searchsorted(self.codes, np.arange(self.codes[-1] + 1))
-        right = output_of[table[:, 0].astype(np.intp)], np.arange(len(z))
+        right = table[:, 0].astype(np.intp), np.arange(len(z))
         # With the outputs first, NumPy's inner loops are long.
         scores = np.ascontiguousarray(z.T)
         scores -= scores.max(axis=0)
@@ -252,10 +247,10 @@ class Survey:
     With weights in the table, a last column has variance 1.
 
     The sums are a count for each of `FAULTS`, the sum of each column of slopes, and
-    then the weighted sum of each target, or the count and the weight of each code.
+    then the weighted sum of each target, or the weight of each code.
     """
 
-    FAULTS = ("matrix", "weight", "not finite", "negative", "fraction", "no code")
+    FAULTS = ("matrix", "weight", "not finite", "negative")
 
     weighted: bool
     probes: int
@@ -275,19 +270,8 @@ class Survey:
             faults["weight"], weights = 1, np.zeros(len(z))
 
         if self.codes:
-            codes = targets[:, 0]
-            faults["fraction"] = int((codes != np.floor(codes)).any())
-            faults["no code"] = int(not ((codes >= 0) & (codes < self.codes)).all())
-            codes = (
-                np.zeros(len(z), np.intp)
-                if faults["no code"]
-                else codes.astype(np.intp)
-            )
-            counts = np.bincount(codes, minlength=self.codes)
-            mass = (
-                counts if weights is None else np.bincount(codes, weights, self.codes)
-            )
-            summary = np.append(counts, mass)
+            codes = targets[:, 0].astype(np.intp)
+            summary = np.bincount(codes, weights, self.codes)
         else:
             summary = _column_sums(targets) if weights is None else weights @ targets
 

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from dask_cpcode._fitting import losses, targets
 from dask_cpcode._fitting.data import Data, Names
+from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
 
 _NAMES = Names("A", "b", "weights")
 
 
+@from_one_evaluation
 def named_problem(
     C: Any, b: Any, loss: str, weights: Any, intercept: bool, l2: float
 ) -> tuple[Problem, bool]:
@@ -21,18 +22,16 @@ def named_problem(
     C = aslinearoperator(C)
     labels = loss in ("logistic", "multinomial")
     read = targets.as_labels if loss == "multinomial" else targets.as_numbers
-    b = targets.aligned(C, 0, b, read(b, "b"), "b")
-    targets.check_vector(b, C.shape[0], "b")
-    weights = targets.as_weights(weights, C, C.shape[0], "weights")
-    is_complex = "c" in (C.dtype.kind, b.dtype.kind)
+    y = targets.Column("b", b, read(b, "b"), labels).flat()
+    targets.check_vector(y.values, C.shape[0], "b")
+    columns = [y, *targets.weights_column(weights, C.shape[0], "weights")]
+    is_complex = "c" in (C.dtype.kind, y.values.dtype.kind)
     if is_complex and loss != "squared":
         raise ValueError(
             f"The {loss} loss needs real data and real {'labels' if labels else 'b'}."
         )
-    if is_complex:
-        b = (b[:, None] * np.array([1, -1j])).real  # Its two parts, side by side.
-
-    data = Data(C, b, weights, _NAMES, labels)
+    with Paired(Matrix("A", C, C), columns) as paired:
+        data = Data(C, paired, _NAMES)
     try:
         return Problem(data, _loss(loss, data, is_complex), l2, intercept), is_complex
     except BaseException:
@@ -46,8 +45,8 @@ def _loss(name: str, data: Data, is_complex: bool) -> losses.Loss:
     if name == "poisson":
         return losses.Poisson()
     if name == "multinomial":
-        return losses.Multinomial(data.codes)
-    code_of = dict(zip(data.classes.tolist(), data.codes.tolist(), strict=True))
+        return losses.Multinomial(len(data.classes))
+    code_of = {label: code for code, label in enumerate(data.classes.tolist())}
     if not (code_of.keys() <= {0, 1} or code_of.keys() <= {-1, 1}):
         raise ValueError(
             "The logistic loss needs labels 0 and 1, or ±1, but b has "

@@ -15,35 +15,28 @@ from dask_cpcode._fitting import targets
 from dask_cpcode._stripes import blocks
 
 
-def predict(
-    X: Any, coef: np.ndarray, intercept: Any, link: Callable[..., Any] = np.asarray
-) -> Any:
-    """``link(X @ coef + intercept)``, which is lazy if ``X`` is a dask array."""
-    # A copy, as a lazy prediction may outlive the next fit.
-    predictor = _Predictor(coef.copy(), np.copy(intercept), link)
-    if isinstance(X, LinearOperator):
-        single = X.dtype == np.float32
-        return predictor.finish(X.matmat(coef.astype(X.dtype) if single else coef))
-    if not targets.is_lazy(X):
-        return predictor(X)
-    X, meta = X.rechunk({1: -1}), predictor(np.empty((0, len(coef)), X.dtype))
-    if meta.ndim == 1:
-        return X.map_blocks(predictor, drop_axis=1, meta=meta)
-    return X.map_blocks(predictor, chunks=(X.chunks[0], meta.shape[1:]), meta=meta)
-
-
 @dataclass(frozen=True, eq=False)
-class _Predictor:
+class Predictor:
+    """``link(rows @ coef + intercept)``."""
+
     coef: np.ndarray
     intercept: np.ndarray
-    link: Callable[..., Any]
+    link: Callable[[np.ndarray], np.ndarray]
 
-    def __call__(self, rows: Any) -> Any:
+    def of(self, X: Any) -> targets.Values:
+        """For a whole matrix. It is lazy if that is a dask array."""
+        if isinstance(X, LinearOperator):
+            coef = self.coef.astype(X.dtype) if X.dtype == np.float32 else self.coef
+            return self._finish(X.matmat(coef) if coef.ndim > 1 else X.matvec(coef))
+        return targets.map_rows(X, self) if targets.is_lazy(X) else self(X)
+
+    def __call__(self, rows: object) -> np.ndarray:
+        blocks.check_container(rows, "X")
         with np.errstate(all="ignore"):
             z = blocks.as_block(rows) @ self.coef
-        return self.finish(z)
+        return self._finish(z)
 
-    def finish(self, z: np.ndarray) -> Any:
+    def _finish(self, z: np.ndarray) -> np.ndarray:
         if not np.isfinite(z).all():
             raise targets.not_finite("X")
         return self.link(z + self.intercept)
@@ -63,9 +56,11 @@ def chances(z: np.ndarray) -> np.ndarray:
     return np.asarray(np.exp(log_chances(z)))
 
 
-def lazy_score(kind: str, predicted: Any, y: Any, weights: Any) -> float:
-    """The accuracy, R² or Poisson D², by reductions."""
-    given = [predicted, y] if weights is None else [predicted, y, weights]
+def lazy_score(kind: str, *given: targets.Values) -> float:
+    """The accuracy, R² or Poisson D² of predictions, targets and perhaps weights.
+
+    They have been evaluated, and an optimised graph would compute them again.
+    """
     predicted, y, *rest = (
         array[:, None] if array.ndim == 1 else array
         for array in targets.in_step(*given)
@@ -79,11 +74,13 @@ def lazy_score(kind: str, predicted: Any, y: Any, weights: Any) -> float:
         return (values * rest[0]).sum(axis=0) / rest[0].sum()
 
     if kind == "accuracy":
-        scores = mean(predicted == y).compute()
+        scores = mean(predicted == y).compute(optimize_graph=False)
     else:
         y, deviance = y.astype(float), _DEVIANCES[kind]
         ours, null = dask.compute(
-            mean(deviance(y, predicted)), mean(deviance(y, mean(y)))
+            mean(deviance(y, predicted)),
+            mean(deviance(y, mean(y))),
+            optimize_graph=False,
         )
         with np.errstate(all="ignore"):  # As scikit-learn scores a constant y.
             scores = np.where(null == 0, ours == 0, 1 - ours / null)

@@ -47,9 +47,7 @@ class Problem:
         self._weights, self.total = data.weights, data.total
         self.class_weights = class_weights
         if class_weights is not None:
-            by_code = np.zeros(data.codes[-1] + 1)
-            by_code[data.codes] = class_weights
-            self._weights = losses.Weights(data.weights.in_table, by_code)
+            self._weights = losses.Weights(data.weights.in_table, class_weights)
             self.total = float(class_weights @ data.masses)
         if isinstance(loss, losses.Poisson) and data.negative:
             raise ValueError(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import dask
 import dask.array
@@ -12,22 +14,39 @@ from dask_cpcode._inputs import frames, labels
 from dask_cpcode._operator.multiplication import Products
 from dask_cpcode._stripes import blocks
 
+Values: TypeAlias = np.ndarray | dask.array.Array
+
 #: More distinct labels than this in a dask array are taken for a mistake.
 _MOST_CLASSES = 10_000
 
 
-def is_lazy(value: Any) -> bool:
+class Column(NamedTuple):
+    """Targets or weights. Those of a dask frame are read from ``given``."""
+
+    name: str
+    given: object
+    values: Values
+    #: Whether they are class labels.
+    labels: bool = False
+
+    def flat(self) -> Column:
+        """As a vector, if it is a matrix of one column."""
+        one = self.values.ndim == 2 and self.values.shape[1] == 1
+        return self._replace(values=self.values[:, 0]) if one else self
+
+
+def is_lazy(value: object) -> TypeGuard[dask.array.Array]:
     return isinstance(value, dask.array.Array)
 
 
-def as_numbers(value: Any, name: str) -> Any:
+def as_numbers(value: object, name: str) -> Values:
     """``value`` as a dense NumPy or dask array of numbers."""
-    value = _dense(frames.unwrap(value, name), name)
-    blocks.check_dtype(value.dtype, name)
-    return value
+    values = _dense(frames.unwrap(value, name), name)
+    blocks.check_dtype(values.dtype, name)
+    return values
 
 
-def as_labels(value: Any, name: str) -> Any:
+def as_labels(value: Any, name: str) -> Values:
     """As `as_numbers`, but text and other objects may stay."""
     try:
         return _dense(frames.unwrap(value, name), name)
@@ -35,143 +54,133 @@ def as_labels(value: Any, name: str) -> Any:
         if not hasattr(value, "isna"):
             raise
     if not dask.is_dask_collection(value):
-        return _objects(value)
+        missing = np.asarray(value.isna())
+        return np.where(missing, np.array(None), np.asarray(value, object))
     meta = np.empty((0,) if value.ndim == 1 else (0, len(value.columns)), object)
-    return value.map_partitions(_objects, meta=meta, enforce_metadata=False)
-
-
-def _objects(column: Any) -> np.ndarray:
-    return np.where(
-        np.asarray(column.isna()), np.array(None), np.asarray(column, object)
+    lazy: Values = value.map_partitions(
+        as_labels, name, meta=meta, enforce_metadata=False
     )
+    return lazy
 
 
-def _dense(value: Any, name: str) -> Any:
+def reader(column: Column) -> Callable[[object], object]:
+    """Reads one partition of a column that was given as a dask frame."""
+    assert frames.is_lazy(column.given)
+    # Labels keep the dtype that they turn out to have, with no room made for NaN.
+    read = as_labels if column.labels or column.values.dtype == object else as_numbers
+    return functools.partial(read, name=column.name)
+
+
+def _dense(value: Any, name: str) -> Values:
     blocks.check_container(value._meta if is_lazy(value) else value, name)
     if not is_lazy(value):
         return np.asarray(value.todense() if blocks.is_sparse(value) else value)
     if blocks.is_sparse(value._meta):
         meta = np.empty((0,) * value.ndim, value.dtype)
-        return value.map_blocks(_dense, name, meta=meta)
+        return map_chunks(value, _dense, name, meta=meta)
     return value
 
 
-def axis_labels(C: Any, axis: int) -> labels.Labels | None:
+def map_chunks(
+    array: dask.array.Array,
+    function: Callable[..., object],
+    *args: object,
+    **how: object,
+) -> dask.array.Array:
+    mapped: dask.array.Array = array.map_blocks(function, *args, **how)
+    return mapped
+
+
+def map_rows(
+    X: dask.array.Array, function: Callable[[Any], np.ndarray]
+) -> dask.array.Array:
+    """``function`` of each run of whole rows."""
+    X, meta = X.rechunk({1: -1}), function(np.empty((0, X.shape[1]), X.dtype))
+    if meta.ndim == 1:
+        return map_chunks(X, function, drop_axis=1, meta=meta)
+    return map_chunks(X, function, chunks=(X.chunks[0], meta.shape[1:]), meta=meta)
+
+
+def axis_labels(C: object, axis: int) -> labels.Labels | None:
     """Those of a coded frame. Other matrices are matched by position."""
     return C._axes[axis].labels if isinstance(C, Products) else None
 
 
-def aligned(C: Any, axis: int, given: Any, values: Any, name: str) -> Any:
-    """``values``, which were read from ``given``, in the order of an axis of ``C``."""
-    ours, theirs = axis_labels(C, axis), labels.of(given, 0)
-    if ours is None or theirs is None or _same_partitions(ours.index, theirs.index):
-        return values
-    order = labels.order(ours, theirs, name, is_lazy(values))
-    if not dask.is_dask_collection(order):
-        return values if order is None else values[order]
-    return dask.array.from_delayed(
-        dask.delayed(_reordered)(values, order),
-        (C.shape[axis], *values.shape[1:]),
-        meta=values._meta,
-    )
-
-
-def _same_partitions(ours: Any, theirs: Any) -> bool:
-    """Whether two lazy indexes are equal part by part, as in one dask frame.
-
-    That is the usual case, and aligning them would gather all rows on one worker.
-    """
-    if not (dask.is_dask_collection(ours) and dask.is_dask_collection(theirs)):
-        return False
-    left, right = ours.to_delayed(), theirs.to_delayed()
-    if len(left) != len(right):
-        return False
-    return all(dask.compute(*(a.equals(b) for a, b in zip(left, right, strict=True))))
-
-
-def _reordered(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
-    return values if order is None else values[order]
-
-
-def check_vector(value: Any, rows: float, name: str) -> None:
+def check_vector(value: Values, rows: float, name: str) -> None:
     if value.ndim != 1 or abs(value.shape[0] - rows) > 0:  # An unknown size passes.
         length = "rows" if np.isnan(rows) else rows
         raise ValueError(f"{name} must have shape ({length},), not {value.shape}.")
 
 
-def as_weights(value: Any, C: Any, rows: int, name: str) -> Any:
-    """One real weight for each row of ``C``, or None."""
+def weights_column(value: object, rows: float, name: str) -> list[Column]:
+    """One real weight for each row, or no column for None."""
     if value is None:
-        return None
+        return []
     weights = as_numbers(value, name)
     if weights.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but its dtype is {weights.dtype}.")
     check_vector(weights, rows, name)
-    return aligned(C, 0, value, weights, name)
+    return [Column(name, value, weights)]
 
 
-def side_by_side(*columns: Any) -> Any:
-    """The vectors and matrices that are not None, as one float64 table."""
-    parts = [part for part in columns if part is not None]
-    parts = [part[:, None] if part.ndim == 1 else part for part in parts]
-    if not any(map(is_lazy, parts)):
-        return np.concatenate(parts, axis=1, dtype=float)
-    if len(parts) > 1:
-        parts = [dask.array.concatenate(in_step(*parts), axis=1)]
-    return parts[0].astype(float)
+def constant_beside(y: Values, value: float) -> Values:
+    if not is_lazy(y):
+        return np.full(len(y), value, float)
+    return dask.array.full(len(y), float(value), chunks=y.chunks[:1])
 
 
-def in_step(*arrays: Any) -> list[dask.array.Array]:
-    """The arrays as dask arrays whose rows are cut at the same places."""
-    sized = [
-        array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
-        for array in arrays
-    ]
-    if len(lengths := {len(array) for array in sized}) > 1:
+def joined(chunks: list[list[np.ndarray]]) -> np.ndarray:
+    """One array from its chunks, by row. An empty one has no say in the dtype."""
+    rows = [np.hstack(row) for row in chunks]
+    return np.concatenate([row for row in rows if len(row)] or rows)
+
+
+def side_by_side(*columns: Values) -> Values:
+    """Vectors and matrices as one float64 table."""
+    parts = [part[:, None] if part.ndim == 1 else part for part in in_step(*columns)]
+    table: Values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+    return table.astype(float)
+
+
+def in_step(*arrays: Values) -> list[Values]:
+    """Arrays of known sizes. If any is lazy, all are, and cut at the same rows."""
+    if len(lengths := {len(array) for array in arrays}) > 1:
         raise ValueError(
             f"The data, targets and weights have different lengths: {sorted(lengths)}. "
             "Pass one target and one weight for each row."
         )
-    cuts = next(filter(is_lazy, sized)).chunks[0]
+    lazy = next(filter(is_lazy, arrays), None)
+    if lazy is None:
+        return list(arrays)
     return [
-        array.rechunk({0: cuts})
+        array.rechunk({0: lazy.chunks[0]})
         if is_lazy(array)
-        else dask.array.from_array(array, (cuts, *array.shape[1:]))
-        for array in sized
+        else dask.array.from_array(array, (lazy.chunks[0], *array.shape[1:]))
+        for array in arrays
     ]
 
 
-def encode(y: Any, name: str) -> tuple[np.ndarray, Any]:
-    """The sorted classes, and each label's index among them."""
-    if not is_lazy(y):
-        classes = _distinct(y, name)
-        return classes, np.searchsorted(classes, y)
-    classes = dask.array.reduction(
-        y,
-        _Distinct(name),
-        _Distinct(name),
-        dtype=y.dtype,
-        meta=np.empty((), y.dtype),
-        keepdims=True,
-    ).compute()
-    return classes, y.map_blocks(classes.searchsorted, meta=np.empty(0, np.intp))
+def codes(classes: np.ndarray, y: Values) -> Values:
+    """Each label's index among the sorted classes."""
+    if is_lazy(y):
+        return map_chunks(
+            y, functools.partial(codes, classes), meta=np.empty(0, np.intp)
+        )
+    return np.searchsorted(classes, y)
 
 
-class _Distinct:
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __call__(self, y: np.ndarray, axis: Any, keepdims: bool) -> np.ndarray:
-        classes = _distinct(y, self._name)
-        if len(classes) > _MOST_CLASSES:
-            raise ValueError(
-                f"{self._name} has over {_MOST_CLASSES} distinct labels. Pass classes, "
-                "or use a regression."
-            )
-        return classes
+def few_distinct(y: np.ndarray, name: str) -> np.ndarray:
+    classes = distinct(y, name)
+    if len(classes) > _MOST_CLASSES:
+        raise ValueError(
+            f"{name} has over {_MOST_CLASSES} distinct labels. Pass classes, or use a "
+            "regression."
+        )
+    return classes
 
 
-def _distinct(y: np.ndarray, name: str) -> np.ndarray:
+def distinct(y: np.ndarray, name: str) -> np.ndarray:
+    """The sorted classes."""
     if y.dtype != object:
         classes = np.unique(y)
         if classes.dtype.kind == "f" and not np.isfinite(classes).all():
@@ -181,11 +190,11 @@ def _distinct(y: np.ndarray, name: str) -> np.ndarray:
         ):
             raise not_labels(name)
         return classes
-    distinct = set(y.tolist())
-    if any(label is None or label != label for label in distinct):
+    found = set(y.tolist())
+    if any(label is None or label != label for label in found):
         raise ValueError(f"{name} has missing labels. Drop or fill those entries.")
     try:
-        return np.array(sorted(distinct), object)
+        return np.array(sorted(found), object)
     except TypeError:
         raise TypeError(
             f"The labels in {name} cannot be sorted. Give them all one type."

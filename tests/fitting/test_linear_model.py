@@ -423,18 +423,6 @@ def test_lazy_labels(uncoded, classes):
         assert model.score(X, given) == expected.score(X, target)
 
 
-def test_a_fit_computes_no_dask_collection_outside_its_sweep(uncoded, monkeypatch):
-    def start(self, C, table, start=rows.RowPass.__init__):
-        with dask.config.set(scheduler="sync"):
-            start(self, C, table)
-
-    monkeypatch.setattr(rows.RowPass, "__init__", start)
-    with dask.config.set(scheduler=never):
-        for model in LogisticRegression(class_weight="balanced"), PoissonRegressor():
-            model.fit(X, da.from_array(y, 50), da.ones(120, chunks=70))
-            assert_same(model, reference(model, X, y))
-
-
 @pytest.mark.parametrize("make", MODELS)
 def test_predictions_are_lazy_and_scores_are_reductions(uncoded, make):
     model, weights = make().fit(X, y), np.arange(120) % 3

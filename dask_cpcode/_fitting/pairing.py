@@ -1,0 +1,329 @@
+"""Giving each row of a matrix its own target and weight.
+
+All that is lazy comes from one `Evaluation`. A matrix that was encoded earlier came
+from another, so unless its source is sure to repeat, that source joins this evaluation
+and is compared with the rows that the workers hold.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import dask.array
+import numpy as np
+from distributed import Client, get_client
+
+from dask_cpcode._cluster.client import embedded
+from dask_cpcode._cluster.client.session import current_client, current_worker
+from dask_cpcode._cluster.client.supply import DaskSource
+from dask_cpcode._cluster.messages import MATRIX
+from dask_cpcode._fitting import targets
+from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy
+from dask_cpcode._fitting.targets import Column, Values
+from dask_cpcode._inputs import frames, labels, lineage
+from dask_cpcode._operator.algebra import Algebra
+from dask_cpcode._stripes import blocks
+from dask_cpcode.array import CodedArray
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ATTEMPTS = 3
+#: Rows are compared by this many random sums of them, over at most so many columns.
+_PROBES, _FOLDS = 4, 256
+
+
+class Matrix(NamedTuple):
+    name: str
+    given: object
+    #: An operator, a dask array or a block.
+    values: Any
+    #: Maps each chunk of all columns, where only that is needed of a lazy matrix.
+    then: Callable[[Any], np.ndarray] | None = None
+
+
+class Paired:
+    """A matrix and its columns of targets, whose rows are in the same order.
+
+    Attributes
+    ----------
+    matrix
+        As it was given, or a dask array with known sizes.
+    columns : list of NumPy or dask arrays
+        They stay lazy only if the rows that they belong beside are on the cluster.
+    classes : numpy.ndarray or None
+        If the first column holds labels, the sorted classes.
+    """
+
+    def __init__(self, matrix: Matrix, columns: Sequence[Column]) -> None:
+        X, self._name = matrix.values, matrix.name
+        lazies = {id(c): _lazy_column(c) for c in columns if targets.is_lazy(c.values)}
+        own = _lazy_matrix(matrix) if lazies or matrix.then else None
+        ours = targets.axis_labels(X, 0)
+        labelled = [c for c in columns if ours and labels.of(c.given, 0)]
+        indexes = {id(c): _lazy_index(c.name, c.given) for c in labelled}
+        self._index = _lazy_index(self._name, ours.frame) if ours and labelled else None
+        related = [*lazies.values(), *filter(None, [self._index])]
+        sources = _doubtful_sources(X, self._name, related) if related else {}
+
+        inputs = [*lazies.values(), own, *indexes.values(), self._index]
+        client, beside = _client(matrix)
+        earlier = _second_opinion(client, [*filter(None, [*lazies.values(), own])])
+        self._found = Evaluation(client, [*filter(None, inputs), *sources])
+        try:
+            for lazy, digests in earlier.items():
+                if digests != self._digests(lazy):
+                    raise _apart(lazy.name)
+            for lazy, C in sources.items():
+                self._compare(lazy, C)
+            self.matrix = self._matrix(matrix, own) if own else X
+            self.columns: list[Values] = []
+            for column in columns:
+                lazy, order = lazies.get(id(column)), None
+                if ours and id(column) in indexes:
+                    order = self._order(ours, column, indexes[id(column)])
+                values = self._values(column, lazy, beside and order is None)
+                self.columns.append(values if order is None else values[order])
+            self.classes = self._classes(columns[0], lazies.get(id(columns[0])))
+        except BaseException:
+            self.release()
+            raise
+
+    def _digests(self, lazy: Lazy) -> list[int]:
+        return [summary.digest for summary in self._found.summaries(lazy)]
+
+    def _matrix(self, matrix: Matrix, lazy: Lazy) -> dask.array.Array:
+        meta = matrix.values._meta
+        if matrix.then:
+            meta = matrix.then(np.empty((0, matrix.values.shape[1]), meta.dtype))
+        return self._found.array(lazy, meta)
+
+    def _values(self, column: Column, lazy: Lazy | None, beside: bool) -> Values:
+        if lazy is None:
+            return column.values
+        values: Values
+        if beside:
+            ndim = len(self._found.sizes(lazy))
+            values = self._found.array(lazy, np.empty((0,) * ndim, column.values.dtype))
+        else:
+            values = targets.joined(self._found.fetch(lazy))
+        return values[:, 0] if values.ndim > column.values.ndim else values
+
+    def _classes(self, column: Column, lazy: Lazy | None) -> np.ndarray | None:
+        if not column.labels:
+            return None
+        if lazy is None:
+            return targets.distinct(np.asarray(column.values), column.name)
+        found = [[summary.note] for summary in self._found.summaries(lazy)]
+        return targets.few_distinct(targets.joined(found), column.name)
+
+    def _order(
+        self, ours: labels.Labels, column: Column, index: Lazy | None
+    ) -> np.ndarray | None:
+        """The positions in ``column`` of the matrix's rows, unless they agree."""
+        theirs = labels.of(column.given, 0)
+        if index and self._index and self._digests(index) == self._digests(self._index):
+            return None
+        if index:
+            theirs = self._labels(index)
+        if self._index:
+            ours = self._labels(self._index)
+        order: np.ndarray | None = labels.order(ours, theirs, column.name, lazy=False)
+        return order
+
+    def _labels(self, index: Lazy) -> labels.Labels:
+        first, *rest = (part for (part,) in self._found.fetch(index))
+        return labels.Labels(first.append(rest))
+
+    def _compare(self, lazy: Lazy, C: CodedArray) -> None:
+        """Refuse a source that no longer gives the rows of ``C``."""
+        heights, widths = self._found.sizes(lazy)
+        if (sum(heights), sum(widths)) != C.shape:
+            raise _encoded_apart(self._name)
+        dtype = blocks.float_dtype(C.dtype)
+        signs = np.vstack([_signs(row, h) for row, h in enumerate(heights)])
+        decoded = C.T.stats().decoded
+        held = C.T.matmat(signs.astype(np.finfo(dtype).dtype))
+        decoded = C.T.stats().decoded - decoded
+        notes = [summary.note for summary in self._found.summaries(lazy)]
+        by_column = [sum(notes[j :: len(widths)]) for j in range(len(widths))]
+        found = np.vstack(by_column)
+        parts = np.split(held, list(itertools.accumulate(widths[:-1])))
+        gaps = np.vstack([_folded(part) for part in parts]) - found[:, :-1]
+        squares = found[:, -1:].real
+        if decoded or C._origin.claim.remote().placement.matrix.drift:
+            # Errors from parity are relative to whole rows.
+            squares = squares + 1e-4 * squares.sum()
+        if (abs(gaps) > 4 * np.sqrt(np.finfo(dtype).eps * squares)).any():
+            raise _encoded_apart(self._name)
+
+    def release(self) -> None:
+        """Call this once the matrix and the columns are on their way to the workers."""
+        self._found.release()
+
+    def __enter__(self) -> Paired:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
+
+
+def from_one_evaluation(function: Callable[P, T]) -> Callable[P, T]:
+    """Start again if rows are lost that their source does not give twice."""
+
+    @functools.wraps(function)
+    def attempts(*args: P.args, **kwargs: P.kwargs) -> T:
+        for _ in range(_ATTEMPTS - 1):
+            try:
+                return function(*args, **kwargs)
+            except ChangedError:
+                continue
+        return function(*args, **kwargs)
+
+    return attempts
+
+
+def _client(matrix: Matrix) -> tuple[Client | None, bool]:
+    """Where to compute, and whether the columns should stay there."""
+    X = matrix.values
+    if isinstance(X, Algebra) and X._coded:
+        client = X._coded[0]._origin.open_claim().session.client
+        beside = isinstance(X, CodedArray) and X._is_as_given and not matrix.then
+        return client, bool(client and beside)
+    client = current_client()
+    if targets.is_lazy(X) and not matrix.then and client is None:
+        # As `coded` will choose.
+        in_task = current_worker() is not None
+        size = embedded.DEFAULT_WORKERS
+        client = get_client() if in_task else embedded.client_with(size)
+    return client, targets.is_lazy(X)
+
+
+def _lazy_column(column: Column) -> Lazy:
+    note = functools.partial(_classes_of, column.name) if column.labels else None
+    if not frames.is_lazy(column.given):
+        assert targets.is_lazy(column.values)
+        return Lazy(column.name, column.values, note=note)
+    return Lazy(column.name, column.given, targets.reader(column), note)
+
+
+def _classes_of(name: str, chunk: np.ndarray, row: int) -> np.ndarray:
+    return targets.few_distinct(np.ravel(chunk), name)
+
+
+def _lazy_index(name: str, frame: object) -> Lazy | None:
+    return Lazy(name, frame, labels.index_of) if frames.is_lazy(frame) else None
+
+
+def _lazy_matrix(matrix: Matrix) -> Lazy | None:
+    name, given, X, then = matrix
+    if not targets.is_lazy(X):
+        return None
+    if frames.is_lazy(given):
+        read, _ = frames.reader(given, name)
+        return Lazy(
+            name, given, functools.partial(_after, then, read) if then else read
+        )
+    if then is None:
+        return None if lineage.is_persisted(X) else Lazy(name, X)
+    return Lazy(name, targets.map_rows(X, then))
+
+
+def _after(
+    then: Callable[[object], object], first: Callable[[object], object], part: object
+) -> object:
+    return then(first(part))
+
+
+def _doubtful_sources(
+    X: object, name: str, related: Sequence[Lazy]
+) -> dict[Lazy, CodedArray]:
+    """The sources of the coded arrays in ``X`` that may not give their rows again."""
+    arrays = [one.source for one in related if targets.is_lazy(one.source)]
+    layers = {layer for array in arrays for layer in array.dask.layers}
+    from_frames = len(arrays) < len(related) or any(
+        lineage.conversions(array.dask) for array in arrays
+    )
+    sources = {}
+    for view in X._coded if isinstance(X, Algebra) else ():
+        C, rows = CodedArray(view._origin), view._origin.labels[0]
+        source = C._origin.open_claim().remote().sources.get(MATRIX)
+        if rows and rows.frame is not None:
+            if from_frames and not lineage.repeats(rows.frame):
+                read, _ = frames.reader(rows.frame, name)
+                sources[Lazy(name, rows.frame, read, _probe, kept=False)] = C
+        elif isinstance(source, DaskSource) and source.lazy:
+            array = source.array()
+            converted = from_frames and lineage.conversions(array.dask)
+            if converted or not layers.isdisjoint(array.dask.layers):
+                sources[Lazy(name, array, note=_probe, kept=False)] = C
+    return sources
+
+
+def _second_opinion(client: Client | None, inputs: list[Lazy]) -> dict[Lazy, list[int]]:
+    """Digests from another evaluation, where the inputs cannot share one.
+
+    That is so if the user has turned frames into arrays one by one.
+    """
+    arrays = {
+        lazy: found
+        for lazy in inputs
+        if targets.is_lazy(lazy.source)
+        and (found := lineage.conversions(lazy.source.dask))
+    }
+    if len({*arrays.values()}) + any(lazy.convert for lazy in inputs) < 2:
+        return {}
+    first = next(iter(arrays))
+    if lineage.is_shuffled(first.source):
+        raise _apart(first.name)
+    again = Lazy(first.name, first.source, kept=False)
+    with Evaluation(client, [again]) as found_again:
+        return {first: [summary.digest for summary in found_again.summaries(again)]}
+
+
+def _signs(row: int, height: int) -> np.ndarray:
+    return (
+        np.random.default_rng(row).integers(2, size=(height, _PROBES), dtype="i1") * 2
+        - 1
+    )
+
+
+def _probe(chunk: object, row: int) -> np.ndarray:
+    """For each column, random sums of its entries, and then the sum of squares."""
+    block = blocks.as_block(chunk)
+    signs = _signs(row, block.shape[0]).astype(float)
+    wide = np.result_type(block.dtype, float)
+    row_bytes = 8 * block.size / max(block.shape[0], 1)
+    total = np.zeros((block.shape[1], _PROBES + 1), wide)
+    with np.errstate(all="ignore"):
+        for run in blocks.slabs(block.shape[0], row_bytes, 2**24):
+            rows = blocks.cut_rows(block, run).astype(wide, copy=False)
+            total[:, :-1] += rows.T @ signs[run.start : run.stop]
+            total[:, -1] += (abs(rows) ** 2).sum(axis=0)
+    return _folded(total)
+
+
+def _folded(values: np.ndarray) -> np.ndarray:
+    """Rows added up into at most `_FOLDS`, so that a wide chunk's summary is small."""
+    if len(values) <= _FOLDS:
+        return values
+    return np.stack([values[start::_FOLDS].sum(axis=0) for start in range(_FOLDS)])
+
+
+def _apart(name: str) -> ValueError:
+    return ValueError(
+        f"{name} was made from a dask frame whose rows may come in another order each "
+        "time, so they cannot be matched with the other inputs. Pass the frames "
+        "themselves, without to_dask_array() or .values, or persist the frame first."
+    )
+
+
+def _encoded_apart(name: str) -> ValueError:
+    return ValueError(
+        f"The source of {name} now gives other rows than when it was encoded, as after "
+        "a shuffle or a sample, so they cannot be matched with the targets. Persist "
+        "the frame or array first, and take both the matrix and the targets from that."
+    )
