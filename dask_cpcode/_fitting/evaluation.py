@@ -38,6 +38,8 @@ from dask_cpcode._stripes import blocks
 _RESTARTS = 3
 #: Seconds between looks at the workers.
 _POLL = 0.5
+#: The least seconds for which a worker is silent before its part is computed again.
+_SILENCE = 5.0
 
 
 class ChangedError(ValueError):
@@ -219,24 +221,19 @@ class _Watch:
         return [peer.address for peer in self._able] if self._restricted else None
 
     async def gather(self, futures: list[Future[Any]]) -> list[Any] | None:
-        client, started = self._session.client, monotonic()
+        """The results, or None to start again."""
+        client = self._session.client
         assert client is not None
-        results = asyncio.ensure_future(client.gather(futures, asynchronous=True))
-        healthy = started
+        results = asyncio.ensure_future(_results(client, futures))
+        started = healthy = monotonic()
         try:
-            while True:
-                await asyncio.wait([results], timeout=_POLL)
-                if results.done():
-                    found: list[Any] = results.result()
-                    present = await client.nthreads(asynchronous=True)
-                    self.lost |= any(p.address not in present for p in self._able)
-                    return None if self.lost and not self._patient else found
+            while not (await asyncio.wait([results], timeout=_POLL))[0]:
                 workers = {w.peer: w.responsive for w in await self._survey()}
                 left = self._able & workers.keys()
                 self.lost |= left != self._able
                 if all(workers[peer] for peer in left):
                     healthy = monotonic()
-                stalled = monotonic() - healthy > healthy - started
+                stalled = monotonic() - healthy > max(healthy - started, _SILENCE)
                 if self._restricted and not left:
                     return None
                 if not self._patient and (
@@ -245,6 +242,20 @@ class _Watch:
                     return None
         finally:
             results.cancel()
+        found = results.result()
+        present = await client.nthreads(asynchronous=True)
+        self.lost |= any(peer.address not in present for peer in self._able)
+        return None if self.lost and not self._patient else found
+
+
+async def _results(client: Client, futures: list[Future[Any]]) -> list[Any]:
+    # Dask's own wait logs errors after it has been cancelled.
+    started = monotonic()
+    while waiting := [f for f in futures if f.status != "finished"]:
+        if failed := [f for f in waiting if f.status in ("error", "cancelled")]:
+            await failed[0]
+        await asyncio.sleep(min(0.002 + (monotonic() - started) / 20, _POLL))
+    return list(await client.gather(futures, asynchronous=True))
 
 
 def _one_graph(

@@ -180,6 +180,7 @@ def test_an_evaluation_leaves_a_worker_that_freezes_in_it(
 
     frozen, y = [], da.arange(12, chunks=2).map_blocks(read, meta=np.empty(0, int))
     monkeypatch.setattr(evaluation.graphs, "submit", submit)
+    monkeypatch.setattr(evaluation, "_SILENCE", 0)
     lazy = evaluation.Lazy("y", y)
     with (
         contextlib.ExitStack() as stack,
