@@ -13,9 +13,10 @@ from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.objective import named_problem
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._fitting.svd import svd
 from dask_cpcode._inputs import labels
 
-__all__ = ["Objective", "gradient_descent", "objective"]
+__all__ = ["Objective", "gradient_descent", "objective", "svd"]
 
 _LOSSES = ("squared", "logistic", "multinomial", "poisson")
 #: The objective has diverged once it is this many times its first value.
