@@ -65,6 +65,8 @@ def test_a_merge_with_no_client():
 
 
 def test_a_source_is_read_once_for_each_call(client, tmp_path):
+    # A worker that imports for many seconds counts as frozen, and its work is redone.
+    client.run(exec, "import dask.dataframe, dask_cpcode._fitting.pairing", {})
     d = sampled(tmp_path)
     model = LinearRegression().fit(d[PQ], d.noisy, d.w)
     assert_right(model)
