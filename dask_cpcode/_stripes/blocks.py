@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -70,11 +71,24 @@ def as_block(array: Any) -> Block:
         array = _from_pydata_sparse(array)
     if not scipy.sparse.issparse(array):
         return np.asarray(array)
-    block = scipy.sparse.csr_array(array)
+    block = scipy.sparse.csr_array(_one_index_type(array))
     if not block.has_canonical_format:
         block = block.copy()
         block.sum_duplicates()
     return block
+
+
+def _one_index_type(array: Any) -> Any:
+    """SciPy multiplies with index arrays of two types, but can do little else."""
+    if array.format not in ("csr", "csc", "bsr"):
+        return array
+    if array.indices.dtype == array.indptr.dtype:
+        return array
+    index = np.int32 if max(*array.shape, len(array.indices)) < 2**31 else np.int64
+    array = copy.copy(array)
+    array.indices = array.indices.astype(index, copy=False)
+    array.indptr = array.indptr.astype(index, copy=False)
+    return array
 
 
 def _from_pydata_sparse(array: Any) -> Any:
