@@ -77,7 +77,8 @@ class LinearRegression(_LeastSquares):
         X is never changed, so either will do.
     tol : float, default 1e-6
         Singular values of the standardised X count as zero below this part of the
-        largest. For L-BFGS, the precision of the predictions over the spread of y.
+        largest, with a warning unless columns are exactly dependent. For L-BFGS,
+        the precision of the predictions over the spread of y.
     n_jobs, positive
         Only their defaults are supported.
 
@@ -189,6 +190,7 @@ class Ridge(_LeastSquares):
     coef_ : numpy.ndarray of shape (columns,) or (targets, columns)
     intercept_ : float or numpy.ndarray of shape (targets,)
     n_iter_ : numpy.ndarray of shape (targets,)
+        The steps of L-BFGS, or 1 for a direct solve.
     solver_ : {"eigh", "lbfgs"}
         Whether the solve was direct.
     n_features_in_, feature_names_in_
@@ -281,7 +283,7 @@ class Ridge(_LeastSquares):
                     )
                 else:
                     fit = minimize.minimize(problem, columns, tol, max_iter)
-                x[:, some], self.n_iter_[some] = fit.x, fit.iterations
+                x[:, some], self.n_iter_[some] = fit.x, 1 if direct else fit.iterations
                 fits.append(fit)
         self.solver_ = "eigh" if direct else "lbfgs"
         self._keep(fits, x, data, flat=not shape)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.problem import sweep_width
+from dask_cpcode._operator import accuracy
 
 
 class Columns:
@@ -41,7 +43,17 @@ class Columns:
             some = indices[start : start + width]
             unweighted[some] = self._measure(data, some, centred)
         self.sizes = self._sizes(unweighted)
-        self.spreads[self.spreads <= 2 * data.noise * self.sizes] = 0
+        constant = self.spreads <= 2 * data.noise * self.sizes
+        # Rows of no weight leak into the figures of a column that they alone have.
+        real = self.spreads > data.rounding * np.maximum(self.sizes, unweighted)
+        if (lost := np.flatnonzero(constant & real)).size:
+            message = (
+                f"The columns {lost[:10].tolist()} of {data.names.matrix} vary too "
+                f"little beside their size for {data.dtype}, and count as constant. "
+                f"{data.remedy}"
+            )
+            accuracy.warn(AccuracyWarning(message))
+        self.spreads[constant] = 0
 
     def _sizes(self, unweighted: np.ndarray) -> np.ndarray:
         # Decoding leaks rounding errors from rows of no weight into the others, though

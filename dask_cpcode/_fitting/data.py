@@ -39,6 +39,9 @@ class Data:
     eps, noise : float
         The rounding error of that dtype, and how far a product is trusted, relative
         to its terms. That leaves room for long sums and for decoding.
+    rounding : float
+        What a product's error stays below in practice. A signal between this and
+        ``noise`` is real, and yet cannot be trusted.
     finite : bool
         Whether the matrix is free of NaN and infinity.
     total : float
@@ -47,6 +50,9 @@ class Data:
         The survey's slopes times the matrix, and their own sums.
     means, negative
         For numbers: each target's weighted mean, and whether any is below zero.
+    low : float
+        For numbers: the harmonic mean of the first target's positive values, which
+        tells how small they get.
     classes, masses : numpy.ndarray
         For labels: the sorted classes, and each one's total weight. The table holds
         their indices.
@@ -65,6 +71,7 @@ class Data:
         self.dtype: np.dtype = np.dtype(np.float32 if single else np.float64)
         self.eps = float(np.finfo(self.dtype).eps)
         self.noise = 1e-5 if single else 1e-11
+        self.rounding = 1.5e-6 if single else 1e-13
         (y, *weights), known = paired.columns, paired.classes
         if known is not None:
             y = targets.codes(known, y)
@@ -78,7 +85,8 @@ class Data:
             self.close()
             raise
         if known is None:
-            self.means, self.negative = sums / self.total, "negative" in faults
+            self.means, self.negative = sums[2:] / self.total, "negative" in faults
+            self.low = float(sums[0] / sums[1]) if sums[1] else 0.0
         else:
             self.classes, self.masses = known, sums
 
@@ -104,6 +112,12 @@ class Data:
                 f"{self.names.weights} is all zero. Give some row a weight above zero."
             )
         return faults, summary
+
+    @property
+    def remedy(self) -> str:
+        """For a warning that the precision is too low."""
+        wider = ", or use float64" if self.dtype == np.float32 else ""
+        return f"Subtract large offsets, also before taking powers{wider}."
 
     def check_finite(self) -> None:
         if not self.finite:

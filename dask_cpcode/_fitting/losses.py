@@ -247,7 +247,8 @@ class Survey:
     With weights in the table, a last column has variance 1.
 
     The sums are a count for each of `FAULTS`, the sum of each column of slopes, and
-    then the weighted sum of each target, or the weight of each code.
+    then the weight of each code. For numbers, the weight of the positive ones and the
+    weighted sum of their inverses come instead, and the weighted sum of each target.
     """
 
     FAULTS = ("matrix", "weight", "not finite", "negative")
@@ -274,6 +275,10 @@ class Survey:
             summary = np.bincount(codes, weights, self.codes)
         else:
             summary = _column_sums(targets) if weights is None else weights @ targets
+            positive = targets[:, 0] > 0
+            masses = positive if weights is None else positive * weights
+            inverses = masses / np.where(positive, targets[:, 0], 1)
+            summary = np.append([masses.sum(), inverses.sum()], summary)
 
         slopes = self._slopes(table, weights, z.real.dtype)
         sums = [np.array([*faults.values()]), _column_sums(slopes), summary]

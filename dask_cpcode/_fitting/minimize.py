@@ -23,6 +23,9 @@ LARGEST_FACTOR = 2048
 NARROW = 32
 #: Second derivatives that take fewer seconds than this are not worth saving.
 _CHEAP = 0.25
+#: Where some rows have less than this part of the typical curvature, only a Hessian
+#: can tell whether they are fitted.
+_UNEVEN = 1e-2
 #: Sweeps with no better gradient, after which only rounding errors are left.
 _PATIENCE = 8
 
@@ -126,11 +129,18 @@ def minimize(
         x[constant] = 0
     point = _first_point(problem, x)
     unit = np.sqrt(2 * point.fun if squared else curvature)
+    shape = data.rows, data.columns
+    seconds = np.inf if squared else _hessian_seconds(*shape, problem.loss.outputs)
+    # A count's curvature is the count, so small ones hardly show in the gradient.
+    poisson = isinstance(problem.loss, losses.Poisson) and data.low > 0
+    low = min(data.low / curvature, 1.0) if poisson else 1.0
+    needs_newton = low < _UNEVEN and seconds < np.inf
+    if low < _UNEVEN and not needs_newton:
+        tol *= low / _UNEVEN
     search = _Search(problem, columns, point, unit, tol, max_iter, report)
 
-    shape = data.rows, data.columns
     sweep = _seconds(*shape, problem.loss.outputs)
-    if not whitens_at_once(*shape):
+    if not (whitens_at_once(*shape) or needs_newton):
         price = _hessian_seconds(*shape, 1) / sweep
         search.run(coordinates.Scaled(problem, columns, curvature), price / 2)
         if search.over or price == np.inf:
@@ -139,12 +149,11 @@ def minimize(
     basis = coordinates.whiten(problem, columns, curvature)
     if basis.null.size and search.point.x[: data.columns].any():
         search.point = problem.at(basis.shortest(search.point.x, data.columns))
-    seconds = np.inf if squared else _hessian_seconds(*shape, problem.loss.outputs)
-    if seconds < _CHEAP and basis.directions.size:
-        budget = max(seconds / sweep / 6, 2)
+    if (seconds < _CHEAP or needs_newton) and basis.directions.size:
+        budget = 2 if needs_newton else max(seconds / sweep / 6, 2)
         # Only a fresh Hessian can tell that a flat valley has been crossed.
         while not search.exhausted:
-            basis = coordinates.newton(problem, basis, search.point.x)
+            basis = coordinates.newton(problem, basis, search.point.x, low)
             arrived = basis.size(search.point.jac) <= search.goal
             if not search.run(basis, 1 if arrived else budget, eager=True) or arrived:
                 search.converged |= arrived
@@ -155,7 +164,7 @@ def minimize(
     budget = max(seconds / sweep / 2, 6)
     search.run(basis, budget)
     while not search.over and seconds < np.inf:
-        basis = coordinates.newton(problem, basis, search.point.x)
+        basis = coordinates.newton(problem, basis, search.point.x, low)
         if not search.run(basis, budget):
             break
     return search.fit()

@@ -19,7 +19,7 @@ from sklearn import linear_model as theirs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import estimator_checks
 
-from dask_cpcode import coded, testing
+from dask_cpcode import AccuracyWarning, coded, testing
 from dask_cpcode import linear_model as ours
 from dask_cpcode._fitting import estimator, minimize, rows
 from dask_cpcode._inputs import labels
@@ -30,7 +30,9 @@ from dask_cpcode.linear_model import (
     Ridge,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::sklearn.exceptions.ConvergenceWarning", "error::dask_cpcode.AccuracyWarning"
+)
 
 MODELS = [LinearRegression, Ridge, LogisticRegression, PoissonRegressor]
 X = normal(120, 4) * [1, 10, 0.1, 1] + [0, 50, 0, -3]
@@ -294,9 +296,9 @@ def test_dependent_columns_get_the_shortest_coefficients(uncoded, rows, intercep
 
 
 def test_a_large_tol_drops_directions_but_not_the_intercept(uncoded):
-    model = LinearRegression(tol=0.99).fit(
-        np.c_[X, X + 1e-3 * normal(120, 4, seed=1)], y
-    )
+    nearly = np.c_[X, X + 1e-3 * normal(120, 4, seed=1)]
+    with pytest.warns(AccuracyWarning, match="tol=0.99"):
+        model = LinearRegression(tol=0.99).fit(nearly, y)
     assert model.rank_ == 4
     assert model.intercept_ + model.coef_ @ np.tile(X.mean(0), 2) == pytest.approx(
         y.mean(), abs=1e-3
