@@ -33,7 +33,6 @@ from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.svd import Factor, Matrix
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._operator import accuracy
-from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
 
 __all__ = ["PCA", "TruncatedSVD"]
@@ -181,8 +180,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
                 f"X has {C.shape[0]} sample(s), too few for {name}. Pass one sample "
                 "in each row."
             )
-        single = blocks.float_dtype(np.dtype(C.dtype)) == np.float32
-        dtype = np.dtype(np.float32 if single else np.float64)
+        dtype = svd.result_dtype(C)
         rng = np.random.default_rng(
             check_random_state(self.random_state).randint(2**31)
         )
@@ -206,14 +204,15 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return np.zeros(self.components_.shape[1]), np.ones(len(self.components_))
 
     def _dtype(self, X: Matrix) -> np.dtype:
-        return np.result_type(blocks.float_dtype(np.dtype(X.dtype)), self.components_)
+        return np.result_type(svd.result_dtype(X), self.components_)
 
     def _projection(self, X: Matrix) -> Projection:
         mean, units = self._mean_and_units()
         weights = self.components_.T / np.maximum(
             units, np.finfo(self.components_.dtype).eps
         )
-        return Projection(weights, -(mean @ weights), self._dtype(X))
+        cancels = bool((mean @ mean > 1e4 * self.explained_variance_).any())
+        return Projection(weights, -(mean @ weights), self._dtype(X), cancels)
 
     def _mapped(
         self, function: Callable[[Block], np.ndarray], given: Any, X: Matrix
@@ -382,7 +381,7 @@ class TruncatedSVD(_Decomposition, decomposition.TruncatedSVD):  # type: ignore[
             samples, squares = M.length, np.square(found.values)
             spreads = squares - samples * np.square(M.means @ found.vectors)
             # Where the mean is most of a component, that difference has cancelled.
-            if (doubtful := spreads < 1e-3 * squares).any():
+            if (doubtful := spreads < (0.5 if M.single else 1e-3) * squares).any():
                 spreads[doubtful] = M.spreads(found.vectors[:, doubtful])
         self.explained_variance_ = spreads / samples / M.scale / M.scale
         self.explained_variance_ratio_ = _ratio(spreads, M.total_spread())

@@ -31,6 +31,8 @@ class Projection:
     weights: np.ndarray
     shift: np.ndarray
     dtype: np.dtype
+    #: If not, an operator works in ``dtype``, for which it has parity already.
+    cancels: bool = False
 
     def __call__(self, rows: Block) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -70,7 +72,8 @@ def by_rows(function: Callable[[Block], np.ndarray], X: Matrix) -> Factor:
                 "A likelihood needs the rows themselves, which an operator does not "
                 "give. Pass the array that it was made from."
             )
-        return function.finish(np.asarray(X.matmat(function.weights)))
+        x = function.weights.astype(float if function.cancels else function.dtype)
+        return function.finish(np.asarray(X.matmat(x)))
     if not isinstance(X, dask.array.Array):
         return function(X)
     meta = function(np.empty((0, X.shape[1]), X.dtype))

@@ -23,6 +23,8 @@ from dask_cpcode._fitting.tall import Tall
 _DENSE_WIDTH, _SPARSE_WIDTH = 24, 8
 #: Up to this size a Gram matrix is cheap, and its one pass beats Lanczos's dozens.
 _NARROW = 512
+#: Products in single precision do while their rounding error is this part of a square.
+_SINGLE, _SINGLE_EPS = 1e-4, float(np.finfo(np.float32).eps)
 #: How many values to look for first, where a fraction of the variance is asked for.
 _FIRST_GUESS = 16
 
@@ -75,6 +77,14 @@ class Search:
             found = _from_gram(self.M, self._gram, count)
         else:
             found = self._by_lanczos(count)
+        if (
+            self.M.single
+            and _error(self.M, found.values) > _SINGLE * found.values[-1] ** 2
+        ):
+            self.M.widen()
+            for stale in "_gram", "_total":
+                vars(self).pop(stale, None)
+            return self.leading(count)
         self.report(count, count, self.M.passes)
         return found
 
@@ -112,6 +122,7 @@ class Search:
 
     def _by_lanczos(self, count: int) -> Spectrum:
         M, offset = self.M, float(np.square(self.M.offsets).sum())
+        floor = _SINGLE_EPS if M.single else (4 * EPS) ** 2
         squares, vectors, converged = krylov.Lanczos(
             M.normal,
             M.size,
@@ -119,7 +130,7 @@ class Search:
             _DENSE_WIDTH if M.dense else _SPARSE_WIDTH,
             self.tol,
             self.rng,
-            noise=lambda top: (4 * EPS) ** 2 * (top + offset),
+            noise=lambda top: floor * (top + offset),
             report=lambda done: self.report(done, count, M.passes),
         ).leading(count)
         values = np.sqrt(squares)
@@ -156,8 +167,15 @@ def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
 
 def _is_blurred(M: Tall, values: np.ndarray, tol: float) -> bool:
     """Whether the rounding error of squares comes near ``tol`` of the smallest."""
-    error = EPS * values[0] * np.hypot(values[0], np.linalg.norm(M.offsets))
-    return bool(error > tol / 100 * values[-1] ** 2)
+    return not M.single and bool(_error(M, values) > tol / 100 * values[-1] ** 2)
+
+
+def _error(M: Tall, values: np.ndarray) -> float:
+    """Of each squared value. Means that are taken off a product count once."""
+    size = np.hypot(values[0], np.linalg.norm(M.offsets))
+    if M.single:  # Values of 0 may only mean that the means have swamped them.
+        return float(_SINGLE_EPS * (values[0] or size) * size)
+    return float(EPS * values[0] * size)
 
 
 def _whitened(

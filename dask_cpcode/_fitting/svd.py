@@ -101,7 +101,7 @@ def svd(
         raise ValueError(f"tol must be at least 0 and below 1. Got tol={tol!r}.")
     rng = np.random.default_rng(seed)
     matrix: Matrix = A if isinstance(A, LinearOperator) else check_matrix(A)[0]
-    dtype = blocks.float_dtype(np.dtype(matrix.dtype))
+    dtype = result_dtype(matrix)
     with progress_bar("SVD", progress) as report, standing(matrix, k, "k", True) as C:
         M = Tall(C, centred=False, name="A")
         found = spectrum.Search(M, tolerance(tol, dtype), rng, report).leading(k)
@@ -117,6 +117,14 @@ def svd(
     s = (found.values / M.scale).astype(np.finfo(dtype).dtype).view(Result)
     short = vectors.conj().astype(dtype).view(Result)
     return (short, s, long.T) if M.wide else (long, s, short.T)
+
+
+def result_dtype(A: Matrix) -> np.dtype:
+    """Single precision stays single, and all else is double."""
+    held = blocks.float_dtype(np.dtype(A.dtype))
+    if np.finfo(held).bits <= 64:
+        return held
+    return np.dtype(complex if held.kind == "c" else float)
 
 
 def tolerance(tol: float, dtype: np.dtype) -> float:
@@ -221,6 +229,7 @@ def _long_factor(M: Tall, values: np.ndarray, vectors: np.ndarray) -> dask.array
     count, rank = len(values), np.count_nonzero(values > 16 * krylov.EPS * values[0])
     x = np.zeros_like(vectors)
     x[:, :rank] = vectors[:, :rank] / values[:rank] * M.scale
+    x = M.operand(x)
     long = lazy_product(M.operator, x)
     if rank == count:
         return long

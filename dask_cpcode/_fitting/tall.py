@@ -15,7 +15,7 @@ from dask_cpcode._fitting import squares
 from dask_cpcode._fitting.problem import sweep_width
 from dask_cpcode._fitting.rows import RowPass
 from dask_cpcode._stripes import blocks
-from dask_cpcode._stripes.orders import Sweep
+from dask_cpcode._stripes.orders import Step, Sweep
 from dask_cpcode.array import CodedArray
 
 logger = logging.getLogger("dask_cpcode")
@@ -23,11 +23,11 @@ logger = logging.getLogger("dask_cpcode")
 #: About how many entries a second can go through the client.
 _DETOUR_RATE = 1e8
 #: Entries within so many powers of two from 1 are squared as they are.
-_SAFE_EXPONENT = 100
+_SAFE_EXPONENT, _SAFE_SINGLE_EXPONENT = 100, 25
 
 
 class Tall:
-    """``M``: A if it is tall, and else ``A.T``, in double precision.
+    """``M``: A if it is tall, and else ``A.T``.
 
     Where ``centred``, each column of A has lost its mean. That is never stored, so a
     sparse A stays sparse.
@@ -44,6 +44,10 @@ class Tall:
         A power of two. ``M`` is the operator times this, so that squares fit a float.
     sums : numpy.ndarray
         Of the operator's columns, times ``scale``.
+    single : bool
+        Whether products are in single precision, until `widen`. They start so on a
+        user's array with such parity: double precision would need a second parity,
+        which takes memory and cannot be built while a worker is frozen.
     passes : int
         How many were made so far.
     """
@@ -55,7 +59,7 @@ class Tall:
         self.operator: LinearOperator = A.T if self.wide else A
         self.length, self.size = self.operator.shape
         self.dtype = np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
-        self.centred, self.passes = centred, 1
+        self.centred, self.passes = centred, 0
         self._pass = RowPass(self.operator)
         #: The array whose rows the workers hold, if it is A or its transpose.
         self._stored: CodedArray | None = None
@@ -63,16 +67,44 @@ class Tall:
             self._stored = A.T if flipped else A
         self._holds_features = flipped
 
+        self._name = name
+        self.single = (
+            self._stored is not None
+            and np.finfo(blocks.float_dtype(self._stored.dtype)).bits == 32
+            and not self._stored._origin.claim.remote().placement.layout.copies
+        )
+        self._survey()
+
+    def widen(self) -> None:
+        """Work in double precision from here on."""
+        self.single = False
+        vars(self).pop("means", None)
+        self._survey()
+
+    def _survey(self) -> None:
+        self.passes += 1
         x = np.random.default_rng(0).standard_normal((self.size, 1)) / self.size
-        sums, magnitude = self._pass(x.astype(self.dtype), squares.add_up)
+        sums, magnitude = self._pass(self.operand(x), squares.add_up)
         if not (np.isfinite(sums).all() and np.isfinite(magnitude).all()):
             raise ValueError(
-                f"{name} holds NaN or infinity, or its sums overflow. Drop or fill "
-                "those entries, or rescale the data."
+                f"{self._name} holds NaN or infinity, or its sums overflow. Drop or "
+                "fill those entries, or rescale the data."
             )
         exponent = max(int(np.frexp(magnitude[0] / self.length)[1]), -900)
         self.scale = 2.0**-exponent if abs(exponent) > _SAFE_EXPONENT else 1.0
         self.sums: np.ndarray = sums[:, 0].conj().astype(self.dtype) * self.scale
+        if self.single and abs(exponent) > _SAFE_SINGLE_EXPONENT:
+            self.widen()
+
+    def operand(self, x: np.ndarray) -> np.ndarray:
+        """``x`` in the precision of the products."""
+        single = np.complex64 if self.dtype.kind == "c" else np.float32
+        return x.astype(single if self.single else self.dtype, copy=False)
+
+    def _sweep(self, x: np.ndarray, step: Step | None = None) -> squares.Sums:
+        self.passes += 1
+        product, sums = self._pass(self.operand(x * self.scale), step)
+        return product.astype(self.dtype, copy=False) * self.scale, sums
 
     @property
     def dense(self) -> bool:
@@ -107,7 +139,9 @@ class Tall:
 
     def _times(self, x: np.ndarray) -> np.ndarray:
         self.passes += 1
-        return np.asarray(self.operator.matmat(x * self.scale), self.dtype)
+        return np.asarray(
+            self.operator.matmat(self.operand(x * self.scale)), self.dtype
+        )
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         """``M.H @ M @ x``."""
@@ -115,22 +149,20 @@ class Tall:
         return np.hstack(parts, dtype=self.dtype)
 
     def _normal(self, x: np.ndarray) -> np.ndarray:
-        self.passes += 1
-        x, scale = x.astype(self.dtype, copy=False), self.scale
         if not self.centred:
-            return np.asarray(self._pass(x * scale)[0] * scale)
+            return self._sweep(x)[0]
         if self.wide:
-            y = self._pass((x - x.mean(axis=0)) * scale)[0] * scale
+            y, _ = self._sweep(x - x.mean(axis=0))
             return np.asarray(y - y.mean(axis=0))
-        y, sums = self._pass(x * scale, squares.Shifted(self.means @ x))
-        return np.asarray(y * scale - np.outer(self.means, sums))
+        y, sums = self._sweep(x, squares.Shifted(self.means @ x))
+        return np.asarray(y - np.outer(self.means, sums))
 
     def gram(self) -> np.ndarray:
         """``M.H @ M``."""
         if self._holds_features == self.wide:
             step = squares.Gram(self.scale, *self._centring() if self.centred else ())
             if passed := self._from_rows(step):
-                return passed.product
+                return passed.product.astype(self.dtype, copy=False)
         return self.normal(np.eye(self.size))
 
     def total_spread(self) -> float:
@@ -150,9 +182,8 @@ class Tall:
         """Each column of ``M @ x``: its sum of squares about its mean. For a tall A."""
         found = []
         for part in self._parts(x.shape[1]):
-            self.passes += 1
             step = squares.Spread(self.means @ x[:, part])
-            found.append(self._pass(x[:, part] * self.scale, step)[1])
+            found.append(self._sweep(x[:, part], step)[1])
         return np.concatenate(found)
 
     def _parts(self, columns: int) -> Iterator[slice]:
@@ -176,7 +207,7 @@ class Tall:
         patience, pause = self.length * self.size / _DETOUR_RATE, 0.05
         if not array.placement.layout.copies:
             options = options._replace(grace=max(options.grace, patience))
-        x = np.zeros((self._stored.shape[1], 1), self.dtype)
+        x = self.operand(np.zeros((self._stored.shape[1], 1)))
         deadline = time.monotonic() + min(patience, options.timeout or patience)
         while True:
             self.passes += 1

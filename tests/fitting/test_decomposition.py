@@ -130,6 +130,7 @@ INPUTS = {
     "sparse, wide, in memory": (PCA, counts(900, 520).T, lambda A: A),
     "pydata sparse": (TruncatedSVD, counts(90, 40), sparse.COO),
     "integers": (TruncatedSVD, (X * 10).astype("i2"), chunked),
+    "long doubles": (PCA, X.astype("g"), chunked),
     "unknown sizes": (PCA, X, lambda A: chunked(A)[chunked(A)[:, 0] < np.inf]),
     "coded": (TruncatedSVD, X + 1e5, coded),
     "coded, wide": (TruncatedSVD, counts(900, 40).T, coded),
@@ -188,6 +189,24 @@ def test_frozen_workers_change_nothing(client, A, scheme):
         assert bool(C.stats().decoded) == (scheme != "replicate")
     assert_same(model, healthy)
     assert_same(model, reference(model, A))
+
+
+@pytest.mark.parametrize("narrow", [512, 0], ids=["Gram", "Lanczos"])
+def test_a_float32_array_needs_no_second_parity_for_plain_data(
+    client, narrow, monkeypatch
+):
+    monkeypatch.setattr(spectrum, "takes_gram", lambda size, *_: size <= narrow)
+    A = (normal(1200, 230) * 0.9 ** np.arange(230) + 1).astype("f4")
+    with coded(A, timeout=60) as C:
+        C.wait(60)
+        with testing.freeze(client, C.workers[2:4]):
+            scores = (model := PCA(3)).fit_transform(C)
+        assert C.stats().decoded
+        assert "wide" not in C._origin.claim.remote().placement.matrix.forms
+    assert_same(model, expected := reference(model, A), rtol=1e-4)
+    assert np.allclose(scores, expected.transform(A), atol=1e-3)
+    with coded(A + 1e5) as C:
+        assert_same(model.fit(C), reference(model, A + 1e5), rtol=1e-5)
 
 
 def test_sparse_data_is_never_dense(client):
