@@ -1,34 +1,40 @@
-"""PCA of a sparse matrix that is never made dense. Usage: pca.py [SCHEDULER]"""
+"""PCA of handwritten digits, kept sparse. Usage: pca.py [SCHEDULER [PICTURE]]"""
 
 import sys
 
+import dask.array as da
 import numpy as np
 import scipy.sparse
 from distributed import Client
-from scipy.sparse.linalg import aslinearoperator, svds
-from sklearn.decomposition import PCA
+from sklearn import datasets, decomposition
 
-from dask_cpcode import coded
+from dask_cpcode.decomposition import PCA
+
+
+def plot(scores, digits, shares, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
+    axes = figure.subplots()
+    points = axes.scatter(*scores.T[:2], 8, digits, cmap="tab10", vmin=-0.5, vmax=9.5)
+    axes.legend(*points.legend_elements(), title="digit", bbox_to_anchor=(1, 1))
+    axes.set_xlabel(f"first component, {shares[0]:.0%} of the variance")
+    axes.set_ylabel(f"second component, {shares[1]:.0%}")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+
 
 if __name__ == "__main__":
-    with Client(*sys.argv[1:]):
-        rng = np.random.default_rng(0)
-        rows, columns = 5000, 200
-        A = scipy.sparse.random_array((rows, columns), density=0.05, random_state=rng)
-        A = A.tocsr() @ scipy.sparse.diags_array(1 / np.arange(1, columns + 1))
+    with Client(*sys.argv[1:2]):
+        pixels, digits = datasets.load_digits(return_X_y=True)
+        X = da.from_array(pixels, chunks=(300, -1)).map_blocks(scipy.sparse.csr_array)
 
-        with coded(A, scheme="auto", transport="direct") as C:
-            ones = np.ones((rows, 1))
-            means = ones.T @ C / rows
-            # A - means would be dense. As an operator, it is A and two vectors.
-            centred = C - aslinearoperator(ones) @ aslinearoperator(means)
-            _, values, components = svds(centred, k=3, v0=np.ones(columns))
-            variances, components = values[::-1] ** 2 / (rows - 1), components[::-1]
-            scores = centred @ components.T
+        pca = PCA(n_components=0.9)
+        scores = pca.fit_transform(X).compute()
 
-        reference = PCA(3, svd_solver="arpack", random_state=0).fit(A)
-        signs = np.sign(np.sum(components * reference.components_, axis=1))
-        assert np.allclose(variances, reference.explained_variance_, atol=0)
-        assert np.allclose(signs[:, None] * components, reference.components_)
-        assert np.allclose(signs * scores, reference.transform(A))
-        print(f"explained variance {variances.round(5)}, as scikit-learn's")
+    reference = decomposition.PCA(n_components=0.9).fit(pixels)
+    assert np.allclose(scores, reference.transform(pixels))
+    shares = pca.explained_variance_ratio_
+    print(f"{pca.n_components_} components explain {shares.sum():.1%} of the variance")
+    for path in sys.argv[2:]:
+        plot(scores, digits, shares, path)
