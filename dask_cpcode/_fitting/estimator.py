@@ -6,7 +6,7 @@ import contextlib
 import functools
 import numbers
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import dask
@@ -101,6 +101,14 @@ class Estimator(BaseEstimator):
                 blocks.check_container(X, "X")
                 if blocks.is_sparse(X) and X.ndim == 2:
                     X = blocks.as_block(X)
+                elif isinstance(X, np.matrix):
+                    X = np.asarray(X)
+                elif (
+                    getattr(X, "ndim", 0) == 2
+                    and hasattr(X, "iloc")
+                    and not _are_names(X.columns)
+                ):
+                    X = X.set_axis(range(X.shape[1]), axis=1)
                 dtypes = [np.float64, np.float32]
                 return validate_data(
                     self, X, reset=reset, accept_sparse="csr", dtype=dtypes
@@ -293,12 +301,17 @@ def _is_stored(X: Any) -> bool:
     return hasattr(X, "chunks") and not hasattr(X, "iloc")
 
 
+def _are_names(columns: Collection[object]) -> bool:
+    """scikit-learn refuses labels that repeat, or of which only some are text."""
+    return len({name for name in columns if isinstance(name, str)}) == len(columns)
+
+
 def _header(given: Any, X: Any) -> Any:
     """An array with no rows, from which scikit-learn reads the columns."""
     coded_labels = targets.axis_labels(given, 1)
     names = coded_labels.index if coded_labels else getattr(given, "columns", None)
     pandas = sys.modules.get("pandas")
-    if pandas is None or not isinstance(names, pandas.Index):
+    if not (pandas and isinstance(names, pandas.Index) and _are_names(names)):
         return np.empty((0, X.shape[1]))
     return pandas.DataFrame(columns=names)
 

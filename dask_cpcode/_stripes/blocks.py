@@ -71,21 +71,22 @@ def as_block(array: Any) -> Block:
         array = _from_pydata_sparse(array)
     if not scipy.sparse.issparse(array):
         return np.asarray(array)
-    block = scipy.sparse.csr_array(_one_index_type(array))
+    block = scipy.sparse.csr_array(_usual(array))
     if not block.has_canonical_format:
         block = block.copy()
         block.sum_duplicates()
     return block
 
 
-def _one_index_type(array: Any) -> Any:
-    """SciPy multiplies with index arrays of two types, but can do little else."""
+def _usual(array: Any) -> Any:
+    """SciPy multiplies with arrays of odd types inside, but can do little else."""
     if array.format not in ("csr", "csc", "bsr"):
         return array
-    if array.indices.dtype == array.indptr.dtype:
-        return array
-    index = np.int32 if max(*array.shape, len(array.indices)) < 2**31 else np.int64
+    index = array.indices.dtype
+    if index != array.indptr.dtype or index not in (np.int32, np.int64):
+        index = np.int32 if max(*array.shape, len(array.indices)) < 2**31 else np.int64
     array = copy.copy(array)
+    array.data = array.data.astype(array.dtype.newbyteorder("="), copy=False)
     array.indices = array.indices.astype(index, copy=False)
     array.indptr = array.indptr.astype(index, copy=False)
     return array

@@ -64,7 +64,7 @@ class _LocalTask:
 
     def __call__(self, *values: object) -> object:
         inputs = {k: DataNode(k, v) for k, v in zip(self.needs, values, strict=True)}
-        return dask.core.get({**inputs, self.key: self._task}, self.key)
+        return dask.core.get({**inputs, self.key: self._task}, [self.key])[0]
 
     def __reduce__(self) -> tuple[object, ...]:
         return _local_task, (self._name,)
