@@ -29,7 +29,7 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.link import Link
+from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._stripes import policy
 from dask_cpcode.solvers import objective
 
@@ -375,15 +375,15 @@ def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, sc
 def test_a_large_x_is_relayed_and_no_product_depends_on_that(
     client, monkeypatch, transport
 ):
-    def send(self, packed, fresh=False, send=Link.send):
-        sent.extend(packed["buffers"])
-        return send(self, packed, fresh)
+    def multiply(self, message, *rest, multiply=Route.multiply):
+        sent.extend([] if message.order.x is None else [message.order.x])
+        return multiply(self, message, *rest)
 
     sent, matrix, vector = [], normal(200, 20_000), normal(20_000)
     monkeypatch.setattr(policy, "RELAY_WORKERS", 4)
     with coded(matrix, transport=transport, timeout=30) as C:
         C.wait()
-        monkeypatch.setattr(Link, "send", send)
+        monkeypatch.setattr(Route, "multiply", multiply)
 
         def sent_once():
             sent.clear()
