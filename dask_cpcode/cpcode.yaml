@@ -11,6 +11,9 @@ cpcode:
   # before others cover for it.
   grace: 20ms
 
+  # Whether products over plain TCP go as raw frames. If false, they use Dask's comms.
+  raw-frames: true
+
   # How long a worker may be silent before a spare takes its position, and how long
   # a product waits for new workers when fewer than k are left.
   patience: 8s

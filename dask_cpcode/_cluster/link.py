@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import pickle
+import socket
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +16,7 @@ from dask.utils import parse_timedelta
 from distributed.comm import Comm
 from distributed.protocol import to_serialize
 
-from dask_cpcode._cluster import internals
+from dask_cpcode._cluster import internals, takeover
 from dask_cpcode._cluster.messages import NAME, Peer
 
 logger = logging.getLogger("dask_cpcode")
@@ -159,6 +160,24 @@ class Link:
 
     async def exchange(self, message: dict[str, Any], fresh: bool = False) -> Any:
         """Any of Dask's requests, and its reply."""
+        comm, reply = await self._request(message, fresh)
+        self._keep(comm)
+        return reply
+
+    async def take_over(self) -> socket.socket | None:
+        """A connection that the worker now reads raw frames from, if that can be."""
+        if not self.peer.address.startswith("tcp://"):
+            return None
+        comm, agreed = await self._request({"op": NAME, "raw": True}, fresh=False)
+        if agreed is True and takeover.is_possible(comm) and not self._closed:
+            return takeover.take(comm)
+        broken = comm.closed() or self._closed
+        comm.abort()
+        if broken or agreed is None:  # None, if the worker has no handler yet.
+            raise OSError(f"{self.peer.address} takes no orders.")
+        return None
+
+    async def _request(self, message: dict[str, Any], fresh: bool) -> tuple[Comm, Any]:
         call = object()
         try:
             while self._idle and self._idle[-1].closed():
@@ -179,14 +198,15 @@ class Link:
                     raise OSError(f"Could not connect to {address} in {limit:g} s.")
                 comm = attempt.result()
             self._busy[call] = comm
-            reply = await _exchange(comm, message)
+            return comm, await _exchange(comm, message)
         finally:
             self._busy.pop(call, None)
+
+    def _keep(self, comm: Comm) -> None:
         if self._closed or len(self._idle) >= _IDLE_CONNECTIONS:
             comm.abort()
         else:
             self._idle.append(comm)
-        return reply
 
     async def _connect(self) -> Comm:
         address, expected = self.peer

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import enum
+import math
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,8 +12,8 @@ import numpy as np
 
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.holdings import Held, Selection
-from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
-from dask_cpcode._stripes.orders import Answer, Order, Sweep, Weights, combine
+from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, placed
+from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep, Weights
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.
@@ -39,8 +41,57 @@ class Outcome(NamedTuple):
     exponents: Exponents
 
 
+class _Stack(NamedTuple):
+    """Some pieces, one on another, as an order names them."""
+
+    serials: tuple[int, ...]
+    #: The rows that their product can have. Parity has its stripe's odd rows too.
+    rows: range
+    #: Where runs of their rows are in A, and in the stack. None if there is parity.
+    spots: tuple[tuple[slice, slice], ...] | None
+    first_row: int
+
+    @classmethod
+    def of(cls, layout: Layout, pieces: Sequence[Held]) -> _Stack:
+        runs: list[range] = []
+        spare = 0
+        for piece in pieces:
+            stripe = layout.stripes[piece.stripe]
+            if piece.slot not in stripe.row_slots:
+                spare += 1 + sum(stripe.heights) + _parity_height(stripe, piece.slot)
+                continue
+            for rows in filter(None, stripe.rows(piece.slot)):
+                if (
+                    runs
+                    and runs[-1].stop == rows.start
+                    and runs[-1].step == rows.step == 1
+                ):
+                    rows = range(runs.pop().start, rows.stop)
+                runs.append(rows)
+        least = sum(map(len, runs))
+        return cls(
+            tuple(piece.serial for piece in pieces),
+            range(least, least + max(1, spare)),
+            None if spare else tuple(placed(tuple(runs))),
+            runs[0].start if runs else -1,
+        )
+
+
+def _parity_height(stripe: Stripe, slot: int) -> int:
+    return max(
+        parity.group_count(max(stripe.heights), code) * code.job_count(slot)
+        for code in (stripe.code, stripe.exact_code)
+        if code
+    )
+
+
+#: Products ask for the same few stacks again and again.
+_stacks: weakref.WeakKeyDictionary[Layout, dict[tuple[Held, ...], _Stack]]
+_stacks = weakref.WeakKeyDictionary()
+
+
 class Operation:
-    """One product's operand, copied and converted for the workers.
+    """One product's operand, converted for the workers. It never writes to the given x.
 
     Attributes
     ----------
@@ -64,7 +115,8 @@ class Operation:
         working: Any = (
             np.int64 if self.form == "exact" else np.result_type(held, x.dtype)
         )
-        self.x = np.array(x[:, None] if self._vector else x, working, order="C")
+        self.x = np.asarray(x[:, None] if self._vector else x, working, order="C")
+        self._stacks = _stacks.setdefault(layout, {})
         if self.form == "float" and np.finfo(working).bits > np.finfo(held).bits == 32:
             self.form = "wide"
         self.columns = self.x.shape[1]
@@ -75,25 +127,41 @@ class Operation:
             self._tame(dense)
 
     def _tame(self, dense: bool) -> None:
+        reach = scaling.reach(parity.dtype_of(self.form, self.layout.dtype))
+        if self.columns == 1:  # The usual case, with no temporaries.
+            parts = blocks.real_parts(self.x)
+            peak = float(max(parts.max(), -parts.min()))
+            if 0 < peak < math.inf and abs(math.frexp(peak)[1]) < reach:
+                return
         if not np.isfinite(self.x).all():
-            nan_columns: Any = np.isnan(self.x).any(axis=0)
+            nan_columns = np.asarray(np.isnan(self.x).any(axis=0))
             if dense and nan_columns.any():
                 # Every row meets the NaN, so there is nothing to wait for.
                 self._nan_columns = nan_columns
-                self.x[:, nan_columns] = 0
+                self.x = np.where(nan_columns, 0, self.x)
             if not np.isfinite(self.x).all():
                 self.form = "rows"
                 return
         shifts = scaling.peak_exponents(self.x)
-        if abs(shifts).max() > scaling.reach(
-            parity.dtype_of(self.form, self.layout.dtype)
-        ):
+        if abs(shifts).max() > reach:
             # Rows still meet the x that was given. Covers use a tame one beside it.
             self._shifts = shifts
             self.x = np.hstack([self.x, scaling.shifted(self.x, -shifts)])
 
+    def _stack(self, pieces: tuple[Held, ...]) -> _Stack:
+        if (stack := self._stacks.get(pieces)) is None:
+            if len(self._stacks) > 16 * self.layout.n:
+                self._stacks.clear()
+            stack = self._stacks[pieces] = _Stack.of(self.layout, pieces)
+        return stack
+
     def accepts(self, selection: Selection) -> bool:
         return True
+
+    def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
+        """For an order's answer. No two ``sole`` orders of a product share a row."""
+        rows, step = self.layout.shape[1], order.sweep and order.sweep.step
+        return Landing(self.x.dtype, range(rows, rows + 1), self.x.shape[1], bool(step))
 
     def orders(
         self,
@@ -115,20 +183,15 @@ class Operation:
         return y[:, 0] if self._vector else y
 
     def _total(self, outcomes: Sequence[Outcome], columns: int) -> Answer:
-        def first_row(pair: tuple[tuple[Held, ...], Answer]) -> int:
-            stripes = self.layout.stripes
-            held = (p for p in pair[0] if p.slot in stripes[p.stripe].row_slots)
-            starts = (r.start for p in held for r in stripes[p.stripe].rows(p.slot))
-            return next(starts, -1)
-
         # In the order of the rows, whoever answered first and whoever holds them.
-        pairs = sorted((p for one in outcomes for p in one.answers), key=first_row)
-        zeros = Answer(np.zeros((self.layout.shape[1], columns), self.x.dtype))
-        return combine([zeros, *(answer for _, answer in pairs)])
-
-
-def serials(pieces: Sequence[Held]) -> tuple[int, ...]:
-    return tuple([piece.serial for piece in pieces])
+        pairs = [pair for outcome in outcomes for pair in outcome.answers]
+        pairs.sort(key=lambda pair: self._stack(pair[0]).first_row)
+        columns = max([columns, *(answer.values.shape[1] for _, answer in pairs)])
+        total = np.zeros((self.layout.shape[1], columns), self.x.dtype)
+        with np.errstate(all="ignore"):
+            for _, answer in pairs:
+                total += answer.values
+            return Answer(total, (), sum((answer.sums for _, answer in pairs), 0.0))
 
 
 class Forward(Operation):
@@ -141,6 +204,9 @@ class Forward(Operation):
     ) -> None:
         super().__init__(layout, x, dense)
         self._rows = range(layout.shape[0])[rows or slice(None)]
+        self._y = np.empty((len(self._rows), self.columns), self.x.dtype)
+        #: Whether an answer's rows go into the result as they are.
+        self._plain = len(self._rows) == layout.shape[0] and self._shifts is None
         if len(self._rows) < layout.shape[0]:
             self.wanted = {}
             for index, stripe in enumerate(layout.stripes):
@@ -160,21 +226,35 @@ class Forward(Operation):
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
-        return [Order(serials(pieces), self.x) for pieces in asks]
+        return [Order(self._stack(pieces).serials, self.x) for pieces in asks]
+
+    def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
+        _, rows, spots, _ = self._stack(pieces)
+        landing = Landing(self.x.dtype, rows, self.x.shape[1])
+        if sole and self._plain and spots and len(spots) == 1 and spots[0][0].step == 1:
+            landing.into = self._y[spots[0][0]]
+        return landing
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        y = np.empty((len(self._rows), self.columns), self.x.dtype)
-        stripes = self.layout.stripes
+        y, stripes = self._y, self.layout.stripes
         for selection, answers, exponents in outcomes:
-            values = {}
+            values: dict[int, np.ndarray] = {}
+            done: set[int] = set()
             for pieces, answer in answers:
+                serials, _, spots, _ = self._stack(pieces)
+                if self._plain and spots is not None:
+                    done.update(serials)
+                    for there, here in () if answer.values.base is y else spots:
+                        y[there] = answer.values[here]
+                    if not selection.covered:
+                        continue
                 at = 0
-                for piece, height in zip(pieces, answer.heights, strict=True):
-                    values[piece.serial] = answer.values[at : at + height]
+                for serial, height in zip(serials, answer.heights, strict=True):
+                    values[serial] = answer.values[at : at + height]
                     at += height
             parity_slots = 0 if self.layout.copies else self.layout.stragglers
-            for _, serial, index, slot, _ in selection.pieces:
-                if slot >= parity_slots:
+            for _, serial, index, slot, _ in selection.pieces if values else ():
+                if slot >= parity_slots and serial not in done:
                     self._place(y, stripes[index].rows(slot), values[serial])
             for index, pieces in selection.covered.items():
                 given = {piece.slot: values[piece.serial] for piece in pieces}
@@ -255,7 +335,7 @@ class Transposed(Operation):
             covers |= self._cover(index, pieces, exponents.get(index))
         return [
             Order(
-                serials(pieces),
+                self._stack(pieces).serials,
                 weights=[covers.get(p.serial) or (self._own(p),) for p in pieces],
             )
             for pieces in asks
@@ -314,8 +394,7 @@ class Transposed(Operation):
             weights[:, width - columns :] += extra
             found[piece.serial] = (weights,)
         if odd:  # Every parity piece has the odd rows, and the first one adds them.
-            (weights,) = found[pieces[0].serial]  # type: ignore[misc]
-            joined = np.concatenate([weights, *odd_weights])
+            joined = np.concatenate([found[pieces[0].serial][0], *odd_weights])
             found[pieces[0].serial] = (joined, np.concatenate(odd))
         return found
 
@@ -363,7 +442,7 @@ class Swept(Operation):
             if self.tables is not None:
                 beside = (self._beside(piece) or 0 for piece in pieces)
                 sweep = sweep._replace(tables=tuple(beside))
-            orders.append(Order(serials(pieces), self.x, sweep=sweep))
+            orders.append(Order(self._stack(pieces).serials, self.x, sweep=sweep))
         return orders
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:

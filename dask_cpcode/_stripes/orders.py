@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+from dask_cpcode._stripes.pieces import Parity, Rows
+from dask_cpcode._stripes.scratch import FRESH, Scratch
 
 #: ``(rows @ x, the table's rows)`` to the weights of the transpose, and sums.
 #: It is picklable and pure; see `losses`. It may have a method ``shortcut(rows,
@@ -14,6 +18,11 @@ import numpy as np
 Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 #: The weights of a piece's rows and, for parity, the odd rows that they include.
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
+#: What a step adds up over the rows.
+Sums = np.ndarray | float
+Piece = Rows | Parity
+#: Some pieces of an order: each with its index in the order, and its table.
+Run = list[tuple[int, Piece, Piece | None]]
 
 _STEP_ENTRIES = 2**15
 
@@ -43,40 +52,55 @@ class Answer(NamedTuple):
     values: np.ndarray
     #: The rows that each piece gave, where ``values`` is not a sum.
     heights: tuple[int, ...] = ()
-    sums: Any = 0.0
+    sums: Sums = 0.0
 
 
-def carry_out(order: Order, run: Sequence[tuple[int, Any, Any]]) -> Answer:
-    """The answer for some pieces: each with its index in the order, and its table."""
+@dataclass(slots=True)
+class Landing:
+    """What the values of an answer can be, and where they may be received."""
+
+    dtype: np.dtype
+    rows: range
+    columns: int
+    #: Whether a step may give other columns.
+    open: bool = False
+    #: Their place in the result. Once this is None, nothing more is written there.
+    into: np.ndarray | None = None
+
+
+def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
+    """The answer for some of an order's pieces."""
+    x = order.x
     with np.errstate(all="ignore"):
-        if order.x is None:
+        if x is None:
             parts = (p.multiply_transposed(*order.weights[at]) for at, p, _ in run)
             return Answer(sum(parts, next(parts)))
         if order.sweep is None:
-            values = [piece.multiply(order.x) for _, piece, _ in run]
+            values = [piece.multiply(x) for _, piece, _ in run]
             return Answer(np.concatenate(values), tuple(map(len, values)))
-        return combine([_sweep(p, table, order.x, order.sweep) for _, p, table in run])
+        return combine([_sweep(p, table, x, order.sweep) for _, p, table in run])
 
 
-def _sweep(piece: Any, table: Any, x: np.ndarray, sweep: Sweep) -> Answer:
-    beside = table.joined() if table else np.empty((piece.shape[0], 0))
+def _sweep(piece: Piece, table: Piece | None, x: np.ndarray, sweep: Sweep) -> Answer:
+    assert isinstance(piece, Rows)
+    assert not isinstance(table, Parity)
+    beside = np.asarray(table.joined()) if table else np.empty((piece.shape[0], 0))
     shortcut = getattr(sweep.step, "shortcut", None)
     adjoint = sweep.conjugate or piece.dtype.kind != "c"
     if shortcut and adjoint and (found := shortcut(piece.joined(), beside)) is not None:
         return Answer(np.asarray(found[0], x.dtype), (), found[1])
-    values: Any = 0
-    sums: Any = 0.0
+    values = np.zeros((piece.shape[1], 1), x.dtype)
+    sums: Sums = 0.0
     for rows, band in piece.bands(x.shape[1]):
         z = band.multiply(x)
         if sweep.step:
             z, more = apply_step(sweep.step, z, beside[rows])
             sums = sums + more
         values = values + band.multiply_transposed(z.conj() if sweep.conjugate else z)
-    values = np.asarray(values, x.dtype)
     return Answer(values.conj() if sweep.conjugate else values, (), sums)
 
 
-def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, Any]:
+def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, Sums]:
     """``step`` on a few rows at a time, so that its temporaries stay in the cache."""
     height = max(_STEP_ENTRIES // z.shape[1], 256)
     with np.errstate(all="ignore"):
@@ -90,17 +114,25 @@ def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray
         slopes = np.concatenate(
             [part[0] for part in parts], dtype=z.dtype, casting="same_kind"
         )
-        return slopes, sum(part[1] for part in parts)
+        return slopes, sum((part[1] for part in parts[1:]), parts[0][1])
 
 
-def combine(answers: Sequence[Answer]) -> Answer:
+def combine(answers: Sequence[Answer], scratch: Scratch = FRESH) -> Answer:
     """One answer from those for consecutive runs of pieces."""
     first, *rest = answers
     if not rest:
         return first
-    if first.heights:
-        heights = tuple(height for answer in answers for height in answer.heights)
-        return Answer(np.concatenate([answer.values for answer in answers]), heights)
+    parts = [answer.values for answer in answers]
+    heights = tuple(height for answer in answers for height in answer.heights)
+    shape = (
+        sum(heights) if heights else len(first.values),
+        max(p.shape[1] for p in parts),
+    )
+    values = scratch.empty(shape, first.values.dtype)
+    if heights:
+        return Answer(np.concatenate(parts, out=values), heights)
     with np.errstate(all="ignore"):
-        values = sum((answer.values for answer in rest), first.values)
-        return Answer(values, (), sum(answer.sums for answer in answers))
+        np.add(parts[0], parts[1], out=values)
+        for part in parts[2:]:
+            values += part
+        return Answer(values, (), sum((answer.sums for answer in rest), first.sums))

@@ -44,9 +44,12 @@ from dask_cpcode._cluster import internals
 A, x, b = normal(600, 40), normal(40), normal(600)
 
 
-@pytest.fixture(params=TRANSPORTS)
+@pytest.fixture(params=["tasks", "direct", "direct-comms"])
 def C(request, client):
-    with coded(A, transport=request.param, timeout=20) as C:
+    transport, _, comms = request.param.partition("-")
+    with dask.config.set({"cpcode.raw-frames": not comms}):
+        C = coded(A, transport=transport, timeout=20)
+    with C:
         C.wait(60)
         yield C
 
@@ -149,7 +152,7 @@ def test_frozen_between_finishing_and_delivering(client):
             ):
                 # Until the thaw only three can deliver, and the victim has finished.
                 with testing.freeze(client, C.workers[1]):
-                    result = pool.submit(C.matvec, x)
+                    result = pool.submit(C.dot, x)
                     assert frozen.wait(20)
                 assert_accurate(result.result(20), A, x)
                 assert C.stats()[address]["used"] == 0
@@ -317,13 +320,15 @@ def test_paused_for_memory(client, C):
 
 def test_an_error_in_our_task(client, C):
     def sabotage(dask_worker):
-        def multiply(x):
-            raise MemoryError("no room on this worker")
+        def batches(message, read):
+            if message.token == token:
+                raise MemoryError("no room on this worker")
+            return type(arithmetic)._batches(arithmetic, message, read)
 
-        for key in dask_worker.data:
-            if "piece" in str(key):
-                dask_worker.data[key].multiply = multiply
+        arithmetic = dask_worker.extensions["cpcode"]._arithmetic
+        arithmetic._batches = batches
 
+    token = C._origin.claim.token
     client.run(sabotage, workers=C.workers[4:])
     assert_accurate(C @ x, A, x)
     assert C.stats().decoded == 1

@@ -11,6 +11,7 @@ import numpy as np
 from dask_cpcode._cluster import link
 from dask_cpcode._cluster.asks import GetExponents
 from dask_cpcode._cluster.client import transports
+from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import Peer, Report
@@ -33,7 +34,7 @@ class Calls:
         self._session, self._token, self._on_news = session, token, on_news
         client = session.client
         self._graphs = transports.Graphs(client, on_error) if client else None
-        self._open: dict[asyncio.Task[Any], Peer] = {}
+        self._open: dict[asyncio.Future[Any], Peer] = {}
         self._exponents: dict[tuple[int, int], np.ndarray] = {}
         self._fetching: set[Peer] = set()
 
@@ -42,13 +43,15 @@ class Calls:
         """The client of the product tasks, and how their names begin."""
         return (self._graphs.client.id, self._graphs.prefix) if self._graphs else None
 
-    def transport(self, name: str | None, feed: transports.Feed) -> transports.Direct:
+    def transport(self, options: Options, feed: transports.Feed) -> transports.Direct:
         # A task must not wait for other tasks: they may need the thread that it holds.
-        if name == "direct" or self._graphs is None:
-            return transports.Direct(self._session, self._token, feed)
-        return transports.Tasks(self._session, self._token, feed, self._graphs)
+        if options.transport == "direct" or self._graphs is None:
+            return transports.Direct(self._session, self._token, feed, options.raw)
+        return transports.Tasks(
+            self._session, self._token, feed, options.raw, self._graphs
+        )
 
-    def track(self, call: asyncio.Task[Any], worker: Peer) -> None:
+    def track(self, call: asyncio.Future[Any], worker: Peer) -> None:
         self._open[call] = worker
         call.add_done_callback(self._open.pop)
 

@@ -15,6 +15,8 @@ class Options(NamedTuple):
     #: Seconds to wait for new workers when too few are left.
     patience: float
     grace: float
+    #: Whether x and the answers go as raw frames where they can.
+    raw: bool = True
 
     @classmethod
     def of(
@@ -31,7 +33,10 @@ class Options(NamedTuple):
         if way not in ("rows", "all"):
             raise ValueError(f"Unknown ask={way!r}. Use 'rows' or 'all'.")
         patience, grace = map(_config.duration, ("patience", "grace"))
-        return cls(transport, way, limit, patience, grace)
+        raw = _config.setting("raw-frames")
+        if not isinstance(raw, bool):
+            raise TypeError(f"cpcode.raw-frames must be true or false, not {raw!r}.")
+        return cls(transport, way, limit, patience, grace, raw)
 
     def for_solvers(self) -> Options:
         return self if self.transport else self._replace(transport="direct")

@@ -13,12 +13,13 @@ from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import closed_error
 from dask_cpcode._cluster.client.tally import Ledger, ProductTally, Timings
+from dask_cpcode._cluster.client.transports import Ask
 from dask_cpcode._cluster.messages import MATRIX, MissingPieceError
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.holdings import Holdings
 from dask_cpcode._stripes.layout import Form
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome, Swept
-from dask_cpcode._stripes.orders import Answer, Order
+from dask_cpcode._stripes.orders import Answer, Landing
 from dask_cpcode._stripes.policy import Attempt, History, Request
 
 logger = logging.getLogger("dask_cpcode")
@@ -59,6 +60,8 @@ class _Set:
     history: History = field(default_factory=History)
     answers: dict[Request, Answer] = field(default_factory=dict)
     exponents: dict[Attempt, Exponents] = field(default_factory=dict)
+    #: Those that may be written straight into the result.
+    landings: list[Landing] = field(default_factory=list)
     holdings: Holdings | None = None
     report_version: int = -1
     timer: asyncio.TimerHandle | None = None
@@ -109,7 +112,7 @@ class Product:
         self._started = monotonic()
         self._short_since: float | None = None
         self._reports = 0
-        self._transport = array.calls.transport(options.transport, self._feed)
+        self._transport = array.calls.transport(options, self._feed)
 
     def _asks_all(self, operation: Operation) -> bool:
         if operation.sums or operation.wanted is not None or self._table != MATRIX:
@@ -153,7 +156,7 @@ class Product:
     def step(self, only: _Set | None = None) -> None:
         if only is None:
             self._judge()
-        asks: list[tuple[Request, Order]] = []
+        asks: list[Ask] = []
         try:
             for part in [only] if only else self._sets:
                 while not (self._done.done() or part.outcome) and self._advance(
@@ -161,12 +164,10 @@ class Product:
                 ):
                     pass
             if asks:
-                for (request, _), call in zip(
-                    asks, self._transport.ask(asks), strict=True
-                ):
-                    self._array.calls.track(call, request.worker)
+                for ask, call in zip(asks, self._transport.ask(asks), strict=True):
+                    self._array.calls.track(call, ask.request.worker)
         except Exception as error:  # In a callback it would be lost, and we would hang.
-            for request, _ in asks:
+            for request, _, _ in asks:
                 request.state = "lost"
                 self._array.ledger.paces.settle(request)
             self._fail(error)
@@ -184,7 +185,7 @@ class Product:
             )
         return part.holdings
 
-    def _advance(self, part: _Set, asks: list[tuple[Request, Order]]) -> bool:
+    def _advance(self, part: _Set, asks: list[Ask]) -> bool:
         """Take the policy's next decision. True if there may be another."""
         array, operation = self._array, self._operation
         assert operation is not None
@@ -216,13 +217,17 @@ class Product:
             return False
         pieces = [request.pieces for request in decision.send]
         orders = operation.orders(pieces, attempt.selection, exponents)
+        firsts = {} if part.history.attempts else attempt.selection.by_worker
         policy.commit(part.history, decision)
         part.exponents[attempt] = exponents
-        for request in decision.send:
+        for request, order in zip(decision.send, orders, strict=True):
+            sole = request.pieces is firsts.get(request.worker)
+            landing = operation.landing(request.pieces, order, sole)
+            part.landings.append(landing)
+            asks.append(Ask(request, order, landing))
             self._set_of[request] = part
             if request.probe:
                 array.ledger.paces.abandon(request, blame=True)
-        asks += zip(decision.send, orders, strict=True)
         return True
 
     def _wake(self, part: _Set, when: float | None) -> None:
@@ -322,7 +327,10 @@ class Product:
     def _leave(self, part: _Set, blame: bool) -> None:
         if part.timer:
             part.timer.cancel()
-        part.answers, part.exponents = {}, {}
+        # The rest of a late answer must not reach rows that a cover fills, or the user.
+        for landing in part.landings:
+            landing.into = None
+        part.answers, part.exponents, part.landings = {}, {}, []
         for request in part.history.requests:
             if request.state == "waiting":
                 self._array.ledger.paces.abandon(request, blame)

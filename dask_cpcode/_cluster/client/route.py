@@ -8,7 +8,10 @@ from time import monotonic
 from typing import Any
 
 from dask_cpcode._cluster import link
+from dask_cpcode._cluster.asks import Multiply
+from dask_cpcode._cluster.client.lines import Lines
 from dask_cpcode._cluster.link import Link, Packed
+from dask_cpcode._stripes.orders import Answer, Landing
 
 #: Seconds before a silent direct call is looked into, and for a direct ping.
 _DOUBT, _PING_LIMIT = 0.5, 1.0
@@ -31,22 +34,49 @@ class Route:
         self._relayed = not may_be_direct
         self._check_at: float | None = None
         self._checking: asyncio.Task[None] | None = None
+        self._lines = Lines(self._on_answer)
+        self._takes_frames = True
 
     @property
     def in_use(self) -> bool:
-        return self._direct.in_use
+        return self._direct.in_use or bool(self._lines.busy)
+
+    def multiply(
+        self, message: Multiply, landing: Landing, raw: bool
+    ) -> asyncio.Future[Answer]:
+        """As `call`, but in raw frames if ``raw`` and the connection allows it."""
+        if not (raw and self._takes_frames) or self._relayed:
+            return link.spawn(self.call(message))
+        self._on_call()
+        if line := self._lines.take():
+            return line.ask(message, landing)
+        return link.spawn(self._on_new_line(message, landing))
+
+    async def _on_new_line(self, message: Multiply, landing: Landing) -> Answer:
+        if not self._relayed:
+            if sock := await self._direct.take_over():
+                return await self._lines.add(sock).ask(message, landing)
+            self._takes_frames = False
+        answer: Answer = await self.call(message)
+        return answer
 
     async def call(self, message: Any) -> Any:
         """Raises `OSError` if the worker is out of reach."""
         packed = link.pack(message)
         if self._relayed:
             return link.unpack(await self._relay(packed))
-        if self._check_at is None:
-            self._check_at = monotonic() + _DOUBT
+        self._on_call()
         # A call that a detour cuts short is not sent again: it may have arrived.
         reply = await self._direct.send(packed)
-        self._check_at = monotonic() + _DOUBT if self.in_use else None
+        self._on_answer()
         return link.unpack(reply)
+
+    def _on_call(self) -> None:
+        if self._check_at is None:
+            self._check_at = monotonic() + _DOUBT
+
+    def _on_answer(self) -> None:
+        self._check_at = monotonic() + _DOUBT if self.in_use else None
 
     def watch(self) -> None:
         """Called now and then, to look into a worker that does not answer."""
@@ -58,6 +88,7 @@ class Route:
         if self._checking:
             self._checking.cancel()
         self._direct.close()
+        self._lines.hang_up()
 
     async def _relay(self, packed: Packed) -> Packed:
         return await self._scheduler.send({**packed, "relay": tuple(self._direct.peer)})
@@ -84,6 +115,7 @@ class Route:
                 self._relayed = True
                 self._on_detour(self._direct.peer.address)
                 self._direct.hang_up()
+                self._lines.hang_up()
         except OSError:
             pass
         finally:

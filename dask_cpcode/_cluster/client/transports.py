@@ -11,7 +11,7 @@ import itertools
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.task_spec import Task
@@ -23,11 +23,12 @@ from dask_cpcode._cluster.asks import Multiply, NoOperandError, Relayed
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import PRODUCT, Peer
-from dask_cpcode._stripes.orders import Answer, Order
+from dask_cpcode._stripes.orders import Answer, Landing, Order
 from dask_cpcode._stripes.policy import Request, relays
 
 #: Takes each request's answer, or its error, to the decoder.
 Feed = Callable[[Request, Answer | BaseException], None]
+Call = asyncio.Future[Answer]
 #: Products go before other tasks, as a caller waits for them.
 _PRIORITY = 1_000_000
 #: A product runs where its pieces are, whatever these say.
@@ -38,51 +39,57 @@ _LINGER = 2.0
 _KEY_REST = 1.0
 
 
+class Ask(NamedTuple):
+    request: Request
+    order: Order
+    landing: Landing
+
+
 class Direct:
     """x goes straight to each worker, and the answer comes straight back."""
 
-    def __init__(self, session: Session, token: str, feed: Feed) -> None:
-        self._session, self._token, self._feed = session, token, feed
+    def __init__(self, session: Session, token: str, feed: Feed, raw: bool) -> None:
+        self._session, self._token, self._feed, self._raw = session, token, feed, raw
 
-    def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
+    def ask(self, asks: Sequence[Ask]) -> list[Call]:
         self._session.note_activity()
         calls = self._call_all(asks, [None] * len(asks))
-        for (request, _), call in zip(asks, calls, strict=True):
-            call.add_done_callback(functools.partial(self._deliver, request))
+        for ask, call in zip(asks, calls, strict=True):
+            call.add_done_callback(functools.partial(self._deliver, ask.request))
         return calls
 
-    def _call_all(
-        self, asks: Sequence[tuple[Request, Order]], keys: Sequence[Key | None]
-    ) -> list[asyncio.Task[Answer]]:
-        requests, x = [request for request, _ in asks], asks[0][1].x
-        nbytes, name = 0 if x is None else x.nbytes, uuid.uuid4().hex
+    def _call_all(self, asks: Sequence[Ask], keys: Sequence[Key | None]) -> list[Call]:
+        requests, x = [ask.request for ask in asks], asks[0].order.x
+        nbytes = 0 if x is None else x.nbytes
         sources = relays(requests, nbytes)
+        if sources[0] is None:
+            return list(map(self._call, asks, keys))
         # Long enough for the client's sends and a relay's, on a slow network.
-        limit = (
-            0.05 + nbytes * (len(set(sources)) + len(asks) / len(set(sources))) / 1e8
-        )
+        groups, name = len(set(sources)), uuid.uuid4().hex
+        limit = 0.05 + nbytes * (groups + len(asks) / groups) / 1e8
         calls = {}
         for at in sorted(range(len(asks)), key=lambda at: sources[at] != at):
-            source = sources[at]
-            relayed = (
-                None
-                if source is None
-                else Relayed(requests[source].worker, name, limit)
-            )
-            message = Multiply(self._token, asks[at][1], keys[at], relayed)
-            calls[at] = spawn(self._call(requests[at].worker, message))
+            relayed = Relayed(requests[sources[at] or 0].worker, name, limit)
+            if sources[at] == at:
+                calls[at] = self._call(asks[at], keys[at], relayed)
+            else:
+                calls[at] = spawn(self._call_without_x(asks[at], keys[at], relayed))
         return [calls[at] for at in range(len(asks))]
 
-    async def _call(self, worker: Peer, message: Multiply) -> Any:
-        route = self._session.route(worker)
-        if message.relayed and message.relayed.worker != worker:
-            with contextlib.suppress(NoOperandError):
-                order = message.order._replace(x=None)
-                return await route.call(message._replace(order=order))
-            message = message._replace(relayed=None)
-        return await route.call(message)
+    def _call(self, ask: Ask, key: Key | None, relayed: Relayed | None = None) -> Call:
+        message = Multiply(self._token, ask.order, key, relayed)
+        route = self._session.route(ask.request.worker)
+        return route.multiply(message, ask.landing, self._raw)
 
-    def _deliver(self, request: Request, call: asyncio.Task[Answer]) -> None:
+    async def _call_without_x(
+        self, ask: Ask, key: Key | None, relayed: Relayed
+    ) -> Answer:
+        with contextlib.suppress(NoOperandError):
+            bare = ask._replace(order=ask.order._replace(x=None))
+            return await self._call(bare, key, relayed)
+        return await self._call(ask, key)
+
+    def _deliver(self, request: Request, call: Call) -> None:
         if call.cancelled():
             self._feed(request, OSError(f"{request.worker.address} is gone."))
         else:
@@ -98,22 +105,23 @@ class Tasks(Direct):
     """
 
     def __init__(
-        self, session: Session, token: str, feed: Feed, graphs: Graphs
+        self, session: Session, token: str, feed: Feed, raw: bool, graphs: Graphs
     ) -> None:
-        super().__init__(session, token, feed)
+        super().__init__(session, token, feed, raw)
         self._graphs = graphs
         self._annotations = dask.get_annotations()
         self._completed = as_completed(loop=graphs.client.loop)
-        self._asked: dict[Key, tuple[Request, asyncio.Task[Answer]]] = {}
+        self._asked: dict[Key, tuple[Request, Call]] = {}
         self._following = False
 
-    def ask(self, asks: Sequence[tuple[Request, Order]]) -> list[asyncio.Task[Answer]]:
+    def ask(self, asks: Sequence[Ask]) -> list[Call]:
         """Bind a task to each worker by its resource. Covers join as they are asked."""
-        futures = self._graphs.submit([r.worker for r, _ in asks], self._annotations)
+        workers = [ask.request.worker for ask in asks]
+        futures = self._graphs.submit(workers, self._annotations)
         calls = self._call_all(asks, [future.key for future in futures])
-        for future, (request, _), call in zip(futures, asks, calls, strict=True):
+        for future, ask, call in zip(futures, asks, calls, strict=True):
             call.add_done_callback(functools.partial(_release_if_failed, future))
-            self._asked[future.key] = request, call
+            self._asked[future.key] = ask.request, call
             self._completed.add(future)
         if not self._following:
             self._following = True
@@ -133,7 +141,7 @@ class Tasks(Direct):
         self._following = False
 
 
-def _release_if_failed(future: Future, call: asyncio.Task[Answer]) -> None:
+def _release_if_failed(future: Future, call: Call) -> None:
     if call.cancelled() or call.exception():
         future.release()
 

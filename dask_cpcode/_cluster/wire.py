@@ -1,0 +1,233 @@
+"""Orders and answers as raw frames. Bytes in, bytes out: no socket, and no Dask.
+
+A frame is a header, a short pickled *note*, and the bytes of one matrix. The header and
+the note have checksums, so nothing garbled is unpickled or decides an allocation.
+"""
+
+from __future__ import annotations
+
+import pickle
+import struct
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.asks import Multiply
+from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep, Weights
+
+ORDER, ANSWER, FAILURE = b"cpO1", b"cpA1", b"cpF1"
+#: Kind, dtype, rows, columns, the note's length and its checksum. Then their checksum.
+_FIELDS, _CHECKSUM = struct.Struct("<4s4sQQII"), struct.Struct("<I")
+HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
+#: Only a step and its sums can make a note longer than the first of these.
+_SHORT_NOTE, LONG_NOTE = 2**20, 2**30
+#: A step may change the number of columns, but not to more than this.
+_MOST_COLUMNS = 2**20
+#: A frame up to this size takes one read.
+_FIRST_READ = 2**14
+#: One system call takes no more.
+MOST_BUFFERS = 512
+_CODES = {dtype: dtype.str.encode().ljust(4) for dtype in map(np.dtype, "qfdgFDG")}
+_DTYPES = {code: dtype for dtype, code in _CODES.items()}
+_NOTHING = np.empty((0, 0))
+
+Buffer = bytes | memoryview | np.ndarray
+Allocate = Callable[[tuple[int, int], np.dtype], np.ndarray]
+
+
+class FrameError(OSError):
+    """The connection is of no more use."""
+
+
+class Header(NamedTuple):
+    kind: bytes
+    dtype: np.dtype
+    shape: tuple[int, int]
+
+
+def frame(kind: bytes, note: bytes, parts: Sequence[np.ndarray]) -> list[Buffer]:
+    """The buffers to send. The matrix is ``parts``, each contiguous, one on another."""
+    if len(note) > LONG_NOTE:
+        raise ValueError(
+            f"A step, or its sums, take {len(note):,} bytes, which is too many for a "
+            "raw frame. Set cpcode.raw-frames to false."
+        )
+    first, rows = parts[0], sum(map(len, parts))
+    fields = _FIELDS.pack(
+        kind, _CODES[first.dtype], rows, first.shape[1], len(note), crc32(note)
+    )
+    return [fields + _CHECKSUM.pack(crc32(fields)) + note, *parts]
+
+
+def unsent(buffers: list[Buffer], sent: int) -> list[Buffer]:
+    """What is left of ``buffers`` after so many bytes."""
+    for at, buffer in enumerate(buffers):
+        size = len(buffer) if isinstance(buffer, bytes) else buffer.nbytes
+        if sent < size:
+            return [_bytes_of(buffer)[sent:], *buffers[at + 1 :]]
+        sent -= size
+    return []
+
+
+def _bytes_of(buffer: Buffer) -> memoryview:
+    if isinstance(buffer, np.ndarray):
+        return buffer.reshape(-1).view(np.uint8).data
+    return memoryview(buffer)
+
+
+class Reader:
+    """Takes frames apart, one at a time, however their bytes are cut.
+
+    Receive into `space`, and then call `advance`. ``admit`` sees the header and the
+    note, and gives the matrix to fill or raises `FrameError`.
+    """
+
+    def __init__(self, admit: Callable[[Header, bytes], np.ndarray]) -> None:
+        self._admit = admit
+        self._usual = memoryview(bytearray(_FIRST_READ))
+        self.longest_note = LONG_NOTE
+        self._reset()
+
+    def _reset(self) -> None:
+        self.space = self._head = self._usual
+        self._filled = self._to_come = 0
+        #: The matrix that is being filled.
+        self.matrix: np.ndarray | None = None
+
+    def advance(self, count: int) -> np.ndarray | None:
+        """``count`` bytes have come. Gives the matrix, once the frame is complete."""
+        if not count:
+            raise FrameError("The other end has hung up.")
+        self.space = self.space[count:]
+        if self.matrix is None:
+            self._filled += count
+            self._open()
+        if self.matrix is None or self.space:
+            return None
+        matrix = self.matrix
+        self._reset()
+        return matrix
+
+    def divert(self) -> None:
+        """Never write to the matrix again. What is given in its place is worthless."""
+        if self.matrix is not None:
+            self.matrix = np.empty_like(self.matrix)
+            self.space = _bytes_of(self.matrix)[-len(self.space) :]
+
+    def skip(self, receive: Callable[[memoryview], int]) -> None:
+        """Read past the frame for which ``admit`` has just raised. This blocks."""
+        while self._to_come:
+            if not (count := receive(self._usual[: self._to_come])):
+                raise FrameError("The other end has hung up.")
+            self._to_come -= count
+        self._reset()
+
+    def _open(self) -> None:
+        head, filled = self._head, self._filled
+        if filled < HEADER_BYTES:
+            return
+        kind, code, rows, columns, length, checksum = _FIELDS.unpack_from(head)
+        (expected,) = _CHECKSUM.unpack_from(head, _FIELDS.size)
+        if crc32(head[: _FIELDS.size]) != expected or code not in _DTYPES:
+            raise FrameError("A frame's header is garbled.")
+        if length > self.longest_note:
+            raise FrameError("A frame's note is too long.")
+        end = HEADER_BYTES + length
+        if end > len(head):
+            self._head = np.empty(end, np.uint8).data
+            self._head[:filled] = head[:filled]
+            self.space = self._head[filled:]
+        if filled < end:
+            return
+        note = bytes(head[HEADER_BYTES:end])
+        if crc32(note) != checksum:
+            raise FrameError("A frame's note is garbled.")
+        dtype, early = _DTYPES[code], filled - end
+        self._to_come = rows * columns * dtype.itemsize - early
+        if self._to_come < 0:
+            raise FrameError("A frame is longer than its header says.")
+        self.matrix = self._admit(Header(kind, dtype, (rows, columns)), note)
+        space = _bytes_of(self.matrix)
+        space[:early] = head[end:filled]
+        self.space = space[early:]
+
+
+# Orders
+
+
+def order_frame(message: Multiply) -> list[Buffer]:
+    token, (serials, x, weights, sweep), task, relayed = message
+    cuts = [(len(own[0]), own[1:]) for own in weights]
+    parts = [own[0] for own in weights] or [_NOTHING if x is None else x]
+    shape = (sum(map(len, parts)), parts[0].shape[1])
+    # Plain tuples, which pickle several times faster than named ones.
+    fields = (shape, token, serials, x is not None, cuts, sweep, task, relayed)
+    return frame(ORDER, pickle.dumps(fields, 5), parts)
+
+
+def read_order(
+    header: Header, note: bytes, allocate: Allocate
+) -> tuple[Multiply, np.ndarray]:
+    """The order, and the matrix that its x or its weights are views of."""
+    if header.kind != ORDER:
+        raise FrameError("A frame is not an order.")
+    sweep: Sweep | None
+    shape, token, serials, has_x, cuts, sweep, task, relayed = pickle.loads(note)
+    if shape != header.shape:
+        raise FrameError("A frame's size is not that of its order.")
+    # A relayed x outlives its order.
+    matrix = (np.empty if relayed else allocate)(header.shape, header.dtype)
+    weights: list[Weights] = []
+    at = 0
+    for height, odd in cuts:
+        weights.append((matrix[at : at + height], *odd))
+        at += height
+    order = Order(serials, matrix if has_x else None, weights, sweep)
+    return Multiply(token, order, task, relayed), matrix
+
+
+# Answers
+
+
+def answer_frame(answer: Answer) -> list[Buffer]:
+    note = pickle.dumps((answer.heights, answer.sums), 5)
+    return frame(ANSWER, note, [np.ascontiguousarray(answer.values)])
+
+
+def failure_frame(error: BaseException) -> list[Buffer]:
+    note = link.dump_error(error)
+    # No future takes StopIteration, and SystemExit would end the client's loop.
+    fit = isinstance(error, Exception) and not isinstance(error, StopIteration)
+    if not fit or len(note) > _SHORT_NOTE:
+        note = link.dump_error(RuntimeError(repr(error)[:10_000]))
+    return frame(FAILURE, note, [_NOTHING])
+
+
+def longest_note(order: Order) -> int:
+    """Of the answer to ``order``."""
+    return LONG_NOTE if order.sweep else _SHORT_NOTE + 16 * len(order.serials)
+
+
+def admit_answer(header: Header, landing: Landing) -> np.ndarray:
+    """Where an answer's values go, if they are what its order can give."""
+    kind, dtype, (rows, columns) = header
+    if kind == FAILURE and not rows and not columns:
+        return _NOTHING
+    if not (
+        kind == ANSWER
+        and dtype == landing.dtype
+        and rows in landing.rows
+        and (columns == landing.columns or (landing.open and columns <= _MOST_COLUMNS))
+    ):
+        raise FrameError("An answer does not fit its order.")
+    return np.empty((rows, columns), dtype) if landing.into is None else landing.into
+
+
+def read_answer(header: Header, note: bytes, values: np.ndarray) -> Answer:
+    """Raises what the worker raised."""
+    if header.kind == FAILURE:
+        raise link.load_error(note)
+    return Answer(values, *pickle.loads(note))

@@ -1,0 +1,124 @@
+"""Carries orders out on a worker's pieces. It keeps none of them between products."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+
+from dask_cpcode._cluster.asks import Multiply
+from dask_cpcode._cluster.messages import NAME
+from dask_cpcode._cluster.worker.store import PieceStore
+from dask_cpcode._stripes.orders import Answer, Order, Piece, Run, carry_out, combine
+from dask_cpcode._stripes.scratch import FRESH, Scratch
+
+#: Multiplying this much takes less time than handing the work to a thread.
+_QUICK_BYTES = 2**21
+#: Seconds that a build waits for a product, at each of its tiles.
+_GIVE_WAY = 0.005
+
+
+class _NotInMemoryError(Exception):
+    pass
+
+
+class Arithmetic:
+    """The arithmetic runs in threads of our own, no more at once than the worker has.
+
+    So it never blocks the event loop, and a task that waits for a product cannot
+    starve it.
+    """
+
+    def __init__(self, store: PieceStore, threads: int, memory: float) -> None:
+        self._store, self._threads, self._batch_bytes = store, threads, memory / 20
+        self._pool = ThreadPoolExecutor(threads, NAME)
+        self._cores = threading.Semaphore(threads)
+        self._busy, self._ended = 0, threading.Condition()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def give_way(self) -> bool:
+        """From a build's thread: wait a moment for the products that are under way."""
+        with self._ended:
+            return self._ended.wait_for(lambda: not self._busy, _GIVE_WAY)
+
+    def _count(self, change: int) -> None:
+        with self._ended:
+            self._busy += change
+            if not self._busy:
+                self._ended.notify_all()
+
+    def at_once(self, message: Multiply, scratch: Scratch) -> Answer | None:
+        """In this thread, which is not the loop's. None if a piece is not in memory."""
+        order, answers = message.order, []
+        self._count(1)
+        try:
+            for batch, quick in self._batches(message, self._peek):
+                if quick:
+                    answers.append(carry_out(order, batch, scratch))
+                    continue
+                first, *rest = self._runs(batch)
+                work = [self._pool.submit(self._work, order, run) for run in rest]
+                answers.append(self._work(order, first, scratch))
+                answers += [future.result() for future in work]
+            return combine(answers, scratch)
+        except (_NotInMemoryError, CancelledError):
+            return None
+        finally:
+            self._count(-1)
+
+    async def on_loop(self, message: Multiply) -> Answer:
+        """This reads pieces from disk if need be."""
+        order, answers = message.order, []
+        aside = asyncio.get_running_loop().run_in_executor
+        self._count(1)
+        try:
+            for batch, quick in self._batches(message, self._store.pieces):
+                if quick:
+                    answers.append(carry_out(order, batch))
+                    continue
+                runs = self._runs(batch)
+                work = [aside(self._pool, self._work, order, run) for run in runs]
+                answers += await asyncio.gather(*work) if work[1:] else [await work[0]]
+            if len(answers) == 1:
+                return answers[0]
+            return await aside(self._pool, combine, answers)
+        finally:
+            self._count(-1)
+
+    def _work(self, order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
+        with self._cores:
+            return carry_out(order, run, scratch)
+
+    def _runs(self, batch: Run) -> list[Run]:
+        count = min(len(batch), self._threads)
+        ends = [len(batch) * at // count for at in range(count + 1)]
+        return [batch[ends[at] : ends[at + 1]] for at in range(count)]
+
+    def _peek(self, token: str, serials: Iterable[int]) -> Iterator[Piece]:
+        for serial in serials:
+            if (piece := self._store.peek(token, serial)) is None:
+                raise _NotInMemoryError
+            yield piece
+
+    def _batches(
+        self, message: Multiply, read: Callable[[str, Iterable[int]], Iterator[Piece]]
+    ) -> Iterator[tuple[Run, bool]]:
+        """An order in parts: few, as each wakes threads, but small, as it may spill.
+
+        Each comes with whether it is quick.
+        """
+        token, order, *_ = message
+        tables = read(token, order.sweep.tables if order.sweep else ())
+        batch: Run = []
+        nbytes = 0
+        for index, piece in enumerate(read(token, order.serials)):
+            batch.append((index, piece, next(tables, None)))
+            nbytes += piece.nbytes
+            if index == len(order.serials) - 1 or (
+                nbytes >= self._batch_bytes and len(batch) >= self._threads
+            ):
+                yield batch, nbytes * order.columns <= _QUICK_BYTES
+                batch, nbytes = [], 0

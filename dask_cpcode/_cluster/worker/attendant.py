@@ -1,0 +1,100 @@
+"""The worker's end of the lean link: a thread that answers one connection's orders.
+
+It keeps the event loop out of a healthy product, where that costs more than the wire.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import socket
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from dask_cpcode._cluster import wire
+from dask_cpcode._cluster.asks import Multiply
+from dask_cpcode._stripes.orders import Answer
+from dask_cpcode._stripes.scratch import Scratch, Scratches
+
+logger = logging.getLogger("dask_cpcode")
+
+#: Takes an order, memory for its answer, and a test for whether its caller has gone.
+Serve = Callable[[Multiply, Scratch, Callable[[], bool]], Answer]
+
+
+class _Unreadable(Exception):
+    """A sound frame whose order cannot be had here. ``args[0]`` is the cause."""
+
+
+class Attendant:
+    def __init__(self, sock: socket.socket, serve: Serve, scratches: Scratches) -> None:
+        self._socket, self._serve, self._scratches = sock, serve, scratches
+        self._reader = wire.Reader(self._admit)
+        self._message: Multiply | None = None
+        self._scratch: Scratch | None = None
+        self._closing = threading.Lock()
+        sock.setblocking(True)
+        self.thread = threading.Thread(
+            target=self._run, name="cpcode-line", daemon=True
+        )
+
+    def close(self) -> None:
+        """From any thread."""
+        with self._closing, contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def _run(self) -> None:
+        try:
+            while True:
+                self._send(self._reply())
+                self._give_back()
+        except OSError as error:
+            logger.debug("A connection for products has ended: %r", error)
+        finally:
+            self._give_back()
+            with self._closing:
+                self._socket.close()
+
+    def _give_back(self) -> None:
+        scratch, self._scratch, self._message = self._scratch, None, None
+        if scratch:
+            self._scratches.give_back(scratch)
+
+    def _admit(self, header: wire.Header, note: bytes) -> np.ndarray:
+        self._scratch = self._scratches.borrow()
+        try:
+            self._message, matrix = wire.read_order(header, note, self._scratch.empty)
+        except wire.FrameError:
+            raise
+        except Exception as error:  # No memory for x, or no module for the step.
+            raise _Unreadable(error) from None
+        return matrix
+
+    def _reply(self) -> list[wire.Buffer]:
+        reader, receive = self._reader, self._socket.recv_into
+        try:
+            flags = 0
+            while reader.advance(receive(reader.space, 0, flags)) is None:
+                flags = 0 if reader.matrix is None else socket.MSG_WAITALL
+        except _Unreadable as unreadable:
+            reader.skip(receive)
+            return wire.failure_frame(unreadable.args[0])
+        assert self._message is not None
+        assert self._scratch is not None
+        try:
+            answer = self._serve(self._message, self._scratch, self._has_hung_up)
+            return wire.answer_frame(answer)
+        except BaseException as error:
+            return wire.failure_frame(error)
+
+    def _send(self, buffers: list[wire.Buffer]) -> None:
+        while buffers:
+            buffers = wire.unsent(buffers, self._socket.sendmsg(buffers))
+
+    def _has_hung_up(self) -> bool:
+        try:
+            return not self._socket.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)

@@ -1,0 +1,91 @@
+"""Memory that one product after another works in.
+
+Under a nanny, malloc maps every large array anew, and its page faults cost as much as
+sending it does.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from time import monotonic
+
+import numpy as np
+
+#: Smaller arrays come from malloc's own free lists.
+_LARGE = 2**15
+_ALIGNMENT = 64
+
+
+class Scratch:
+    """Hands out arrays that are good until `reset`. It keeps up to ``limit`` bytes."""
+
+    def __init__(self, limit: float = 0) -> None:
+        self._limit = limit
+        self._memory = np.empty(0, np.uint8)
+        self._wanted = 0
+        self._lock = threading.Lock()
+
+    @property
+    def nbytes(self) -> int:
+        return self._memory.nbytes
+
+    def empty(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+        size = shape[0] * shape[1] * dtype.itemsize
+        if size >= _LARGE:
+            with self._lock:
+                start = self._wanted
+                end = start + size + -size % _ALIGNMENT
+                self._wanted = end if end <= self._limit else start
+            if end <= len(self._memory):
+                return np.ndarray(shape, dtype, self._memory, start)
+        return np.empty(shape, dtype)
+
+    def reset(self) -> None:
+        if self._wanted > len(self._memory):
+            self._memory = np.empty(self._wanted, np.uint8)
+        self._wanted = 0
+
+
+#: It keeps nothing, so its arrays are the caller's for good.
+FRESH = Scratch()
+
+
+class Scratches:
+    """A few to borrow, from any thread, of ``limit`` bytes in all.
+
+    ``on_keep`` is called when it starts to keep memory. `tidy` must then be called now
+    and then, until it says that all is given up.
+    """
+
+    def __init__(self, limit: float, on_keep: Callable[[], None]) -> None:
+        self._limit, self._on_keep = limit, on_keep
+        self._free: list[Scratch] = []
+        self._used_at = 0.0
+        self._keeping = False
+        self._lock = threading.Lock()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(scratch.nbytes for scratch in self._free)
+
+    def borrow(self) -> Scratch:
+        with self._lock:
+            return self._free.pop() if self._free else Scratch(self._limit)
+
+    def give_back(self, scratch: Scratch) -> None:
+        scratch.reset()
+        with self._lock:
+            self._used_at = monotonic()
+            if not self._free or self.nbytes + scratch.nbytes <= self._limit:
+                self._free.append(scratch)
+            starts, self._keeping = not self._keeping, True
+        if starts:
+            self._on_keep()
+
+    def tidy(self, idle: float) -> bool:
+        """Give all up if none was used for ``idle`` seconds, and tell if so."""
+        with self._lock:
+            if monotonic() - self._used_at >= idle:
+                self._free, self._keeping = [], False
+            return not self._keeping
