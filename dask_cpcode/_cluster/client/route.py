@@ -28,14 +28,20 @@ class Route:
         scheduler: Link,
         on_detour: Callable[[str], None],
         may_be_direct: bool,
+        cut_off: bool = False,
     ) -> None:
+        """One that is thought ``cut_off`` starts on the detour, and checks that."""
         self._direct, self._scheduler = direct, scheduler
         self._on_detour = on_detour
-        self._relayed = not may_be_direct
-        self._check_at: float | None = None
+        self._relayed = cut_off or not may_be_direct
+        self._check_at = monotonic() if cut_off and may_be_direct else None
         self._checking: asyncio.Task[None] | None = None
         self._lines = Lines(self._on_answer)
         self._takes_frames = True
+
+    @property
+    def relayed(self) -> bool:
+        return self._relayed
 
     @property
     def in_use(self) -> bool:

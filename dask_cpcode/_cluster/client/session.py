@@ -29,6 +29,8 @@ T = TypeVar("T")
 _INTERVAL = 0.1
 #: The most seconds between signs of life, for whoever else watches for idleness.
 _ACTIVITY = 60.0
+#: The most workers for which the way to them is remembered.
+_REMEMBERED = 1000
 _creating = threading.Lock()
 _sessions: weakref.WeakSet[Session] = weakref.WeakSet()
 
@@ -53,6 +55,8 @@ class Session:
         self.arrays: dict[str, Any] = {}
         self._scheduler: Link | None = None
         self._routes: dict[Peer, Route] = {}
+        #: Whether the last route to a worker went through the scheduler.
+        self._was_cut_off: dict[Peer, bool] = {}
         self._told_of_detour = False
         self._watching: asyncio.Task[None] | None = None
         self._activity_interval, self._active_at = _ACTIVITY, monotonic()
@@ -188,8 +192,25 @@ class Session:
             assert self._scheduler is not None
             direct = self.client is None or self.client.direct_to_workers is not False
             link = Link(worker, self._node)
-            self._routes[worker] = Route(link, self._scheduler, self._on_detour, direct)
+            self._routes[worker] = Route(
+                link, self._scheduler, self._on_detour, direct, self._is_cut_off(worker)
+            )
         return self._routes[worker]
+
+    def _is_cut_off(self, worker: Peer) -> bool:
+        """As last time; and a new worker is, if all the others are."""
+        if not self._told_of_detour:
+            return False
+        known = self._was_cut_off | {at: r.relayed for at, r in self._routes.items()}
+        return known.get(worker, all(known.values()))
+
+    def _drop_route(self, worker: Peer) -> None:
+        route = self._routes.pop(worker)
+        route.close()
+        self._was_cut_off.pop(worker, None)
+        self._was_cut_off[worker] = route.relayed
+        if len(self._was_cut_off) > _REMEMBERED:
+            del self._was_cut_off[next(iter(self._was_cut_off))]
 
     def signal(self, *name: str) -> None:
         """Submit a task that does nothing, and give it up at once.
@@ -235,7 +256,7 @@ class Session:
                     if route.in_use or any(worker in a.workers for a in arrays):
                         route.watch()
                     else:
-                        self._routes.pop(worker).close()
+                        self._drop_route(worker)
                 scheduler = self._scheduler
                 if not (
                     self.arrays or self._routes or (scheduler and scheduler.in_use)
@@ -245,8 +266,8 @@ class Session:
             self._watching = None
             for array in list(self.arrays.values()):
                 array.end(self.fault() or "its client is closed")
-            while self._routes:
-                self._routes.popitem()[1].close()
+            for worker in list(self._routes):
+                self._drop_route(worker)
             if scheduler:
                 scheduler.hang_up()
 
