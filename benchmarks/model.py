@@ -15,7 +15,6 @@ from math import inf
 
 import numpy as np
 
-from dask_cpcode import _config
 from dask_cpcode._cluster.client.tally import Paces, Timings
 from dask_cpcode._codes.sizing import Request
 from dask_cpcode._encoding.schemes import Chooser
@@ -36,7 +35,7 @@ class Machine:
     #: The rest of a round trip, in seconds.
     latency: float
     cores: float = inf
-    grace: float = _config.duration("grace")
+    grace: float = policy.MOST_GRACE
 
     def sending(self, columns, n=1):
         """The client's seconds for each of n requests that it sends together."""

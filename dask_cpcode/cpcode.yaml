@@ -8,8 +8,8 @@ cpcode:
   ask: rows
 
   # How long a worker may lag behind the others, on top of a fifth of the usual time,
-  # before others cover for it.
-  grace: 20ms
+  # before others cover for it. With auto it follows the measured times, from 1 to 20 ms.
+  grace: auto
 
   # Whether products over plain TCP go as raw frames. If false, they use Dask's comms.
   raw-frames: true

@@ -39,3 +39,5 @@ class Multiply(NamedTuple):
 class GetExponents(NamedTuple):
     token: str
     serials: tuple[int, ...]
+    #: If not, the reply has None for a piece that has been spilled.
+    from_disk: bool

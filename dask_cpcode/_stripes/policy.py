@@ -7,6 +7,7 @@ others are asked to cover for it. Each set of workers is decided on its own.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -17,6 +18,12 @@ from dask_cpcode._stripes.holdings import Held, Holdings, Selection
 _LATE = 1.2
 #: Seconds that are added where nothing is known of the usual time.
 _UNKNOWN = 0.05
+#: The grace that is learnt stays between these seconds.
+LEAST_GRACE, MOST_GRACE = 0.001, 0.02
+#: It is learnt from the last so many products, once there have been so many.
+_WINDOW, _WARM_UP = 100, 16
+#: The needless covers among those, from which on the grace is the longest.
+_BUDGET = 3
 #: A worker is slow from this many strikes on, and can collect no more than the second.
 _SLOW, _MOST_STRIKES = 4, 6
 #: A slow worker that is given part of its rows is probed with all once in so many.
@@ -86,6 +93,35 @@ class Usual(NamedTuple):
         return cls(median, ordered[len(ordered) * 3 // 4] - median)
 
 
+class Jitter:
+    """By how much healthy products overran their time, and the grace that follows.
+
+    It lets all but the worst of the last hundred pass. A worker that overruns by more
+    than the longest grace is a straggler, and says nothing about the noise.
+    """
+
+    def __init__(self) -> None:
+        self.grace = MOST_GRACE
+        self._products = 0
+        #: The product's number, the seconds, and whether a cover was asked for.
+        self._overruns: deque[tuple[int, float, bool]] = deque()
+
+    def note(self, overrun: float, covered: bool) -> None:
+        self._products += 1
+        recent, changed = self._overruns, self._products == _WARM_UP
+        if 0 < overrun <= MOST_GRACE:
+            recent.append((self._products, overrun, covered))
+            changed = True
+        if recent and recent[0][0] <= self._products - _WINDOW:
+            recent.popleft()
+            changed = True
+        if changed and self._products >= _WARM_UP:
+            second = sorted([0.0, 0.0, *(seconds for _, seconds, _ in recent)])[-2]
+            spent = sum(covered for _, _, covered in recent) >= _BUDGET
+            wanted = MOST_GRACE if spent else 1.25 * second
+            self.grace = min(max(wanted, LEAST_GRACE), MOST_GRACE)
+
+
 class Rules(NamedTuple):
     #: Whether a worker sums over its pieces, so that no answer serves two attempts.
     sums: bool
@@ -152,6 +188,30 @@ def time_limit(others: float, usual: Usual, grace: float) -> float:
     limit = _LATE * max(usual.median, others) + 3 * usual.spread
     # The others' time bounds a history that a long wait has spoilt.
     return min(limit, 4 * others + _UNKNOWN if others > 0 else limit) + grace
+
+
+def overrun(attempt: Attempt, usual: Usual) -> float | None:
+    """The least grace that would have made nobody late. None until all answer."""
+    if any(request.state != "answered" for request in attempt.requests):
+        return None
+    times = sorted([request.ended_at - attempt.started for request in attempt.requests])
+    if not times or times[-1] <= min(_LATE * usual.median, _UNKNOWN):
+        return 0.0
+    return max(
+        took / attempt.load - time_limit(others, usual, 0.0)
+        for others, took in zip([0.0, *times], times, strict=False)
+    )
+
+
+def may_rest(history: History, wake_in: float) -> bool:
+    """Whether an answer leaves the last decision, to wake in so many seconds, standing.
+
+    So a healthy product is decided at its start and its end, and not at every answer.
+    """
+    if len(history.attempts) != 1 or wake_in > _UNKNOWN:
+        return False
+    states = {request.state for request in history.attempts[0].requests}
+    return "waiting" in states and states <= {"waiting", "answered"}
 
 
 def _select(

@@ -167,6 +167,45 @@ def test_any_two_may_freeze_at_any_moment(scheme, freezes, slowness, sums):
     assert len(history.attempts) <= 8
 
 
+def graces(overruns):
+    """The grace that each product meets, and how many are covered."""
+    jitter, found, covers = policy.Jitter(), [], 0
+    for overrun in overruns:
+        found.append(jitter.grace)
+        covers += (covered := overrun > jitter.grace)
+        jitter.note(overrun, covered)
+    return found, covers
+
+
+def test_the_grace_starts_long_and_falls_to_its_floor_on_a_quiet_cluster():
+    found, covers = graces([0.0] * 50)
+    assert (found[0], found[-1], covers) == (0.02, 0.001, 0)
+
+
+def test_real_stragglers_do_not_lengthen_the_grace():
+    assert graces([0.0] * 20 + [0.0, 0.5] * 50)[0][-1] == 0.001
+
+
+@pytest.mark.parametrize("scale", [0.0002, 0.001, 0.003])
+def test_noise_is_covered_in_under_three_products_of_a_hundred(scale):
+    found, covers = graces(np.random.default_rng(0).exponential(scale, 5000))
+    assert covers < 150
+    assert np.median(found) < 6 * scale
+
+
+def test_noise_that_keeps_growing_spends_the_budget_and_the_grace_recovers():
+    found, covers = graces(
+        [0.0] * 20 + [0.0011 * 1.3**at for at in range(10)] + [0] * 110
+    )
+    assert (covers, found[30], found[-1]) == (3, 0.02, 0.001)
+
+
+def test_the_overrun_is_the_grace_that_would_have_spared_the_cover():
+    *_, history = play({2: 1.3})
+    assert policy.overrun(history.attempts[0], USUAL) == pytest.approx(0.1)
+    assert policy.overrun(play({2: math.inf})[2].attempts[0], USUAL) is None
+
+
 def test_workers_that_look_bad_are_chosen_last_and_the_order_is_kept():
     def worker(name, responsive=True, fault=None):
         return WorkerInfo(Peer(name, name), name, "", (), 1, 0, responsive, fault)

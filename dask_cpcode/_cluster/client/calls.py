@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,9 @@ class Calls:
         client = session.client
         self._graphs = transports.Graphs(client, on_error) if client else None
         self._open: dict[asyncio.Future[Any], Peer] = {}
-        self._exponents: dict[tuple[int, int], np.ndarray] = {}
+        #: By the serial of a parity piece, as no other layout has the same one.
+        self._exponents: dict[int, np.ndarray] = {}
+        self._prepared: weakref.WeakSet[Holdings] = weakref.WeakSet()
         self._fetching: set[Peer] = set()
 
     @property
@@ -56,7 +59,7 @@ class Calls:
         call.add_done_callback(self._open.pop)
 
     def update(self, placement: Placement) -> None:
-        current = {(piece.stripe, piece.digest) for piece in placement.pieces}
+        current = {piece.serial for piece in placement.pieces}
         self._exponents = {at: e for at, e in self._exponents.items() if at in current}
         for call, worker in list(self._open.items()):
             if worker not in placement.workers:
@@ -78,31 +81,56 @@ class Calls:
         self, selection: Selection, holdings: Holdings
     ) -> dict[int, np.ndarray] | None:
         """What decoding needs, or None while those who have it are being asked."""
-        needed = {
-            (index, pieces[0].digest)
-            for index, pieces in selection.covered.items()
-            if pieces[0].digest
+        needed = [
+            pieces[0] for pieces in selection.covered.values() if pieces[0].digest
+        ]
+        missing = {
+            p.stripe: p.digest for p in needed if p.serial not in self._exponents
         }
-        if needed <= self._exponents.keys():
-            return {at[0]: self._exponents[at] for at in needed}
-        missing = needed - self._exponents.keys()
+        if not missing:
+            return {piece.stripe: self._exponents[piece.serial] for piece in needed}
         for worker, pieces in holdings.everything.items():
-            offered = [
-                piece for piece in pieces if (piece.stripe, piece.digest) in missing
-            ]
-            if offered and worker not in self._fetching:
-                self._fetching.add(worker)
-                self.track(link.spawn(self._fetch(worker, offered)), worker)
+            offered = [p for p in pieces if missing.get(p.stripe) == p.digest]
+            self._fetch_soon(worker, offered, holdings, from_disk=True)
         return None
 
-    async def _fetch(self, worker: Peer, pieces: list[Held]) -> None:
-        try:
-            request = GetExponents(self._token, tuple(piece.serial for piece in pieces))
-            found = await self._session.route(worker).call(request)
-            for piece, exponents in zip(pieces, found, strict=True):
-                self._exponents[piece.stripe, piece.digest] = exponents
-        except Exception:  # Another worker has them too, or the next report will tell.
-            await asyncio.sleep(REST)
-        finally:
-            self._fetching.discard(worker)
-        self._on_news()
+    def prepare(self, holdings: Holdings) -> None:
+        """Fetch what decoding needs ahead of the first cover, if it is in memory."""
+        if holdings in self._prepared:
+            return
+        self._prepared.add(holdings)
+        offers: dict[Peer, list[Held]] = {}
+        for slots in holdings.stripes.values():
+            scaled = (p for p in slots[: holdings.parity or 0] if p and p.digest)
+            if piece := next(
+                (p for p in scaled if p.serial not in self._exponents), None
+            ):
+                offers.setdefault(piece.worker, []).append(piece)
+        for worker, pieces in offers.items():
+            self._fetch_soon(worker, pieces, holdings, from_disk=False)
+
+    def _fetch_soon(
+        self, worker: Peer, pieces: list[Held], holdings: Holdings, from_disk: bool
+    ) -> None:
+        async def fetch() -> None:
+            serials = tuple(piece.serial for piece in pieces)
+            try:
+                request = GetExponents(self._token, serials, from_disk)
+                found = await self._session.route(worker).call(request)
+                for piece, exponents in zip(pieces, found, strict=True):
+                    for twin in holdings.stripes[piece.stripe]:
+                        if (
+                            twin
+                            and twin.digest == piece.digest
+                            and exponents is not None
+                        ):
+                            self._exponents[twin.serial] = exponents
+            except Exception:  # Another worker has them, or the next report will tell.
+                await asyncio.sleep(REST)
+            finally:
+                self._fetching.discard(worker)
+            self._on_news()
+
+        if pieces and worker not in self._fetching:
+            self._fetching.add(worker)
+            self.track(link.spawn(fetch()), worker)

@@ -14,7 +14,8 @@ class Options(NamedTuple):
     timeout: float | None
     #: Seconds to wait for new workers when too few are left.
     patience: float
-    grace: float
+    #: None to learn it from the products' times.
+    grace: float | None
     #: Whether x and the answers go as raw frames where they can.
     raw: bool = True
 
@@ -32,7 +33,10 @@ class Options(NamedTuple):
         way: str = _config.setting("ask", ask)
         if way not in ("rows", "all"):
             raise ValueError(f"Unknown ask={way!r}. Use 'rows' or 'all'.")
-        patience, grace = map(_config.duration, ("patience", "grace"))
+        patience = _config.duration("patience")
+        grace = (
+            None if _config.setting("grace") == "auto" else _config.duration("grace")
+        )
         raw = _config.setting("raw-frames")
         if not isinstance(raw, bool):
             raise TypeError(f"cpcode.raw-frames must be true or false, not {raw!r}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from time import monotonic
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,6 +33,7 @@ async def multiply(
     unscaled: bool = False,
 ) -> np.ndarray:
     """``A[rows] @ x`` or ``A.T @ x``, covered from ``unscaled`` parity or not."""
+    since = monotonic()
 
     async def attempt() -> np.ndarray:
         layout, dense = array.placement.layout, array.placement.is_dense
@@ -43,7 +45,7 @@ async def multiply(
         if unscaled and operation.form == "float":
             operation.form = "unscaled"
         tally = array.ledger.tallies[direction]
-        outcomes = await Product(array, operation, options, tally).run()
+        outcomes = await Product(array, operation, options, tally, since).run()
         entries = direction.orient(layout.shape)[0] * operation.columns
         return await _aside(entries, operation.finish, outcomes)
 
@@ -70,12 +72,13 @@ async def one_pass(
     A late worker's rows need decoding between the two products. Unless its answer
     comes first, they then run one after the other.
     """
+    since = monotonic()
 
     async def attempt() -> Passed:
         swept = await _aside(x.size, Swept, array.placement.layout, x, sweep)
         tally = array.ledger.tallies[Direction.FORWARD]
         beside = table.number if table else None
-        product = Product(array, swept, options, tally, beside=beside)
+        product = Product(array, swept, options, tally, since, beside=beside)
         alone = spawn(product.run())
         ways: list[asyncio.Task[Any]] = [alone]
         try:
@@ -122,7 +125,9 @@ async def _whole(array: RemoteArray, table: SideTable, options: Options) -> np.n
     if table.whole is None:
         layout = array.placement.layouts[table.number]
         operation = Forward(layout, np.eye(layout.shape[1]), dense=False)
-        product = Product(array, operation, options, ProductTally(), table.number)
+        product = Product(
+            array, operation, options, ProductTally(), monotonic(), table.number
+        )
         table.whole = operation.finish(await product.run())
     return table.whole
 

@@ -12,8 +12,8 @@ from dask_cpcode._cluster.client.calls import REST, Calls
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import closed_error
-from dask_cpcode._cluster.client.tally import Ledger, ProductTally, Timings
-from dask_cpcode._cluster.client.transports import Ask
+from dask_cpcode._cluster.client.tally import Ledger, ProductTally, SetTimings
+from dask_cpcode._cluster.client.transports import Ask, Tasks
 from dask_cpcode._cluster.messages import MATRIX, MissingPieceError
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.holdings import Holdings
@@ -24,7 +24,7 @@ from dask_cpcode._stripes.policy import Attempt, History, Request
 
 logger = logging.getLogger("dask_cpcode")
 
-#: A product costs less than its round trip up to so many bytes multiplied on each
+#: A product costs less than a round of tasks up to so many bytes multiplied on each
 #: worker, and so many in each answer.
 _SMALL_WORK, _SMALL_ANSWER = 2**21, 2**15
 
@@ -55,8 +55,9 @@ class LayoutChangedError(Exception):
 @dataclass(eq=False)
 class _Set:
     index: int
-    timings: Timings
+    timings: SetTimings
     usual: policy.Usual
+    rules: policy.Rules
     history: History = field(default_factory=History)
     answers: dict[Request, Answer] = field(default_factory=dict)
     exponents: dict[Attempt, Exponents] = field(default_factory=dict)
@@ -69,6 +70,8 @@ class _Set:
     outcome: Outcome | None = None
     #: The time of all but the slowest, once the set is settled.
     others: float = 0.0
+    #: Whether its jitter has been learnt from.
+    noted: bool = False
 
 
 class Product:
@@ -85,34 +88,33 @@ class Product:
         operation: Operation,
         options: Options,
         tally: ProductTally,
+        since: float,
         table: int = MATRIX,
         beside: int | None = None,
     ) -> None:
+        """The timeout counts from ``since``."""
         self._array, self._options, self._tally = array, options, tally
         self._operation: Operation | None = operation
-        self._table, self._beside = table, beside
+        self._table, self._beside, self._since = table, beside, since
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[list[Outcome]] = self._loop.create_future()
         self.blocked: asyncio.Future[None] = self._loop.create_future()
-        self._rules = policy.Rules(
-            operation.sums, self._asks_all(operation), options.grace
-        )
-        kind = (table, type(operation), operation.columns.bit_length(), options[:2])
-        self._sets = [
-            _Set(
-                index,
-                timings := array.ledger.timings[kind, not operation.wanted, index],
-                timings.usual,
-            )
-            for index in range(len(operation.layout.sets))
-        ]
+        self._transport = array.calls.transport(options, self._feed)
+        ask_all, columns = self._asks_all(operation), operation.columns.bit_length()
+        stripes = None if operation.wanted is None else len(operation.wanted)
+        kind = (table, type(operation), columns, stripes, options[:2], options.raw)
+        self._sets = []
+        for index in range(len(operation.layout.sets)):
+            timings = array.ledger.timings(array.placement.layout, (kind, index))
+            grace = timings.jitter.grace if options.grace is None else options.grace
+            rules = policy.Rules(operation.sums, ask_all, grace)
+            self._sets.append(_Set(index, timings, timings.usual, rules))
         self._unsettled = len(self._sets)
         self._set_of: dict[Request, _Set] = {}
         self._errors: list[BaseException] = []
         self._started = monotonic()
         self._short_since: float | None = None
         self._reports = 0
-        self._transport = array.calls.transport(options, self._feed)
 
     def _asks_all(self, operation: Operation) -> bool:
         if operation.sums or operation.wanted is not None or self._table != MATRIX:
@@ -122,7 +124,8 @@ class Product:
         if not self._array.placement.matrix.sparse:
             share = rows * columns * operation.x.itemsize // n
         return self._options.ask == "all" or (
-            share * operation.columns <= _SMALL_WORK
+            isinstance(self._transport, Tasks)
+            and share * operation.columns <= _SMALL_WORK
             and rows * operation.x.itemsize * operation.columns <= _SMALL_ANSWER * n
         )
 
@@ -132,7 +135,8 @@ class Product:
         if self._operation.form == "wide":
             array.want("wide")
         if self._options.timeout is not None:
-            alarm = self._loop.call_later(self._options.timeout, self._time_out)
+            left = self._since + self._options.timeout - monotonic()
+            alarm = self._loop.call_later(left, self._time_out)
         array.products.add(self)
         try:
             self.step()
@@ -191,7 +195,7 @@ class Product:
         assert operation is not None
         holdings, paces = self._holdings(part), array.ledger.paces.known
         decision = policy.decide(
-            holdings, part.history, paces, part.usual, self._rules, monotonic()
+            holdings, part.history, paces, part.usual, part.rules, monotonic()
         )
         for request in decision.late:
             request.late = True
@@ -242,9 +246,9 @@ class Product:
         part.timer = None
         if monotonic() - part.wake_at > 0.005:
             # It is this process that has stalled. Answers may be waiting to be read.
-            self._wake(part, monotonic() + self._options.grace / 2)
-        else:
-            self.step(part)
+            self._wake(part, monotonic() + max(part.rules.grace / 2, 0.002))
+        else:  # Behind the answers that were read in this turn of the loop.
+            self._loop.call_soon(self.step, part)
 
     # Answers
 
@@ -263,11 +267,16 @@ class Product:
             if part.outcome or self._done.done():
                 tally.late += 1
                 self._learn(part, request)
+                self._note_jitter(part)
             else:
                 part.answers[request] = reply
         if freed or request.state == "erred":
             array.step()
-        elif not self._done.done():
+        elif not self._done.done() and not (
+            part.timer
+            and request.state == "answered"
+            and policy.may_rest(part.history, part.wake_at - request.ended_at)
+        ):
             self.step(part)
 
     def _on_error(self, request: Request, error: BaseException) -> None:
@@ -296,11 +305,15 @@ class Product:
         if part.others and part.holdings and (first or request.late):
             paces, worker = self._array.ledger.paces, request.worker
             rows = len(part.holdings.own_rows.get(worker, ()))
-            grace = self._options.grace
-            paces.set(
-                worker,
-                policy.learn(paces.of(worker), request, rows, part.others, grace),
-            )
+            pace, grace = paces.of(worker), part.rules.grace
+            paces.set(worker, policy.learn(pace, request, rows, part.others, grace))
+
+    def _note_jitter(self, part: _Set) -> None:
+        if part.others and not part.noted:
+            first = part.history.attempts[0]
+            if (overrun := policy.overrun(first, part.usual)) is not None:
+                part.noted = True
+                part.timings.jitter.note(overrun, len(part.history.attempts) > 1)
 
     def _settle(self, part: _Set, attempt: Attempt) -> None:
         assert self._operation is not None
@@ -315,6 +328,9 @@ class Product:
             part.timings.recent.append(took)
         for request in part.answers:
             self._learn(part, request)
+        self._note_jitter(part)
+        if part.holdings and len(part.timings.recent) > 1:
+            self._array.calls.prepare(part.holdings)
         for request in attempt.requests:
             self._tally.workers[request.worker].used += 1
         self._leave(part, blame=False)

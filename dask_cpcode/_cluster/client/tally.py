@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.operations import Direction
-from dask_cpcode._stripes.policy import Pace, Request, Usual
+from dask_cpcode._stripes.policy import Jitter, Pace, Request, Usual
 
 
 @dataclass
@@ -24,6 +25,13 @@ class Timings:
     @property
     def usual(self) -> Usual:
         return Usual.of(self.recent)
+
+
+@dataclass
+class SetTimings(Timings):
+    """Of one kind of product on one set of workers."""
+
+    jitter: Jitter = field(default_factory=Jitter)
 
 
 @dataclass
@@ -110,8 +118,15 @@ class Ledger:
     def __init__(self) -> None:
         self.paces = Paces()
         self.tallies = {direction: ProductTally() for direction in Direction}
-        #: By kind of product.
-        self.timings: defaultdict[object, Timings] = defaultdict(Timings)
+        self._layout: Layout | None = None
+        self._timings: defaultdict[object, SetTimings] = defaultdict(SetTimings)
+
+    def timings(self, layout: Layout, kind: object) -> SetTimings:
+        """Those of one kind of product. They start afresh when A's layout changes."""
+        if layout is not self._layout:
+            self._layout = layout
+            self._timings.clear()
+        return self._timings[kind]
 
     def keep(self, workers: Set[Peer]) -> None:
         """Forget all other workers."""

@@ -85,8 +85,9 @@ class WorkerExtension:
                 return await link.while_connected(comm, self._answer(message))
             case GetOperand(relayed):
                 return await self._operands.serve(relayed)
-            case GetExponents(token, serials):
-                return [self._store.get(token, at).exponents for at in serials]
+            case GetExponents(token, serials, from_disk):
+                read = self._store.get if from_disk else self._store.peek
+                return [getattr(read(token, at), "exponents", None) for at in serials]
         return await self._builder.serve(comm, message)
 
     # Raw frames
