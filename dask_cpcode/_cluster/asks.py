@@ -36,6 +36,11 @@ class Multiply(NamedTuple):
     relayed: Relayed | None = None
 
 
+class GetFootprints(NamedTuple):
+    token: str
+    serials: tuple[int, ...]
+
+
 class GetExponents(NamedTuple):
     token: str
     serials: tuple[int, ...]

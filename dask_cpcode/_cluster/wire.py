@@ -159,12 +159,12 @@ class Reader:
 
 
 def order_frame(message: Multiply) -> list[Buffer]:
-    token, (serials, x, weights, sweep), task, relayed = message
+    token, (serials, x, weights, sweep, used), task, relayed = message
     cuts = [(len(own[0]), own[1:]) for own in weights]
     parts = [own[0] for own in weights] or [_NOTHING if x is None else x]
     shape = (sum(map(len, parts)), parts[0].shape[1])
     # Plain tuples, which pickle several times faster than named ones.
-    fields = (shape, token, serials, x is not None, cuts, sweep, task, relayed)
+    fields = (shape, token, serials, x is not None, cuts, sweep, used, task, relayed)
     return frame(ORDER, pickle.dumps(fields, 5), parts)
 
 
@@ -175,7 +175,7 @@ def read_order(
     if header.kind != ORDER:
         raise FrameError("A frame is not an order.")
     sweep: Sweep | None
-    shape, token, serials, has_x, cuts, sweep, task, relayed = pickle.loads(note)
+    shape, token, serials, has_x, cuts, sweep, used, task, relayed = pickle.loads(note)
     if shape != header.shape:
         raise FrameError("A frame's size is not that of its order.")
     # A relayed x outlives its order.
@@ -185,7 +185,7 @@ def read_order(
     for height, odd in cuts:
         weights.append((matrix[at : at + height], *odd))
         at += height
-    order = Order(serials, matrix if has_x else None, weights, sweep)
+    order = Order(serials, matrix if has_x else None, weights, sweep, used)
     return Multiply(token, order, task, relayed), matrix
 
 

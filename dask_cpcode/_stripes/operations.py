@@ -160,7 +160,8 @@ class Operation:
 
     def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
         """For an order's answer. No two ``sole`` orders of a product share a row."""
-        rows, step = self.layout.shape[1], order.sweep and order.sweep.step
+        rows = order.used.count if order.used else self.layout.shape[1]
+        step = order.sweep and order.sweep.step
         return Landing(self.x.dtype, range(rows, rows + 1), self.x.shape[1], bool(step))
 
     def orders(
@@ -190,7 +191,10 @@ class Operation:
         total = np.zeros((self.layout.shape[1], columns), self.x.dtype)
         with np.errstate(all="ignore"):
             for _, answer in pairs:
-                total += answer.values
+                if answer.used:
+                    answer.used.add(answer.values, total)
+                else:
+                    total += answer.values
             return Answer(total, (), sum((answer.sums for _, answer in pairs), 0.0))
 
 

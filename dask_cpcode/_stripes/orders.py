@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from dask_cpcode._stripes import kernels
+from dask_cpcode._stripes.footprint import Footprint
+from dask_cpcode._stripes.kernels import Piece
 from dask_cpcode._stripes.pieces import Parity, Rows
 from dask_cpcode._stripes.scratch import FRESH, Scratch
 
@@ -20,7 +24,6 @@ Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
 #: What a step adds up over the rows.
 Sums = np.ndarray | float
-Piece = Rows | Parity
 #: Some pieces of an order: each with its index in the order, and its table.
 Run = list[tuple[int, Piece, Piece | None]]
 
@@ -35,10 +38,29 @@ class Order(NamedTuple):
     x: np.ndarray | None = None
     weights: Sequence[Weights] = ()
     sweep: Sweep | None = None
+    #: The only columns that the pieces use. A sum then has only those, and x may too.
+    used: Footprint | None = None
 
     @property
     def columns(self) -> int:
         return int((self.weights[0][0] if self.x is None else self.x).shape[1])
+
+    def narrowed(self) -> Order:
+        """As it travels."""
+        if self.used is None or self.x is None:
+            return self
+        return self._replace(x=self.used.pick(self.x))
+
+    def widened(self, scratch: Scratch = FRESH) -> Order:
+        """As it is carried out. Where no piece looks, x then holds anything."""
+        if self.used is None:
+            return self
+        x, used = self.x, scratch.recall(self.used, 8 * self.used.count)
+        if x is not None and len(x) < used.width:
+            whole = scratch.empty((used.width, x.shape[1]), x.dtype)
+            used.put(x, whole)
+            x = whole
+        return self._replace(x=x, used=used)
 
 
 class Sweep(NamedTuple):
@@ -53,6 +75,8 @@ class Answer(NamedTuple):
     #: The rows that each piece gave, where ``values`` is not a sum.
     heights: tuple[int, ...] = ()
     sums: Sums = 0.0
+    #: The columns that a sum has, if not all. The client knows them from its order.
+    used: Footprint | None = None
 
 
 @dataclass(slots=True)
@@ -69,35 +93,95 @@ class Landing:
 
 
 def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
-    """The answer for some of an order's pieces."""
-    x = order.x
+    """The answer for some pieces of an order that has been `Order.widened`."""
+    x, sweep = order.x, order.sweep
     with np.errstate(all="ignore"):
-        if x is None:
-            parts = (p.multiply_transposed(*order.weights[at]) for at, p, _ in run)
-            return Answer(sum(parts, next(parts)))
-        if order.sweep is None:
-            values = [piece.multiply(x) for _, piece, _ in run]
-            return Answer(np.concatenate(values), tuple(map(len, values)))
-        return combine([_sweep(p, table, x, order.sweep) for _, p, table in run])
+        if x is not None and sweep is None:
+            heights = tuple([kernels.shape_of(piece)[0] for _, piece, _ in run])
+            values, at = scratch.empty((sum(heights), x.shape[1]), x.dtype), 0
+            for (_, piece, _), height in zip(run, heights, strict=True):
+                kernels.multiply(piece, x, values[at : (at := at + height)])
+            return Answer(values, heights)
+        total = _Total(kernels.shape_of(run[0][1])[1], order.used, scratch)
+        if x is None or sweep is None:
+            for at, piece, _ in run:
+                total.add(piece, order.weights[at])
+            return Answer(total.result())
+        sums: Sums = 0.0
+        for _, piece, table in run:
+            sums = sums + _sweep(piece, table, x, sweep, total)
+        if not total.started:  # The pieces have no rows.
+            total.values(x[:, :1] if sweep.step else x)
+        values = total.result()
+        return Answer(values.conj() if sweep.conjugate else values, (), sums)
 
 
-def _sweep(piece: Piece, table: Piece | None, x: np.ndarray, sweep: Sweep) -> Answer:
+class _Total:
+    """A sum of transposed products. The first one tells its columns and dtype."""
+
+    def __init__(self, width: int, used: Footprint | None, scratch: Scratch) -> None:
+        self._width, self._used, self._scratch = width, used, scratch
+        self._values: np.ndarray | None = None
+        self._spare: np.ndarray | None = None
+
+    @property
+    def started(self) -> bool:
+        return self._values is not None
+
+    def values(self, like: np.ndarray) -> np.ndarray:
+        if self._values is None:
+            self._values = self._scratch.empty((self._width, like.shape[1]), like.dtype)
+            if self._used:
+                self._used.clear(self._values)
+            else:
+                self._values[:] = 0
+        return self._values
+
+    def _spare_like(self, values: np.ndarray) -> np.ndarray:
+        if self._spare is None:
+            self._spare = self._scratch.empty(
+                (self._width, values.shape[1]), values.dtype
+            )
+        return self._spare
+
+    def add(self, piece: Piece, weights: Weights) -> None:
+        values = self.values(weights[0])
+        spare = functools.partial(self._spare_like, values)
+        kernels.add_transposed(piece, weights, values, spare)
+
+    def result(self) -> np.ndarray:
+        values, used = self._values, self._used
+        assert values is not None
+        if used is None:
+            return values
+        shape = (used.count, values.shape[1])
+        out = None if len(used.runs) == 1 else self._scratch.empty(shape, values.dtype)
+        return used.pick(values, out)
+
+
+def _sweep(
+    piece: Piece, table: Piece | None, x: np.ndarray, sweep: Sweep, total: _Total
+) -> Sums:
+    """Add a piece's part to ``total``, conjugated if the sweep is."""
     assert isinstance(piece, Rows)
     assert not isinstance(table, Parity)
     beside = np.asarray(table.joined()) if table else np.empty((piece.shape[0], 0))
     shortcut = getattr(sweep.step, "shortcut", None)
     adjoint = sweep.conjugate or piece.dtype.kind != "c"
-    if shortcut and adjoint and (found := shortcut(piece.joined(), beside)) is not None:
-        return Answer(np.asarray(found[0], x.dtype), (), found[1])
-    values = np.zeros((piece.shape[1], 1), x.dtype)
     sums: Sums = 0.0
+    if not piece.shape[0]:
+        return sums
+    if shortcut and adjoint and (found := shortcut(piece.joined(), beside)) is not None:
+        product, sums = np.asarray(found[0], x.dtype), found[1]
+        total.values(product)[:] += product.conj() if sweep.conjugate else product
+        return sums
     for rows, band in piece.bands(x.shape[1]):
         z = band.multiply(x)
         if sweep.step:
             z, more = apply_step(sweep.step, z, beside[rows])
             sums = sums + more
-        values = values + band.multiply_transposed(z.conj() if sweep.conjugate else z)
-    return Answer(values.conj() if sweep.conjugate else values, (), sums)
+        total.add(band, (z.conj() if sweep.conjugate else z,))
+    return sums
 
 
 def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, Sums]:

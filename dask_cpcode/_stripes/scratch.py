@@ -9,8 +9,11 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from time import monotonic
+from typing import TypeVar, cast
 
 import numpy as np
+
+T = TypeVar("T")
 
 #: Smaller arrays come from malloc's own free lists.
 _LARGE = 2**15
@@ -24,11 +27,21 @@ class Scratch:
         self._limit = limit
         self._memory = np.empty(0, np.uint8)
         self._wanted = 0
+        self._recalled: object = None
+        self._recalled_bytes = 0
         self._lock = threading.Lock()
 
     @property
     def nbytes(self) -> int:
-        return self._memory.nbytes
+        return self._memory.nbytes + self._recalled_bytes
+
+    def recall(self, value: T, nbytes: int) -> T:
+        """The last such value if it is equal, as that has worked its ``nbytes`` out."""
+        if value == (last := self._recalled):
+            return cast(T, last)
+        if len(self._memory) + nbytes < self._limit:
+            self._recalled, self._recalled_bytes = value, nbytes
+        return value
 
     def empty(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
         size = shape[0] * shape[1] * dtype.itemsize
@@ -36,8 +49,9 @@ class Scratch:
             with self._lock:
                 start = self._wanted
                 end = start + size + -size % _ALIGNMENT
-                self._wanted = end if end <= self._limit else start
-            if end <= len(self._memory):
+                fits = end + self._recalled_bytes <= self._limit
+                self._wanted = end if fits else start
+            if fits and end <= len(self._memory):
                 return np.ndarray(shape, dtype, self._memory, start)
         return np.empty(shape, dtype)
 

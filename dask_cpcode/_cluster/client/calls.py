@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from dask_cpcode._cluster import link
-from dask_cpcode._cluster.asks import GetExponents
+from dask_cpcode._cluster.asks import GetExponents, GetFootprints
 from dask_cpcode._cluster.client import transports
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import Peer, Report
+from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.holdings import Held, Holdings, Selection
 
 #: Seconds before a worker that was out of reach is asked again.
 REST = 0.2
+#: The orders to one worker whose columns are kept: its own rows, and a few covers.
+_UNIONS = 4
 
 
 class Calls:
@@ -40,6 +43,10 @@ class Calls:
         self._exponents: dict[int, np.ndarray] = {}
         self._prepared: weakref.WeakSet[Holdings] = weakref.WeakSet()
         self._fetching: set[Peer] = set()
+        #: Of each piece by its serial, and of each worker's last few orders.
+        self._footprints: dict[int, Footprint] = {}
+        self._unions: dict[Peer, dict[tuple[Held, ...], Footprint | None]] = {}
+        self._surveying: set[Peer] = set()
 
     @property
     def task_owner(self) -> tuple[str, str] | None:
@@ -61,6 +68,10 @@ class Calls:
     def update(self, placement: Placement) -> None:
         current = {piece.serial for piece in placement.pieces}
         self._exponents = {at: e for at, e in self._exponents.items() if at in current}
+        self._footprints = {
+            at: f for at, f in self._footprints.items() if at in current
+        }
+        self._unions = {w: u for w, u in self._unions.items() if w in placement.workers}
         for call, worker in list(self._open.items()):
             if worker not in placement.workers:
                 call.cancel()
@@ -76,6 +87,36 @@ class Calls:
 
     def close(self) -> None:
         self.update(Placement(Report(0), {}))
+
+    def footprint(self, pieces: tuple[Held, ...]) -> Footprint | None:
+        """The columns that one worker's pieces use. None if that is nearly all.
+
+        It is None too until the worker has told, which it is asked once for each piece.
+        """
+        worker = pieces[0].worker
+        unions = self._unions.setdefault(worker, {})
+        if pieces in unions:
+            unions[pieces] = unions.pop(pieces)
+        elif unknown := [p.serial for p in pieces if p.serial not in self._footprints]:
+            if worker not in self._surveying:
+                self._surveying.add(worker)
+                self.track(link.spawn(self._survey(worker, tuple(unknown))), worker)
+        else:
+            union = Footprint.union([self._footprints[p.serial] for p in pieces])
+            unions[pieces] = union if union.pays else None
+            if len(unions) > _UNIONS:
+                del unions[next(iter(unions))]
+        return unions.get(pieces)
+
+    async def _survey(self, worker: Peer, serials: tuple[int, ...]) -> None:
+        try:
+            request = GetFootprints(self._token, serials)
+            found = await self._session.route(worker).call(request)
+            self._footprints.update(zip(serials, found, strict=True))
+        except Exception:  # All columns travel until a later product asks again.
+            await asyncio.sleep(REST)
+        finally:
+            self._surveying.discard(worker)
 
     def exponents(
         self, selection: Selection, holdings: Holdings

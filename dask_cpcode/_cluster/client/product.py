@@ -16,6 +16,7 @@ from dask_cpcode._cluster.client.tally import Ledger, ProductTally, SetTimings
 from dask_cpcode._cluster.client.transports import Ask, Tasks
 from dask_cpcode._cluster.messages import MATRIX, MissingPieceError
 from dask_cpcode._stripes import policy
+from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.holdings import Holdings
 from dask_cpcode._stripes.layout import Form
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome, Swept
@@ -27,6 +28,8 @@ logger = logging.getLogger("dask_cpcode")
 #: A product costs less than a round of tasks up to so many bytes multiplied on each
 #: worker, and so many in each answer.
 _SMALL_WORK, _SMALL_ANSWER = 2**21, 2**15
+#: From so many bytes for all columns on, only those that a worker uses travel.
+_WIDE = 2**14
 
 
 class Host(Protocol):
@@ -61,6 +64,8 @@ class _Set:
     history: History = field(default_factory=History)
     answers: dict[Request, Answer] = field(default_factory=dict)
     exponents: dict[Attempt, Exponents] = field(default_factory=dict)
+    #: The columns of the sums that do not have all.
+    used: dict[Request, Footprint] = field(default_factory=dict)
     #: Those that may be written straight into the result.
     landings: list[Landing] = field(default_factory=list)
     holdings: Holdings | None = None
@@ -221,10 +226,19 @@ class Product:
             return False
         pieces = [request.pieces for request in decision.send]
         orders = operation.orders(pieces, attempt.selection, exponents)
+        narrows = (
+            self._table == MATRIX
+            and array.placement.matrix.sparse
+            and (operation.layout.shape[1] * operation.x[:1].nbytes >= _WIDE)
+        )
         firsts = {} if part.history.attempts else attempt.selection.by_worker
         policy.commit(part.history, decision)
         part.exponents[attempt] = exponents
         for request, order in zip(decision.send, orders, strict=True):
+            if narrows and (used := array.calls.footprint(request.pieces)):
+                order = order._replace(used=used)
+                if operation.sums:
+                    part.used[request] = used
             sole = request.pieces is firsts.get(request.worker)
             landing = operation.landing(request.pieces, order, sole)
             part.landings.append(landing)
@@ -268,6 +282,8 @@ class Product:
                 tally.late += 1
                 self._learn(part, request)
                 self._note_jitter(part)
+            elif used := part.used.get(request):
+                part.answers[request] = reply._replace(used=used)
             else:
                 part.answers[request] = reply
         if freed or request.state == "erred":
@@ -346,7 +362,7 @@ class Product:
         # The rest of a late answer must not reach rows that a cover fills, or the user.
         for landing in part.landings:
             landing.into = None
-        part.answers, part.exponents, part.landings = {}, {}, []
+        part.answers, part.exponents, part.used, part.landings = {}, {}, {}, []
         for request in part.history.requests:
             if request.state == "waiting":
                 self._array.ledger.paces.abandon(request, blame)

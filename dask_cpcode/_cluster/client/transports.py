@@ -9,7 +9,7 @@ import contextvars
 import functools
 import itertools
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -62,8 +62,11 @@ class Direct:
         requests, x = [ask.request for ask in asks], asks[0].order.x
         nbytes = 0 if x is None else x.nbytes
         sources = relays(requests, nbytes)
-        if sources[0] is None:
-            return list(map(self._call, asks, keys))
+        if x is None or sources[0] is None or _is_narrow(asks, len(x), set(sources)):
+            return [
+                self._call(request, order.narrowed(), landing, key)
+                for (request, order, landing), key in zip(asks, keys, strict=True)
+            ]
         # Long enough for the client's sends and a relay's, on a slow network.
         groups, name = len(set(sources)), uuid.uuid4().hex
         limit = 0.05 + nbytes * (groups + len(asks) / groups) / 1e8
@@ -71,29 +74,42 @@ class Direct:
         for at in sorted(range(len(asks)), key=lambda at: sources[at] != at):
             relayed = Relayed(requests[sources[at] or 0].worker, name, limit)
             if sources[at] == at:
-                calls[at] = self._call(asks[at], keys[at], relayed)
+                calls[at] = self._call(*asks[at], keys[at], relayed)
             else:
                 calls[at] = spawn(self._call_without_x(asks[at], keys[at], relayed))
         return [calls[at] for at in range(len(asks))]
 
-    def _call(self, ask: Ask, key: Key | None, relayed: Relayed | None = None) -> Call:
-        message = Multiply(self._token, ask.order, key, relayed)
-        route = self._session.route(ask.request.worker)
-        return route.multiply(message, ask.landing, self._raw)
+    def _call(
+        self,
+        request: Request,
+        order: Order,
+        landing: Landing,
+        key: Key | None,
+        relayed: Relayed | None = None,
+    ) -> Call:
+        message = Multiply(self._token, order, key, relayed)
+        return self._session.route(request.worker).multiply(message, landing, self._raw)
 
     async def _call_without_x(
         self, ask: Ask, key: Key | None, relayed: Relayed
     ) -> Answer:
+        request, order, landing = ask
         with contextlib.suppress(NoOperandError):
-            bare = ask._replace(order=ask.order._replace(x=None))
-            return await self._call(bare, key, relayed)
-        return await self._call(ask, key)
+            bare = order._replace(x=None)
+            return await self._call(request, bare, landing, key, relayed)
+        return await self._call(request, order.narrowed(), landing, key)
 
     def _deliver(self, request: Request, call: Call) -> None:
         if call.cancelled():
             self._feed(request, OSError(f"{request.worker.address} is gone."))
         else:
             self._feed(request, call.exception() or call.result())
+
+
+def _is_narrow(asks: Sequence[Ask], width: int, relays: Sized) -> bool:
+    """Whether all workers' own columns are little more than all of x for each relay."""
+    counts = (ask.order.used.count if ask.order.used else width for ask in asks)
+    return sum(counts) <= 2 * width * len(relays)
 
 
 class Tasks(Direct):

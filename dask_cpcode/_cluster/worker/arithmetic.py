@@ -10,7 +10,10 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dask_cpcode._cluster.asks import Multiply
 from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker.store import PieceStore
-from dask_cpcode._stripes.orders import Answer, Order, Piece, Run, carry_out, combine
+from dask_cpcode._stripes import kernels
+from dask_cpcode._stripes.footprint import Footprint
+from dask_cpcode._stripes.kernels import Piece
+from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
 from dask_cpcode._stripes.scratch import FRESH, Scratch
 
 #: Multiplying this much takes less time than handing the work to a thread.
@@ -52,7 +55,7 @@ class Arithmetic:
 
     def at_once(self, message: Multiply, scratch: Scratch) -> Answer | None:
         """In this thread, which is not the loop's. None if a piece is not in memory."""
-        order, answers = message.order, []
+        order, answers = message.order.widened(scratch), []
         self._count(1)
         try:
             for batch, quick in self._batches(message, self._peek):
@@ -75,6 +78,8 @@ class Arithmetic:
         aside = asyncio.get_running_loop().run_in_executor
         self._count(1)
         try:
+            if order.used:
+                order = await aside(self._pool, order.widened)
             for batch, quick in self._batches(message, self._store.pieces):
                 if quick:
                     answers.append(carry_out(order, batch))
@@ -87,6 +92,14 @@ class Arithmetic:
             return await aside(self._pool, combine, answers)
         finally:
             self._count(-1)
+
+    async def footprints(self, token: str, serials: Iterable[int]) -> list[Footprint]:
+        aside, found = asyncio.get_running_loop().run_in_executor, []
+        for piece in self._store.pieces(token, serials):
+            tiles = [tile[1:] for tile in kernels.tiles_of(piece)]
+            width = kernels.shape_of(piece)[1]
+            found.append(await aside(self._pool, Footprint.of, width, tiles))
+        return found
 
     def _work(self, order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
         with self._cores:

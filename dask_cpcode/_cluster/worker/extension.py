@@ -14,7 +14,7 @@ from distributed import Reschedule, Status, Worker
 from distributed.comm import Comm
 
 from dask_cpcode._cluster import internals, link, takeover
-from dask_cpcode._cluster.asks import GetExponents, GetOperand, Multiply
+from dask_cpcode._cluster.asks import GetExponents, GetFootprints, GetOperand, Multiply
 from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker import builder
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
@@ -85,6 +85,8 @@ class WorkerExtension:
                 return await link.while_connected(comm, self._answer(message))
             case GetOperand(relayed):
                 return await self._operands.serve(relayed)
+            case GetFootprints(token, serials):
+                return await self._arithmetic.footprints(token, serials)
             case GetExponents(token, serials, from_disk):
                 read = self._store.get if from_disk else self._store.peek
                 return [getattr(read(token, at), "exponents", None) for at in serials]

@@ -1,0 +1,129 @@
+"""The columns in which sparse pieces have entries. Only those need to travel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dask_cpcode._stripes.blocks import Block
+
+#: Up to so many runs are copied as slices. Gaps below the second size are filled in.
+_MOST_RUNS, _GAP = 32, 256
+#: The part of the columns up to which runs, and scattered columns, are worth picking.
+_RUNS_PAY, _SCATTERED_PAY = 0.9, 0.6
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """``count`` of ``width`` columns: a few runs, or else scattered."""
+
+    width: int
+    count: int
+    runs: tuple[tuple[int, int], ...] = ()
+    #: A bit for each column or, if that is shorter, each one's number.
+    scattered: bytes = b""
+
+    @classmethod
+    def of(cls, width: int, tiles: Iterable[tuple[int, Block]]) -> Footprint:
+        """Of blocks, each with its first column."""
+        mask = np.zeros(width, bool)
+        for column, block in tiles:
+            part = mask[column : column + block.shape[1]]
+            if isinstance(block, np.ndarray):
+                part |= len(block) > 0
+                continue
+            for at in range(0, len(block.indices), 2**13):  # NumPy widens the indices.
+                part[block.indices[at : at + 2**13]] = True
+        return cls._of_mask(mask)
+
+    @classmethod
+    def union(cls, parts: Sequence[Footprint]) -> Footprint:
+        mask = np.zeros(parts[0].width, bool)
+        for part in parts:
+            for start, stop in part.runs:
+                mask[start:stop] = True
+            if part.scattered:
+                mask |= part._mask()
+        return cls._of_mask(mask)
+
+    @classmethod
+    def _of_mask(cls, mask: np.ndarray) -> Footprint:
+        width, count = len(mask), int(np.count_nonzero(mask))
+        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+        starts, stops = edges[::2], edges[1::2]
+        apart = starts[1:] - stops[:-1] >= _GAP
+        starts, stops = (
+            np.append(starts[:1], starts[1:][apart]),
+            np.append(stops[:-1][apart], stops[-1:]),
+        )
+        filled = int((stops - starts).sum())
+        if len(starts) <= _MOST_RUNS and filled <= 1.25 * count:
+            runs = tuple(zip(starts.tolist(), stops.tolist(), strict=True))
+            return cls(width, filled, runs)
+        listed = _is_listed(width, count)
+        packed = np.flatnonzero(mask).astype("<i8") if listed else np.packbits(mask)
+        return cls(width, count, (), packed.tobytes())
+
+    def _mask(self) -> np.ndarray:
+        if not _is_listed(self.width, self.count):
+            bits = np.frombuffer(self.scattered, np.uint8)
+            return np.unpackbits(bits, count=self.width).view(bool)
+        mask = np.zeros(self.width, bool)
+        mask[self._index] = True
+        return mask
+
+    @cached_property
+    def _index(self) -> np.ndarray:
+        if _is_listed(self.width, self.count):
+            return np.frombuffer(self.scattered, "<i8")
+        return np.flatnonzero(self._mask())
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Footprint, (self.width, self.count, self.runs, self.scattered)
+
+    @property
+    def pays(self) -> bool:
+        """Whether it saves more bytes than picking them out costs."""
+        return self.count <= self.width * (
+            _SCATTERED_PAY if self.scattered else _RUNS_PAY
+        )
+
+    def pick(self, whole: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The rows of ``whole`` for these columns: a view, or else in ``out``."""
+        if self.scattered:
+            return whole.take(self._index, axis=0, out=out, mode="clip")
+        parts = [whole[start:stop] for start, stop in self.runs or [(0, 0)]]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, out=out)
+
+    def put(self, picked: np.ndarray, whole: np.ndarray) -> None:
+        """Undo `pick`. The other rows of ``whole`` stay as they are."""
+        if self.scattered:
+            _flat(whole)[self._index] = _flat(picked)
+        at = 0
+        for start, stop in self.runs:
+            whole[start:stop] = picked[at : (at := at + stop - start)]
+
+    def add(self, picked: np.ndarray, whole: np.ndarray) -> None:
+        if self.scattered and whole.shape[1] == 1:
+            np.add.at(whole[:, 0], self._index, picked[:, 0])
+        elif self.scattered:
+            whole[self._index] += picked
+        at = 0
+        for start, stop in self.runs:
+            whole[start:stop] += picked[at : (at := at + stop - start)]
+
+    def clear(self, whole: np.ndarray) -> None:
+        """Set at least the rows for these columns to zero."""
+        for start, stop in [(0, self.width)] if self.scattered else self.runs:
+            whole[start:stop] = 0
+
+
+def _is_listed(width: int, count: int) -> bool:
+    return 64 * count < width
+
+
+def _flat(matrix: np.ndarray) -> np.ndarray:
+    return matrix[:, 0] if matrix.shape[1] == 1 else matrix
