@@ -5,15 +5,15 @@ from __future__ import annotations
 import enum
 import math
 import weakref
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.holdings import Held, Selection
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, placed
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep, Weights
+from dask_cpcode._stripes.orders import Answer, Landing, Order, Sums, Sweep, Weights
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.
@@ -112,8 +112,10 @@ class Operation:
         self._vector = x.ndim == 1
         held = blocks.float_dtype(layout.dtype)
         self.form: Form = "exact" if self.dtype.kind in "biu" else "float"
-        working: Any = (
-            np.int64 if self.form == "exact" else np.result_type(held, x.dtype)
+        working = (
+            np.dtype(np.int64)
+            if self.form == "exact"
+            else np.result_type(held, x.dtype)
         )
         self.x = np.asarray(x[:, None] if self._vector else x, working, order="C")
         self._stacks = _stacks.setdefault(layout, {})
@@ -155,8 +157,13 @@ class Operation:
             stack = self._stacks[pieces] = _Stack.of(self.layout, pieces)
         return stack
 
-    def accepts(self, selection: Selection) -> bool:
-        return True
+    def keep_to(self, stripes: Iterable[int]) -> None:
+        """Leave all other stripes out. Their rows of ``A @ x`` then hold anything."""
+        self.wanted = {at: set(self.layout.stripes[at].row_slots) for at in stripes}
+
+    def refuses(self, selection: Selection) -> set[int]:
+        """The stripes for which the selected pieces are of no use."""
+        return set()
 
     def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
         """For an order's answer. No two ``sole`` orders of a product share a row."""
@@ -422,18 +429,20 @@ class Swept(Operation):
         self._sweep = sweep
         #: The serial of the table's rows, by worker and the table's stripe.
         self.tables: Mapping[tuple[object, int], int] | None = None
-        self.totals = np.zeros(0)
+        self.totals: Sums = 0.0
 
     def _beside(self, piece: Held) -> int | None:
         strip = self.layout.stripes[piece.stripe].strip_of(piece.slot)
         index = self.layout.first_strips[piece.stripe] + strip
         return (self.tables or {}).get((piece.worker, index))
 
-    def accepts(self, selection: Selection) -> bool:
+    def refuses(self, selection: Selection) -> set[int]:
         """Parity is of no use here: the step needs the products of the rows."""
-        return not selection.covered and (
-            self.tables is None or None not in map(self._beside, selection.pieces)
-        )
+        refused = set(selection.covered)
+        if self.tables is not None:
+            rows = (p for p in selection.pieces if p.stripe not in selection.covered)
+            refused.update(p.stripe for p in rows if self._beside(p) is None)
+        return refused
 
     def orders(
         self,

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Set
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,13 +16,16 @@ from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._cluster.client.tally import ProductTally
 from dask_cpcode._cluster.link import spawn
+from dask_cpcode._stripes.layout import Layout, placed
 from dask_cpcode._stripes.operations import Direction, Forward, Swept, Transposed
-from dask_cpcode._stripes.orders import Sweep, apply_step
+from dask_cpcode._stripes.orders import Step, Sums, Sweep, apply_step
 
 T = TypeVar("T")
 
 #: Arrays of fewer entries take less time to copy than to hand to a thread.
-_QUICK = 2**16
+_QUICK = 2**17
+#: Fewer entries take less time to go through the client than one more round does.
+_FEW = 2**15
 
 
 async def multiply(
@@ -30,30 +34,16 @@ async def multiply(
     x: np.ndarray,
     options: Options,
     rows: slice | None = None,
-    unscaled: bool = False,
 ) -> np.ndarray:
-    """``A[rows] @ x`` or ``A.T @ x``, covered from ``unscaled`` parity or not."""
-    since = monotonic()
-
-    async def attempt() -> np.ndarray:
-        layout, dense = array.placement.layout, array.placement.is_dense
-        operation: Forward | Transposed
-        if direction is Direction.FORWARD:
-            operation = await _aside(x.size, Forward, layout, x, dense, rows)
-        else:
-            operation = await _aside(x.size, Transposed, layout, x, dense)
-        if unscaled and operation.form == "float":
-            operation.form = "unscaled"
-        tally = array.ledger.tallies[direction]
-        outcomes = await Product(array, operation, options, tally, since).run()
-        entries = direction.orient(layout.shape)[0] * operation.columns
-        return await _aside(entries, operation.finish, outcomes)
-
-    return await _in_any_layout(array, attempt)
+    """``A[rows] @ x`` or ``A.T @ x``."""
+    return await _in_any_layout(
+        array, options, lambda on: on.product(direction, x, rows)
+    )
 
 
 class Passed(NamedTuple):
     product: np.ndarray
+    #: What the step gave, added up: an array, or 0.0 if there is no step.
     sums: Any
     #: Whether some rows came out of parity that is scaled by rows. Their errors are
     #: then relative to whole rows, and may swamp a column that is far smaller.
@@ -70,79 +60,184 @@ async def one_pass(
     """``A.T @ step(A @ x, table)``, or ``A.H`` if the sweep says so; and step's sums.
 
     A late worker's rows need decoding between the two products. Unless its answer
-    comes first, they then run one after the other.
+    comes first, these then run one after the other, on the stripes that it has rows of.
     """
-    since = monotonic()
-
-    async def attempt() -> Passed:
-        swept = await _aside(x.size, Swept, array.placement.layout, x, sweep)
-        tally = array.ledger.tallies[Direction.FORWARD]
-        beside = table.number if table else None
-        product = Product(array, swept, options, tally, since, beside=beside)
-        alone = spawn(product.run())
-        ways: list[asyncio.Task[Any]] = [alone]
-        try:
-            await asyncio.wait([*ways, product.blocked], return_when="FIRST_COMPLETED")
-            if not alone.done():
-                ways.append(spawn(_two_products(array, x, options, sweep, table)))
-                await asyncio.wait(ways, return_when="FIRST_COMPLETED")
-        finally:
-            for way in ways:
-                way.cancel()
-        if not alone.done():
-            passed: Passed = ways[1].result()
-            return passed
-        y = await _aside(x.size, swept.finish, alone.result())
-        return Passed(y, swept.totals, rough=False)
-
-    return await _in_any_layout(array, attempt)
+    return await _in_any_layout(array, options, lambda on: on.sweep(x, sweep, table))
 
 
-async def _two_products(
-    array: RemoteArray,
-    x: np.ndarray,
-    options: Options,
-    sweep: Sweep,
-    table: SideTable | None,
-) -> Passed:
-    placement, sums = array.placement, 0.0
-    unscaled = "unscaled" in placement.matrix.forms and placement.can_decode(
-        "unscaled", without=array.ledger.paces.known.keys() | array.stragglers()
-    )
-    rough = placement.layout.scaled and not unscaled
-    z = await multiply(array, Direction.FORWARD, x, options, unscaled=unscaled)
-    if sweep.step:
-        beside = await _whole(array, table, options) if table else np.empty((len(z), 0))
-        z, sums = await asyncio.to_thread(apply_step, sweep.step, z, beside)
-        if not np.isfinite(z).all():  # Such a product would wait for the straggler.
-            return Passed(np.full((len(x), z.shape[1]), np.nan, z.dtype), sums, rough)
-    z = z.conj() if sweep.conjugate else z
-    y = await multiply(array, Direction.TRANSPOSED, z, options, unscaled=unscaled)
-    return Passed(y.conj() if sweep.conjugate else y, sums, rough)
-
-
-async def _whole(array: RemoteArray, table: SideTable, options: Options) -> np.ndarray:
-    if table.whole is None:
-        layout = array.placement.layouts[table.number]
-        operation = Forward(layout, np.eye(layout.shape[1]), dense=False)
-        product = Product(
-            array, operation, options, ProductTally(), monotonic(), table.number
-        )
-        table.whole = operation.finish(await product.run())
-    return table.whole
-
-
-async def _in_any_layout(array: RemoteArray, attempt: Callable[[], Awaitable[T]]) -> T:
+async def _in_any_layout(
+    array: RemoteArray, options: Options, attempt: Callable[[_Attempt], Awaitable[T]]
+) -> T:
     await array.retry_if_failed()
+    since = monotonic()
     while True:
         try:
-            return await attempt()
+            return await attempt(
+                _Attempt(array, options, since, array.placement.layout)
+            )
         except LayoutChangedError:
             continue
 
 
-async def _aside(entries: int, function: Callable[..., T], *args: object) -> T:
+@dataclass
+class _Attempt:
+    """Products that share a timeout, and the layout whose stripes they name."""
+
+    array: RemoteArray
+    options: Options
+    since: float
+    layout: Layout
+
+    async def product(
+        self,
+        direction: Direction,
+        x: np.ndarray,
+        rows: slice | None = None,
+        stripes: Set[int] | None = None,
+        unscaled: bool = False,
+    ) -> np.ndarray:
+        array, layout, dense = self.array, self.layout, self.array.placement.is_dense
+        operation: Forward | Transposed
+        if direction is Direction.FORWARD:
+            operation = await _aside(x.size, lambda: Forward(layout, x, dense, rows))
+        else:
+            operation = await _aside(x.size, lambda: Transposed(layout, x, dense))
+        if stripes is not None:
+            operation.keep_to(stripes)
+        if unscaled and operation.form == "float":
+            operation.form = "unscaled"
+        tally = array.ledger.tallies[direction]
+        outcomes = await Product(
+            array, operation, self.options, tally, self.since
+        ).run()
+        entries = direction.orient(layout.shape)[0] * operation.columns
+        return await _aside(entries, lambda: operation.finish(outcomes))
+
+    async def sweep(
+        self,
+        x: np.ndarray,
+        sweep: Sweep,
+        table: SideTable | None,
+        stripes: Set[int] | None = None,
+    ) -> Passed:
+        swept = await _aside(x.size, lambda: Swept(self.layout, x, sweep))
+        tally = self.array.ledger.tallies[Direction.FORWARD]
+        if stripes is not None:  # The user's counts have the other part of this pass.
+            swept.keep_to(stripes)
+            tally = ProductTally()
+        beside = table.number if table else None
+        product = Product(
+            self.array, swept, self.options, tally, self.since, beside=beside
+        )
+        alone, around = spawn(product.run()), None
+        try:
+            await _first_of(alone, product.blocked)
+            if not alone.done():
+                late = product.blocked.result()
+                around = spawn(self._around(x, sweep, table, stripes, late))
+                await _first_of(alone, around)
+                if not alone.done():
+                    return around.result()
+        finally:
+            for way in filter(None, (alone, around)):
+                way.cancel()
+        y = await _aside(x.size, lambda: swept.finish(alone.result()))
+        return Passed(y, swept.totals, rough=False)
+
+    async def _around(
+        self,
+        x: np.ndarray,
+        sweep: Sweep,
+        table: SideTable | None,
+        stripes: Set[int] | None,
+        late: Set[int],
+    ) -> Passed:
+        """The ``late`` ones of the ``stripes`` go through the client."""
+        rest = (
+            set(range(len(self.layout.stripes)) if stripes is None else stripes) - late
+        )
+        spared = sum(sum(self.layout.stripes[at].heights) for at in rest)
+        columns = x.size // max(1, len(x))
+        if spared * columns < _FEW or not _spans(self.layout, late):
+            return await self._two_products(x, sweep, table, stripes)
+        one = await self._two_products(x, sweep, table, late)
+        other = await self.sweep(x, sweep, table, rest)
+        with np.errstate(all="ignore"):
+            product, sums = one.product + other.product, one.sums + other.sums
+        return Passed(product, sums, one.rough or other.rough)
+
+    async def _two_products(
+        self,
+        x: np.ndarray,
+        sweep: Sweep,
+        table: SideTable | None,
+        stripes: Set[int] | None,
+    ) -> Passed:
+        array, placement = self.array, self.array.placement
+        unscaled = "unscaled" in placement.matrix.forms and placement.can_decode(
+            "unscaled", without=array.ledger.paces.known.keys() | array.stragglers()
+        )
+        rough = self.layout.scaled and not unscaled
+        z = await self.product(Direction.FORWARD, x, None, stripes, unscaled)
+        beside = await self._whole(table) if table else np.empty((len(z), 0))
+        spans = [slice(None)] if stripes is None else _spans(self.layout, stripes)
+        z, sums = await asyncio.to_thread(_weigh, sweep.step, z, beside, spans)
+        # Such a product would wait for the straggler.
+        if sweep.step and not np.isfinite(z).all():
+            shape = (len(x), z.shape[1])
+            return Passed(np.full(shape, np.nan, z.dtype), sums, rough)
+        z = z.conj() if sweep.conjugate else z
+        y = await self.product(Direction.TRANSPOSED, z, None, stripes, unscaled)
+        return Passed(y.conj() if sweep.conjugate else y, sums, rough)
+
+    async def _whole(self, table: SideTable) -> np.ndarray:
+        if table.whole is None:
+            layout = self.array.placement.layouts[table.number]
+            operation = Forward(layout, np.eye(layout.shape[1]), dense=False)
+            product = Product(
+                self.array,
+                operation,
+                self.options,
+                ProductTally(),
+                self.since,
+                table.number,
+            )
+            table.whole = operation.finish(await product.run())
+        return table.whole
+
+
+def _spans(layout: Layout, stripes: Set[int]) -> list[slice]:
+    strips = (strip for at in sorted(stripes) for strip in layout.stripes[at].strips)
+    return [
+        there
+        for strip in strips
+        for there, here in placed(strip)
+        if here.stop > here.start
+    ]
+
+
+def _weigh(
+    step: Step | None, z: np.ndarray, table: np.ndarray, spans: list[slice]
+) -> tuple[np.ndarray, Sums]:
+    """The step's weights and sums for some rows of ``z``. Other rows weigh nothing."""
+    if spans == [slice(None)]:
+        return apply_step(step, z, table) if step else (z, 0.0)
+    weights: np.ndarray | None = None
+    sums: Sums = 0.0
+    for rows in spans:
+        part = np.ascontiguousarray(z[rows])
+        part, more = apply_step(step, part, table[rows]) if step else (part, 0.0)
+        if weights is None:
+            weights = np.zeros((len(z), *part.shape[1:]), z.dtype)
+        weights[rows], sums = part, sums + more
+    assert weights is not None
+    return weights, sums
+
+
+async def _first_of(*futures: asyncio.Future[Any]) -> None:
+    await asyncio.wait(futures, return_when="FIRST_COMPLETED")
+
+
+async def _aside(entries: int, function: Callable[[], T]) -> T:
     """Keep long arithmetic off the event loop."""
-    if entries < _QUICK:
-        return function(*args)
-    return await asyncio.to_thread(function, *args)
+    return function() if entries < _QUICK else await asyncio.to_thread(function)

@@ -84,7 +84,7 @@ class Product:
     Attributes
     ----------
     blocked : asyncio.Future
-        Done once the operation needs a cover that it cannot use.
+        Done once the operation needs a cover that it cannot use, with those stripes.
     """
 
     def __init__(
@@ -103,7 +103,7 @@ class Product:
         self._table, self._beside, self._since = table, beside, since
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[list[Outcome]] = self._loop.create_future()
-        self.blocked: asyncio.Future[None] = self._loop.create_future()
+        self.blocked: asyncio.Future[set[int]] = self._loop.create_future()
         self._transport = array.calls.transport(options, self._feed)
         ask_all, columns = self._asks_all(operation), operation.columns.bit_length()
         stripes = None if operation.wanted is None else len(operation.wanted)
@@ -214,12 +214,12 @@ class Product:
             return False
         if isinstance(operation, Swept) and self._beside:
             operation.tables = array.placement.serials(self._beside)
-        if self.blocked.done() or not operation.accepts(attempt.selection):
+        if self.blocked.done() or (refused := operation.refuses(attempt.selection)):
             # On a whole cluster, targets that are missing are about to come.
             shares = array.placement.report.shares
             whole = not paces and all(share.responsive for share in shares)
             if not self.blocked.done() and (attempt.selection.covered or not whole):
-                self.blocked.set_result(None)
+                self.blocked.set_result(refused)
             return False
         exponents = array.calls.exponents(attempt.selection, holdings)
         if exponents is None:
