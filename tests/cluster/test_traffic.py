@@ -1,0 +1,189 @@
+"""What really passes between the client and the workers."""
+
+import dask
+import numpy as np
+import pytest
+from distributed.comm import connect
+from helpers import banded, eventually, normal, patient, recording, scattered
+from scipy.sparse.linalg import cg
+
+from dask_cpcode import coded, testing
+from dask_cpcode._cluster import takeover
+from dask_cpcode._cluster.client import passes
+from dask_cpcode._cluster.client.lines import Line
+from dask_cpcode._cluster.client.route import Route
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.side_table import SideTable
+from dask_cpcode._cluster.link import Link
+from dask_cpcode._stripes.orders import Sweep
+
+A, x = normal(600, 40), normal(40)
+
+
+@pytest.fixture
+def traffic(monkeypatch):
+    """``traffic(f, x)`` gives ``f(x)``, and the rows of values that went out and in."""
+    counts = np.zeros(2, int)
+
+    def multiply(self, message, landing, raw, multiply=Route.multiply):
+        order = message.order
+        counts[0] += sum(len(own[0]) for own in order.weights)
+        counts[0] += 0 if order.x is None else len(order.x)
+        call = multiply(self, message, landing, raw)
+        call.add_done_callback(count_answer)
+        return call
+
+    def count_answer(call):
+        if not call.cancelled() and not call.exception():
+            counts[1] += len(call.result().values)
+
+    def measure(function, *arguments):
+        counts[:] = 0
+        return function(*arguments), counts.copy()
+
+    monkeypatch.setattr(Route, "multiply", multiply)
+    return measure
+
+
+def test_dask_still_lets_us_have_the_socket(client):
+    async def take():
+        comm = await connect(client.scheduler.address)
+        assert takeover.is_possible(comm)
+        with takeover.take(comm) as sock:
+            assert comm.closed()
+            assert client.scheduler.address.endswith(f":{sock.getpeername()[1]}")
+
+    client.sync(take)
+
+
+@pytest.mark.parametrize("transport", ["tasks", "direct"])
+def test_raw_frames_are_used_unless_turned_off_and_give_the_same_bits(
+    client, monkeypatch, transport
+):
+    def ask(self, message, landing, ask=Line.ask):
+        framed.append(message)
+        return ask(self, message, landing)
+
+    framed, results = [], []
+    monkeypatch.setattr(Line, "ask", ask)
+    for raw in (False, True):
+        with dask.config.set({"cpcode.raw-frames": raw}):
+            C = patient(A, transport=transport)
+        with C:
+            results.append([C @ x, C.T @ A[:, 0], (C.T @ C) @ x])
+        assert len(framed) == 18 * raw
+    np.testing.assert_equal(*results)
+    with (
+        dask.config.set({"cpcode.raw-frames": "no"}),
+        pytest.raises(TypeError, match="true or false"),
+    ):
+        coded(A)
+
+
+def test_products_stay_on_comms_if_dask_hides_the_socket(cluster, monkeypatch):
+    monkeypatch.setattr(takeover, "is_possible", lambda comm: False)
+    monkeypatch.setattr(Line, "ask", None)
+    with cluster.get_client() as client, coded(A, client=client, timeout=30) as C:
+        np.testing.assert_allclose(C.matvec(x), A @ x, atol=1e-12)
+
+
+def test_a_garbled_frame_costs_a_worker_that_connection_alone(client):
+    async def open_line(worker):
+        line = Link(worker, client)
+        try:
+            return await line.take_over()
+        finally:
+            line.close()
+
+    with patient(A, transport="direct") as C:
+        y = C @ x
+        worker = next(iter(Session.of(client).arrays.values())).report.shares[0].worker
+        with client.sync(open_line, worker) as sock:
+            sock.settimeout(20)
+            sock.sendall(bytes(range(100)))
+            assert sock.recv(1) == b""
+        np.testing.assert_array_equal(C @ x, y)
+        assert not any(row["failed"] for row in C.stats().values())
+
+
+def test_solvers_go_direct_unless_a_transport_was_chosen(client):
+    square = A[:40].T @ A[:40] + 40 * np.eye(40)
+    for transport in (None, "tasks"):
+        with (
+            patient(square, transport=transport) as C,
+            recording(client, "cpcode-product", lambda task: task.key) as tasks,
+        ):
+            for use in (
+                C.matvec,
+                C.rmatvec,
+                (C.T @ C).matvec,
+                lambda b: cg(C, b, maxiter=2),
+            ):
+                tasks.clear()
+                use(x)
+                assert bool(tasks) == (transport == "tasks")
+            tasks.clear()
+            C @ x
+            assert len(tasks) == 6
+
+
+@pytest.mark.filterwarnings("ignore::dask_cpcode.StorageWarning")
+@pytest.mark.parametrize(
+    ("kind", "scheme", "raw", "healthy", "covered"),
+    [("band", "replicate", True, 1.01, 1.01), ("words", "cp", False, 0.6, 1.5)],
+)
+def test_only_the_used_columns_travel(
+    client, traffic, kind, scheme, raw, healthy, covered
+):
+    size = 24_000
+    M = banded(size, 3) if kind == "band" else scattered(size, size, 0.6 / size)
+    vector = normal(size)
+    with dask.config.set({"cpcode.raw-frames": raw}):
+        C = coded(M, scheme=scheme, transport="direct", timeout=30)
+    cases = [
+        (C, M @ vector, [0]),
+        (C.T, M.T @ vector, [1]),
+        (C.T @ C, M.T @ (M @ vector), [0, 1]),
+    ]
+
+    def within(limit, operator, expected, ways):
+        y, counts = traffic(operator.dot, vector)
+        np.testing.assert_allclose(y, expected, atol=1e-9)
+        return (counts[ways] <= limit * size).all()
+
+    with C:
+        C.wait(60)
+        for case in cases:
+            eventually(lambda case=case: within(healthy, *case))
+        with testing.freeze(client, C.workers[2]):
+            for case in cases[:2]:
+                eventually(lambda case=case: within(covered, *case))
+        assert C.stats().rescued
+
+
+class Residuals:
+    def __call__(self, z, table):
+        return z - table, np.array([len(z), table.sum()])
+
+
+def test_a_late_pass_takes_only_the_late_workers_stripes_through_the_client(
+    client, traffic, monkeypatch
+):
+    monkeypatch.setattr(passes, "_FEW", 1)
+    tall, targets, v = normal(6000, 4), normal(6000, 1), normal(4, 1)
+    with coded(tall, timeout=30) as C:
+        table = SideTable(C._origin.claim.remote(), targets)
+        C.wait(60)
+
+        def spares_a_third():
+            passed, counts = traffic(C._one_pass, v, Sweep(True, step), table)
+            np.testing.assert_allclose(passed.product, tall.T @ (tall @ v - targets))
+            np.testing.assert_allclose(passed.sums, [6000, targets.sum()])
+            return passed.rough and (counts < 0.7 * 6000).all()
+
+        step = Residuals()
+        eventually(lambda: not C._one_pass(v, Sweep(True, step), table).rough)
+        with testing.freeze(client, C.workers[2]):
+            eventually(spares_a_third)
+            np.testing.assert_allclose((C.T @ C) @ v, tall.T @ (tall @ v))
+        table.close()
