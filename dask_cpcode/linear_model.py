@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 # First, as it says what to install if scikit-learn is missing.
 from dask_cpcode._fitting.estimator import (
@@ -15,6 +17,7 @@ from dask_cpcode._fitting.estimator import (
     FLAG,
     LinearModel,
     Link,
+    Prediction,
     Rule,
     fitting,
     is_number,
@@ -35,7 +38,7 @@ __all__ = ["LinearRegression", "LogisticRegression", "PoissonRegressor", "Ridge"
 _MAX_ITER = 1000
 
 
-class _LeastSquares(MultiOutputMixin, RegressorMixin, LinearModel):
+class _LeastSquares(MultiOutputMixin, RegressorMixin, LinearModel):  # type: ignore[misc]
     # RegressorMixin comes first, as scikit-learn asks, and its score would be eager.
     score = LinearModel.score
     _score_kind = "r2"
@@ -50,7 +53,7 @@ class _LeastSquares(MultiOutputMixin, RegressorMixin, LinearModel):
         self.coef_ = x[: data.columns].T
         self.intercept_ = x[-1] if self.fit_intercept else 0.0
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: object) -> Prediction:
         """Return ``X @ coef_.T + intercept_``.
 
         Parameters
@@ -124,7 +127,9 @@ class LinearRegression(_LeastSquares):
         self.positive = positive
 
     @fitting
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearRegression:
+    def fit(
+        self, X: object, y: object, sample_weight: object = None
+    ) -> LinearRegression:
         """Fit the model.
 
         Parameters
@@ -220,7 +225,7 @@ class Ridge(_LeastSquares):
 
     def __init__(
         self,
-        alpha: Any = 1.0,
+        alpha: ArrayLike = 1.0,
         *,
         fit_intercept: bool = True,
         copy_X: bool = True,
@@ -228,7 +233,7 @@ class Ridge(_LeastSquares):
         tol: float = 1e-4,
         solver: str = "auto",
         positive: bool = False,
-        random_state: Any = None,
+        random_state: object = None,
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
@@ -240,7 +245,7 @@ class Ridge(_LeastSquares):
         self.random_state = random_state
 
     @fitting
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Ridge:
+    def fit(self, X: object, y: object, sample_weight: object = None) -> Ridge:
         """Fit the model.
 
         Parameters
@@ -259,7 +264,9 @@ class Ridge(_LeastSquares):
                 raise ValueError(
                     f"alpha has {np.size(self.alpha)} values for {count} targets."
                 )
-            l2 = np.broadcast_to(np.ravel(self.alpha) / data.total, count)
+            l2 = np.broadcast_to(
+                np.ravel(np.asarray(self.alpha, float)) / data.total, count
+            )
             columns = Columns(data, intercept)
             small = data.columns <= minimize.LARGEST_FACTOR
             # With one target, L-BFGS is often done before a Gram matrix would be.
@@ -294,7 +301,7 @@ class Ridge(_LeastSquares):
         return self
 
 
-class LogisticRegression(ClassifierMixin, LinearModel):
+class LogisticRegression(ClassifierMixin, LinearModel):  # type: ignore[misc]
     """A classifier, as `sklearn.linear_model.LogisticRegression`.
 
     Three classes or more are fitted together, with the multinomial loss.
@@ -374,8 +381,8 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         tol: float = 1e-4,
         fit_intercept: bool = True,
         intercept_scaling: float = 1,
-        class_weight: Any = None,
-        random_state: Any = None,
+        class_weight: Mapping[Any, float] | str | None = None,
+        random_state: object = None,
         solver: str = "lbfgs",
         max_iter: int = 100,
         verbose: int = 0,
@@ -398,7 +405,9 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         self.n_jobs = n_jobs
 
     @fitting
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
+    def fit(
+        self, X: object, y: object, sample_weight: object = None
+    ) -> LogisticRegression:
         """Fit the model.
 
         Parameters
@@ -435,7 +444,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         given, classes = self.class_weight, data.classes.tolist()
         if not given:
             return None
-        if given == "balanced":
+        if isinstance(given, str):
             masses = np.where(data.masses > 0, data.masses, np.inf)
             return np.asarray(data.total / len(classes) / masses)
         # Keys that y lacks are normal in cross-validation, unless they may be misspelt.
@@ -447,7 +456,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
     def _link(self) -> Link:
         return functools.partial(predictions.likeliest, self.classes_)
 
-    def decision_function(self, X: Any) -> Any:
+    def decision_function(self, X: object) -> Prediction:
         """Return each class's score, or for two classes the log-odds of the second.
 
         Parameters
@@ -461,7 +470,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         """
         return self._predict(X, np.asarray)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: object) -> Prediction:
         """Return each row's likeliest class.
 
         Parameters
@@ -475,7 +484,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         """
         return self._predict(X)
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: object) -> Prediction:
         """Return the probability of each of ``classes_``.
 
         Parameters
@@ -489,7 +498,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         """
         return self._predict(X, predictions.chances)
 
-    def predict_log_proba(self, X: Any) -> Any:
+    def predict_log_proba(self, X: object) -> Prediction:
         """Return the logarithm of `predict_proba`, with no underflow.
 
         Parameters
@@ -504,7 +513,7 @@ class LogisticRegression(ClassifierMixin, LinearModel):
         return self._predict(X, predictions.log_chances)
 
 
-class PoissonRegressor(RegressorMixin, LinearModel):
+class PoissonRegressor(RegressorMixin, LinearModel):  # type: ignore[misc]
     """A model of counts, as `sklearn.linear_model.PoissonRegressor`.
 
     Parameters
@@ -575,7 +584,9 @@ class PoissonRegressor(RegressorMixin, LinearModel):
         return tags
 
     @fitting
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> PoissonRegressor:
+    def fit(
+        self, X: object, y: object, sample_weight: object = None
+    ) -> PoissonRegressor:
         """Fit the model.
 
         Parameters
@@ -598,7 +609,7 @@ class PoissonRegressor(RegressorMixin, LinearModel):
         self.n_iter_ = fit.iterations
         return self
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: object) -> Prediction:
         """Return the expected counts, ``exp(X @ coef_ + intercept_)``.
 
         Parameters

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._fitting import targets
@@ -15,6 +17,7 @@ from dask_cpcode._fitting.objective import named_problem
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.svd import svd
 from dask_cpcode._inputs import labels
+from dask_cpcode._stripes.blocks import Block
 
 __all__ = ["Objective", "gradient_descent", "objective", "svd"]
 
@@ -30,11 +33,11 @@ _MESSAGES = (
 
 
 def objective(
-    C: Any,
-    b: Any,
+    C: LinearOperator | Block,
+    b: object,
     *,
     loss: str = "squared",
-    weights: Any = None,
+    weights: object = None,
     intercept: bool = False,
     l2: float = 0.0,
 ) -> Objective:
@@ -121,11 +124,11 @@ class Objective:
         """For the multinomial loss, the sorted labels. Otherwise None."""
         return self._problem.data.classes if self._by_class else None
 
-    def __call__(self, x: Any) -> tuple[float, np.ndarray]:
+    def __call__(self, x: ArrayLike) -> tuple[float, np.ndarray]:
         point = self._problem.at(self._shaped(x))
         return point.fun, point.jac.ravel()
 
-    def split(self, x: Any) -> tuple[np.ndarray, Any]:
+    def split(self, x: ArrayLike) -> tuple[np.ndarray, Any]:
         """Take flat parameters apart, so that ``C @ coef + intercept`` predicts.
 
         Parameters
@@ -142,8 +145,9 @@ class Objective:
         coef, intercepts = self._problem.split(self._shaped(x))
         return (coef, intercepts) if self._by_class else (coef[:, 0], intercepts[0])
 
-    def _shaped(self, x: Any) -> np.ndarray:
-        x, (rows, outputs) = np.asarray(x), self._problem.shape
+    def _shaped(self, x: ArrayLike) -> np.ndarray:
+        x = np.asarray(x)
+        rows, outputs = self._problem.shape
         if x.shape != (rows * outputs,) or x.dtype.kind not in "biuf":
             raise ValueError(
                 f"x must be real, with shape ({rows * outputs},), not {x.dtype} with "
@@ -163,9 +167,9 @@ class Objective:
 
 
 def gradient_descent(
-    C: Any,
-    b: Any,
-    x0: Any = None,
+    C: LinearOperator | Block,
+    b: object,
+    x0: object = None,
     *,
     loss: str = "squared",
     l2: float = 0.0,
@@ -173,7 +177,7 @@ def gradient_descent(
     momentum: float | None = None,
     tol: float = 1e-6,
     maxiter: int = 1000,
-    callback: Callable[[OptimizeResult], Any] | None = None,
+    callback: Callable[[OptimizeResult], object] | None = None,
     progress: bool | None = None,
 ) -> OptimizeResult:
     """Minimise ``mean(loss(C @ x, b)) + l2 / 2 * ‖x‖²``, at one pass over C a step.
@@ -240,12 +244,12 @@ def gradient_descent(
 
 def _descend(
     problem: _Surface,
-    x0: Any,
+    x0: object,
     step: float | None,
     momentum: float | None,
     tol: float,
     maxiter: int,
-    callback: Callable[[OptimizeResult], Any] | None,
+    callback: Callable[[OptimizeResult], object] | None,
     progress: bool | None,
 ) -> OptimizeResult:
     origin = np.zeros(problem.columns, problem.dtype)
@@ -284,8 +288,8 @@ def _descend(
                 break
     if status == 1 and np.linalg.norm(point.jac) <= goal:
         status = 0
-    return OptimizeResult(
-        point,
+    return _result(
+        **point,
         nit=steps,
         step=step,
         status=status,
@@ -294,10 +298,16 @@ def _descend(
     )
 
 
-def _stops(callback: Callable[..., Any], point: OptimizeResult, steps: int) -> bool:
-    seen = OptimizeResult(
-        x=point.x.copy(), fun=point.fun, jac=point.jac.copy(), nit=steps
-    )
+def _result(**fields: object) -> OptimizeResult:
+    result = OptimizeResult()
+    result.update(fields)
+    return result
+
+
+def _stops(
+    callback: Callable[[OptimizeResult], object], point: OptimizeResult, steps: int
+) -> bool:
+    seen = _result(x=point.x.copy(), fun=point.fun, jac=point.jac.copy(), nit=steps)
     try:
         callback(seen)
     except StopIteration:
@@ -315,7 +325,7 @@ class _Surface:
 
     def at(self, x: np.ndarray) -> OptimizeResult:
         _, fun, jac = self._problem.at(x[:, None])
-        return OptimizeResult(x=x, fun=fun, jac=jac[:, 0].astype(self.dtype))
+        return _result(x=x, fun=fun, jac=jac[:, 0].astype(self.dtype))
 
     def curvature(self) -> float:
         """A little above the largest eigenvalue that the Hessian can have."""
@@ -331,7 +341,7 @@ class _Surface:
         return 1.1 * largest * self._steepest + self._problem.l2
 
 
-def _first_guess(x0: Any, length: int, dtype: np.dtype) -> np.ndarray:
+def _first_guess(x0: object, length: int, dtype: np.dtype) -> np.ndarray:
     x = np.asarray(x0)
     targets.check_vector(x, length, "x0")
     if not np.isfinite(x).all():
@@ -352,7 +362,7 @@ def _check_options(
     )
 
 
-def _check_rules(*rules: tuple[str, Any, Any, str]) -> None:
+def _check_rules(*rules: tuple[str, object, object, str]) -> None:
     for name, value, fits, rule in rules:
         if not fits:
             raise ValueError(f"{name} must be {rule}, not {value!r}.")

@@ -59,7 +59,8 @@ class Columns:
         # Decoding leaks rounding errors from rows of no weight into the others, though
         # never more than those of a whole row.
         sizes = np.hypot(self.means, self.spreads)
-        return np.maximum(sizes, np.minimum(unweighted, np.hypot.reduce(sizes)))
+        leaks = np.minimum(unweighted, np.hypot.reduce(sizes))
+        return np.asarray(np.maximum(sizes, leaks))
 
     def _measure(self, data: Data, some: np.ndarray, centred: bool) -> np.ndarray:
         """Make some columns' figures exact, and return their unweighted sizes."""

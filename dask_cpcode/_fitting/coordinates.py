@@ -49,7 +49,7 @@ class Scaled:
     def _centred(self, jac: np.ndarray) -> np.ndarray:
         if not self._problem.intercept:
             return jac
-        return jac - np.outer(np.append(self._means, 0), jac[-1])
+        return np.asarray(jac - np.outer(np.append(self._means, 0), jac[-1]))
 
     def contract(self, jac: np.ndarray) -> np.ndarray:
         return np.ravel(self._scales * self._centred(jac))
@@ -220,4 +220,4 @@ def _symmetric(matrix: np.ndarray, problem: Problem) -> np.ndarray:
         raise ValueError(
             f"Products with {problem.data.names.matrix} overflow. Rescale the data."
         )
-    return np.asarray(matrix + matrix.T) / 2
+    return np.asarray((matrix + matrix.T) / 2)

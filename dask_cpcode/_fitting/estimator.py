@@ -7,7 +7,7 @@ import functools
 import numbers
 import sys
 from collections.abc import Callable, Collection, Iterator
-from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeGuard, TypeVar
 
 import dask
 import numpy as np
@@ -40,6 +40,8 @@ from dask_cpcode._stripes import blocks
 P = ParamSpec("P")
 T = TypeVar("T")
 Link: TypeAlias = Callable[[np.ndarray], np.ndarray]
+#: A dask array for a lazy X, and else a NumPy array.
+Prediction: TypeAlias = np.ndarray | Any
 
 _NAMES = Names("X", "y", "sample_weight")
 #: From this many rows on, a narrow matrix is replicated.
@@ -49,15 +51,15 @@ _TALL = 100_000
 class Rule(NamedTuple):
     """What a parameter may be."""
 
-    allows: Any
+    allows: Callable[[Any], object]
     words: str
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def only(*values: Any) -> Rule:
+def only(*values: object) -> Rule:
     """For a parameter whose other values scikit-learn supports, and we do not."""
     return Rule(
         lambda value: (value is None or np.isscalar(value)) and value in values,
@@ -73,7 +75,7 @@ COUNT = Rule(
 )
 
 
-class Estimator(BaseEstimator):
+class Estimator(BaseEstimator):  # type: ignore[misc]
     """Checks its parameters and its X."""
 
     _rules: ClassVar[dict[str, Rule]]
@@ -120,7 +122,9 @@ class Estimator(BaseEstimator):
             raise ValueError("Complex data not supported. Pass a real X.")
         if not X.shape[1]:
             raise ValueError("X has no columns, so there is nothing to fit.")
-        validate_data(self, _header(given, X), reset=reset, skip_check_array=True)
+        validate_data(
+            self, _header(given, X.shape[1]), reset=reset, skip_check_array=True
+        )
         return X
 
 
@@ -168,24 +172,30 @@ class LinearModel(Estimator):
 
     @contextlib.contextmanager
     def _data(
-        self, X: Any, y: Any, weights: Any, labels: bool = False, several: bool = False
+        self,
+        X: object,
+        y: object,
+        weights: object,
+        labels: bool = False,
+        several: bool = False,
     ) -> Iterator[tuple[Data, tuple[int, ...]]]:
         """The checked data on the cluster, and the shape of one row of ``y``."""
         self._check_parameters()
         matrix = Matrix("X", X, self._matrix(X, reset=True))
         rows, column = matrix.values.shape[0], self._targets(y, labels, several)
         _check_rows(rows, column.values.shape[0])
-        if labels and not targets.is_lazy(column.values):
+        if labels and isinstance(column.values, np.ndarray):
             targets.distinct(column.values, "y")  # Its errors say more.
             check_classification_targets(column.values)
-        same = is_number(weights)
-        more = targets.weights_column(None if same else weights, rows, "sample_weight")
+        same = weights if is_number(weights) else None
+        weights = weights if same is None else None
+        more = targets.weights_column(weights, rows, "sample_weight")
         with contextlib.ExitStack() as stack:
             paired = stack.enter_context(Paired(matrix, [column, *more]))
             y = paired.columns[0]
             _check_rows(paired.matrix.shape[0], len(y))
-            if same:
-                paired.columns.append(targets.constant_beside(y, weights))
+            if same is not None:
+                paired.columns.append(targets.constant_beside(y, same))
             C = stack.enter_context(encoded(paired.matrix))
             probes = minimize.probes_for(*C.shape)
             yield stack.enter_context(Data(C, paired, _NAMES, probes)), y.shape[1:]
@@ -236,11 +246,11 @@ class LinearModel(Estimator):
     def _link(self) -> Link:
         return np.asarray
 
-    def _predict(self, X: object, link: Link | None = None) -> Any:
+    def _predict(self, X: object, link: Link | None = None) -> Prediction:
         return self._predictor(link).of(self._matrix(X, reset=False))
 
     @from_one_evaluation
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: object, y: object, sample_weight: object = None) -> float:
         """Return the score of scikit-learn's estimator: R², accuracy, or Poisson D².
 
         Parameters
@@ -296,7 +306,7 @@ _METRICS = {
 }
 
 
-def _is_stored(X: Any) -> bool:
+def _is_stored(X: object) -> bool:
     """Whether ``X`` is an array on disk, which only `coded` knows what to do with."""
     return hasattr(X, "chunks") and not hasattr(X, "iloc")
 
@@ -306,13 +316,13 @@ def _are_names(columns: Collection[object]) -> bool:
     return len({name for name in columns if isinstance(name, str)}) == len(columns)
 
 
-def _header(given: Any, X: Any) -> Any:
+def _header(given: object, columns: int) -> object:
     """An array with no rows, from which scikit-learn reads the columns."""
     coded_labels = targets.axis_labels(given, 1)
     names = coded_labels.index if coded_labels else getattr(given, "columns", None)
     pandas = sys.modules.get("pandas")
     if not (pandas and isinstance(names, pandas.Index) and _are_names(names)):
-        return np.empty((0, X.shape[1]))
+        return np.empty((0, columns))
     return pandas.DataFrame(columns=names)
 
 

@@ -52,7 +52,7 @@ class Lazy:
 
     name: str
     source: dask.array.Array | frames.LazyFrame
-    convert: Callable[[Any], object] | None = None
+    convert: Callable[[object], object] | None = None
     #: Finds what the summary should tell of a chunk, given its row of chunks.
     note: Callable[[Any, int], object] | None = None
     #: Whether the chunks are needed, or only their summaries.
@@ -63,6 +63,14 @@ class Summary(NamedTuple):
     shape: tuple[int, ...]
     digest: int
     note: Any
+
+
+class _Read(NamedTuple):
+    """A task: a function of one chunk, and of more arguments."""
+
+    function: Callable[..., object]
+    chunk: Key
+    rest: tuple[object, ...]
 
 
 class Evaluation:
@@ -78,7 +86,7 @@ class Evaluation:
         if not inputs:
             return
         tasks = [
-            (_summarise, key, lazy.name, lazy.note, row)
+            _Read(_summarise, key, (lazy.name, lazy.note, row))
             for lazy in inputs
             for row, keys in enumerate(self._keys[lazy])
             for key in keys
@@ -104,14 +112,18 @@ class Evaluation:
             return (heights,)
         return heights, tuple(shape[1] for shape in shapes[:across])
 
-    def _checks(self, lazy: Lazy) -> list[tuple[Any, ...]]:
+    def _checks(self, lazy: Lazy) -> list[_Read]:
         pairs = zip(self._flat(lazy), self._summaries[lazy], strict=True)
-        return [(_unchanged, key, lazy.name, found.digest) for key, found in pairs]
+        return [
+            _Read(_unchanged, key, (lazy.name, found.digest)) for key, found in pairs
+        ]
 
     def array(self, lazy: Lazy, meta: object) -> dask.array.Array:
         """The input, with known sizes. It reads the chunks that are there, if any."""
         name, sizes = f"{graphs.EVALUATED}-0{uuid.uuid4().hex}", self.sizes(lazy)
-        keys = list(itertools.product([name], *(range(len(s)) for s in sizes)))
+        keys: list[Key] = list(
+            itertools.product([name], *(range(len(s)) for s in sizes))
+        )
         graph = self._with(keys, self._checks(lazy), name)
         return dask.array.Array(graph, name, sizes, meta=meta)
 
@@ -135,12 +147,12 @@ class Evaluation:
         self.release()
 
     def _with(
-        self, keys: Sequence[Any], tasks: Sequence[tuple[Any, ...]], name: str
+        self, keys: Sequence[Key], tasks: Sequence[_Read], name: str
     ) -> HighLevelGraph:
-        """The graph, and a layer of tasks: a function, a chunk's key, and the rest."""
+        """The graph, with one more layer."""
         layer = {
             key: Task(key, function, TaskRef(chunk), *rest)
-            for key, (function, chunk, *rest) in zip(keys, tasks, strict=True)
+            for key, (function, chunk, rest) in zip(keys, tasks, strict=True)
         }
         below = self._graph
         return HighLevelGraph(
@@ -148,7 +160,7 @@ class Evaluation:
             {**below.dependencies, name: set(below.layers)},
         )
 
-    def _run(self, tasks: list[tuple[Any, ...]], kept: list[Key]) -> list[Any]:
+    def _run(self, tasks: list[_Read], kept: list[Key]) -> list[Any]:
         """The results of ``tasks``. The chunks ``kept`` stay until `release`."""
         for attempt in itertools.count():
             name = f"cpcode-look-0{uuid.uuid4().hex}"
@@ -262,7 +274,9 @@ def _one_graph(
     inputs: Sequence[Lazy],
 ) -> tuple[HighLevelGraph, dict[Lazy, list[list[Key]]]]:
     """The optimised graph of all inputs, and each one's keys by row of chunks."""
-    sources = {id(one.source): one.source for one in inputs if one.convert}
+    sources = {
+        id(one.source): one.source for one in inputs if frames.is_lazy(one.source)
+    }
     layer, found = lineage.partitions(list(sources.values()))
     partitions = dict(zip(sources, found, strict=True))
     keys: dict[Lazy, list[list[Key]]] = {}
@@ -289,7 +303,7 @@ def _one_graph(
 
 
 def _summarise(
-    chunk: Any, name: str, note: Callable[[Any, int], object] | None, row: int
+    chunk: np.ndarray, name: str, note: Callable[[object, int], object] | None, row: int
 ) -> Summary:
     blocks.check_container(chunk, name)
     return Summary(np.shape(chunk), _digest(chunk), note and note(chunk, row))

@@ -262,16 +262,23 @@ class _Search:
             if self.over or self.iterations - before >= budget:
                 raise StopIteration
 
-        options = {"ftol": 0, "gtol": 0, "maxls": 50, "maxcor": 20}
-        options |= {"maxiter": 2**31 - 1, "maxfun": 2**31 - 1}
+        most = 2**31 - 1
         try:
-            scipy.optimize.minimize(
+            # The stubs lack maxls.
+            scipy.optimize.minimize(  # type: ignore[call-overload]
                 evaluate,
                 np.zeros_like(slope),
                 method="L-BFGS-B",
                 jac=True,
                 callback=accept,
-                options=options,
+                options={
+                    "ftol": 0,
+                    "gtol": 0,
+                    "maxls": 50,
+                    "maxcor": 20,
+                    "maxiter": most,
+                    "maxfun": most,
+                },
             )
         except _Stalled:
             pass

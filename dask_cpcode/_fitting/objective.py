@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import losses, targets
 from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._fitting.rows import as_operator
+from dask_cpcode._stripes.blocks import Block
 
 _NAMES = Names("A", "b", "weights")
 
 
 @from_one_evaluation
 def named_problem(
-    C: Any, b: Any, loss: str, weights: Any, intercept: bool, l2: float
+    C: LinearOperator | Block,
+    b: object,
+    loss: str,
+    weights: object,
+    intercept: bool,
+    l2: float,
 ) -> tuple[Problem, bool]:
     """The problem, whose data the caller closes, and whether it is complex."""
-    C = aslinearoperator(C)
+    C = as_operator(C)
     labels = loss in ("logistic", "multinomial")
     read = targets.as_labels if loss == "multinomial" else targets.as_numbers
     y = targets.Column("b", b, read(b, "b"), labels).flat()

@@ -42,7 +42,7 @@ class Matrix(NamedTuple):
     #: An operator, a dask array or a block.
     values: Any
     #: Maps each chunk of all columns, where only that is needed of a lazy matrix.
-    then: Callable[[Any], np.ndarray] | None = None
+    then: Callable[[object], np.ndarray] | None = None
 
 
 class Paired:
@@ -82,10 +82,12 @@ class Paired:
             self.matrix = self._matrix(matrix, own) if own else X
             self.columns: list[Values] = []
             for column in columns:
-                lazy, order = lazies.get(id(column)), None
+                order = None
                 if ours and id(column) in indexes:
                     order = self._order(ours, column, indexes[id(column)])
-                values = self._values(column, lazy, beside and order is None)
+                values = self._values(
+                    column, lazies.get(id(column)), beside and order is None
+                )
                 self.columns.append(values if order is None else values[order])
             self.classes = self._classes(columns[0], lazies.get(id(columns[0])))
         except BaseException:
@@ -189,8 +191,8 @@ def from_one_evaluation(function: Callable[P, T]) -> Callable[P, T]:
 def _client(matrix: Matrix) -> tuple[Client | None, bool]:
     """Where to compute, and whether the columns should stay there."""
     X = matrix.values
-    if isinstance(X, Algebra) and X._coded:
-        client = X._coded[0]._origin.open_claim().session.client
+    if arrays := _coded_in(X):
+        client = arrays[0]._origin.open_claim().session.client
         beside = isinstance(X, CodedArray) and X._is_as_given and not matrix.then
         return client, bool(client and beside)
     client = current_client()
@@ -200,6 +202,11 @@ def _client(matrix: Matrix) -> tuple[Client | None, bool]:
         size = embedded.DEFAULT_WORKERS
         client = get_client() if in_task else embedded.client_with(size)
     return client, targets.is_lazy(X)
+
+
+def _coded_in(X: object) -> list[CodedArray]:
+    parts = X._coded if isinstance(X, Algebra) else ()
+    return [part for part in parts if isinstance(part, CodedArray)]
 
 
 def _lazy_column(column: Column) -> Lazy:
@@ -248,7 +255,7 @@ def _doubtful_sources(
         lineage.conversions(array.dask) for array in arrays
     )
     sources = {}
-    for view in X._coded if isinstance(X, Algebra) else ():
+    for view in _coded_in(X):
         C, rows = CodedArray(view._origin), view._origin.labels[0]
         source = C._origin.open_claim().remote().sources.get(MATRIX)
         if rows and rows.frame is not None:
@@ -277,7 +284,7 @@ def _second_opinion(client: Client | None, inputs: list[Lazy]) -> dict[Lazy, lis
     if len({*arrays.values()}) + any(lazy.convert for lazy in inputs) < 2:
         return {}
     first = next(iter(arrays))
-    if lineage.is_shuffled(first.source):
+    if targets.is_lazy(first.source) and lineage.is_shuffled(first.source):
         raise _apart(first.name)
     again = Lazy(first.name, first.source, kept=False)
     with Evaluation(client, [again]) as found_again:

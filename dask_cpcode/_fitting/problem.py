@@ -64,7 +64,7 @@ class Problem:
     def _mean(self, products: np.ndarray, last_row: np.ndarray) -> np.ndarray:
         if self.intercept:
             products = np.vstack([products, last_row])
-        return products / np.float64(self.total)
+        return np.asarray(products / np.float64(self.total))
 
     @np.errstate(all="ignore")
     def at(self, x: np.ndarray) -> Point:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._cluster.client.side_table import SideTable, check_length
 from dask_cpcode._fitting.precision import Precision
+from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.orders import Step, Sweep, apply_step
 from dask_cpcode.array import CodedArray
 
@@ -27,9 +28,11 @@ class RowPass:
     """
 
     def __init__(
-        self, C: LinearOperator, table: np.ndarray | dask.array.Array | None = None
+        self,
+        C: LinearOperator | Block,
+        table: np.ndarray | dask.array.Array | None = None,
     ) -> None:
-        self._operator, self._closed = aslinearoperator(C), False
+        self._operator, self._closed = as_operator(C), False
         self._coded = C if isinstance(C, CodedArray) and C._is_as_given else None
         self._table: SideTable | np.ndarray | None = None
         self._precision = None if self._coded is None else Precision(self._coded)
@@ -88,6 +91,10 @@ class RowPass:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def as_operator(C: LinearOperator | Block) -> LinearOperator:
+    return C if isinstance(C, LinearOperator) else aslinearoperator(C)
 
 
 def _apply(

@@ -92,7 +92,7 @@ def map_chunks(
 
 
 def map_rows(
-    X: dask.array.Array, function: Callable[[Any], np.ndarray]
+    X: dask.array.Array, function: Callable[[object], np.ndarray]
 ) -> dask.array.Array:
     """``function`` of each run of whole rows."""
     X, meta = X.rechunk({1: -1}), function(np.empty((0, X.shape[1]), X.dtype))
@@ -126,7 +126,8 @@ def weights_column(value: object, rows: float, name: str) -> list[Column]:
 def constant_beside(y: Values, value: float) -> Values:
     if not is_lazy(y):
         return np.full(len(y), value, float)
-    return dask.array.full(len(y), float(value), chunks=y.chunks[:1])
+    lazy: Values = dask.array.full(len(y), float(value), chunks=y.chunks[:1])
+    return lazy
 
 
 def joined(chunks: list[list[np.ndarray]]) -> np.ndarray:

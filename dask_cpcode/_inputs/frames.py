@@ -9,7 +9,7 @@ import functools
 import numbers
 import sys
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeGuard
 
 import dask.array
 import numpy as np
@@ -51,12 +51,12 @@ def is_lazy(value: object) -> TypeGuard[LazyFrame]:
     return _is(value, "dask.dataframe", "DataFrame", "Series")
 
 
-def _is(value: Any, module: str, *classes: str) -> bool:
+def _is(value: object, module: str, *classes: str) -> bool:
     loaded = sys.modules.get(module)
     return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
 
 
-def _title(label: Any, name: str) -> str:
+def _title(label: object, name: str) -> str:
     return f"Column {label!r} of {name}"
 
 
@@ -147,16 +147,16 @@ def _common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
     return np.result_type(*set(dtypes) or {np.dtype(float)})
 
 
-def _matrix(frame: Any, name: str, sparse: bool | None = None) -> Any:
+def _matrix(frame: Any, name: str, sparse: bool | None = None) -> Block:
     """``frame`` as an array: CSR if ``sparse``, by default if that is smaller."""
     dtypes = set(frame.dtypes)
     if len(dtypes) == 1 and not sparse:
         (dtype,) = dtypes
         if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
-            return frame.to_numpy()  # Often a view
+            return np.asarray(frame.to_numpy())  # Often a view
 
     # Each column is its stored values, and their rows unless they are all there.
-    rows: list[Any] = []
+    rows: list[np.ndarray | None] = []
     values = []
     for label, column in frame.items():
         if _is_sparse(column.dtype):
@@ -189,8 +189,11 @@ def _sparse_is_smaller(entries: int, size: int, dtype: np.dtype) -> bool:
 
 
 def _csr(
-    rows: list[Any], values: list[np.ndarray], shape: tuple[int, int], dtype: np.dtype
-) -> Any:
+    rows: list[np.ndarray | None],
+    values: list[np.ndarray],
+    shape: tuple[int, int],
+    dtype: np.dtype,
+) -> Block:
     indices, data = [], []
     for where, part in zip(rows, values, strict=True):
         kept = np.flatnonzero(part)
@@ -204,7 +207,7 @@ def _csr(
 def _lazy_array(frame: LazyFrame, name: str) -> dask.array.Array:
     read, meta = reader(frame, name)
     dense = np.empty(meta.shape, meta.dtype)
-    array = frame.map_partitions(read, meta=dense, enforce_metadata=False)
+    array = frame.map_partitions(read, meta=dense, enforce_metadata=False)  # type: ignore[no-untyped-call]
     return dask.array.Array(array.dask, array.name, array.chunks, meta=meta)
 
 
@@ -234,7 +237,7 @@ def _lazy_dtype(dtype: Any, title: str) -> np.dtype:
     return plain if complete else _with_nan(plain)
 
 
-def _chunk(part: Any, name: str, labels: Any, dtype: np.dtype, sparse: bool) -> Any:
+def _chunk(part: Any, name: str, labels: Any, dtype: np.dtype, sparse: bool) -> Block:
     if labels is not None and not part.columns.equals(labels):
         raise ValueError(
             f"A partition of {name} has the columns {list(part.columns)!r:.200}, but "
@@ -243,7 +246,7 @@ def _chunk(part: Any, name: str, labels: Any, dtype: np.dtype, sparse: bool) -> 
         )
     chunk = _vector(part, name) if labels is None else _matrix(part, name, sparse)
     # Dask still says int64 where an outer join or a shift has brought NaN in.
-    rule: Any = "same_kind" if dtype.kind in "fc" else "safe"
+    rule: Literal["same_kind", "safe"] = "same_kind" if dtype.kind in "fc" else "safe"
     if 0 not in chunk.shape and not np.can_cast(chunk.dtype, dtype, rule):
         raise TypeError(
             f"A partition of {name} holds {chunk.dtype}, but Dask expects {dtype}, as "

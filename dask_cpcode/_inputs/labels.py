@@ -53,7 +53,7 @@ class Labels:
         self.index = index
         self.dimension = dimension
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Labels, (_Packed() if self._lazy else self._packed, self.dimension)
 
     @property

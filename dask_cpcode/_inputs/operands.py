@@ -11,7 +11,7 @@ from dask_cpcode._inputs import frames
 from dask_cpcode._stripes import blocks
 
 
-def as_operand(x: Any, name: str = "x") -> np.ndarray:
+def as_operand(x: object, name: str = "x") -> np.ndarray:
     """``x`` from any container, as a NumPy array of numbers."""
     return np.asarray(as_array(x, name))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ import xxhash
 Block: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
-def is_sparse(array: Any) -> bool:
+def is_sparse(array: object) -> bool:
     return scipy.sparse.issparse(array) or _is_pydata_sparse(array)
 
 
@@ -49,7 +49,7 @@ def check_container(array: Any, name: str) -> None:
         )
 
 
-def check_dtype(dtype: Any, name: str) -> np.dtype:
+def check_dtype(dtype: object, name: str) -> np.dtype:
     """``dtype`` in this machine's byte order, if it holds numbers."""
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc":
         raise TypeError(
@@ -92,7 +92,8 @@ def _usual(array: Any) -> Any:
     return array
 
 
-def _from_pydata_sparse(array: Any) -> Any:
+def _from_pydata_sparse(array: Any) -> Block:
+    build: Callable[..., Any]
     if getattr(array, "compressed_axes", None) in ((0,), (1,)):
         by_row = array.compressed_axes == (0,)
         build = scipy.sparse.csr_array if by_row else scipy.sparse.csc_array
@@ -102,7 +103,8 @@ def _from_pydata_sparse(array: Any) -> Any:
         build, index = scipy.sparse.coo_array, (tuple(array.coords),)
     # SciPy has no sparse float16.
     dtype = np.float32 if array.dtype == np.float16 else array.dtype.newbyteorder("=")
-    return build((array.data.astype(dtype, copy=False), *index), shape=array.shape)
+    data = array.data.astype(dtype, copy=False)
+    return scipy.sparse.csr_array(build((data, *index), shape=array.shape))
 
 
 def cut_rows(block: Block, rows: range) -> Block:
@@ -112,7 +114,8 @@ def cut_rows(block: Block, rows: range) -> Block:
     pointers = block.indptr[rows.start : rows.stop + 1]
     part = slice(pointers[0], pointers[-1])
     arrays = block.data[part], block.indices[part], pointers - pointers[0]
-    return _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
+    cut: Block = _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
+    return cut
 
 
 def transposed(block: Block) -> Any:
@@ -130,8 +133,9 @@ def _sharing(kind: Any, shape: tuple[int, int], *arrays: np.ndarray) -> Any:
 
 def stack(parts: Sequence[Block]) -> Block:
     """One block from blocks on top of each other, sparse if any of them is."""
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts)
+    dense = [part for part in parts if isinstance(part, np.ndarray)]
+    if len(dense) == len(parts):
+        return np.concatenate(dense)
     rows = [scipy.sparse.csr_array(part) for part in parts]
     return compact(scipy.sparse.vstack(rows, format="csr"))
 
@@ -159,9 +163,11 @@ def compact(block: Block) -> Block:
     return block
 
 
-def is_misaligned(chunk: Any) -> bool:
-    if scipy.sparse.issparse(chunk) and chunk.format == "csr":
-        return not all(part.flags.aligned for part in _buffers(chunk))
+def is_misaligned(chunk: object) -> bool:
+    if isinstance(chunk, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
+        return not all(
+            part.flags.aligned for part in (chunk.data, chunk.indices, chunk.indptr)
+        )
     return type(chunk) is np.ndarray and not chunk.flags.aligned
 
 

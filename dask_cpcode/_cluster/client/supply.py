@@ -60,7 +60,8 @@ class Source:
     def follow(
         self, token: str, number: int, layout: Layout, report: TableReport
     ) -> None:
-        requests = {r[0]: r for r in (*report.uploads, *report.computes)}
+        asked: list[Upload | Compute] = [*report.uploads, *report.computes]
+        requests = {request[0]: request for request in asked}
         for old in self._running.keys() - requests.keys():
             self._running.pop(old).cancel()
         for new in requests.keys() - self._running.keys():
@@ -72,7 +73,7 @@ class Source:
             self._running.popitem()[1].cancel()
 
     async def _guarded(
-        self, token: str, number: int, layout: Layout, request: Any
+        self, token: str, number: int, layout: Layout, request: Upload | Compute
     ) -> None:
         try:
             return await self._serve(token, layout, request)
@@ -155,7 +156,7 @@ class DaskSource(Source):
         self._inputs = {future.key: future for future in futures_of(array)}
         self.lazy = not self._inputs.keys() >= set(itertools.chain(*self.keys))
         #: The chunks of a lazy array that were computed in order to look at them.
-        self._computed: dict[Key, Future] = {}
+        self._computed: dict[Key, Future[Any]] = {}
         #: The address of a worker that cannot run tasks while it waits for us.
         self.blocked: str | None = None
         self.workers: Sequence[str] = ()
@@ -235,7 +236,7 @@ class DaskSource(Source):
 
     def _submit(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
-    ) -> list[Future]:
+    ) -> list[Future[Any]]:
         """The chunks' futures, and then a receipt: a new key that fails only if the
         scheduler refuses the graph. A chunk's may hear of an earlier attempt's error.
         """
@@ -270,7 +271,7 @@ class DaskSource(Source):
 
     async def _compute(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
-    ) -> list[Future]:
+    ) -> list[Future[Any]]:
         # Earlier futures for these keys must be released before they are asked anew.
         await asyncio.sleep(0)
         run = asyncio.get_running_loop().run_in_executor
@@ -295,7 +296,7 @@ class DaskSource(Source):
         function: Callable[..., Any],
         groups: Iterable[Sequence[ChunkId]],
         allowed: Sequence[str] | None,
-    ) -> list[Future]:
+    ) -> list[Future[Any]]:
         """``function`` of each group of chunks. They are kept, and computed once."""
         if self.lazy and not self._computed:
             grid = itertools.product(*(range(len(sizes)) for sizes in self.sizes))
