@@ -27,7 +27,7 @@ except ImportError as error:
     ) from error
 
 from dask_cpcode._fitting import projection, svd
-from dask_cpcode._fitting.estimator import Estimator
+from dask_cpcode._fitting.conventions import Estimator
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.svd import Factor, Matrix

@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 # First, as it says what to install if scikit-learn is missing.
-from dask_cpcode._fitting.estimator import (
+from dask_cpcode._fitting.conventions import (
     AMOUNT,
     COUNT,
     FLAG,

@@ -96,8 +96,6 @@ def test_no_two_files_have_nearly_the_same_name():
         (place(first), place(second))
         for first, second in itertools.combinations(SOURCES, 2)
         if roots(first.stem) & roots(second.stem)
-        # scikit-learn's word, and a guess at a share's size.
-        if {first.stem, second.stem} != {"estimator", "estimate"}
     ]
     assert twins == []
 

@@ -9,7 +9,7 @@ from helpers import eventually, normal
 from sklearn.exceptions import ConvergenceWarning
 
 from dask_cpcode import AccuracyWarning, coded, testing
-from dask_cpcode._fitting import estimator, minimize
+from dask_cpcode._fitting import conventions, minimize
 from dask_cpcode.linear_model import (
     LinearRegression,
     LogisticRegression,
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def plain(monkeypatch):
-    monkeypatch.setattr(estimator, "encoded", contextlib.nullcontext)
+    monkeypatch.setattr(conventions, "encoded", contextlib.nullcontext)
 
 
 # While workers are late
@@ -77,7 +77,7 @@ def test_late_workers_cost_no_digit_or_else_a_warning(client, make, limit):
 def test_a_fits_own_array_needs_no_second_parity_nor_does_an_even_one(client):
     X = spiky()
     y = X @ [1e-5, 1, 2, 3]
-    with estimator.encoded(X) as C, coded(normal(5000, 4)) as even:
+    with conventions.encoded(X) as C, coded(normal(5000, 4)) as even:
         C.wait()
         with testing.freeze(client, C.workers[4:]):
             model = LinearRegression().fit(C, y)

@@ -21,7 +21,7 @@ from sklearn.utils import estimator_checks
 
 from dask_cpcode import AccuracyWarning, coded, testing
 from dask_cpcode import linear_model as ours
-from dask_cpcode._fitting import estimator, minimize, rows
+from dask_cpcode._fitting import conventions, minimize, rows
 from dask_cpcode._inputs import labels
 from dask_cpcode.linear_model import (
     LinearRegression,
@@ -48,7 +48,7 @@ def uncoded(monkeypatch):
         calls.append(scheme)
         return contextlib.nullcontext(dask.compute(X)[0])
 
-    monkeypatch.setattr(estimator, "coded_for_passes", leave_plain)
+    monkeypatch.setattr(conventions, "coded_for_passes", leave_plain)
     return calls
 
 
