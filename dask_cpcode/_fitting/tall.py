@@ -16,6 +16,7 @@ from dask_cpcode._fitting.problem import sweep_width
 from dask_cpcode._fitting.rows import RowPass
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.orders import Step, Sweep
+from dask_cpcode._stripes.policy import MOST_GRACE
 from dask_cpcode.array import CodedArray
 
 logger = logging.getLogger("dask_cpcode")
@@ -206,7 +207,8 @@ class Tall:
         array, options = origin.open_claim().remote(), origin.options.for_solvers()
         patience, pause = self.length * self.size / _DETOUR_RATE, 0.05
         if not array.placement.layout.copies:
-            options = options._replace(grace=max(options.grace, patience))
+            grace = MOST_GRACE if options.grace is None else options.grace
+            options = options._replace(grace=max(grace, patience))
         x = self.operand(np.zeros((self._stored.shape[1], 1)))
         deadline = time.monotonic() + min(patience, options.timeout or patience)
         while True:
