@@ -7,12 +7,14 @@ import logging
 import pickle
 import socket
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from types import TracebackType
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import dask
 import numpy as np
 from dask.utils import parse_timedelta
+from distributed import Client, Scheduler, Worker
 from distributed.comm import Comm
 from distributed.protocol import to_serialize
 
@@ -34,7 +36,7 @@ class _Failure(NamedTuple):
     error: bytes
 
 
-def pack(message: Any) -> Packed:
+def pack(message: object) -> Packed:
     buffers = []
 
     def inline(buffer: pickle.PickleBuffer) -> bool:
@@ -43,10 +45,9 @@ def pack(message: Any) -> Packed:
             buffers.append(to_serialize(np.frombuffer(raw, np.uint8)))
         return raw.nbytes < _INLINE_BYTES
 
-    body: Any = pickle.dumps(message, 5, buffer_callback=inline)
-    if len(body) >= 16 * _INLINE_BYTES:  # Dask then splits it, as some comms need.
-        body = to_serialize(body)
-    return {"body": body, "buffers": buffers}
+    body = pickle.dumps(message, 5, buffer_callback=inline)
+    large = len(body) >= 16 * _INLINE_BYTES  # Dask then splits it, as some comms need.
+    return {"body": to_serialize(body) if large else body, "buffers": buffers}
 
 
 def unpack(packed: Packed) -> Any:
@@ -57,7 +58,7 @@ def unpack(packed: Packed) -> Any:
     return message
 
 
-def dump_error(error: BaseException, traceback: Any = None) -> bytes:
+def dump_error(error: BaseException, traceback: object = None) -> bytes:
     try:
         dumped: bytes = cloudpickle.dumps((error, traceback or error.__traceback__))
         pickle.loads(dumped)
@@ -68,17 +69,20 @@ def dump_error(error: BaseException, traceback: Any = None) -> bytes:
 
 def load_error(dumped: bytes) -> BaseException:
     try:
-        error, traceback = pickle.loads(dumped)
+        found: tuple[BaseException, TracebackType | None] = pickle.loads(dumped)
     except Exception as cause:
         return RuntimeError(f"An error on the cluster cannot be read here: {cause!r}")
-    return error.with_traceback(traceback)  # type: ignore[no-any-return]
+    error, traceback = found
+    return error.with_traceback(traceback)
 
 
 def pack_error(error: BaseException) -> Packed:
     return pack(_Failure(dump_error(error)))
 
 
-async def reply_to(packed: Packed, handle: Callable[[Any], Awaitable[Any]]) -> Packed:
+async def reply_to(
+    packed: Packed, handle: Callable[[object], Awaitable[object]]
+) -> Packed:
     """Whatever goes wrong, the caller hears of it."""
     try:
         return pack(await handle(unpack(packed)))
@@ -101,7 +105,7 @@ async def while_connected(comm: Comm, work: Awaitable[T]) -> T:
 
 
 def spawn(
-    coroutine: Coroutine[Any, Any, T], on_error: Callable[[str], None] | None = None
+    coroutine: Coroutine[object, None, T], on_error: Callable[[str], None] | None = None
 ) -> asyncio.Task[T]:
     """A task that is kept until it ends. A failure goes to ``on_error``, in words."""
 
@@ -118,10 +122,10 @@ def spawn(
     return task
 
 
-_running: set[asyncio.Task[Any]] = set()
+_running: set[asyncio.Task[object]] = set()
 
 
-def _forget(task: asyncio.Task[Any]) -> None:
+def _forget(task: asyncio.Task[object]) -> None:
     _running.discard(task)
     if not task.cancelled():
         task.exception()
@@ -133,7 +137,9 @@ class Link:
     A call raises `OSError` if the peer is out of reach.
     """
 
-    def __init__(self, peer: Peer, node: Any, deserialize: bool = True) -> None:
+    def __init__(
+        self, peer: Peer, node: Client | Scheduler | Worker, deserialize: bool = True
+    ) -> None:
         self.peer = peer
         self._node = node
         self._deserialize = deserialize
@@ -146,7 +152,7 @@ class Link:
     def in_use(self) -> bool:
         return bool(self._busy)
 
-    async def call(self, message: Any) -> Any:
+    async def call(self, message: object) -> Any:
         return unpack(await self.send(pack(message)))
 
     async def send(self, packed: Packed, fresh: bool = False) -> Packed:
@@ -156,9 +162,9 @@ class Link:
         if "body" not in reply:
             cause = reply.get("exception_text", reply)
             raise RuntimeError(f"{self.peer.address} refused a request: {cause}")
-        return reply  # type: ignore[return-value]
+        return dict(reply)
 
-    async def exchange(self, message: dict[str, Any], fresh: bool = False) -> Any:
+    async def exchange(self, message: Packed, fresh: bool = False) -> Any:
         """Any of Dask's requests, and its reply."""
         comm, reply = await self._request(message, fresh)
         self._keep(comm)
@@ -177,7 +183,7 @@ class Link:
             raise OSError(f"{self.peer.address} takes no orders.")
         return None
 
-    async def _request(self, message: dict[str, Any], fresh: bool) -> tuple[Comm, Any]:
+    async def _request(self, message: Packed, fresh: bool) -> tuple[Comm, object]:
         call = object()
         try:
             while self._idle and self._idle[-1].closed():
@@ -228,7 +234,7 @@ class Link:
         self.hang_up()
 
 
-async def _exchange(comm: Comm, message: dict[str, Any]) -> Any:
+async def _exchange(comm: Comm, message: Packed) -> object:
     try:
         await comm.write(message, on_error="raise")
         return await comm.read()

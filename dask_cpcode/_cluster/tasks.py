@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from dask.typing import Key
 from distributed import get_worker
 
@@ -11,7 +9,7 @@ from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import NAME
 
 
-async def multiply(name: str, number: int) -> Any:
+async def multiply(name: str, number: int) -> object:
     """One worker's part of one product. Its x comes straight from the client."""
     key: Key = (name, number)
     return await internals.extensions(get_worker())[NAME].run_task(key)

@@ -1,4 +1,4 @@
-"""Orders and answers as raw frames. Bytes in, bytes out: no socket, and no Dask.
+"""Orders and answers as raw frames.
 
 A frame is a header, a short pickled *note*, and the bytes of one matrix. The header and
 the note have checksums, so nothing garbled is unpickled or decides an allocation.
@@ -7,9 +7,10 @@ the note have checksums, so nothing garbled is unpickled or decides an allocatio
 from __future__ import annotations
 
 import pickle
+import socket
 import struct
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from zlib import crc32
 
 import numpy as np
@@ -29,7 +30,7 @@ _MOST_COLUMNS = 2**20
 #: A frame up to this size takes one read.
 _FIRST_READ = 2**14
 #: One system call takes no more.
-MOST_BUFFERS = 512
+_MOST_BUFFERS = 512
 _CODES = {dtype: dtype.str.encode().ljust(4) for dtype in map(np.dtype, "qfdgFDG")}
 _DTYPES = {code: dtype for dtype, code in _CODES.items()}
 _NOTHING = np.empty((0, 0))
@@ -70,6 +71,12 @@ def unsent(buffers: list[Buffer], sent: int) -> list[Buffer]:
             return [_bytes_of(buffer)[sent:], *buffers[at + 1 :]]
         sent -= size
     return []
+
+
+def send(sock: socket.socket, buffers: list[Buffer]) -> list[Buffer]:
+    """One system call. Gives what is left to send."""
+    some = cast("list[bytes]", buffers[:_MOST_BUFFERS])  # An array is a buffer too.
+    return unsent(buffers, sock.sendmsg(some))
 
 
 def _bytes_of(buffer: Buffer) -> memoryview:
@@ -183,7 +190,8 @@ def read_order(
     weights: list[Weights] = []
     at = 0
     for height, odd in cuts:
-        weights.append((matrix[at : at + height], *odd))
+        own = matrix[at : at + height]
+        weights.append((own, odd[0]) if odd else (own,))
         at += height
     order = Order(serials, matrix if has_x else None, weights, sweep, used)
     return Multiply(token, order, task, relayed), matrix

@@ -5,20 +5,24 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
 import xxhash
 
-Block: TypeAlias = np.ndarray | scipy.sparse.csr_array
+Sparse: TypeAlias = scipy.sparse.csr_array
+Block: TypeAlias = np.ndarray | Sparse
+#: In any container of NumPy, SciPy or ``sparse``. They have no base class.
+Foreign: TypeAlias = Any
+_Compressed = TypeVar("_Compressed", scipy.sparse.csr_array, scipy.sparse.csc_array)
 
 
 def is_sparse(array: object) -> bool:
     return scipy.sparse.issparse(array) or _is_pydata_sparse(array)
 
 
-def _is_pydata_sparse(array: Any) -> bool:
+def _is_pydata_sparse(array: object) -> bool:
     # Importing sparse loads numba, so leave that to those who use it.
     return isinstance(array, getattr(sys.modules.get("sparse"), "SparseArray", ()))
 
@@ -38,7 +42,7 @@ class MaskedError(TypeError):
         )
 
 
-def check_container(array: Any, name: str) -> None:
+def check_container(array: Foreign, name: str) -> None:
     """Refuse containers whose hidden entries are not zeros."""
     if isinstance(array, np.ma.MaskedArray):
         raise MaskedError(name)
@@ -64,7 +68,7 @@ def float_dtype(dtype: np.dtype) -> np.dtype:
     return np.promote_types(dtype, np.float32 if dtype.kind in "fc" else np.float64)
 
 
-def as_block(array: Any) -> Block:
+def as_block(array: Foreign) -> Block:
     """A 2-D array in any container as a block, which may share its memory."""
     check_container(array, "A")
     if _is_pydata_sparse(array):
@@ -78,7 +82,7 @@ def as_block(array: Any) -> Block:
     return block
 
 
-def _usual(array: Any) -> Any:
+def _usual(array: Foreign) -> Foreign:
     """SciPy multiplies with arrays of odd types inside, but can do little else."""
     if array.format not in ("csr", "csc", "bsr"):
         return array
@@ -92,12 +96,12 @@ def _usual(array: Any) -> Any:
     return array
 
 
-def _from_pydata_sparse(array: Any) -> Block:
-    build: Callable[..., Any]
+def _from_pydata_sparse(array: Foreign) -> Block:
+    build: Callable[..., Foreign]
     if getattr(array, "compressed_axes", None) in ((0,), (1,)):
         by_row = array.compressed_axes == (0,)
         build = scipy.sparse.csr_array if by_row else scipy.sparse.csc_array
-        index: tuple[Any, ...] = (array.indices, array.indptr)
+        index: tuple[Foreign, ...] = (array.indices, array.indptr)
     else:
         array = array.asformat("coo")
         build, index = scipy.sparse.coo_array, (tuple(array.coords),)
@@ -114,17 +118,18 @@ def cut_rows(block: Block, rows: range) -> Block:
     pointers = block.indptr[rows.start : rows.stop + 1]
     part = slice(pointers[0], pointers[-1])
     arrays = block.data[part], block.indices[part], pointers - pointers[0]
-    cut: Block = _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
-    return cut
+    return _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
 
 
-def transposed(block: Block) -> Any:
+def transposed(block: Block) -> np.ndarray | scipy.sparse.csc_array:
     if isinstance(block, np.ndarray):
         return block.T
     return _sharing(scipy.sparse.csc_array, block.shape[::-1], *_buffers(block))
 
 
-def _sharing(kind: Any, shape: tuple[int, int], *arrays: np.ndarray) -> Any:
+def _sharing(
+    kind: type[_Compressed], shape: tuple[int, int], *arrays: np.ndarray
+) -> _Compressed:
     # SciPy's constructors copy an array that is a small part of a larger one.
     block = kind(shape, dtype=arrays[0].dtype)
     block.data, block.indices, block.indptr = arrays

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, parity
-from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.blocks import Block, Sparse
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe
 
 #: About how many nonzeros of a block, and how many groups at least, are trial-encoded.
@@ -70,14 +70,12 @@ def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census |
         peak = max(float(block.data.max(initial=0)), -float(block.data.min(initial=0)))
     heavy = _heavy_rows(block)
     if heavy:
-        light = np.ones(rows)
-        light[list(heavy)] = 0
-        block = scipy.sparse.csr_array(scipy.sparse.diags_array(light) @ (block != 0))
+        block = _without(block, list(heavy))
     coded = {scheme: _trial(block, code) for scheme, code in codes.items()}
     return Census(Profile(edges, block.indptr[edges].astype(float)), coded, peak, heavy)
 
 
-def _heavy_rows(block: Block) -> dict[int, int]:
+def _heavy_rows(block: Sparse) -> dict[int, int]:
     least = max(block.nnz // 200, 50 * block.nnz // max(block.shape[0], 1), 100)
     marks = np.arange(0, block.nnz, least, dtype=block.indptr.dtype)
     rows = np.unique(block.indptr.searchsorted(marks, "right") - 1)
@@ -85,7 +83,17 @@ def _heavy_rows(block: Block) -> dict[int, int]:
     return {int(row): int(n) for row, n in zip(rows, counts, strict=True) if n >= least}
 
 
-def _trial(block: Block, code: Code) -> list[Profile]:
+def _without(block: Sparse, rows: list[int]) -> Sparse:
+    """The pattern of a block, with some rows emptied."""
+    counts, light = np.diff(block.indptr), np.ones(block.shape[0], bool)
+    light[rows] = False
+    indices = block.indices[np.repeat(light, counts)]
+    pointers = np.append(0, np.cumsum(counts * light))
+    values = np.ones(len(indices), bool)
+    return scipy.sparse.csr_array((values, indices, pointers), block.shape)
+
+
+def _trial(block: Sparse, code: Code) -> list[Profile]:
     rows, size = block.shape[0], code.group_rows
     if not block.nnz:
         return [Profile(np.array([0, rows]), np.zeros(2))] * code.stragglers
@@ -113,7 +121,8 @@ def _trial(block: Block, code: Code) -> list[Profile]:
     kept = np.unique(np.linspace(0, len(nonzeros), _MOST_EDGES + 1).astype(int))
     profiles = []
     for slot in slots:
-        ratios = np.diff(coded[slot].indptr[:: code.job_count(slot)]) / nonzeros[chosen]
+        pointers = scipy.sparse.csr_array(coded[slot]).indptr
+        ratios = np.diff(pointers[:: code.job_count(slot)]) / nonzeros[chosen]
         # Each group fills in as the sampled ones near it do.
         by_group = np.interp(filled, chosen, ratios)
         totals = np.append(0, np.cumsum(by_group * nonzeros[filled]))
@@ -123,7 +132,7 @@ def _trial(block: Block, code: Code) -> list[Profile]:
 
 
 def census_of_chunks(
-    codes: Mapping[str, Code], dtype: np.dtype, width: int, *chunks: Any
+    codes: Mapping[str, Code], dtype: np.dtype, width: int, *chunks: object
 ) -> Census | None:
     """Of whole rows of chunks, ``width`` to a row."""
     parts = [scipy.sparse.csr_array(blocks.as_block(chunk)) for chunk in chunks]

@@ -119,7 +119,7 @@ class Operation:
         )
         self.x = np.asarray(x[:, None] if self._vector else x, working, order="C")
         self._stacks = _stacks.setdefault(layout, {})
-        if self.form == "float" and np.finfo(working).bits > np.finfo(held).bits == 32:
+        if self.form == "float" and held.char in "fF" and working.char not in "fF":
             self.form = "wide"
         self.columns = self.x.shape[1]
         #: Of an x that is too large or small to decode with: columns' exponents.
@@ -299,7 +299,7 @@ class Forward(Operation):
             strip = values[:height, values.shape[1] - columns :]
             if slot in stripe.row_slots:
                 own = None if exponents is None else exponents[stripe.strip_of(slot)]
-                strip = parity.scaled_strip(strip, own, dtype, height)
+                strip = np.asarray(parity.scaled_strip(strip, own, dtype, height))
             else:
                 odd = values[height:, :columns]
             answers[slot] = strip.reshape(groups, code.job_count(slot), columns)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -172,9 +172,9 @@ def _sweep(
     if not piece.shape[0]:
         return sums
     if shortcut and adjoint and (found := shortcut(piece.joined(), beside)) is not None:
-        product, sums = np.asarray(found[0], x.dtype), found[1]
+        product = np.asarray(found[0], x.dtype)
         total.values(product)[:] += product.conj() if sweep.conjugate else product
-        return sums
+        return cast(Sums, found[1])
     for rows, band in piece.bands(x.shape[1]):
         z = band.multiply(x)
         if sweep.step:

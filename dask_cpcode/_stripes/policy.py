@@ -10,9 +10,12 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from dask_cpcode._stripes.holdings import Held, Holdings, Selection
+
+#: Whatever names one: a peer on a cluster, and a number in a simulation.
+Worker: TypeAlias = Any
 
 #: A worker is late at this multiple of the usual time, plus its spread and the grace.
 _LATE = 1.2
@@ -34,7 +37,7 @@ RELAY_WORKERS, _RELAY_BYTES, _RELAY_GROUP = 48, 2**17, 16
 
 @dataclass(eq=False)
 class Request:
-    worker: Any
+    worker: Worker
     pieces: tuple[Held, ...]
     asked_at: float
     #: ``lost``: worth asking again. ``erred``: the worker raised.
@@ -144,7 +147,7 @@ class Decision(NamedTuple):
 def decide(
     holdings: Holdings,
     history: History,
-    paces: Mapping[Any, Pace],
+    paces: Mapping[Worker, Pace],
     usual: Usual,
     rules: Rules,
     now: float,
@@ -217,7 +220,7 @@ def may_rest(history: History, wake_in: float) -> bool:
 def _select(
     holdings: Holdings,
     history: History,
-    paces: Mapping[Any, Pace],
+    paces: Mapping[Worker, Pace],
     rules: Rules,
     late: Sequence[Request],
 ) -> Selection | None:
@@ -253,7 +256,7 @@ def _requests(
     holdings: Holdings,
     selection: Selection,
     history: History,
-    paces: Mapping[Any, Pace],
+    paces: Mapping[Worker, Pace],
     rules: Rules,
     late: Sequence[Request],
     now: float,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from time import monotonic
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Scratch:
     def recall(self, value: T, nbytes: int) -> T:
         """The last such value if it is equal, as that has worked its ``nbytes`` out."""
         if value == (last := self._recalled):
-            return cast(T, last)
+            return last
         if len(self._memory) + nbytes < self._limit:
             self._recalled, self._recalled_bytes = value, nbytes
         return value

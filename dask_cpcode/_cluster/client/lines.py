@@ -65,8 +65,7 @@ class Line:
 
     def _send(self) -> None:
         try:
-            sent = self._socket.sendmsg(self._unsent[: wire.MOST_BUFFERS])
-            self._unsent = wire.unsent(self._unsent, sent)
+            self._unsent = wire.send(self._socket, self._unsent)
         except BlockingIOError:
             pass
         except OSError as error:

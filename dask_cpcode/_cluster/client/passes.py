@@ -43,8 +43,8 @@ async def multiply(
 
 class Passed(NamedTuple):
     product: np.ndarray
-    #: What the step gave, added up: an array, or 0.0 if there is no step.
-    sums: Any
+    #: What the step gave, added up: a single 0 if there is no step.
+    sums: np.ndarray
     #: Whether some rows came out of parity that is scaled by rows. Their errors are
     #: then relative to whole rows, and may swamp a column that is far smaller.
     rough: bool
@@ -142,7 +142,7 @@ class _Attempt:
             for way in filter(None, (alone, around)):
                 way.cancel()
         y = await _aside(x.size, lambda: swept.finish(alone.result()))
-        return Passed(y, swept.totals, rough=False)
+        return Passed(y, np.asarray(swept.totals), rough=False)
 
     async def _around(
         self,
@@ -181,7 +181,8 @@ class _Attempt:
         z = await self.product(Direction.FORWARD, x, None, stripes, unscaled)
         beside = await self._whole(table) if table else np.empty((len(z), 0))
         spans = [slice(None)] if stripes is None else _spans(self.layout, stripes)
-        z, sums = await asyncio.to_thread(_weigh, sweep.step, z, beside, spans)
+        z, found = await asyncio.to_thread(_weigh, sweep.step, z, beside, spans)
+        sums = np.asarray(found)
         # Such a product would wait for the straggler.
         if sweep.step and not np.isfinite(z).all():
             shape = (len(x), z.shape[1])

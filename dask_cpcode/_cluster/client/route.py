@@ -66,7 +66,7 @@ class Route:
         answer: Answer = await self.call(message)
         return answer
 
-    async def call(self, message: Any) -> Any:
+    async def call(self, message: object) -> Any:
         """Raises `OSError` if the worker is out of reach."""
         packed = link.pack(message)
         if self._relayed:

@@ -12,7 +12,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Coroutine
 from time import monotonic
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 from distributed import Client, Status, Worker, get_worker, secede
 
@@ -48,10 +48,12 @@ class Session:
     """Lives on its node's event loop. Other threads come in through `block`."""
 
     def __init__(self, node: Client | Worker) -> None:
+        # Dask leaves the attributes that the two have in common untyped, or optional.
         self._node: Any = node
+        self.loop: asyncio.AbstractEventLoop = cast(Any, node).loop.asyncio_loop
         #: None inside a task, where products go straight from its worker.
         self.client = node if isinstance(node, Client) else None
-        self.loop: asyncio.AbstractEventLoop = node.loop.asyncio_loop  # type: ignore[union-attr]
+        #: By token. They are `RemoteArray`s, whose module imports this one.
         self.arrays: dict[str, Any] = {}
         self._scheduler: Link | None = None
         self._routes: dict[Peer, Route] = {}
@@ -99,7 +101,9 @@ class Session:
         if fault := self.fault():
             raise closed_error(fault)
 
-    def run(self, coroutine: Coroutine[Any, Any, T], then: Callable[[T], Any]) -> Any:
+    def run(
+        self, coroutine: Coroutine[object, None, T], then: Callable[[T], object]
+    ) -> Any:
         """``then`` of the result: awaitable on the loop, and waited for elsewhere.
 
         ``then`` runs in the caller's thread, so its warnings name the caller's line.
@@ -107,13 +111,15 @@ class Session:
         if not self.on_loop:
             return then(self.block(coroutine))
 
-        async def later() -> Any:
+        async def later() -> object:
             return then(await coroutine)
 
         return asyncio.ensure_future(later())
 
     def block(
-        self, coroutine: Coroutine[Any, Any, T], tick: Callable[[], None] | None = None
+        self,
+        coroutine: Coroutine[object, None, T],
+        tick: Callable[[], None] | None = None,
     ) -> T:
         """Run on the loop and wait. Ctrl-C cancels; a closed client is an error.
 
@@ -145,7 +151,7 @@ class Session:
             future.cancel()
             del future  # An error's traceback would hold it, and it the error.
 
-    def soon(self, function: Callable[..., Any], *args: Any) -> None:
+    def soon(self, function: Callable[..., object], *args: object) -> None:
         with contextlib.suppress(RuntimeError):  # The loop has stopped.
             self.loop.call_soon_threadsafe(function, *args)
 
@@ -181,7 +187,7 @@ class Session:
         self.keep_watch()
         return peer
 
-    async def call(self, message: Any) -> Any:
+    async def call(self, message: object) -> Any:
         """Ask our plugin on the scheduler."""
         assert self._scheduler is not None
         self.keep_watch()
@@ -274,9 +280,10 @@ class Session:
 
 def current_client() -> Client | None:
     try:
-        return Client.current()
+        client: Client = Client.current()
     except ValueError:
         return None
+    return client
 
 
 def current_worker() -> Worker | None:

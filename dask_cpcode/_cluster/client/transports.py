@@ -157,12 +157,12 @@ class Tasks(Direct):
         self._following = False
 
 
-def _release_if_failed(future: Future, call: Call) -> None:
+def _release_if_failed(future: Future[object], call: Call) -> None:
     if call.cancelled() or call.exception():
         future.release()
 
 
-async def _failure(future: Future) -> BaseException:
+async def _failure(future: Future[object]) -> BaseException:
     if future.status == "error":
         error: BaseException = await future.exception(asynchronous=True)
         if not isinstance(error, KilledWorker):
@@ -183,11 +183,13 @@ class Graphs:
         #: Keys are used again, as every process of Dask's caches 100,000 of them.
         self._free: collections.deque[int] = collections.deque()
         #: The worker of every task that is held, and which of those have finished.
-        self._held: dict[Future, Peer] = {}
-        self._finished: list[Future] = []
+        self._held: dict[Future[object], Peer] = {}
+        self._finished: list[Future[object]] = []
         self._finished_at = 0.0
 
-    def submit(self, workers: Sequence[Peer], notes: Mapping[str, Any]) -> list[Future]:
+    def submit(
+        self, workers: Sequence[Peer], notes: Mapping[str, Any]
+    ) -> list[Future[object]]:
         """One graph with a task for each worker, under the caller's annotations."""
         # Dask gives all tasks of one name the same span.
         span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
@@ -207,7 +209,7 @@ class Graphs:
         }
         kept = {kind: value for kind, value in notes.items() if kind not in _PLACING}
 
-        def submit() -> list[Future]:
+        def submit() -> list[Future[object]]:
             graph = {key: Task(key, tasks.multiply, *key) for key in keys}
             with dask.annotate(
                 **{"priority": _PRIORITY, **kept}, resources=resources.get
@@ -219,7 +221,7 @@ class Graphs:
         self._release_finished()
         return futures
 
-    def retire(self, future: Future) -> None:
+    def retire(self, future: Future[object]) -> None:
         """Keep a finished task until the next graph has been submitted.
 
         Its release would hold that graph up for one of Dask's batching intervals. And

@@ -91,7 +91,7 @@ class Attendant:
 
     def _send(self, buffers: list[wire.Buffer]) -> None:
         while buffers:
-            buffers = wire.unsent(buffers, self._socket.sendmsg(buffers))
+            buffers = wire.send(self._socket, buffers)
 
     def _has_hung_up(self) -> bool:
         try:

@@ -7,7 +7,6 @@ import concurrent.futures
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
 
 from dask.typing import Key
 from distributed import Reschedule, Status, Worker
@@ -72,7 +71,7 @@ class WorkerExtension:
             internals.listen(self._worker, None)
             internals.extensions(self._worker).pop(NAME, None)
 
-    async def _handle(self, comm: Comm, raw: bool = False, **packed: Any) -> object:
+    async def _handle(self, comm: Comm, raw: bool = False, **packed: object) -> object:
         if raw:
             return await self._take_over(comm)
         return await link.reply_to(packed, lambda message: self._reply(comm, message))
