@@ -13,7 +13,7 @@ from dask_cpcode import coded
 from dask_cpcode._command.local import plain_product
 
 PLAIN, NUMPY = "plain Dask", "NumPy, one process"
-BARE, SPECULATION = "bare", "speculation, direct"
+RAW, BARE, SPECULATION = "raw", "bare", "speculation, direct"
 OURS = {"tasks": "cp, tasks", "direct": "cp, direct"}
 
 
@@ -63,7 +63,7 @@ class Local:
 RIVALS = {
     PLAIN: Plain,
     "speculation, tasks": partial(Speculation, direct=False),
-    OURS["tasks"]: partial(Coded, scheme="cp"),
+    OURS["tasks"]: partial(Coded, scheme="cp", transport="tasks"),
     BARE: Bare,
     SPECULATION: partial(Speculation, direct=True),
     "replicate, direct": partial(Coded, scheme="replicate", transport="direct"),

@@ -31,7 +31,7 @@ def one_cluster():
         try:
             yield
         finally:
-            _shared.clear()
+            _shared.pop()
 
 
 @contextlib.contextmanager
@@ -213,3 +213,54 @@ def _banded_rows(size, half_width, start, stop):
     pointers = np.append(0, inside.sum(axis=1).cumsum()).astype(np.int32)
     arrays = (values[inside], column[inside], pointers)
     return scipy.sparse.csr_array(arrays, (stop - start, size))
+
+
+def scattered(rows, columns, each):
+    name = f"sparse {rows:,} x {columns:,}, {each} a row"
+    return Workload(name, (rows, columns), partial(_drawn_rows, columns, each, False))
+
+
+def hashed_words(rows, columns, each):
+    """A word's frequency is 1 over its rank, and its column is scattered."""
+    name = f"hashed words, {rows:,} x {columns:,}, {each} a row"
+    return Workload(name, (rows, columns), partial(_drawn_rows, columns, each, True))
+
+
+def _drawn_rows(columns, each, words, start, stop):
+    rng = np.random.default_rng(start)
+    draws = rng.random((stop - start, each))
+    if words:
+        ranks = np.floor((columns + 1) ** draws).astype(np.int64)
+        column = (ranks * 2654435761 % columns).astype(np.int32)
+    else:
+        column = (draws * columns).astype(np.int32)
+    column.sort(axis=1)
+    pointers = np.arange(0, column.size + 1, each, dtype=np.int32)
+    arrays = rng.standard_normal(column.size), column.ravel(), pointers
+    rows = scipy.sparse.csr_array(arrays, (stop - start, columns))
+    rows.sum_duplicates()
+    return rows.copy()
+
+
+def grid(side, each):
+    """A stencil on a cube, in natural order. Symmetric and positive definite."""
+    name = f"{side}³ grid, {each} a row"
+    return Workload(name, (side**3, side**3), partial(_grid_rows, side, each))
+
+
+def _grid_rows(side, each, start, stop):
+    # The points within a distance: 7 within 1, and 81 within the root of 6.
+    cube = itertools.product(range(-2, 3), repeat=3)
+    steps = np.array(sorted(sorted(cube, key=lambda s: np.dot(s, s))[:each]), np.int32)
+    row = np.arange(start, stop, dtype=np.int32)
+    inside = np.ones((len(row), each), bool)
+    for place, step in zip(np.unravel_index(row, [side] * 3), steps.T, strict=True):
+        moved = np.arange(side)[:, None] + step
+        inside &= ((moved >= 0) & (moved < side))[place]
+    column = row[:, None] + steps @ np.array([side**2, side, 1], np.int32)
+    weights = np.where(steps.any(axis=1), -1.0, each - 1.0)
+    values = np.broadcast_to(weights, inside.shape)[inside]
+    pointers = np.append(0, inside.sum(axis=1).cumsum()).astype(np.int32)
+    return scipy.sparse.csr_array(
+        (values, column[inside], pointers), (len(row), side**3)
+    )
