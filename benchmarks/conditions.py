@@ -65,6 +65,8 @@ def _core_each(frozen, client, seed):
 
 CONDITIONS = {
     HEALTHY: _healthy,
+    "1 throttled": partial(_for_good, testing.throttle, 1),
+    "1 frozen": partial(_for_good, testing.freeze, 1),
     "2 throttled": partial(_for_good, testing.throttle, 2),
     "2 frozen": partial(_for_good, testing.freeze, 2),
     "random throttles": partial(_at_random, testing.throttle),

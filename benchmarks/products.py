@@ -11,11 +11,11 @@ from benchmarks.rivals import NUMPY, OURS, PLAIN, RIVALS, SPECULATION
 from benchmarks.timing import QUICK, Effort, in_turns, time_products
 from dask_cpcode import testing
 
-_CONDITIONS = (HEALTHY, "2 throttled", "2 frozen", "random freezes")
+FAULTS = (HEALTHY, "2 throttled", "2 frozen", "random freezes")
 _PLOTTED = (HEALTHY, "2 throttled", "random freezes")
 
 
-def _matrices(quick):
+def matrices(quick):
     if quick:
         return [workloads.banded(600, 0.95)]
     return [
@@ -26,18 +26,16 @@ def _matrices(quick):
 
 
 def run(report, quick):
-    matrices = _matrices(quick)
+    chosen = matrices(quick)
     results = {}
-    for workload in matrices:
+    for workload in chosen:
         effort = QUICK if quick else Effort(3, 100, 0.8)
-        results[workload.name] = _race(workload, RIVALS, _CONDITIONS, effort)
+        results[workload.name] = race(workload, RIVALS, FAULTS, effort)
         _tabulate(report, workload, results[workload.name])
     report.plot("products", _plot(results))
-    headline = matrices[len(matrices) // 2].name
-    report.plot("headline", _plot_headline(headline, results[headline]))
 
 
-def _race(workload, names, conditions, effort):
+def race(workload, names, conditions, effort):
     cells = [(n, c) for n in names for c in conditions if n != NUMPY or c == HEALTHY]
     limit = 1.0 if effort == QUICK else 3.0
     with workloads.cluster() as client:
@@ -49,7 +47,7 @@ def _race(workload, names, conditions, effort):
     return {name: {c: times[name, c] for c in conditions} for name in names}
 
 
-def _cell(times):
+def cell(times):
     if not times:
         return "-"
     if np.inf in times:
@@ -58,10 +56,8 @@ def _cell(times):
 
 
 def _tabulate(report, workload, times):
-    rows = [
-        [name, *(_cell(row[c]) for c in _CONDITIONS)] for name, row in times.items()
-    ]
-    report.table(f"{workload.name}: median / p99, ms", ["", *_CONDITIONS], rows)
+    rows = [[name, *(cell(row[c]) for c in FAULTS)] for name, row in times.items()]
+    report.table(f"{workload.name}: median / p99, ms", ["", *FAULTS], rows)
     counts = [len(t) for row in times.values() for t in row.values() if t]
     report.say(
         f"Up to {max(counts)} products in a cell; median {np.median(counts):.0f}."
@@ -73,9 +69,9 @@ def run_tails(report, quick):
     workload = workloads.dense(*((240, 50) if quick else (8000, 10_000)))
     conditions = (HEALTHY, "random throttles", "random freezes")
     effort = QUICK if quick else Effort(8, 200, 1.0)
-    results = _race(workload, [*OURS.values(), SPECULATION], conditions, effort)
+    results = race(workload, [*OURS.values(), SPECULATION], conditions, effort)
     rows = [
-        [name, *(f"{_cell(times)} ({len(times)})" for times in row.values())]
+        [name, *(f"{cell(times)} ({len(times)})" for times in row.values())]
         for name, row in results.items()
     ]
     title = f"{workload.name}: median / p99, ms (products)"
@@ -98,7 +94,7 @@ def run_kills(report, quick):
             times = time_products(rival, questions, 10 if quick else 100)
             killer.join()
             rival.close()
-            rows.append([name, _cell(times), ms(max(times)), f"{sum(times):.1f}"])
+            rows.append([name, cell(times), ms(max(times)), f"{sum(times):.1f}"])
             client.wait_for_workers(workloads.WORKERS, timeout=60)
     report.table(
         f"{workload.name}: {len(times)} products from a kill onwards",
@@ -107,7 +103,7 @@ def run_kills(report, quick):
     )
 
 
-def _draw(axis, times, names, condition):
+def draw(axis, times, names, condition, ours):
     for place, name in enumerate(names):
         sample = times[name][condition]
         if np.inf in sample:
@@ -119,7 +115,7 @@ def _draw(axis, times, names, condition):
             )
             continue
         median, p99 = np.percentile(sample, [50, 99]) * 1e3
-        colour = "tab:blue" if name in OURS.values() else "darkgrey"
+        colour = "tab:blue" if name in ours else "darkgrey"
         axis.barh(place, median, color=colour)
         axis.plot([median, p99], [place] * 2, "k-|", markevery=[1], linewidth=0.8)
     axis.set_yticks(range(len(names)), names)
@@ -133,21 +129,8 @@ def _plot(results):
     names = [name for name in RIVALS if name != NUMPY]
     cells = ((matrix, condition) for matrix in results for condition in _PLOTTED)
     for axis, (matrix, condition) in zip(axes, cells, strict=True):
-        _draw(axis, results[matrix], names, condition)
+        draw(axis, results[matrix], names, condition, OURS.values())
         axis.axvline(np.median(results[matrix][NUMPY][HEALTHY]) * 1e3, c="g", ls=":")
         axis.set_title(f"{matrix}\n{condition}", fontsize=10)
     figure.supxlabel("ms: median (bar), 99th percentile (line), NumPy alone (dotted)")
-    return figure
-
-
-def _plot_headline(matrix, times):
-    conditions = (HEALTHY, "2 throttled", "2 frozen")
-    figure, axes = panels(len(conditions), 3, 2.2, sharex=True, sharey=True)
-    for axis, condition in zip(axes, conditions, strict=True):
-        _draw(axis, times, [PLAIN, *OURS.values()], condition)
-        axis.set_title(condition)
-    figure.supxlabel(
-        f"ms for one product, {matrix}, 6 workers: median and 99th percentile",
-        fontsize=10,
-    )
     return figure

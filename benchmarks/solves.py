@@ -1,5 +1,6 @@
 """Whole runs of gradient descent and conjugate gradients, with set-up included."""
 
+import itertools
 from time import perf_counter
 
 import numpy as np
@@ -25,48 +26,54 @@ def _conjugate_gradients(operator, b, steps):
     return cg(operator, b, rtol=0, maxiter=steps)[0]
 
 
-def run(report, quick):
+def race(names, quick):
+    """By solver: a title, the conditions, and the seconds to set up and to solve."""
     if quick:
         tall, band = workloads.dense(600, 20), workloads.banded(600, 0.95)
     else:
         tall, band = workloads.dense(20_000, 1000), workloads.banded(12_000, 0.95)
+    steps, conditions = (2, _CONDITIONS[:1]) if quick else (50, _CONDITIONS)
     cases = [
-        ("Gradient descent", _descend, tall, 2 if quick else 50),
-        ("Conjugate gradients", _conjugate_gradients, band, 2 if quick else 50),
+        ("Gradient descent", _descend, tall),
+        ("Conjugate gradients", _conjugate_gradients, band),
     ]
-    conditions = _CONDITIONS[:1] if quick else _CONDITIONS
-    for title, solve, workload, steps in cases:
+    for title, solve, workload in cases:
         b = np.random.default_rng(2).standard_normal(workload.shape[0])
         expected = solve(aslinearoperator(workload.local), b, steps)
-        rows = []
+        times = {name: {} for name in names}
         with workloads.cluster() as client:
             workloads.warm_up(client)
             A = workload.persist(client)
-            for name in _RIVALS:
-                rows.append([name])
-                for condition in conditions:
-                    if (name, condition) in _SKIPPED:
-                        rows[-1].append("-")
-                        continue
-                    workloads.settle(client)
-                    # As for a user, the steps start while parity builds.
-                    options = {"wait": False} if name in OURS.values() else {}
+            for name, condition in itertools.product(names, conditions):
+                if (name, condition) in _SKIPPED:
+                    continue
+                workloads.settle(client)
+                # As for a user, the steps start while parity builds.
+                options = {"wait": False} if name in OURS.values() else {}
+                started = perf_counter()
+                rival = RIVALS[name](client, workload, A, 60.0, **options)
+                prepared = perf_counter() - started
+                operator = LinearOperator(
+                    workload.shape, rival.matvec, rival.rmatvec, dtype=float
+                )
+                with CONDITIONS[condition](client, 0):
                     started = perf_counter()
-                    rival = RIVALS[name](client, workload, A, 60.0, **options)
-                    prepared = perf_counter() - started
-                    operator = LinearOperator(
-                        workload.shape, rival.matvec, rival.rmatvec, dtype=float
-                    )
-                    with CONDITIONS[condition](client, 0):
-                        started = perf_counter()
-                        x = solve(operator, b, steps)
-                        took = perf_counter() - started
-                    rival.close()
-                    scale = abs(expected).max()
-                    np.testing.assert_allclose(x, expected, 0, 1e-6 * scale)
-                    rows[-1].append(f"{prepared + took:.1f} ({prepared:.1f})")
-        report.table(
-            f"{title}, {steps} steps, {workload.name}: seconds (before the first step)",
-            ["", *conditions],
-            rows,
-        )
+                    x = solve(operator, b, steps)
+                    times[name][condition] = prepared, perf_counter() - started
+                rival.close()
+                np.testing.assert_allclose(x, expected, 0, 1e-6 * abs(expected).max())
+        yield f"{title}, {steps} steps, {workload.name}", conditions, times
+
+
+def _cell(seconds):
+    return f"{sum(seconds):.1f} ({seconds[0]:.1f})" if seconds else "-"
+
+
+def run(report, quick):
+    for title, conditions, times in race(_RIVALS, quick):
+        rows = [
+            [name, *(_cell(row.get(condition)) for condition in conditions)]
+            for name, row in times.items()
+        ]
+        header = ["", *conditions]
+        report.table(f"{title}: seconds (before the first step)", header, rows)

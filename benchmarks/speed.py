@@ -8,17 +8,21 @@ import dask
 from benchmarks import (
     costs,
     fits,
+    headline,
     products,
     scaling,
     simulation,
     solves,
     targets,
+    wire,
     workloads,
 )
 from benchmarks.report import Report, parser
 
 PARTS = {
+    "headline": headline.run,
     "targets": targets.run,
+    "wire": wire.run,
     "products": products.run,
     "tails": products.run_tails,
     "kills": products.run_kills,
@@ -34,17 +38,25 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}")
     arguments.add_argument(
-        "--rows", nargs="+", choices=targets.ROWS, help="only these of the targets"
+        "--rows",
+        nargs="+",
+        choices=[*targets.ROWS, *wire.ROWS],
+        help="only these of the targets",
     )
     options = arguments.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         arguments.error(f"no part is called {', '.join(unknown)}")
-    parts = PARTS | {"targets": partial(targets.run, names=options.rows)}
+    with_rows = {
+        name: partial(part.run, names=rows)
+        for name, part in (("targets", targets), ("wire", wire))
+        if (rows := [row for row in options.rows or () if row in part.ROWS])
+    }
+    parts = PARTS | with_rows
     # Plain Dask may copy a chunk. The manager might then drop the original, which
     # bare and speculation ask for.
     dask.config.set({"distributed.scheduler.active-memory-manager.start": False})
     with workloads.one_cluster() if options.quick else contextlib.nullcontext():
-        for name in options.parts or (["targets"] if options.rows else parts):
+        for name in options.parts or with_rows or parts:
             parts[name](Report(options.out, name), options.quick)
 
 

@@ -28,7 +28,7 @@ class Row(NamedTuple):
     basis: str
 
 
-def _ratio(measure, ours, theirs, target, percentile=50):
+def ratio(measure, ours, theirs, target, percentile=50):
     top, bottom = np.percentile(ours, percentile), np.percentile(theirs, percentile)
     basis = f"{ms(top)} / {ms(bottom)} ms, of {len(ours)} and {len(theirs)}"
     return Row(measure, top / bottom, target, basis)
@@ -63,22 +63,22 @@ def _clock(times):
 def _healthy(quick):
     cells = [(_DIRECT, HEALTHY), (BARE, HEALTHY)]
     matrix, times = _race((6000, 10_000), cells, Effort(12, 10, 0.4), quick)
-    yield _ratio(f"healthy direct product over bare, {matrix}", *times, 1.12)
+    yield ratio(f"healthy direct product over bare, {matrix}", *times, 1.12)
 
 
 def _core_each(quick):
     cells = [(BARE, CORE_EACH), (_DIRECT, CORE_EACH), (_DIRECT, CORE_EACH_FROZEN)]
     matrix, times = _race((6000, 10_000), cells, Effort(6, 15, 0.8), quick)
     bare, healthy, frozen = times
-    yield _ratio(f"a core each, healthy, over bare, {matrix}", healthy, bare, 1.15)
-    yield _ratio("a core each, one frozen, over healthy bare", frozen, bare, 1.38)
+    yield ratio(f"a core each, healthy, over bare, {matrix}", healthy, bare, 1.15)
+    yield ratio("a core each, one frozen, over healthy bare", frozen, bare, 1.38)
 
 
 def _over_plain(shape, targets, quick):
     cells = [(name, HEALTHY) for name in (PLAIN, *OURS.values())]
     matrix, (plain, *ours) = _race(shape, cells, Effort(8, 30, 0.35), quick)
     for transport, times, target in zip(OURS, ours, targets, strict=True):
-        yield _ratio(f"{transport} over plain Dask, {matrix}", times, plain, target)
+        yield ratio(f"{transport} over plain Dask, {matrix}", times, plain, target)
 
 
 def _plain_large(quick):
@@ -112,8 +112,8 @@ def _set_up(quick):
                 copies = copy_chunks(client, A)
             del copies
             workloads.settle(client)
-    yield _ratio(f"first answer, in plain products, {workload.name}", first, plain, 3)
-    yield _ratio("protected, over copying A to a second worker", protected, copied, 2)
+    yield ratio(f"first answer, in plain products, {workload.name}", first, plain, 3)
+    yield ratio("protected, over copying A to a second worker", protected, copied, 2)
 
 
 def _memory(quick):
@@ -152,14 +152,14 @@ def _steps(quick):
                 rival.close()
         bare.close()
     measure = f"{len(asked) // 2} direct steps of A then Aᵀ with set-up, over bare"
-    yield _ratio(f"{measure}, {workload.name}", times[_DIRECT], times[BARE], 1.5)
+    yield ratio(f"{measure}, {workload.name}", times[_DIRECT], times[BARE], 1.5)
 
 
 def _tail(quick):
     cells = [(name, "random freezes") for name in (_DIRECT, SPECULATION)]
     matrix, times = _race((8000, 10_000), cells, Effort(12, 100, 1.4), quick)
     measure = f"p99 under random freezes, over direct speculation's, {matrix}"
-    yield _ratio(measure, *times, 0.6, percentile=99)
+    yield ratio(measure, *times, 0.6, percentile=99)
 
 
 def _gram(quick):
@@ -181,13 +181,12 @@ def _gram(quick):
             times[name] += turn[1:]
         bare.close()
     measure = f"direct C.T @ C in one pass, over two bare products, {workload.name}"
-    yield _ratio(measure, times[_DIRECT], times[BARE], 0.85)
+    yield ratio(measure, times[_DIRECT], times[BARE], 0.85)
 
 
 def _client_cpu(quick):
     for n, processes in [(6, 1)] if quick else [(6, 6), (64, 2)]:
         with hosts.cluster([range(at, n, processes) for at in range(processes)]) as c:
-            # The smaller one asks for everything at once, and the larger for rows.
             for rows in (200,) if quick else (200, 600):
                 workload = workloads.dense(rows * n, 500, chunks=n)
                 yield _cpu_per_worker(c, workload, n, 3 if quick else 3000 // n)
@@ -228,18 +227,15 @@ ROWS = {
 }
 
 
-def run(report, quick, names=None):
-    rows = [
-        [
-            name,
-            measure,
-            f"{measured:.2f}",
-            target,
-            "yes" if measured <= target else "no",
-            basis,
-        ]
-        for name in names or ROWS
-        for measure, measured, target, basis in ROWS[name](quick)
+def tabulate(report, rows):
+    lines = [
+        [name, measure, f"{got:.2f}", target, "yes" if got <= target else "no", basis]
+        for name, found in rows.items()
+        for measure, got, target, basis in found
     ]
     header = ["row", "measure", "measured", "target", "met", "from"]
-    report.table("Targets", header, rows)
+    report.table("Targets", header, lines)
+
+
+def run(report, quick, names=None):
+    tabulate(report, {name: list(ROWS[name](quick)) for name in names or ROWS})
