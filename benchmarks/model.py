@@ -35,7 +35,8 @@ class Machine:
     #: The rest of a round trip, in seconds.
     latency: float
     cores: float = inf
-    grace: float = policy.MOST_GRACE
+    #: With no noise, the grace falls to its floor.
+    grace: float = policy.LEAST_GRACE
 
     def sending(self, columns, n=1):
         """The client's seconds for each of n requests that it sends together."""

@@ -12,9 +12,11 @@ from scipy.stats import binom
 from benchmarks import hosts, workloads
 from benchmarks.conditions import HEALTHY
 from benchmarks.model import Machine, Run, Shares, default_layout
+from benchmarks.raw import Raw
 from benchmarks.report import ms, panels
-from benchmarks.rivals import BARE, OURS, RIVALS
+from benchmarks.rivals import OURS, RAW, RIVALS
 from benchmarks.timing import QUICK, Effort, in_turns, time_products
+from dask_cpcode._codes.sizing import MAX_WORKERS
 from dask_cpcode._stripes import policy
 
 #: A straggler's speed, and the chance that a worker is one during a product.
@@ -33,7 +35,7 @@ def run(report, quick):
     workload = workloads.dense(*((2400, 2000) if quick else (8000, 10_000)))
     here, measured = _fit(workload, quick)
     report.say(
-        f"Fitted to a bare product and to three of other shapes: {here.rate / 1e9:.1f} "
+        f"Fitted to a raw product and to three of other shapes: {here.rate / 1e9:.1f} "
         f"GB/s for each core, {here.message * 1e3:.2f} ms of client time for each "
         f"request, {here.bandwidth / 1e9:.1f} GB/s out of the client, and "
         f"{here.latency * 1e3:.1f} ms more for a round trip."
@@ -57,6 +59,26 @@ def run(report, quick):
     )
     machine = replace(here, cores=inf, bandwidth=BANDWIDTH)
     extrapolate(report, machine, COUNTS[:2] if quick else COUNTS)
+    _tell_limits(report, machine)
+
+
+def _tell_limits(report, machine):
+    rows = []
+    for shape in ((6000, 10_000), (100_000, 10_000), SHAPE):
+        work = 8 * shape[0] * shape[1] / machine.rate
+        # Not the first such n: relays, which start at some size, relieve the client.
+        n = 1 + max(
+            n
+            for n in range(1, MAX_WORKERS + 1)
+            if n == 1 or n * machine.sending(shape[1], n) < work / n
+        )
+        count = n if n <= MAX_WORKERS else f"over {MAX_WORKERS:,}"
+        rows.append([f"dense {shape[0]:,} x {shape[1]:,}", count, ms(work / n)])
+    report.table(
+        "The client becomes the limit, as it takes as long as a worker multiplies",
+        ["matrix", "at workers", "a worker's time then, ms"],
+        rows,
+    )
 
 
 def _fit(workload, quick):
@@ -80,20 +102,18 @@ def _fit(workload, quick):
         wide_shape = (24, 10_000 if quick else 200_000)
         wide = probe(*wide_shape)[0]
         A, questions = workload.persist(client), workloads.Questions(workload)
-        rivals = {at: RIVALS[at](client, workload, A, 60.0) for at in (BARE, _DIRECT)}
-        cells = [(BARE, HEALTHY), *((_DIRECT, condition) for condition in _CHECKED)]
+        kinds = {RAW: Raw, _DIRECT: RIVALS[_DIRECT]}
+        rivals = {at: kind(client, workload, A, 60.0) for at, kind in kinds.items()}
+        cells = [(RAW, HEALTHY), *((_DIRECT, condition) for condition in _CHECKED)]
         effort = QUICK if quick else Effort(4, 30, 1.0)
         times = in_turns(client, rivals, cells, questions, effort)
         for rival in rivals.values():
             rival.close()
 
-    def beyond_trip(seconds):
-        return max(seconds - trip, seconds / 10)
-
     cores = min(psutil.cpu_count(), n)
-    rate = workload.local.nbytes / beyond_trip(np.median(times[BARE, HEALTHY])) / cores
+    rate = workload.local.nbytes / np.median(times[RAW, HEALTHY]) / cores
     multiplying = 8 * np.prod(wide_shape) / rate / cores
-    sending = max(beyond_trip(wide) - multiplying, wide / 10)
+    sending = max(wide - trip - multiplying, wide / 10)
     bandwidth = n * 8 * wide_shape[1] / sending
     machine = Machine(rate, message, bandwidth, max(0, trip - n * message), cores)
     return machine, {c: np.median(times[_DIRECT, c]) for c in _CHECKED}
@@ -168,10 +188,10 @@ def extrapolate(report, machine, counts):
                 f"{sending / healthy:.0%}",
             ]
         )
-        eager = replace(machine, grace=0.0)
-        others = [_percentiles(machine, layout, True), _percentiles(eager, layout)]
+        noisy = replace(machine, grace=policy.MOST_GRACE)
+        others = [_percentiles(machine, layout, True), _percentiles(noisy, layout)]
         with mock.patch.object(policy, "_LATE", 1.01):
-            others.append(_percentiles(eager, layout))
+            others.append(_percentiles(machine, layout))
         others.append(_percentiles(replace(machine, message=0, bandwidth=inf), layout))
         variants.append([n, *(f"{high / usual:.2f}" for usual, _, high in others)])
 
@@ -186,7 +206,7 @@ def extrapolate(report, machine, counts):
         "Above, a straggler has caught up before the next product. Back to back, it "
         "is still at work on the last one."
     )
-    header = ["n", "back to back", "no grace", "no grace, late at 1.01", "x sent free"]
+    header = ["n", "back to back", "longest grace", "late at 1.01", "x sent free"]
     report.table("Simulated: p99 over healthy, with one change", header, variants)
     report.plot("simulation", _plot(title, counts, np.array(curves)))
 
