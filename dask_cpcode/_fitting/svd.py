@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import numbers
-import time
+import threading
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -30,7 +30,8 @@ from dask_cpcode.array import CodedArray
 Matrix: TypeAlias = "LinearOperator | dask.array.Array | Block"
 Factor: TypeAlias = "np.ndarray | dask.array.Array"
 
-_QUIET_SECONDS = 1.0
+#: Seconds until a progress bar shows unasked, and between its updates.
+_QUIET_SECONDS, _TICK = 1.0, 0.2
 NOT_CONVERGED = (
     f"did not converge in {krylov.MOST_PASSES} passes, as the leading singular values "
     "lie very close together. Raise tol, or ask for more of them."
@@ -90,7 +91,7 @@ def svd(
     Examples
     --------
     >>> import numpy as np
-    >>> from dask_cpcode._fitting.svd import svd
+    >>> from dask_cpcode.solvers import svd
     >>> u, s, vh = svd(np.array([[3.0, 0.0], [0.0, 2.0], [4.0, 0.0]]), 1)
     >>> s.round(6), u.compute().round(6).ravel()
     (array([5.]), array([0.6, 0. , 0.8]))
@@ -135,14 +136,29 @@ def tolerance(tol: float, dtype: np.dtype) -> float:
 @contextlib.contextmanager
 def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
     """Unless it was asked for, it shows only once the work has proved long."""
-    shown_from = time.monotonic() + (0 if enabled else _QUIET_SECONDS)
+    latest, over = (0, 1, "0 passes"), threading.Event()
+
+    def report(done: int, count: int, passes: int) -> None:
+        nonlocal latest
+        latest = done, count, f"{passes} passes"
+
+    def tick() -> None:
+        pause = 0 if enabled else _QUIET_SECONDS
+        while not over.wait(pause):
+            bar.update(*latest)
+            pause = _TICK
+
+    # A thread, as one pass for a Gram matrix may be nearly all of the work.
+    ticker = threading.Thread(target=tick, name="cpcode-progress", daemon=True)
     with ProgressBar(label, enabled) as bar:
-
-        def report(done: int, count: int, passes: int) -> None:
-            if time.monotonic() >= shown_from:
-                bar.update(done, count, f"{passes} passes")
-
-        yield report
+        ticker.start()
+        try:
+            yield report
+        finally:
+            over.set()
+            ticker.join()
+            if enabled or bar.visible:
+                bar.update(*latest)
 
 
 @contextlib.contextmanager

@@ -34,9 +34,9 @@ from threadpoolctl import threadpool_limits
 from dask_cpcode import coded, testing
 from dask_cpcode._fitting import krylov, spectrum
 from dask_cpcode._fitting import svd as svd_module
-from dask_cpcode._fitting.svd import svd
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode.decomposition import PCA, TruncatedSVD
+from dask_cpcode.solvers import svd
 
 X = normal(200, 6) * np.arange(1, 7) + np.arange(6)
 
@@ -351,18 +351,24 @@ def test_a_long_fit_shows_progress_and_a_short_one_does_not(
     uncoded, monkeypatch, capsys
 ):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    assert not spectrum.takes_gram(520, 3, dense=False)
-    for seconds in np.inf, 0:
-        monkeypatch.setattr(svd_module, "_QUIET_SECONDS", seconds)
-        PCA(3).fit(counts(600, 520))
-        shown = capsys.readouterr().err
-        assert ("PCA [" in shown and "100%" in shown) == (seconds == 0)
+    monkeypatch.setattr(svd_module, "_QUIET_SECONDS", 1000)
+    PCA(3).fit(X)
+    assert not capsys.readouterr().err
+
+    def long_pass(self, gram=Tall.gram):
+        eventually(lambda: "PCA [" in capsys.readouterr().err)
+        return gram(self)
+
+    monkeypatch.setattr(svd_module, "_QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(Tall, "gram", long_pass)
+    PCA(3).fit(X)
+    assert "100%" in capsys.readouterr().err
 
 
 def test_svd_needs_no_scikit_learn():
     code = (
         "import sys; sys.modules['sklearn'] = None\n"
-        "from dask_cpcode._fitting.svd import svd\n"
+        "from dask_cpcode.solvers import svd\n"
         "import dask_cpcode.decomposition"
     )
     assert "decomposition needs scikit-learn" in run_python(code).stderr
