@@ -27,7 +27,7 @@ except ImportError as error:
     ) from error
 
 from dask_cpcode._fitting import projection, svd
-from dask_cpcode._fitting.conventions import Estimator
+from dask_cpcode._fitting.conventions import Estimator, fitting
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.svd import Factor, Matrix
@@ -52,6 +52,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         tags.array_api_support, tags.input_tags.sparse = False, True
         return tags
 
+    @fitting
     def fit(self: _Self, X: Any, y: object = None) -> _Self:
         """Find the components.
 
@@ -81,6 +82,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             self._decompose(C)
         return self
 
+    @fitting
     def fit_transform(self, X: Any, y: object = None) -> Any:
         """Do `fit` and then `transform`, but read a lazy ``X`` only once.
 

@@ -35,6 +35,7 @@ class Projection:
     cancels: bool = False
 
     def __call__(self, rows: Block) -> np.ndarray:
+        blocks.check_container(rows, "X")
         with np.errstate(all="ignore"):
             return self.finish(pieces.times(blocks.as_block(rows), self.weights))
 
@@ -53,6 +54,7 @@ class LogDensity:
     peak: float
 
     def __call__(self, rows: Block) -> np.ndarray:
+        blocks.check_container(rows, "X")
         rows = blocks.as_block(rows)
         if not np.isfinite(blocks.values(rows)).all():
             raise targets.not_finite("X")

@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 from dask_cpcode import coded
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._stripes import blocks
+from dask_cpcode.decomposition import PCA
 from dask_cpcode.linear_model import Ridge
 from dask_cpcode.solvers import gradient_descent, objective
 
@@ -130,6 +131,11 @@ def test_whatever_coded_takes_the_estimators_take(client, seed):
     coef = np.linalg.solve(centred.T @ centred + np.eye(3), centred.T @ y)
     predicted = Ridge().fit(X, y).predict(X)
     np.testing.assert_allclose(predicted, centred @ coef + y.mean(), atol=1e-5)
+    pca = PCA()
+    back = pca.inverse_transform(pca.fit_transform(X))
+    np.testing.assert_allclose(np.asarray(back), A, atol=1e-5)
+    values = np.linalg.svdvals(centred)
+    np.testing.assert_allclose(pca.singular_values_, values, atol=1e-5)
 
 
 def test_an_h5py_dataset(client, tmp_path):
@@ -175,3 +181,7 @@ def test_masked_chunks_are_refused_by_name(client):
         Ridge().fit(masked(X), y)
     with pytest.raises(TypeError, match=r"^y is a masked"):
         Ridge().fit(X, masked(y))
+    pca = PCA(1).fit(X)
+    for call in pca.transform, pca.score_samples, pca.fit_transform, pca.fit:
+        with pytest.raises(TypeError, match=r"^X is a masked"):
+            da.compute(call(masked(X)))
