@@ -94,7 +94,13 @@ class RowPass:
 
 
 def as_operator(C: LinearOperator | Block) -> LinearOperator:
-    return C if isinstance(C, LinearOperator) else aslinearoperator(C)
+    try:
+        return C if isinstance(C, LinearOperator) else aslinearoperator(C)
+    except TypeError:
+        raise TypeError(
+            f"C must be a coded array or a linear operator, not {type(C).__name__}. "
+            "Encode it first, and pass coded(A)."
+        ) from None
 
 
 def _apply(

@@ -171,6 +171,12 @@ def test_a_column_of_targets():
         assert objective(A, column)(expected.x)[0] == expected.fun
 
 
+@pytest.mark.parametrize("solver", [gradient_descent, objective])
+def test_a_solver_says_to_encode_a_dask_array(solver):
+    with pytest.raises(TypeError, match=r"not Array.*coded\(A\)"):
+        solver(da.ones((5, 2)), np.ones(5))
+
+
 def test_masked_chunks_are_refused_by_name(client):
     def masked(values):
         lazy = da.from_array(values, 20)
