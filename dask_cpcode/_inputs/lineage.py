@@ -58,5 +58,5 @@ def conversions(graph: HighLevelGraph) -> frozenset[str]:
 def is_shuffled(array: dask.array.Array) -> bool:
     """Whether it was a frame whose rows lie as they happened to reach a disk."""
     layers = (array.dask.layers[name] for name in conversions(array.dask))
-    names = {key_split(key) for layer in layers for key in layer}
-    return "diskshuffle" in names and not any("sort" in name for name in names)
+    # A sort afterwards is no cure, as rows with equal keys keep that order.
+    return any(key_split(key) == "diskshuffle" for layer in layers for key in layer)

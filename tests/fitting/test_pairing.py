@@ -91,7 +91,7 @@ def test_a_solver_takes_targets_and_weights_from_one_evaluation(client):
 
 
 def test_frames_that_were_made_arrays_apart(client):
-    for d in sampled(), merged():
+    for d in sampled(), merged(), merged().sort_values("w"):
         for X in d[PQ], d[PQ].to_dask_array():
             with pytest.raises(ValueError, match="persist the frame"):
                 LinearRegression().fit(X, d.y.to_dask_array())
