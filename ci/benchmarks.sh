@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 out=$(mktemp -d)
 trap 'rm -rf "$out"' EXIT
 
-for name in speed paper_noise paper_sparse accuracy soak; do
+for name in speed paper_noise paper_sparse accuracy pca soak; do
     echo "Running benchmarks.$name --quick"
     timeout 900 .venv/bin/python -m "benchmarks.$name" --quick --out "$out" >/dev/null
 done
