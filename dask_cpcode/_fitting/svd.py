@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import numbers
 import threading
+import traceback
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -151,12 +152,13 @@ def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
     # A thread, as one pass for a Gram matrix may be nearly all of the work.
     ticker = threading.Thread(target=tick, name="cpcode-progress", daemon=True)
     with ProgressBar(label, enabled) as bar:
-        ticker.start()
         try:
+            ticker.start()
             yield report
         finally:
             over.set()
-            ticker.join()
+            if ticker.is_alive():
+                ticker.join()
             if enabled or bar.visible:
                 bar.update(*latest)
 
@@ -175,7 +177,12 @@ def standing(
         yield A
         return
     wide = A.shape[0] < A.shape[1]  # Rows that nobody has counted are many.
-    C = coded_for_passes(_upright(A, wide), _scheme(A, count))
+    try:
+        C = coded_for_passes(_upright(A, wide), _scheme(A, count))
+    except KeyboardInterrupt as interrupt:
+        # A prompt keeps the last traceback, and that the chunks computed so far.
+        traceback.clear_frames(interrupt.__traceback__)
+        raise
     try:
         _check_count(C.shape[::-1] if wide else C.shape, count, name)
         yield C.T if wide else C

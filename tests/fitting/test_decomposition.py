@@ -2,6 +2,8 @@
 
 import gc
 import pickle
+import signal
+import threading
 import tracemalloc
 import uuid
 
@@ -15,6 +17,7 @@ import scipy.linalg
 import scipy.sparse
 import sparse
 import xarray as xr
+from distributed import Event
 from helpers import (
     dense,
     eventually,
@@ -297,6 +300,27 @@ def test_ctrl_c_leaves_nothing(client, monkeypatch):
             call(given)
         eventually(lambda: not leftovers(client) and not client.cluster.scheduler.tasks)
         del held
+
+
+def test_ctrl_c_while_the_rows_are_counted_leaves_nothing(client):
+    reading, over = Event(client=client), Event(client=client)
+
+    def read(chunk):
+        reading.set()
+        over.wait(30)
+        return chunk
+
+    def interrupt():
+        reading.wait(30)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    A = chunked(X).map_blocks(read, meta=X[:0, :0])
+    threading.Thread(target=interrupt).start()
+    with pytest.raises(KeyboardInterrupt) as held:  # As a prompt holds it.
+        PCA(2).fit(A[A[:, 0] > 0])
+    over.set()
+    eventually(lambda: not client.cluster.scheduler.tasks)
+    del held
 
 
 def test_errors_name_their_cause(client):
