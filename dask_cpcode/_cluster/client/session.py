@@ -125,15 +125,26 @@ class Session:
 
         ``tick`` is called in this thread, now and then, while it waits.
         """
+        finished = threading.Lock()
+        finished.acquire()
+        tasks: list[asyncio.Task[T]] = []
+
+        # As `asyncio.run_coroutine_threadsafe`, which costs a tenth of a small product.
+        def start() -> None:
+            tasks.append(self.loop.create_task(coroutine))
+            tasks[0].add_done_callback(end)
+
+        def end(task: asyncio.Task[T]) -> None:
+            if not task.cancelled():
+                task.exception()  # The caller may have left.
+            finished.release()
+
         try:
             self.check()
-            future = asyncio.run_coroutine_threadsafe(coroutine, self.loop)
+            self.loop.call_soon_threadsafe(start)
         except BaseException:
             coroutine.close()
             raise
-        finished = threading.Lock()
-        finished.acquire()
-        future.add_done_callback(lambda _: finished.release())
         try:
             while not finished.acquire(timeout=0.1):
                 self.check()
@@ -144,12 +155,13 @@ class Session:
                     give_up_thread()
                 if tick:
                     tick()
-            if future.cancelled():
-                raise closed_error("its client is closed")
-            return future.result()
-        finally:
-            future.cancel()
-            del future  # An error's traceback would hold it, and it the error.
+        except BaseException:
+            self.soon(lambda: tasks and tasks.pop().cancel())
+            raise
+        if tasks[0].cancelled():
+            raise closed_error("its client is closed")
+        # An error's traceback would hold the task, and it the error.
+        return tasks.pop().result()
 
     def soon(self, function: Callable[..., object], *args: object) -> None:
         with contextlib.suppress(RuntimeError):  # The loop has stopped.
