@@ -167,9 +167,13 @@ class Reader:
 
 def order_frame(message: Multiply) -> list[Buffer]:
     token, (serials, x, weights, sweep, used), task, relayed = message
-    cuts = [(len(own[0]), own[1:]) for own in weights]
-    parts = [own[0] for own in weights] or [_NOTHING if x is None else x]
-    shape = (sum(map(len, parts)), parts[0].shape[1])
+    if weights:
+        cuts = [(len(own[0]), own[1:]) for own in weights]
+        parts = [own[0] for own in weights]
+        shape = (sum(map(len, parts)), parts[0].shape[1])
+    else:
+        cuts, parts = [], [_NOTHING if x is None else x]
+        shape = parts[0].shape
     # Plain tuples, which pickle several times faster than named ones.
     fields = (shape, token, serials, x is not None, cuts, sweep, used, task, relayed)
     return frame(ORDER, pickle.dumps(fields, 5), parts)

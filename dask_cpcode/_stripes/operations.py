@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import math
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -50,6 +49,8 @@ class _Stack(NamedTuple):
     #: Where runs of their rows are in A, and in the stack. None if there is parity.
     spots: tuple[tuple[slice, slice], ...] | None
     first_row: int
+    #: Where each piece's rows are in A, if each is one run of neighbours.
+    runs: tuple[slice, ...] | None
 
     @classmethod
     def of(cls, layout: Layout, pieces: Sequence[Held]) -> _Stack:
@@ -69,11 +70,14 @@ class _Stack(NamedTuple):
                     rows = range(runs.pop().start, rows.stop)
                 runs.append(rows)
         least = sum(map(len, runs))
+        own = [] if spare else [layout.stripes[p.stripe].rows(p.slot) for p in pieces]
+        simple = own and all(len(rows) == 1 == rows[0].step for rows in own)
         return cls(
             tuple(piece.serial for piece in pieces),
             range(least, least + max(1, spare)),
             None if spare else tuple(placed(tuple(runs))),
             runs[0].start if runs else -1,
+            tuple(slice(rows.start, rows.stop) for (rows,) in own) if simple else None,
         )
 
 
@@ -131,9 +135,9 @@ class Operation:
     def _tame(self, dense: bool) -> None:
         reach = scaling.reach(parity.dtype_of(self.form, self.layout.dtype))
         if self.columns == 1:  # The usual case, with no temporaries.
-            parts = blocks.real_parts(self.x)
-            peak = float(max(parts.max(), -parts.min()))
-            if 0 < peak < math.inf and abs(math.frexp(peak)[1]) < reach:
+            # The norm bounds the largest entry from both sides, and takes one pass.
+            parts, bound = blocks.real_parts(self.x), 4.0 ** (min(reach, 256) - 2)
+            if parts.size / bound < float(np.einsum("ij,ij", parts, parts)) < bound:
                 return
         if not np.isfinite(self.x).all():
             nan_columns = np.asarray(np.isnan(self.x).any(axis=0))
@@ -240,7 +244,7 @@ class Forward(Operation):
         return [Order(self._stack(pieces).serials, self.x) for pieces in asks]
 
     def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
-        _, rows, spots, _ = self._stack(pieces)
+        _, rows, spots, _, _ = self._stack(pieces)
         landing = Landing(self.x.dtype, rows, self.x.shape[1])
         if sole and self._plain and spots and len(spots) == 1 and spots[0][0].step == 1:
             landing.into = self._y[spots[0][0]]
@@ -252,7 +256,7 @@ class Forward(Operation):
             values: dict[int, np.ndarray] = {}
             done: set[int] = set()
             for pieces, answer in answers:
-                serials, _, spots, _ = self._stack(pieces)
+                serials, _, spots, _, _ = self._stack(pieces)
                 if self._plain and spots is not None:
                     done.update(serials)
                     for there, here in () if answer.values.base is y else spots:
@@ -344,13 +348,16 @@ class Transposed(Operation):
         covers: dict[int, Weights] = {}
         for index, pieces in selection.covered.items():
             covers |= self._cover(index, pieces, exponents.get(index))
-        return [
-            Order(
-                self._stack(pieces).serials,
-                weights=[covers.get(p.serial) or (self._own(p),) for p in pieces],
-            )
-            for pieces in asks
-        ]
+        x, orders = self.x, []
+        weights: list[Weights]
+        for pieces in asks:
+            stack = self._stack(pieces)
+            if stack.runs and not covers and self._shifts is None:
+                weights = [(x[rows],) for rows in stack.runs]
+            else:
+                weights = [covers.get(p.serial) or (self._own(p),) for p in pieces]
+            orders.append(Order(stack.serials, None, weights))
+        return orders
 
     def _part(self, index: int, slot: int) -> np.ndarray:
         parts = [self.x[at] for at, _ in placed(self.layout.stripes[index].rows(slot))]

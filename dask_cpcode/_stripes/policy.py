@@ -206,12 +206,12 @@ def overrun(attempt: Attempt, usual: Usual) -> float | None:
     )
 
 
-def may_rest(history: History, wake_in: float) -> bool:
+def may_rest(history: History, rules: Rules, wake_in: float) -> bool:
     """Whether an answer leaves the last decision, to wake in so many seconds, standing.
 
     So a healthy product is decided at its start and its end, and not at every answer.
     """
-    if len(history.attempts) != 1 or wake_in > _UNKNOWN:
+    if len(history.attempts) != 1 or wake_in > _UNKNOWN + rules.grace:
         return False
     states = {request.state for request in history.attempts[0].requests}
     return "waiting" in states and states <= {"waiting", "answered"}
@@ -322,13 +322,24 @@ def measure(history: History, stragglers: int) -> tuple[float, float]:
     return times[-1] / first.load, times[min(quick, len(times)) - 1]
 
 
+def is_even(history: History, others: float) -> bool:
+    """Whether `learn` would hold nothing of this product against any worker."""
+    started, requests = history.attempts[0].started, history.requests
+    last = max([request.ended_at for request in requests], default=started)
+    return len(history.attempts) == 1 and not _lags(last - started, others)
+
+
+def _lags(took: float, others: float) -> bool:
+    return took > 2 * others + 0.003
+
+
 def learn(pace: Pace, request: Request, rows: int, others: float, grace: float) -> Pace:
     """A worker's pace after an answer. It has ``rows`` pieces of rows of its own."""
     took = request.ended_at - request.asked_at
     part = min(1.0, len(request.pieces) / max(rows, 1))
     # One late answer may be a passing freeze, so it takes two to count as slow.
     late = request.late or (request.probe and took > 1.5 * others + grace)
-    if late or took > 2 * others + 0.003:
+    if late or _lags(took, others):
         strikes = min(pace.strikes + (2 if late else 1), _MOST_STRIKES)
     elif pace.slow:
         strikes = pace.strikes - 2 * (part == 1)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Coroutine
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class Calls:
         self._session, self._token, self._on_news = session, token, on_news
         client = session.client
         self._graphs = transports.Graphs(client, on_error) if client else None
-        self._open: dict[asyncio.Future[Any], Peer] = {}
+        self._open: transports.UnderWay = {}
         #: By the serial of a parity piece, as no other layout has the same one.
         self._exponents: dict[int, np.ndarray] = {}
         self._prepared: weakref.WeakSet[Holdings] = weakref.WeakSet()
@@ -55,14 +54,13 @@ class Calls:
 
     def transport(self, options: Options, feed: transports.Feed) -> transports.Direct:
         # A task must not wait for other tasks: they may need the thread that it holds.
+        shared = self._session, self._token, feed, options.raw, self._open
         if options.transport == "direct" or self._graphs is None:
-            return transports.Direct(self._session, self._token, feed, options.raw)
-        return transports.Tasks(
-            self._session, self._token, feed, options.raw, self._graphs
-        )
+            return transports.Direct(*shared)
+        return transports.Tasks(*shared, self._graphs)
 
-    def track(self, call: asyncio.Future[Any], worker: Peer) -> None:
-        self._open[call] = worker
+    def _start(self, work: Coroutine[object, None, None], worker: Peer) -> None:
+        self._open[call := link.spawn(work)] = worker
         call.add_done_callback(self._open.pop)
 
     def update(self, placement: Placement) -> None:
@@ -100,7 +98,7 @@ class Calls:
         elif unknown := [p.serial for p in pieces if p.serial not in self._footprints]:
             if worker not in self._surveying:
                 self._surveying.add(worker)
-                self.track(link.spawn(self._survey(worker, tuple(unknown))), worker)
+                self._start(self._survey(worker, tuple(unknown)), worker)
         else:
             union = Footprint.union([self._footprints[p.serial] for p in pieces])
             unions[pieces] = union if union.pays else None
@@ -174,4 +172,4 @@ class Calls:
 
         if pieces and worker not in self._fetching:
             self._fetching.add(worker)
-            self.track(link.spawn(fetch()), worker)
+            self._start(fetch(), worker)

@@ -22,12 +22,30 @@ _IDLE_LINES = 4
 
 class _Call(asyncio.Future[Answer]):
     line: Line
+    #: Hears of the end at once, where a callback would wait for the loop's next turn.
+    listener: Callable[[asyncio.Future[Answer]], None] | None = None
 
     def cancel(self, msg: object = None) -> bool:
         cancelled = super().cancel(msg)
         if cancelled:  # Its answer must never be read as another call's.
             self.line.close()
+            self.tell_soon()
         return cancelled
+
+    def tell_soon(self) -> None:
+        if listener := self.listener:
+            self.listener = None
+            self.add_done_callback(listener)
+
+
+def when_done(
+    call: asyncio.Future[Answer], listener: Callable[[asyncio.Future[Answer]], None]
+) -> None:
+    """As ``add_done_callback``, once for a call, but quicker for one on a line."""
+    if type(call) is _Call and not call.done():
+        call.listener = listener
+    else:
+        call.add_done_callback(listener)
 
 
 class Line:
@@ -106,6 +124,9 @@ class Line:
             call.set_result(wire.read_answer(header, note, values))
         except Exception as error:
             call.set_exception(error)
+        if listener := call.listener:
+            call.listener = None
+            listener(call)
 
     def close(self, error: Exception | None = None) -> None:
         if self.closed:
@@ -120,6 +141,7 @@ class Line:
         self._on_change(self)
         if asked and not asked[0].done():
             asked[0].set_exception(error or OSError("The connection was given up."))
+            asked[0].tell_soon()
 
 
 class Lines:

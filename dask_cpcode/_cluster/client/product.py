@@ -173,8 +173,7 @@ class Product:
                 ):
                     pass
             if asks:
-                for ask, call in zip(asks, self._transport.ask(asks), strict=True):
-                    self._array.calls.track(call, ask.request.worker)
+                self._transport.ask(asks)
         except Exception as error:  # In a callback it would be lost, and we would hang.
             for request, _, _ in asks:
                 request.state = "lost"
@@ -291,7 +290,9 @@ class Product:
         elif not self._done.done() and not (
             part.timer
             and request.state == "answered"
-            and policy.may_rest(part.history, part.wake_at - request.ended_at)
+            and policy.may_rest(
+                part.history, part.rules, part.wake_at - request.ended_at
+            )
         ):
             self.step(part)
 
@@ -342,8 +343,11 @@ class Product:
         )
         if took:
             part.timings.recent.append(took)
-        for request in part.answers:
-            self._learn(part, request)
+        if self._array.ledger.paces.known or not policy.is_even(
+            part.history, part.others
+        ):
+            for request in part.answers:
+                self._learn(part, request)
         self._note_jitter(part)
         if part.holdings and len(part.timings.recent) > 1:
             self._array.calls.prepare(part.holdings)

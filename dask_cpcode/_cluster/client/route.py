@@ -45,7 +45,7 @@ class Route:
 
     @property
     def in_use(self) -> bool:
-        return self._direct.in_use or bool(self._lines.busy)
+        return bool(self._lines.busy) or self._direct.in_use
 
     def multiply(
         self, message: Multiply, landing: Landing, raw: bool

@@ -20,6 +20,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_cpcode._cluster import tasks
 from dask_cpcode._cluster.asks import Multiply, NoOperandError, Relayed
+from dask_cpcode._cluster.client.lines import when_done
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import PRODUCT, Peer
@@ -29,6 +30,8 @@ from dask_cpcode._stripes.policy import Request, relays
 #: Takes each request's answer, or its error, to the decoder.
 Feed = Callable[[Request, Answer | BaseException], None]
 Call = asyncio.Future[Answer]
+#: The calls that must end if their worker goes.
+UnderWay = dict[asyncio.Future[Any], Peer]
 #: Products go before other tasks, as a caller waits for them.
 _PRIORITY = 1_000_000
 #: A product runs where its pieces are, whatever these say.
@@ -48,15 +51,18 @@ class Ask(NamedTuple):
 class Direct:
     """x goes straight to each worker, and the answer comes straight back."""
 
-    def __init__(self, session: Session, token: str, feed: Feed, raw: bool) -> None:
+    def __init__(
+        self, session: Session, token: str, feed: Feed, raw: bool, under_way: UnderWay
+    ) -> None:
         self._session, self._token, self._feed, self._raw = session, token, feed, raw
+        self._under_way = under_way
 
-    def ask(self, asks: Sequence[Ask]) -> list[Call]:
+    def ask(self, asks: Sequence[Ask]) -> None:
         self._session.note_activity()
         calls = self._call_all(asks, [None] * len(asks))
         for ask, call in zip(asks, calls, strict=True):
-            call.add_done_callback(functools.partial(self._deliver, ask.request))
-        return calls
+            self._under_way[call] = ask.request.worker
+            when_done(call, functools.partial(self._deliver, ask.request))
 
     def _call_all(self, asks: Sequence[Ask], keys: Sequence[Key | None]) -> list[Call]:
         requests, x = [ask.request for ask in asks], asks[0].order.x
@@ -100,6 +106,7 @@ class Direct:
         return await self._call(request, order.narrowed(), landing, key)
 
     def _deliver(self, request: Request, call: Call) -> None:
+        del self._under_way[call]
         if call.cancelled():
             self._feed(request, OSError(f"{request.worker.address} is gone."))
         else:
@@ -121,28 +128,34 @@ class Tasks(Direct):
     """
 
     def __init__(
-        self, session: Session, token: str, feed: Feed, raw: bool, graphs: Graphs
+        self,
+        session: Session,
+        token: str,
+        feed: Feed,
+        raw: bool,
+        under_way: UnderWay,
+        graphs: Graphs,
     ) -> None:
-        super().__init__(session, token, feed, raw)
+        super().__init__(session, token, feed, raw, under_way)
         self._graphs = graphs
         self._annotations = dask.get_annotations()
         self._completed = as_completed(loop=graphs.client.loop)
         self._asked: dict[Key, tuple[Request, Call]] = {}
         self._following = False
 
-    def ask(self, asks: Sequence[Ask]) -> list[Call]:
+    def ask(self, asks: Sequence[Ask]) -> None:
         """Bind a task to each worker by its resource. Covers join as they are asked."""
         workers = [ask.request.worker for ask in asks]
         futures = self._graphs.submit(workers, self._annotations)
         calls = self._call_all(asks, [future.key for future in futures])
         for future, ask, call in zip(futures, asks, calls, strict=True):
             call.add_done_callback(functools.partial(_release_if_failed, future))
+            self._under_way[call] = ask.request.worker
             self._asked[future.key] = ask.request, call
             self._completed.add(future)
         if not self._following:
             self._following = True
             spawn(self._follow(), self._graphs.on_error)
-        return calls
 
     async def _follow(self) -> None:
         """Feed the peeling decoder with the answers, as their tasks finish."""
@@ -152,6 +165,7 @@ class Tasks(Direct):
                 call.add_done_callback(functools.partial(self._deliver, request))
             else:
                 call.cancel()
+                del self._under_way[call]
                 self._feed(request, await _failure(future))
             self._graphs.retire(future)
         self._following = False
