@@ -249,6 +249,25 @@ def test_a_late_answer_is_never_used_and_its_worker_joins_the_next_product(clien
     assert [C.stats()[address]["late"] for address in C.workers[4:]] == [1, 1]
 
 
+@pytest.mark.parametrize("raw", [True, False])
+def test_a_frozen_worker_that_cannot_take_x_blocks_nobody_and_spoils_no_result(
+    client, raw
+):
+    wide, X = normal(12, 2**17), normal(2**17, 12)  # More than a socket's buffers hold.
+    with dask.config.set({"cpcode.raw-frames": raw, "cpcode.grace": "0.5s"}):
+        C = coded(wide, scheme="replicate", transport="direct", timeout=60)
+    with C:
+        C.wait(60)
+        expected, frozen = C @ X, C.workers[3]
+        eventually(lambda: not C._origin.claim.remote().calls._open)
+        with testing.freeze(client, frozen):
+            y = C @ X
+            np.testing.assert_allclose(y, expected, atol=1e-9)
+            X[:], y[:], late = 0, 7, C.stats()[frozen]["late"]
+        eventually(lambda: C.stats()[frozen]["late"] > late)
+        assert (y == 7).all()
+
+
 def test_a_loop_never_stalls_while_pairs_freeze_at_random(client, C):
     workers, done, freezes = C.workers, threading.Event(), []
     testing.freeze(client, workers).stop()

@@ -1,12 +1,24 @@
 """What really passes between the client and the workers."""
 
+import time
+
 import dask
 import numpy as np
 import pytest
+from distributed import Client, Security
 from distributed.comm import connect
-from helpers import banded, eventually, normal, patient, recording, scattered
+from helpers import (
+    banded,
+    eventually,
+    local_cluster,
+    normal,
+    patient,
+    recording,
+    scattered,
+)
 from scipy.sparse.linalg import cg
 
+import dask_cpcode
 from dask_cpcode import coded, testing
 from dask_cpcode._cluster import takeover
 from dask_cpcode._cluster.client import passes
@@ -15,6 +27,7 @@ from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._cluster.link import Link
+from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.orders import Sweep
 
 A, x = normal(600, 40), normal(40)
@@ -80,6 +93,21 @@ def test_raw_frames_are_used_unless_turned_off_and_give_the_same_bits(
         coded(A)
 
 
+@pytest.mark.parametrize("protocol", ["tls://", "ws://"])
+def test_other_protocols_stay_on_dasks_comms(monkeypatch, protocol):
+    monkeypatch.setattr(takeover, "take", None)
+    options = {"security": Security.temporary()} if protocol == "tls://" else {}
+    with (
+        local_cluster(3, processes=False, protocol=protocol, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        coded(A, client=client, timeout=30) as C,
+    ):
+        assert all(address.startswith(protocol) for address in C.workers)
+        np.testing.assert_allclose(C.matvec(x), A @ x, atol=1e-12)
+        np.testing.assert_allclose((C.T @ C) @ x, A.T @ (A @ x))
+        assert not any(row["failed"] for row in C.stats().values())
+
+
 def test_products_stay_on_comms_if_dask_hides_the_socket(cluster, monkeypatch):
     monkeypatch.setattr(takeover, "is_possible", lambda comm: False)
     monkeypatch.setattr(Line, "ask", None)
@@ -106,6 +134,29 @@ def test_a_garbled_frame_costs_a_worker_that_connection_alone(client):
         assert not any(row["failed"] for row in C.stats().values())
 
 
+def test_the_grace_is_learnt_unless_the_user_has_set_it(client, monkeypatch):
+    def decide(*arguments, decide=policy.decide):
+        graces.add(arguments[4].grace)
+        return decide(*arguments)
+
+    graces = set()
+    monkeypatch.setattr(policy, "decide", decide)
+    monkeypatch.setattr(policy, "overrun", lambda attempt, usual: 0.0)  # A quiet day.
+    for setting, expected in ("auto", {0.02, 0.001}), ("300ms", {0.3}):
+        with dask.config.set({"cpcode.grace": setting}):
+            C = coded(A, timeout=30)
+        with C:
+            C.wait(60)
+            graces.clear()
+            for _ in range(25):
+                C.matvec(x)
+            assert graces == expected
+            started = time.monotonic()
+            with testing.freeze(client, C.workers[2]):
+                np.testing.assert_allclose(C.matvec(x), A @ x, atol=1e-12)
+            assert time.monotonic() - started > min(expected)
+
+
 def test_solvers_go_direct_unless_a_transport_was_chosen(client):
     square = A[:40].T @ A[:40] + 40 * np.eye(40)
     for transport in (None, "tasks"):
@@ -118,6 +169,8 @@ def test_solvers_go_direct_unless_a_transport_was_chosen(client):
                 C.rmatvec,
                 (C.T @ C).matvec,
                 lambda b: cg(C, b, maxiter=2),
+                lambda b: dask_cpcode.solvers.gradient_descent(C, b, maxiter=2),
+                lambda b: dask_cpcode.linear_model.Ridge().fit(C, b),
             ):
                 tasks.clear()
                 use(x)

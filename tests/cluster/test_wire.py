@@ -6,6 +6,7 @@ import random
 import socket
 import struct
 import zlib
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from helpers import normal
 
 from dask_cpcode._cluster import wire
 from dask_cpcode._cluster.asks import Multiply
-from dask_cpcode._cluster.client.lines import Lines
+from dask_cpcode._cluster.client.lines import Lines, when_done
 from dask_cpcode._cluster.worker.attendant import Attendant
 from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
 from dask_cpcode._stripes.scratch import Scratches
@@ -223,6 +224,37 @@ def test_a_client_hangs_up_on_a_bad_frame(bad):
             await call
         assert (lines.busy, lines.take()) == (set(), None)
 
+    with_a_line(scenario)
+
+
+def test_fuzzed_answers_end_the_call_and_leave_the_result_alone():
+    async def scenario(worker, call, landing, y, lines):
+        garbled = bytearray(ONES)
+        for at in rng.sample(range(len(ONES) - y.nbytes), rng.randint(1, 4)):
+            garbled[at] ^= rng.randint(1, 255)
+        worker.sendall(garbled)
+        with pytest.raises(wire.FrameError):
+            await call
+        assert not y.any()
+
+    rng = random.Random(2)
+    for _ in range(200):
+        with_a_line(scenario)
+
+
+@pytest.mark.parametrize("end", ["answer", "hang up", "cancel"])
+def test_a_listener_hears_once_of_every_end(end):
+    async def scenario(worker, call, landing, y, lines):
+        when_done(call, heard.append)
+        {"answer": partial(worker.sendall, ONES), "hang up": worker.close}.get(
+            end, call.cancel
+        )()
+        await asyncio.wait([call])
+        await asyncio.sleep(0)
+        assert heard == [call]
+        assert call.cancelled() or bool(call.exception()) == (end == "hang up")
+
+    heard = []
     with_a_line(scenario)
 
 
