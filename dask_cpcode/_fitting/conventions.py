@@ -102,7 +102,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
             if not dask.is_dask_collection(X) and not _is_stored(X):
                 blocks.check_container(X, "X")
                 if blocks.is_sparse(X) and X.ndim == 2:
-                    X = blocks.as_block(X)
+                    X = blocks.as_block(X, widen=True)
                 elif isinstance(X, np.matrix):
                     X = np.asarray(X)
                 elif (

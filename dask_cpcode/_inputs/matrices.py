@@ -45,5 +45,6 @@ def check_matrix(matrix: Any, name: str = "A") -> tuple[Any, np.dtype]:
         )
     dtype = blocks.check_dtype(matrix.dtype, name)
     if not isinstance(matrix, dask.array.Array):
-        matrix = blocks.as_block(matrix)
+        matrix = blocks.as_block(matrix, widen=True)
+        dtype = dtype if dtype.kind in "fc" else matrix.dtype.newbyteorder("=")
     return matrix, dtype

@@ -68,17 +68,31 @@ def float_dtype(dtype: np.dtype) -> np.dtype:
     return np.promote_types(dtype, np.float32 if dtype.kind in "fc" else np.float64)
 
 
-def as_block(array: Foreign) -> Block:
-    """A 2-D array in any container as a block, which may share its memory."""
+def as_block(array: Foreign, widen: bool = False) -> Block:
+    """A 2-D array in any container as a block, which may share its memory.
+
+    A sparse entry that is stored several times counts in full, as in SciPy's ``@``.
+    Where its dtype cannot hold that sum, it is an error, unless we may ``widen`` it.
+    """
     check_container(array, "A")
     if _is_pydata_sparse(array):
         array = _from_pydata_sparse(array)
     if not scipy.sparse.issparse(array):
         return np.asarray(array)
-    block = scipy.sparse.csr_array(_usual(array))
+    array = _usual(array)
+    block = scipy.sparse.csr_array(array)
     if not block.has_canonical_format:
         block = block.copy()
         block.sum_duplicates()
+    if block.dtype.kind in "biu" and block.dtype.itemsize < 8 and block.nnz < array.nnz:
+        wide = as_block(array.astype(np.int64))
+        if not np.array_equal(values(wide), block.data):
+            if widen:
+                return wide
+            raise ValueError(
+                f"A sparse array stores an entry several times, and {block.dtype} "
+                "cannot hold their sum. Convert it, or each chunk, with astype(int)."
+            )
     return block
 
 

@@ -4,6 +4,7 @@ import sys
 import threading
 
 import cloudpickle
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import h5py
@@ -77,6 +78,18 @@ def test_a_sparse_chunk_multiplies_as_its_own_operator_does(kind, seed, dtypes, 
             )
     for name, old in zip(PARTS, before, strict=True):
         np.testing.assert_array_equal(getattr(matrix, name), old, strict=True)
+
+
+@pytest.mark.parametrize("entry", [np.True_, np.int8(100), np.uint8(200)], ids=repr)
+def test_repeated_entries_count_in_full_though_their_sum_overflows(entry):
+    A = scipy.sparse.coo_array((np.full(3, entry), ([0, 0, 2], [1, 1, 0])), (3, 2))
+    x = normal(2)
+    with coded(A) as C:
+        np.testing.assert_allclose(C @ x, A @ x, atol=1e-12)
+    np.testing.assert_allclose(Ridge(0).fit(A, A @ x).coef_, x)
+    lazy = da.from_delayed(dask.delayed(A), A.shape, meta=A.tocsr()[:0, :0])
+    with pytest.raises(ValueError, match=r"several times.*astype"), coded(lazy) as C:
+        C @ x
 
 
 def two_index_types(chunk):
