@@ -18,6 +18,7 @@ try:
     from sklearn import decomposition
     from sklearn.base import TransformerMixin
     from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_is_fitted, check_random_state
 except ImportError as error:
     raise ImportError(
@@ -30,8 +31,9 @@ from dask_cpcode._fitting import projection, svd
 from dask_cpcode._fitting.conventions import Estimator, fitting
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
-from dask_cpcode._fitting.svd import Factor, Matrix
+from dask_cpcode._fitting.svd import Factor
 from dask_cpcode._fitting.tall import Tall
+from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy
 from dask_cpcode._stripes.blocks import Block
 
@@ -47,13 +49,13 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
 
     components_: np.ndarray
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.array_api_support, tags.input_tags.sparse = False, True
         return tags
 
     @fitting
-    def fit(self: _Self, X: Any, y: object = None) -> _Self:
+    def fit(self: _Self, X: object, y: object = None) -> _Self:
         """Find the components.
 
         Parameters
@@ -83,7 +85,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return self
 
     @fitting
-    def fit_transform(self, X: Any, y: object = None) -> Any:
+    def fit_transform(self, X: object, y: object = None) -> Any:
         """Do `fit` and then `transform`, but read a lazy ``X`` only once.
 
         Parameters
@@ -123,7 +125,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         scores = svd.chunked_like(scores, matrix.chunks[0])
         return projection.labelled(scores, X, self.get_feature_names_out(), "component")
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: object) -> Any:
         """Project samples on the components.
 
         Parameters
@@ -140,7 +142,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         matrix = self._matrix(X, reset=False)
         return self._mapped(self._projection(matrix), X, matrix)
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: object) -> Any:
         """Turn scores back into samples.
 
         Parameters
@@ -169,7 +171,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         )
 
     def _standing(
-        self, X: Matrix, keep: bool = False
+        self, X: Operand, keep: bool = False
     ) -> AbstractContextManager[LinearOperator]:
         wanted = self.n_components
         count = int(wanted) if isinstance(wanted, numbers.Integral) else None
@@ -205,10 +207,10 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         """In float64: what samples lose first, and what scores are divided by."""
         return np.zeros(self.components_.shape[1]), np.ones(len(self.components_))
 
-    def _dtype(self, X: Matrix) -> np.dtype:
+    def _dtype(self, X: Operand) -> np.dtype:
         return np.result_type(svd.result_dtype(X), self.components_)
 
-    def _projection(self, X: Matrix) -> Projection:
+    def _projection(self, X: Operand) -> Projection:
         mean, units = self._mean_and_units()
         weights = self.components_.T / np.maximum(
             units, np.finfo(self.components_.dtype).eps
@@ -217,7 +219,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return Projection(weights, -(mean @ weights), self._dtype(X), cancels)
 
     def _mapped(
-        self, function: Callable[[Block], np.ndarray], given: Any, X: Matrix
+        self, function: Callable[[Block], np.ndarray], given: object, X: Operand
     ) -> Any:
         names = self.get_feature_names_out()
         if not projection.is_lazy_frame(given):
@@ -301,7 +303,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         units = np.sqrt(self.explained_variance_, dtype=float)
         return self.mean_.astype(float), units if self.whiten else np.ones(len(units))
 
-    def score_samples(self, X: Any) -> Factor:
+    def score_samples(self, X: object) -> Factor:
         """Return the log-likelihood of each sample, under probabilistic PCA.
 
         Parameters
@@ -321,7 +323,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         scores: Factor = projection.by_rows(density, matrix)[:, 0]
         return scores
 
-    def score(self, X: Any, y: object = None) -> float:
+    def score(self, X: object, y: object = None) -> float:
         """Return the mean of `score_samples`.
 
         Parameters

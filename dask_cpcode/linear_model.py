@@ -26,6 +26,7 @@ from dask_cpcode._fitting.conventions import (
 
 # isort: split
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags
 
 from dask_cpcode._fitting import coordinates, losses, minimize, predictions
 from dask_cpcode._fitting.columns import Columns
@@ -578,7 +579,7 @@ class PoissonRegressor(RegressorMixin, LinearModel):  # type: ignore[misc]
         self.warm_start = warm_start
         self.verbose = verbose
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -128,7 +127,7 @@ class Objective:
         point = self._problem.at(self._shaped(x))
         return point.fun, point.jac.ravel()
 
-    def split(self, x: ArrayLike) -> tuple[np.ndarray, Any]:
+    def split(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray | np.float64]:
         """Take flat parameters apart, so that ``C @ coef + intercept`` predicts.
 
         Parameters

@@ -17,6 +17,7 @@ try:
     from sklearn import metrics
     from sklearn.base import BaseEstimator
     from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -33,7 +34,7 @@ from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._inputs import frames
-from dask_cpcode._inputs.matrices import check_matrix
+from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._stripes import blocks
 
@@ -80,7 +81,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 
     _rules: ClassVar[dict[str, Rule]]
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -93,31 +94,17 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
                     f"{rule.words}. Got {name}={value!r}."
                 )
 
-    def _matrix(self, X: Any, reset: bool) -> Any:
-        """``X`` as an operator or an array, with its columns noted or checked."""
-        given = X
-        if not isinstance(X, LinearOperator):
-            if dask.is_dask_collection(X) or not hasattr(X, "iloc"):
-                X = frames.unwrap(X, "X")
-            if not dask.is_dask_collection(X) and not _is_stored(X):
-                blocks.check_container(X, "X")
-                if blocks.is_sparse(X) and X.ndim == 2:
-                    X = blocks.as_block(X, widen=True)
-                elif isinstance(X, np.matrix):
-                    X = np.asarray(X)
-                elif (
-                    getattr(X, "ndim", 0) == 2
-                    and hasattr(X, "iloc")
-                    and not _are_names(X.columns)
-                ):
-                    X = X.set_axis(range(X.shape[1]), axis=1)
-                dtypes = [np.float64, np.float32]
-                return validate_data(
-                    self, X, reset=reset, accept_sparse="csr", dtype=dtypes
-                )
-            X, _ = check_matrix(X, "X")
-            if np.isnan(X.shape[1]):
-                X = X.copy().compute_chunk_sizes()
+    def _matrix(self, given: object, reset: bool) -> Operand:
+        """X as an operator or an array, with its columns noted or checked."""
+        X: Operand
+        if isinstance(given, LinearOperator):
+            X = given
+        else:
+            plain = given if frames.is_frame(given) else frames.unwrap(given, "X")
+            if not dask.is_dask_collection(plain) and not _is_stored(plain):
+                return self._in_memory(plain, reset)
+            lazy, _ = check_matrix(plain, "X")
+            X = lazy.copy().compute_chunk_sizes() if np.isnan(lazy.shape[1]) else lazy
         if X.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass a real X.")
         if not X.shape[1]:
@@ -127,9 +114,23 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         )
         return X
 
+    def _in_memory(self, X: object, reset: bool) -> blocks.Block:
+        """scikit-learn checks it, once it is in a form that scikit-learn takes."""
+        blocks.check_container(X, "X")
+        if blocks.is_sparse(X) and getattr(X, "ndim", 0) == 2:
+            X = blocks.as_block(X, widen=True)
+        elif isinstance(X, np.matrix):
+            X = np.asarray(X)
+        elif frames.is_frame(X) and not _are_names(X.columns):
+            X = X.set_axis(range(X.shape[1]), axis=1)
+        block: blocks.Block = validate_data(
+            self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32]
+        )
+        return block
+
 
 @contextlib.contextmanager
-def encoded(X: Any) -> Iterator[LinearOperator]:
+def encoded(X: Operand) -> Iterator[LinearOperator]:
     """What `Estimator._matrix` returned, as an operator for the length of a fit."""
     if isinstance(X, LinearOperator):
         yield X
@@ -145,7 +146,7 @@ class LinearModel(Estimator):
     coef_: np.ndarray
     intercept_: Any
 
-    def _targets(self, y: Any, labels: bool, several: bool) -> targets.Column:
+    def _targets(self, y: object, labels: bool, several: bool) -> targets.Column:
         given = y
         if y is None:
             raise ValueError(
@@ -160,7 +161,7 @@ class LinearModel(Estimator):
             y = targets.as_numbers(y, "y")
         if y.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass a real y.")
-        if y.ndim == 2 and np.isnan(y.shape[1]):
+        if targets.is_lazy(y) and y.ndim == 2 and np.isnan(y.shape[1]):
             y = y.copy().compute_chunk_sizes()
         if not several and y.ndim == 2 and y.shape[1] == 1:
             message = "A column-vector y was passed when a 1d array was expected."
@@ -308,7 +309,7 @@ _METRICS = {
 
 def _is_stored(X: object) -> bool:
     """Whether ``X`` is an array on disk, which only `coded` knows what to do with."""
-    return hasattr(X, "chunks") and not hasattr(X, "iloc")
+    return hasattr(X, "chunks") and not frames.is_frame(X)
 
 
 def _are_names(columns: Collection[object]) -> bool:
@@ -326,7 +327,7 @@ def _header(given: object, columns: int) -> object:
     return pandas.DataFrame(columns=names)
 
 
-def _scheme(X: Any) -> str | None:
+def _scheme(X: Operand) -> str | None:
     """The scheme for a matrix that ``fit`` encodes, unless the user has chosen one."""
     default = dask.config.merge(*dask.config.defaults)["cpcode"]["scheme"]
     if dask.config.get("cpcode.scheme", default) != default:

@@ -81,7 +81,7 @@ class Evaluation:
         self._alone = bool(inputs) and not give_up_thread()
         self._client = None if self._alone else client
         self._graph, self._keys = _one_graph(inputs)
-        self._held: list[Future[Any]] = []
+        self._held: list[Future[object]] = []
         self._summaries: dict[Lazy, list[Summary]] = {}
         if not inputs:
             return
@@ -194,12 +194,12 @@ class Evaluation:
 
     def _run_here(
         self, graph: HighLevelGraph, keys: list[Key], kept: list[Key]
-    ) -> list[Any]:
+    ) -> list[object]:
         name = f"cpcode-all-0{uuid.uuid4().hex}"
         everything = Task(name, list, List(*map(TaskRef, [*kept, *keys])))
         whole = Delayed(name, {**graph, name: everything})
         scheduler = "sync" if self._alone else None
-        found: list[Any] = whole.compute(optimize_graph=False, scheduler=scheduler)
+        found: list[object] = whole.compute(optimize_graph=False, scheduler=scheduler)
         if kept:
             chunks = {k: DataNode(k, v) for k, v in zip(kept, found, strict=False)}
             self._graph = graphs.layered(chunks)
@@ -232,7 +232,7 @@ class _Watch:
         self._restricted = 0 < len(self._able) < len(workers)
         return [peer.address for peer in self._able] if self._restricted else None
 
-    async def gather(self, futures: list[Future[Any]]) -> list[Any] | None:
+    async def gather(self, futures: list[Future[object]]) -> list[object] | None:
         """The results, or None to start again."""
         client = self._session.client
         assert client is not None
@@ -260,7 +260,7 @@ class _Watch:
         return None if self.lost and not self._patient else found
 
 
-async def _results(client: Client, futures: list[Future[Any]]) -> list[Any]:
+async def _results(client: Client, futures: list[Future[object]]) -> list[object]:
     # Dask's own wait logs errors after it has been cancelled.
     started = monotonic()
     while waiting := [f for f in futures if f.status != "finished"]:

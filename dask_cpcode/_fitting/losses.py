@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import zlib
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import expit, softmax
@@ -29,7 +29,9 @@ def _column_sums(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("ij->j", values, dtype=float, casting="same_kind"))
 
 
-def _log_of_sum(total: np.ndarray, first: Any, second: np.ndarray) -> np.ndarray:
+def _log_of_sum(
+    total: np.ndarray, first: np.ndarray | float, second: np.ndarray
+) -> np.ndarray:
     """``log(first + second)``, with what ``total`` lost of a tiny ``second`` put back.
 
     For a ``first`` of 1 that is log1p, at half the time of NumPy's.

@@ -12,6 +12,7 @@ import scipy.special
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import targets
+from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._stripes import blocks
 
 
@@ -23,7 +24,7 @@ class Predictor:
     intercept: np.ndarray
     link: Callable[[np.ndarray], np.ndarray]
 
-    def of(self, X: Any) -> targets.Values:
+    def of(self, X: Operand) -> targets.Values:
         """For a whole matrix. It is lazy if that is a dask array."""
         if isinstance(X, LinearOperator):
             coef = self.coef.astype(X.dtype) if X.dtype == np.float32 else self.coef

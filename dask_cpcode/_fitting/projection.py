@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import dask.array
 import numpy as np
@@ -12,13 +12,18 @@ from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import targets
 from dask_cpcode._inputs import frames
+from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._stripes import blocks, pieces
 from dask_cpcode._stripes.blocks import Block
 
 if TYPE_CHECKING:
+    import dask.dataframe
     import pandas
+    import xarray
 
-    from dask_cpcode._fitting.svd import Factor, Matrix
+    from dask_cpcode._fitting.svd import Factor
+
+Labelled: TypeAlias = "Factor | pandas.DataFrame | xarray.DataArray"
 
 #: A sparse matrix's rows are made dense for their likelihood, so many bytes at a time.
 _SLAB_BYTES = 2**22
@@ -66,7 +71,7 @@ class LogDensity:
         return found
 
 
-def by_rows(function: Callable[[Block], np.ndarray], X: Matrix) -> Factor:
+def by_rows(function: Callable[[Block], np.ndarray], X: Operand) -> Factor:
     """``function`` of all rows, which is lazy if ``X`` is a dask array."""
     if isinstance(X, LinearOperator):
         if not isinstance(function, Projection):
@@ -85,18 +90,21 @@ def by_rows(function: Callable[[Block], np.ndarray], X: Matrix) -> Factor:
     return mapped
 
 
-def is_lazy_frame(value: object) -> bool:
+def is_lazy_frame(value: object) -> TypeGuard[dask.dataframe.DataFrame]:
     return frames._is(value, "dask.dataframe", "DataFrame")
 
 
 def by_partitions(
-    function: Callable[[Block], np.ndarray], frame: Any, names: np.ndarray
-) -> Any:
+    function: Callable[[Block], np.ndarray],
+    frame: dask.dataframe.DataFrame,
+    names: np.ndarray,
+) -> dask.dataframe.DataFrame:
     """`by_rows` for a dask frame. A row and its label come from one evaluation."""
     meta = _of_partition(frame._meta, function, frame.columns, names)
-    return frame.map_partitions(
+    mapped: dask.dataframe.DataFrame = frame.map_partitions(
         _of_partition, function, frame.columns, list(names), meta=meta
     )
+    return mapped
 
 
 def _of_partition(
@@ -104,21 +112,25 @@ def _of_partition(
     function: Callable[[Block], np.ndarray],
     columns: pandas.Index,
     names: np.ndarray,
-) -> Any:
+) -> Labelled:
     rows = frames.unwrap(part if part.columns.equals(columns) else part[columns], "X")
     return labelled(function(rows), part, names, "")
 
 
-def labelled(values: Factor, given: Any, names: np.ndarray, dimension: str) -> Any:
+def labelled(
+    values: Factor, given: object, names: np.ndarray, dimension: str
+) -> Labelled:
     """``values`` with the row labels of ``given``, if it has any, and column ``names``.
 
     ``dimension`` is what xarray calls the columns.
     """
-    if frames._is(given, "pandas", "DataFrame"):
+    if frames.is_frame(given):
         import pandas
 
-        return pandas.DataFrame(values, given.index, list(names), copy=False)
-    if frames._is(given, "xarray", "DataArray"):
+        return pandas.DataFrame(
+            np.asarray(values), given.index, list(names), copy=False
+        )
+    if frames.is_data_array(given):
         import xarray
 
         rows, columns = given.dims

@@ -74,7 +74,8 @@ class RowPass:
         slopes, sums = _apply(operator.matvec, operator.matmat, x), np.zeros(())
         if step:
             beside = table if isinstance(table, np.ndarray) else slopes.real[:, :0]
-            slopes, sums = apply_step(step, slopes, beside)
+            slopes, found = apply_step(step, slopes, beside)
+            sums = np.asarray(found)
         # The product of a vector that is not finite may wait for stragglers.
         if not np.isfinite(slopes).all():
             return np.full((len(x), slopes.shape[1]), np.nan, slopes.dtype), sums

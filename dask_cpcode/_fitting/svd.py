@@ -20,7 +20,7 @@ from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import krylov, spectrum
 from dask_cpcode._fitting.tall import Tall
-from dask_cpcode._inputs.matrices import check_matrix
+from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.multiplication import Products
 from dask_cpcode._operator.result import Result
@@ -28,7 +28,6 @@ from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode.array import CodedArray
 
-Matrix: TypeAlias = "LinearOperator | dask.array.Array | Block"
 Factor: TypeAlias = "np.ndarray | dask.array.Array"
 
 #: Seconds until a progress bar shows unasked, and between its updates.
@@ -40,7 +39,7 @@ NOT_CONVERGED = (
 
 
 def svd(
-    A: Any,
+    A: object,
     k: int,
     *,
     tol: float = 0.0,
@@ -102,7 +101,7 @@ def svd(
     if not (isinstance(tol, numbers.Real) and 0 <= tol < 1):
         raise ValueError(f"tol must be at least 0 and below 1. Got tol={tol!r}.")
     rng = np.random.default_rng(seed)
-    matrix: Matrix = A if isinstance(A, LinearOperator) else check_matrix(A)[0]
+    matrix: Operand = A if isinstance(A, LinearOperator) else check_matrix(A)[0]
     dtype = result_dtype(matrix)
     with progress_bar("SVD", progress) as report, standing(matrix, k, "k", True) as C:
         M = Tall(C, centred=False, name="A")
@@ -121,7 +120,7 @@ def svd(
     return (short, s, long.T) if M.wide else (long, s, short.T)
 
 
-def result_dtype(A: Matrix) -> np.dtype:
+def result_dtype(A: Operand) -> np.dtype:
     """Single precision stays single, and all else is double."""
     held = blocks.float_dtype(np.dtype(A.dtype))
     if np.finfo(held).bits <= 64:
@@ -165,7 +164,7 @@ def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
 
 @contextlib.contextmanager
 def standing(
-    A: Matrix, count: int | None, name: str, keep: bool = False
+    A: Operand, count: int | None, name: str, keep: bool = False
 ) -> Iterator[LinearOperator]:
     """``A`` as an operator, encoded along its long side, for ``count`` values.
 

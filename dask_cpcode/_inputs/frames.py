@@ -19,6 +19,8 @@ from dask_cpcode._stripes.blocks import Block
 
 if TYPE_CHECKING:
     import dask.dataframe
+    import pandas
+    import xarray
 
 LazyFrame: TypeAlias = "dask.dataframe.DataFrame | dask.dataframe.Series"
 
@@ -38,7 +40,7 @@ def unwrap(value: Any, name: str) -> Any:
         value = value.data
     if is_lazy(value):
         return _lazy_array(value, name)
-    if _is(value, "pandas", "DataFrame"):
+    if is_frame(value):
         return _matrix(value, name)
     if _is(value, "pandas", "Series", "Index") or _is(
         value, "pandas.api.extensions", "ExtensionArray"
@@ -49,6 +51,14 @@ def unwrap(value: Any, name: str) -> Any:
 
 def is_lazy(value: object) -> TypeGuard[LazyFrame]:
     return _is(value, "dask.dataframe", "DataFrame", "Series")
+
+
+def is_frame(value: object) -> TypeGuard[pandas.DataFrame]:
+    return _is(value, "pandas", "DataFrame")
+
+
+def is_data_array(value: object) -> TypeGuard[xarray.DataArray]:
+    return _is(value, "xarray", "DataArray")
 
 
 def _is(value: object, module: str, *classes: str) -> bool:

@@ -12,12 +12,15 @@ import pickle
 import re
 import zlib
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import dask
 import numpy as np
 
 from dask_cpcode._inputs.frames import LazyFrame, _is, is_lazy
+
+if TYPE_CHECKING:
+    import pandas
 
 #: The most labels of one axis that travel in a pickled array, and their most bytes.
 _FEW, _FEW_BYTES = 200, 256
@@ -109,7 +112,7 @@ def index_of(partition: Any) -> object:
     return partition.index
 
 
-def is_index(value: object) -> bool:
+def is_index(value: object) -> TypeGuard[pandas.Index]:
     return _is(value, "pandas", "Index")
 
 
@@ -182,12 +185,12 @@ def _positions(ours: Any, theirs: Any, name: str) -> np.ndarray | None:
     return positions
 
 
-def _some(index: Any) -> str:
+def _some(index: pandas.Index) -> str:
     more = f" and {len(index) - 5} more" if len(index) > 5 else ""
     return f"{index[:5].tolist()!r:.200}{more}" if len(index) else "none"
 
 
-def digest(index: Any) -> bytes | None:
+def digest(index: pandas.Index | _Packed) -> bytes | None:
     if isinstance(index, _Packed):
         return index.digest
     from pandas.util import hash_pandas_object

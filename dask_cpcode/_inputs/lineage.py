@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import dask.array
 from dask.base import collections_to_expr
@@ -28,7 +27,9 @@ _USERS = {"Map", "Apply"}
 _CONVERTED = re.compile(r"(^|-)values-[0-9a-f]{32}$")
 
 
-def partitions(frames: Sequence[LazyFrame]) -> tuple[dict[Key, Any], list[list[Key]]]:
+def partitions(
+    frames: Sequence[LazyFrame],
+) -> tuple[dict[Key, object], list[list[Key]]]:
     """One graph for all the frames, and the keys of each.
 
     Optimised apart, each would get its own copy of their source, with fewer columns.

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._inputs import frames
 from dask_cpcode._stripes import blocks
+
+#: A matrix once it is checked.
+Operand: TypeAlias = LinearOperator | dask.array.Array | blocks.Block
 
 
 def check_matrix(matrix: Any, name: str = "A") -> tuple[Any, np.dtype]:
