@@ -40,3 +40,9 @@ def seconds(name: str, value: object) -> float | None:
 def duration(name: str) -> float:
     limit = seconds(f"cpcode.{name}", setting(name))
     return math.inf if limit is None else limit
+
+
+def is_changed(name: str) -> bool:
+    """Whether the user has given a setting another value than its default."""
+    default = dask.config.merge(*dask.config.defaults)["cpcode"][name]
+    return bool(dask.config.get(f"cpcode.{name}", default) != default)

@@ -35,7 +35,6 @@ from dask_cpcode._fitting.svd import Factor
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy
-from dask_cpcode._stripes.blocks import Block
 
 __all__ = ["PCA", "TruncatedSVD"]
 
@@ -219,7 +218,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return Projection(weights, -(mean @ weights), self._dtype(X), cancels)
 
     def _mapped(
-        self, function: Callable[[Block], np.ndarray], given: object, X: Operand
+        self, function: Callable[[object], np.ndarray], given: object, X: Operand
     ) -> Any:
         names = self.get_feature_names_out()
         if not projection.is_lazy_frame(given):

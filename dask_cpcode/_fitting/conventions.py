@@ -26,6 +26,7 @@ except ImportError as error:
         "pip install 'scikit-learn>=1.7', or as this package's extra, 'sklearn'."
     ) from error
 
+from dask_cpcode import _config
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._fitting import minimize, predictions, targets
@@ -329,8 +330,7 @@ def _header(given: object, columns: int) -> object:
 
 def _scheme(X: Operand) -> str | None:
     """The scheme for a matrix that ``fit`` encodes, unless the user has chosen one."""
-    default = dask.config.merge(*dask.config.defaults)["cpcode"]["scheme"]
-    if dask.config.get("cpcode.scheme", default) != default:
+    if _config.is_changed("scheme"):
         return None
     # Decoding would bring the client nearly as much as the late rows themselves.
     tall = np.isnan(X.shape[0]) or X.shape[0] >= _TALL

@@ -14,7 +14,6 @@ from dask_cpcode._fitting import targets
 from dask_cpcode._inputs import frames
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._stripes import blocks, pieces
-from dask_cpcode._stripes.blocks import Block
 
 if TYPE_CHECKING:
     import dask.dataframe
@@ -39,7 +38,7 @@ class Projection:
     #: If not, an operator works in ``dtype``, for which it has parity already.
     cancels: bool = False
 
-    def __call__(self, rows: Block) -> np.ndarray:
+    def __call__(self, rows: object) -> np.ndarray:
         blocks.check_container(rows, "X")
         with np.errstate(all="ignore"):
             return self.finish(pieces.times(blocks.as_block(rows), self.weights))
@@ -58,7 +57,7 @@ class LogDensity:
     precision: np.ndarray
     peak: float
 
-    def __call__(self, rows: Block) -> np.ndarray:
+    def __call__(self, rows: object) -> np.ndarray:
         blocks.check_container(rows, "X")
         rows = blocks.as_block(rows)
         if not np.isfinite(blocks.values(rows)).all():
@@ -71,7 +70,7 @@ class LogDensity:
         return found
 
 
-def by_rows(function: Callable[[Block], np.ndarray], X: Operand) -> Factor:
+def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Factor:
     """``function`` of all rows, which is lazy if ``X`` is a dask array."""
     if isinstance(X, LinearOperator):
         if not isinstance(function, Projection):
@@ -81,13 +80,7 @@ def by_rows(function: Callable[[Block], np.ndarray], X: Operand) -> Factor:
             )
         x = function.weights.astype(float if function.cancels else function.dtype)
         return function.finish(np.asarray(X.matmat(x)))
-    if not isinstance(X, dask.array.Array):
-        return function(X)
-    meta = function(np.empty((0, X.shape[1]), X.dtype))
-    mapped: dask.array.Array = X.rechunk({1: -1}).map_blocks(
-        function, chunks=(X.chunks[0], meta.shape[1:]), meta=meta
-    )
-    return mapped
+    return targets.map_rows(X, function) if targets.is_lazy(X) else function(X)
 
 
 def is_lazy_frame(value: object) -> TypeGuard[dask.dataframe.DataFrame]:
@@ -95,7 +88,7 @@ def is_lazy_frame(value: object) -> TypeGuard[dask.dataframe.DataFrame]:
 
 
 def by_partitions(
-    function: Callable[[Block], np.ndarray],
+    function: Callable[[object], np.ndarray],
     frame: dask.dataframe.DataFrame,
     names: np.ndarray,
 ) -> dask.dataframe.DataFrame:
@@ -109,7 +102,7 @@ def by_partitions(
 
 def _of_partition(
     part: pandas.DataFrame,
-    function: Callable[[Block], np.ndarray],
+    function: Callable[[object], np.ndarray],
     columns: pandas.Index,
     names: np.ndarray,
 ) -> Labelled:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
+from dask_cpcode import _config
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
@@ -217,8 +218,7 @@ def _transposed(chunk: object) -> Block:
 
 def _scheme(A: dask.array.Array | Block, count: int | None) -> str | None:
     """Parity where it serves, and else copies, unless the user has chosen a scheme."""
-    default = dask.config.merge(*dask.config.defaults)["cpcode"]["scheme"]
-    if dask.config.get("cpcode.scheme", default) != default:
+    if _config.is_changed("scheme"):
         return None
     # To decode, the client takes a number for each row and vector of a pass. That is
     # as much as a sparse or narrow matrix itself. Single precision needs two parities.
