@@ -147,19 +147,18 @@ class LinearModel(Estimator):
     coef_: np.ndarray
     intercept_: Any
 
-    def _targets(self, y: object, labels: bool, several: bool) -> targets.Column:
-        given = y
-        if y is None:
+    def _targets(self, given: object, labels: bool, several: bool) -> targets.Column:
+        if given is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is "
                 "None."
             )
         if labels:
-            y = targets.as_labels(y, "y")
+            y = targets.as_labels(given, "y")
+        elif isinstance(given, np.ndarray | list) and np.asarray(given).dtype == object:
+            y = np.asarray(given, float)
         else:
-            if isinstance(y, np.ndarray | list) and np.asarray(y).dtype == object:
-                y = np.asarray(y, float)
-            y = targets.as_numbers(y, "y")
+            y = targets.as_numbers(given, "y")
         if y.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass a real y.")
         if targets.is_lazy(y) and y.ndim == 2 and np.isnan(y.shape[1]):
