@@ -53,7 +53,7 @@ def fits(C, X):
 
 
 @pytest.mark.parametrize(("make", "limit"), [(spiky, 5e-6), (polynomial, 1e-12)])
-def test_late_workers_cost_no_digit_or_else_a_warning(client, make, limit):
+def test_late_workers_cost_no_digit_or_else_a_warning(client, monkeypatch, make, limit):
     X = make()
     # Three, as a busy machine may make one more worker late.
     with coded(X, stragglers=3, timeout=30) as C:
@@ -67,6 +67,8 @@ def test_late_workers_cost_no_digit_or_else_a_warning(client, make, limit):
         C.wait()
         assert array.placement.can_decode("unscaled", peers)
         healthy, decoded = fits(C, X), C.stats().decoded
+        # As on a busy machine, where every worker has lately been behind.
+        monkeypatch.setattr(array, "stragglers", lambda: set(array.placement.workers))
         with testing.freeze(client, late):
             covered = fits(C, X)
         assert C.stats().decoded > decoded

@@ -173,10 +173,7 @@ class _Attempt:
         table: SideTable | None,
         stripes: Set[int] | None,
     ) -> Passed:
-        array, placement = self.array, self.array.placement
-        unscaled = "unscaled" in placement.matrix.forms and placement.can_decode(
-            "unscaled", without=array.ledger.paces.known.keys() | array.stragglers()
-        )
+        unscaled = _unscaled_serves(self.array)
         rough = self.layout.scaled and not unscaled
         z = await self.product(Direction.FORWARD, x, None, stripes, unscaled)
         beside = await self._whole(table) if table else np.empty((len(z), 0))
@@ -205,6 +202,22 @@ class _Attempt:
             )
             table.whole = operation.finish(await product.run())
         return table.whole
+
+
+def _unscaled_serves(array: RemoteArray) -> bool:
+    """Whether that parity can do without the late workers, or all that the other can.
+
+    On a busy machine, more workers may have been late than any parity makes up for.
+    """
+    placement, held = array.placement, array.placement.matrix.held
+    if "unscaled" not in placement.matrix.forms:
+        return False
+    late = array.ledger.paces.known.keys() | array.stragglers()
+    return placement.can_decode("unscaled", late) or all(
+        piece._replace(form="unscaled") in held
+        for piece in held
+        if piece.form == "float"
+    )
 
 
 def _spans(layout: Layout, stripes: Set[int]) -> list[slice]:
