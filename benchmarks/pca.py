@@ -7,6 +7,7 @@ others have a persisted dask array on six workers. dask-ml and scanpy are option
 import importlib.util
 import itertools
 import multiprocessing
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -103,6 +104,11 @@ def _timed(name, X, count):
     return perf_counter() - started, variances
 
 
+def _note(workload, what, seconds):
+    """The tables come only at the end, after minutes."""
+    print(f"{workload.name}, {what}: {seconds:.2f} s", file=sys.stderr, flush=True)
+
+
 def _check(variances, exact):
     if not (error := abs(variances / exact - 1).max()) <= 2e-8:
         raise AssertionError(f"Our variances are off by {error:.1e}.")
@@ -117,6 +123,7 @@ def _race(client, workload, X, names, count, repeats):
             given = workload.local if name == _SKLEARN else X
             seconds, found[name] = _timed(name, given, count)
             times[name].append(seconds)
+            _note(workload, name, seconds)
     exact = found[_SKLEARN]  # From ARPACK at full precision, or from LAPACK.
     _check(found[_OURS], exact)
     errors = {name: abs(found[name] / exact - 1).max() for name in names}
@@ -145,6 +152,7 @@ def _alone(address, workload, count):
         X = workload.persist(client)
         with PeakMemory([psutil.Process()]) as peak:
             seconds, _ = _timed(_OURS, X, count)
+    _note(workload, f"peak growth {peak.growth[0] / 1e6:.0f} MB", seconds)
     return seconds, peak.growth[0]
 
 
@@ -201,7 +209,9 @@ def run(report, quick, skipped=()):
             if rows == 60_000 and (dense or not quick):
                 times = _with_stragglers(client, X, exact, repeats if dense else 1)
                 healthy = times.pop(HEALTHY)
+                _note(workload, f"{HEALTHY}, encoded before", healthy)
                 for condition, seconds in times.items():
+                    _note(workload, condition, seconds)
                     measure = f"{workload.name}, {condition}, over healthy"
                     ratio(measure, seconds, healthy, 1.5)
             del X, workload
