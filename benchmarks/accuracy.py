@@ -15,13 +15,13 @@ import numpy as np
 
 from benchmarks.report import Report, parser
 from dask_cpcode._codes.sizing import Request
-from dask_cpcode._encoding.schemes import Chooser
 from dask_cpcode._stripes import parity
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import PieceId, placed
 from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
+from dask_cpcode._stripes.schemes import Chooser
 
 SIZES = {
     "cp": [(4, 3), (6, 4), (16, 14), (7, 4), (12, 8), (20, 16)],

@@ -17,9 +17,9 @@ import numpy as np
 
 from dask_cpcode._cluster.client.tally import Paces, Timings
 from dask_cpcode._codes.sizing import Request
-from dask_cpcode._encoding.schemes import Chooser
 from dask_cpcode._stripes import parity, policy
 from dask_cpcode._stripes.holdings import Held, Holdings
+from dask_cpcode._stripes.schemes import Chooser
 
 _SOON = 1e-12
 

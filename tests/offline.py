@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 
 from dask_cpcode._codes.sizing import Request
-from dask_cpcode._encoding.schemes import Chooser
 from dask_cpcode._stripes import blocks, estimate, parity
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import PieceId, height, overlaps
@@ -13,6 +12,7 @@ from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile, cut_chunk
 from dask_cpcode._stripes.rebuild import rebuild
+from dask_cpcode._stripes.schemes import Chooser
 
 
 def chooser_for(A, n, k, chunks=(), **options):

@@ -14,8 +14,8 @@ from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.session import Session, current_client, current_worker
 from dask_cpcode._codes import sizing
+from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._encoding.opening import Opening
-from dask_cpcode._encoding.schemes import make_request
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._operator.claim import Cache, Origin

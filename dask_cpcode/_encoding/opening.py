@@ -22,12 +22,12 @@ from dask_cpcode._cluster.client.session import Session, current_worker, give_up
 from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Open, WorkerInfo
 from dask_cpcode._codes import sizing
-from dask_cpcode._encoding.schemes import Chooser, sample_rows
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.claim import Claim
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.schemes import Chooser, sample_rows
 from dask_cpcode._stripes.spec import Spec
 
 logger = logging.getLogger("dask_cpcode")

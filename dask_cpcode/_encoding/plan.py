@@ -13,9 +13,10 @@ from dask.utils import format_bytes
 from dask_cpcode._cluster.client.session import current_client
 from dask_cpcode._codes import sizing
 from dask_cpcode._display.tabular import Table, Tabular
-from dask_cpcode._encoding.schemes import Chooser, make_request, sample_rows
+from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._stripes import blocks, estimate
+from dask_cpcode._stripes.schemes import Chooser, sample_rows
 
 #: The workers to plan for when there is no cluster to count.
 _DEFAULT_WORKERS = 6

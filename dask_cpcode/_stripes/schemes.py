@@ -1,4 +1,4 @@
-"""Choosing the scheme and the stripes for a matrix, and warning of a bad choice."""
+"""Choosing the scheme and the stripes for a matrix."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import contextlib
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from dask.utils import format_bytes
@@ -23,29 +24,8 @@ from dask_cpcode._stripes.layout import UNEVENNESS, Cutting, Layout, lay_out
 _COMPACT = 1.1
 #: Sparse rows move if a worker would hold more than this multiple of the mean.
 _UNEVEN = 1.08
-#: A scheme is wasteful past this multiple of replication's load.
-_WASTEFUL = 1.5
 #: Bytes on a worker that are worth no choice and no warning.
-_NEGLIGIBLE = 2**16
-#: Dask's workers start to spill at this part of their memory limit.
-_SPILL_FRACTION = 0.6
-
-
-def make_request(
-    n: int | None,
-    k: int | None,
-    stragglers: int | None,
-    storage: float | None,
-    scheme: str | None,
-) -> sizing.Request:
-    """The arguments, with defaults from ``dask.config``."""
-    if k is None or n is None:
-        stragglers = _config.setting("stragglers", stragglers)
-    storage, scheme = (
-        _config.setting("storage", storage),
-        _config.setting("scheme", scheme),
-    )
-    return sizing.Request(n, k, stragglers, storage, scheme)
+NEGLIGIBLE = 2**16
 
 
 def sample_rows(
@@ -63,6 +43,15 @@ def sample_rows(
     return [runs[(2 * at + 1) * len(runs) // (2 * count)] for at in range(count)]
 
 
+class Capacity(NamedTuple):
+    """Of one worker."""
+
+    threads: int
+    #: Bytes that a build may take, and that rows may.
+    build: float
+    rows: float
+
+
 @dataclass
 class Chooser:
     """What is known of a matrix and its workers before any parity is built."""
@@ -73,7 +62,7 @@ class Chooser:
     sparse: bool
     stragglers: int
     sets: sizing.Sets
-    workers: Sequence[WorkerInfo] = ()
+    workers: Sequence[Capacity] = ()
     #: The heights of A's chunks, each with the position that has it.
     chunks: Sequence[tuple[int, int | None]] = ()
     #: None for a dense matrix, and for a sparse one that has not been sampled.
@@ -125,9 +114,7 @@ class Chooser:
         if scheme == "replicate":
             self.request.check_copies(n, stragglers)
         widening = blocks.float_dtype(self.dtype).itemsize / self.dtype.itemsize
-        limits = [
-            worker.memory_limit / 10 for worker in self.workers if worker.memory_limit
-        ]
+        limits = [worker.build for worker in self.workers]
         cutting = Cutting(
             self.nbytes * widening,
             max((worker.threads for worker in self.workers), default=1),
@@ -192,7 +179,7 @@ class Chooser:
             if self.sparse:
                 return float(self.load(scheme).nbytes.max())
             row_bytes = self.shape[1] * self.dtype.itemsize
-            return max(_most_rows(self.layout(scheme)) * row_bytes, _NEGLIGIBLE)
+            return max(_most_rows(self.layout(scheme)) * row_bytes, NEGLIGIBLE)
 
         lightest = min(map(weight, [first, *others]))
         scheme = next(s for s in [first, *others] if weight(s) <= _COMPACT * lightest)
@@ -203,39 +190,6 @@ class Chooser:
         if self.sparse:
             return scheme, "A's scattered entries would fill parity in"
         return scheme, "lighter than CP on so few rows"
-
-    def check_storage(self, scheme: str) -> None:
-        if self.sparse and self.census is None:
-            return
-        held, whole = self.load(scheme).nbytes, max(1.0, self.nbytes)
-
-        def amount(nbytes: float) -> str:
-            return f"{format_bytes(int(nbytes))} ({nbytes / whole:.2f} of A)"
-
-        if (
-            self.sparse
-            and self.request.scheme != "auto"
-            and self.layouts(["replicate"])
-        ):
-            copies = self.load("replicate").nbytes.max()
-            if held.max() > max(_WASTEFUL * copies, _NEGLIGIBLE):
-                message = (
-                    f"scheme={scheme!r} would put {amount(held.max())} on the "
-                    "busiest worker, as neighbouring rows of A share few columns. "
-                    f"Replication would put {amount(copies)}. Pass scheme='replicate', "
-                    "or leave scheme out."
-                )
-                warn(StorageWarning(message))
-        for worker, nbytes in zip(self.workers, held, strict=True):
-            if 0 < _SPILL_FRACTION * worker.memory_limit < nbytes:
-                message = (
-                    f"The share of {worker.peer.address} takes about {amount(nbytes)}, "
-                    f"and does not fit in {_SPILL_FRACTION:.0%} of its memory limit of "
-                    f"{format_bytes(worker.memory_limit)}. It will spill to disk and "
-                    "slow every product. Use more workers, or larger ones."
-                )
-                warn(StorageWarning(message))
-                break
 
 
 def _most_rows(layout: Layout) -> int:
