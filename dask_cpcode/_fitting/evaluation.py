@@ -24,7 +24,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
-from distributed import Client, Future
+from distributed import Client, Future, futures_of
 
 from dask_cpcode._cluster.client import graphs
 from dask_cpcode._cluster.client.session import Session, give_up_thread
@@ -299,6 +299,10 @@ def _one_graph(
         wanted = [keys[lazy] for lazy in inputs if not lazy.convert]
         optimised = dask.array.optimize(HighLevelGraph.merge(*arrays), wanted)
         graph = HighLevelGraph.merge(graph, graphs.layered(optimised))
+    # Optimising leaves only the keys of futures, which would then be released.
+    futures = {one.key: one for one in futures_of([lazy.source for lazy in inputs])}
+    if missing := {key: futures[key] for key in futures.keys() - graph.keys()}:
+        graph = HighLevelGraph.merge(graph, graphs.layered(missing))
     return graph, keys
 
 

@@ -223,7 +223,7 @@ class DaskSource(Source):
 
     def _chain(self, graph: Mapping[Key, Any], key: Key) -> list[Key]:
         chain = [key]
-        while chain[-1] not in self._inputs:
+        while chain[-1] not in self._inputs and chain[-1] in graph:
             task = graph[chain[-1]]
             # A future stands for its key.
             below: Any = [task.key] if isinstance(task, Future) else None
