@@ -189,13 +189,30 @@ def overlaps(edges: Sequence[int], ranges: Ranges) -> Iterator[tuple[int, range,
             rows, at = rows[count:], at + count
 
 
+def shared_rows(first: range, second: range) -> range:
+    """The rows that are in both."""
+    step = math.lcm(first.step, second.step)
+    later = first[len(range(first.start, second.start, first.step)) :]
+    start = next((row for row in later[: step // first.step] if row in second), None)
+    return (
+        range(0) if start is None else range(start, min(first.stop, second.stop), step)
+    )
+
+
+def places(some: range, rows: range, offset: int = 0) -> range:
+    """Where ``some`` of ``rows`` are among them, counted from ``offset``."""
+    step = some.step // rows.step if len(some) > 1 else 1
+    start = offset + rows.index(some[0])
+    return range(start, start + (len(some) - 1) * step + 1, step)
+
+
 class Cutting(NamedTuple):
     """How rows are cut into pieces."""
 
     nbytes: float
     threads: int = 1
-    #: The most that one worker should gather to build a stripe's parity.
-    stripe_bytes: float = 128 * _MIB
+    #: The most in a stripe, whose parity one worker builds.
+    stripe_bytes: float = 64 * _MIB
     #: Whether neighbouring rows are coded together, as sparse parity needs.
     interleave: bool = False
     #: Without it, a set has one stripe, whose overhang weighs less on few rows.

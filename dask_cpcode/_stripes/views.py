@@ -1,0 +1,143 @@
+"""Rows as references: which rows of which chunks a piece is made of.
+
+A view holds no entries, and is looked up anew for each product. So every byte belongs
+to one chunk, and is counted, spilled and moved once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import xxhash
+
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.pieces import Rows, Tile
+
+#: Whatever a dask array is made of: an array in one of many containers.
+Chunk = Any
+#: The name of a chunk. Dask's keys are of this type.
+ChunkKey = str | int | float | tuple["ChunkKey", ...]
+
+
+class Part(NamedTuple):
+    """Some rows of a chunk, and their place in a piece."""
+
+    key: ChunkKey
+    #: Of the whole chunk.
+    shape: tuple[int, int]
+    rows: range
+    #: The rows of the piece that they are, and its first column.
+    at: range
+    column: int
+    #: Whether the chunk multiplies as it is stored. Else each product converts it.
+    plain: bool = False
+
+    @property
+    def fraction(self) -> float:
+        return len(self.rows) / self.shape[0]
+
+
+@dataclass(frozen=True)
+class View:
+    shape: tuple[int, int]
+    dtype: np.dtype
+    parts: tuple[Part, ...]
+
+    def resolve(self, chunk_of: Callable[[ChunkKey], Chunk]) -> Rows:
+        tiles = []
+        for part in self.parts:
+            chunk = chunk_of(part.key)
+            if not part.plain:
+                block = cut_chunk(chunk, part.shape, self.dtype, part.rows)[0]
+            elif len(part.rows) == part.shape[0] and isinstance(chunk, Block):
+                block = chunk
+            else:
+                block = blocks.cut_rows(chunk, part.rows)
+            tiles.append(Tile(part.at.start, part.column, block))
+        return Rows(self.shape, self.dtype, tiles)
+
+
+def cut_chunk(
+    chunk: Chunk, shape: tuple[int, int], dtype: np.dtype, rows: range
+) -> tuple[Block, bool]:
+    """Some rows of a chunk that is as declared, and whether it is plain."""
+    if np.shape(chunk) != shape:
+        raise ValueError(
+            f"A chunk of A has shape {np.shape(chunk)}, but the dask array says "
+            f"{shape}. Correct the chunks= or shape= that it was built with."
+        )
+    block = blocks.as_block(chunk)
+    widest = blocks.float_dtype(dtype) if dtype.kind == "f" else dtype
+    if not np.can_cast(block.dtype, widest, "same_kind"):
+        raise TypeError(
+            f"A chunk of A has dtype {block.dtype}, but the dask array says "
+            f"{dtype}. Correct the dtype= or meta= that it was built with."
+        )
+    part = blocks.cut_rows(block, rows)
+    sparse = scipy.sparse.issparse(part)
+    held = widest if sparse and dtype == np.float16 else dtype
+    if part.dtype != held:
+        return blocks.private_copy(part, held), False
+    return part, _is_plain(chunk, part, rows)
+
+
+def _is_plain(chunk: Chunk, part: Block, rows: range) -> bool:
+    """Whether `blocks.cut_rows` gives these rows as a view that multiplies quickly."""
+    if isinstance(part, np.ndarray):
+        return type(chunk) is np.ndarray and min(part.strides) == part.itemsize
+    by_rows = getattr(chunk, "format", None) == "csr" or (
+        getattr(chunk, "compressed_axes", None) == (0,)
+    )
+    return bool(
+        by_rows
+        and rows.step == 1
+        and chunk.indices.dtype == chunk.indptr.dtype == part.indices.dtype
+        and np.may_share_memory(part.data, chunk.data)
+    )
+
+
+def woven(shape: tuple[int, int], found: Sequence[tuple[Part, Block]]) -> Block:
+    """One sparse block from parts whose rows take turns in it."""
+    entries = []
+    for part, block in found:
+        coo = scipy.sparse.coo_array(block)
+        rows = part.at.start + coo.row.astype(np.int64) * part.at.step
+        entries.append((coo.data, rows, coo.col.astype(np.int64) + part.column))
+    data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return blocks.compact(scipy.sparse.csr_array((data, (rows, columns)), shape))
+
+
+def slab(rows: Rows, run: range) -> Block:
+    """Some rows of a piece as one block, which is sparse if any of the piece is."""
+    block = rows.cut(run).joined()
+    if rows.sparse and isinstance(block, np.ndarray):
+        return scipy.sparse.csr_array(block.astype(rows.tiles[0].block.dtype))
+    return block
+
+
+def checksum(rows: Rows) -> int:
+    """The same for the same entries, whichever chunks they lie in."""
+    if not all(rows.shape):
+        return 0
+    streams = [xxhash.xxh3_64() for _ in range(3)]
+    index = np.int32 if rows.shape[1] < 2**31 else np.int64
+    for run in blocks.slabs(rows.shape[0], rows.nbytes / max(1, rows.shape[0]), 2**21):
+        tiles = rows.cut(run).tiles
+        stacked = not rows.sparse and not any(tile.column for tile in tiles)
+        for block in [t.block for t in tiles] if stacked else [slab(rows, run)]:
+            arrays = [blocks.values(block)]
+            if arrays[0].dtype.char in "gG":  # They are padded with arbitrary bytes.
+                with np.errstate(all="ignore"):
+                    arrays = [arrays[0].astype(complex)]
+            if not isinstance(block, np.ndarray):
+                counts = np.diff(block.indptr).astype(np.int64)
+                arrays += [block.indices.astype(index, copy=False), counts]
+            for stream, array in zip(streams, arrays, strict=False):
+                flat = np.ascontiguousarray(array).reshape(-1)
+                stream.update(flat.view(np.uint8).data)
+    return xxhash.xxh3_64_intdigest(b"".join(stream.digest() for stream in streams))
