@@ -1,19 +1,24 @@
 """Every use of Dask's private parts. ``docs/how-it-works.md`` gives the reasons.
 
-``tests/test_internals.py`` names each one, so an upgrade that breaks one fails there.
+``tests/cluster/test_internals.py`` names each, so an upgrade that breaks one fails.
 """
 
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import inspect
+import math
+import traceback
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from dask.typing import Key
 from distributed import Client, Scheduler, Worker, comm
 from distributed.protocol import Serialize, Serialized, decompress
 from distributed.protocol.serialize import merge_and_deserialize
+from distributed.spill import SpillBuffer
 
 from dask_cpcode._cluster.messages import NAME, has_prefix
 
@@ -34,7 +39,9 @@ def extensions(worker: Worker) -> dict[str, Any]:
 
 async def connect(node: Any, address: str, deserialize: bool) -> comm.Comm:
     """A new connection, with the security of a client, scheduler or worker."""
-    made = await comm.connect(address, deserialize=deserialize, **node.connection_args)
+    made: comm.Comm = await comm.connect(
+        address, deserialize=deserialize, **node.connection_args
+    )
     made.allow_offload = False  # Arrays go uncopied; sizing them costs more.
     return made
 
@@ -185,7 +192,7 @@ def frames_of(dataset: Any) -> Iterable[Any] | None:
     if not isinstance(dataset, Serialized):
         return None
     header, frames = dataset.header, dataset.frames
-    return decompress(header, frames) if _packed(dataset) else frames  # type: ignore[no-any-return]
+    return decompress(header, frames) if _packed(dataset) else frames
 
 
 def drop_graph_note(scheduler: Scheduler, key: Key) -> None:
@@ -197,7 +204,7 @@ def drop_graph_note(scheduler: Scheduler, key: Key) -> None:
         notes.pop()
 
 
-# 5. Whether the client's cluster is adaptive
+# 5. Adaptive scaling
 
 
 def adaptive_maximum(client: Client) -> float:
@@ -205,3 +212,75 @@ def adaptive_maximum(client: Client) -> float:
     adaptive = getattr(client.cluster, "_adaptive", None)
     running = adaptive is not None and adaptive.periodic_callback is not None
     return float(adaptive.maximum) if running else 0  # type: ignore[union-attr]
+
+
+def is_choosing_a_target() -> bool:
+    """Whether the scheduler asks who may go only to tell how many workers it needs.
+
+    It asks in the same way who goes once a size is set, and says nothing of why.
+    """
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return any(frame.f_code.co_name == "adaptive_target" for frame in frames)
+
+
+# 6. A worker's spill buffer
+
+
+def memory_fractions(worker: Worker) -> tuple[float, float, float]:
+    """Its target, spill and pause. One that is off is 0."""
+    manager = worker.memory_manager
+    return (
+        float(manager.memory_target_fraction),
+        float(manager.memory_spill_fraction),
+        float(manager.memory_pause_fraction),
+    )
+
+
+class Spill:
+    """Which of a worker's values are in memory. Dask's own route knows only the oldest.
+
+    A mapping of the user's own counts as all in memory.
+    """
+
+    def __init__(self, worker: Worker) -> None:
+        data = worker.data
+        self._buffer = data if isinstance(data, SpillBuffer) else None
+        self._most = worker.memory_manager.max_spill or math.inf
+        self.possible = self._buffer is not None
+        #: Safe in any thread.
+        self.memory: Mapping[Key, object] = data
+        if self._buffer is not None:
+            self.memory = self._buffer.fast
+
+    def below_target(self) -> float:
+        """The bytes that can be added before the oldest values go to disk."""
+        if self._buffer is None:
+            return math.inf
+        return float(self._buffer.n - self._buffer.fast.total_weight)
+
+    def allowance(self) -> float:
+        """The bytes that we may write, so that half of ``max-spill`` stays free."""
+        if self._buffer is None:
+            return 0.0
+        return self._most / 2 - self._buffer.spilled_total.disk
+
+    def read(self, key: Key) -> object:
+        """A value that stays on disk, so that nothing else has to go there."""
+        assert self._buffer is not None
+        return self._buffer.disk[key]
+
+    def evict(self, key: Key) -> bool:
+        if self._buffer is not None:
+            with contextlib.suppress(Exception):  # Dask keeps it, as on a full disk.
+                self._buffer.fast.evict(key)
+        return key not in self.memory
+
+    def evict_oldest(self) -> bool:
+        return bool(
+            self._buffer is not None and self.memory and self._buffer.evict() >= 0
+        )
+
+
+def size_of(worker: Worker, key: Key) -> int:
+    task = worker.state.tasks.get(key)
+    return (task.nbytes or 0) if task else 0

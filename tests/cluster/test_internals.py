@@ -1,10 +1,10 @@
-"""What ``cluster/internals.py`` relies on. If this fails, Dask has changed."""
+"""What ``_cluster/internals.py`` relies on. If this fails, Dask has changed."""
 
 import operator
 
 import pytest
-from distributed import Client
-from helpers import local_cluster
+from distributed import Client, SchedulerPlugin
+from helpers import local_cluster, on_scheduler
 
 from dask_cpcode._cluster import internals
 
@@ -16,7 +16,10 @@ ATTRIBUTES = {
         transitions running""",
     "worker": """handlers stream_handlers extensions connection_args update_data
         state.total_resources state.available_resources state.nthreads
-        state.all_running_tasks state.constrained""",
+        state.all_running_tasks state.constrained state.tasks
+        memory_manager.memory_target_fraction memory_manager.memory_spill_fraction
+        memory_manager.memory_pause_fraction memory_manager.max_spill
+        monitor.get_process_memory""",
 }
 
 
@@ -42,7 +45,7 @@ def test_attributes_exist(parts, owner):
             operator.attrgetter(name)(parts[owner])
         except AttributeError:
             missing.append(name)
-    assert not missing, f"Dask's {owner} has lost {missing}; see cluster/internals.py"
+    assert not missing, f"Dask's {owner} has lost {missing}; see _cluster/internals.py"
 
 
 def test_published_datasets_can_be_read(parts):
@@ -58,3 +61,35 @@ def test_an_adaptive_cluster_tells_its_maximum(parts):
     assert internals.adaptive_maximum(parts["client"]) == 3
     adaptive.stop()
     assert internals.adaptive_maximum(parts["client"]) == 0
+
+
+def test_choosing_a_target_is_told_from_choosing_who_goes(parts):
+    class Asked(SchedulerPlugin):
+        def valid_workers_downscaling(self, scheduler, workers):
+            seen.append(internals.is_choosing_a_target())
+            return workers
+
+    def ask(scheduler):
+        scheduler.add_plugin(Asked(), name="asked")
+        scheduler.adaptive_target()
+        scheduler.workers_to_close(target=0)
+        scheduler.remove_plugin("asked")
+
+    seen = []
+    on_scheduler(parts["client"], ask)
+    assert seen == [True, False]
+
+
+def test_a_value_can_be_spilled_and_read_where_it_is(parts):
+    def spill(_):
+        worker = parts["worker"]
+        spill = internals.Spill(worker)
+        room = spill.below_target()
+        size = internals.store(worker, "value", bytes(1000))
+        assert internals.size_of(worker, "value") == size == room - spill.below_target()
+        assert spill.evict("value")
+        assert spill.read("value") == bytes(1000)
+        assert "value" not in spill.memory
+        assert spill.allowance() > 0
+
+    on_scheduler(parts["client"], spill)
