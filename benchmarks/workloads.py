@@ -35,14 +35,14 @@ def one_cluster():
 
 
 @contextlib.contextmanager
-def cluster(workers=WORKERS, threads=1):
-    if _shared and (workers, threads) == (WORKERS, 1):
+def cluster(workers=WORKERS, threads=1, **options):
+    if _shared and (workers, threads, options) == (WORKERS, 1, {}):
         yield _shared[0]
         return
     with (
         # See the note in dask_cpcode.testing.kill.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"}),
-        local_cluster(workers, threads) as local,
+        local_cluster(workers, threads, **options) as local,
         Client(local) as client,
     ):
         yield client
@@ -75,9 +75,11 @@ def piece_bytes(client):
     """For each worker: the bytes of its pieces, and those that are no views of A."""
 
     def held(dask_worker):
-        data = dask_worker.data
-        pieces = [data[key] for key in list(data) if "cpcode-piece-" in str(key)]
-        return sum(p.nbytes for p in pieces), sum(p.__sizeof__() for p in pieces)
+        ours = [key for key in list(dask_worker.data) if "cpcode-piece-" in str(key)]
+        store = ours and dask_worker.extensions["cpcode"]._store
+        named = [(key[0].rpartition("-")[2], key[1]) for key in ours]
+        pieces = sum(store.get(*name).nbytes for name in named if type(name[1]) is int)
+        return pieces, sum(dask_worker.state.tasks[key].nbytes for key in ours)
 
     found = client.run(held)
     return np.array([found[address] for address in addresses(client)])

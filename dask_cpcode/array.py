@@ -73,24 +73,24 @@ class CodedArray(Algebra):
     def _spec(self) -> Spec:
         return self._origin.claim.spec
 
-    @property
+    @property  # type: ignore[misc]
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the matrix."""
         return self._direction.orient(self._spec.shape)
 
     @property
-    def dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:  # type: ignore[override]
         """The dtype of the matrix."""
         return self._spec.dtype
 
     @property
     def n(self) -> int:
-        """The number of workers that hold a share."""
+        """The number of workers that hold a share. It may follow the cluster."""
         return self._spec.n
 
     @property
     def k(self) -> int:
-        """The number of answers that always suffice."""
+        """The number of answers that always suffice. It grows if memory is short."""
         return self._spec.k
 
     @property
@@ -117,7 +117,7 @@ class CodedArray(Algebra):
         return [share.worker.address if share.worker else None for share in shares]
 
     @property
-    def T(self) -> CodedArray:
+    def T(self) -> CodedArray:  # type: ignore[override]
         """The transpose. It uses the same shares, and survives the same faults."""
         return self._view(self._direction.flipped, self._conjugate)
 
@@ -166,7 +166,7 @@ class CodedArray(Algebra):
 
         def finish(found: tuple[np.ndarray, float]) -> Any:
             y, drift = found
-            claim.warnings.check_drift(self._spec, y.dtype, drift)
+            claim.warnings.after_product(self._spec, y.dtype, drift)
             return then(y.conj() if self._conjugate else y)
 
         return session.run(product(), finish)
@@ -196,7 +196,7 @@ class CodedArray(Algebra):
         array = claim.remote()
         passed = array.session.block(passes.one_pass(array, x, options, sweep, table))
         drift = array.placement.matrix.drift
-        claim.warnings.check_drift(self._spec, passed.product.dtype, drift)
+        claim.warnings.after_product(self._spec, passed.product.dtype, drift)
         return passed
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
@@ -241,7 +241,9 @@ class CodedArray(Algebra):
     def wait(self, timeout: float | str | None = None) -> Any:
         """Block until the array is protected: all rows and parity are in place.
 
-        Products need no wait: they start from the rows alone.
+        Products need no wait: they start from the rows alone. An array that follows the
+        cluster's size takes in new workers at once. Redundancy that memory has no room
+        for is not waited for.
 
         Parameters
         ----------
@@ -252,6 +254,8 @@ class CodedArray(Algebra):
         ------
         TimeoutError
             If ``timeout`` passes first. The array stays usable.
+        MemoryError
+            If ``stragglers=`` or ``k=`` asks for more than fits. Products still work.
         NotEnoughWorkersError
             If shares are lost for good, or, with no ``timeout``, if no replacement
             worker comes within ``cpcode.worker-wait``.

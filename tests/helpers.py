@@ -187,6 +187,8 @@ def paused(client, workers):
     """Pause workers, as Dask does when their memory runs low."""
 
     def set_status(dask_worker, name):
+        # Else Dask sees that there is room, and resumes it.
+        dask_worker.memory_manager.memory_pause_fraction = name == "running" and 0.8
         dask_worker.status = type(dask_worker.status)[name]
 
     client.run(set_status, name="paused", workers=workers)
@@ -218,7 +220,7 @@ def piece_keys(client):
     return on_scheduler(
         client,
         lambda scheduler: {
-            address: [ts.key for ts in ws.has_what if "cpcode-piece" in str(ts.key)]
+            address: [ts.key for ts in ws.has_what if "cpcode-piece-0" in str(ts.key)]
             for address, ws in scheduler.workers.items()
         },
     )
@@ -228,8 +230,9 @@ def pieces_held(client, measure):
     """``measure`` summed over the pieces on each worker."""
 
     def measured(dask_worker):
-        data = dask_worker.data
-        return {key: measure(data[key]) for key in list(data) if "piece" in str(key)}
+        keys = [key for key in list(dask_worker.data) if "cpcode-piece-0" in str(key)]
+        store = keys and dask_worker.extensions["cpcode"]._store
+        return {k: measure(store.get(k[0].rpartition("-")[2], k[1])) for k in keys}
 
     def settled():
         # A worker frees a piece a moment after the scheduler has.
@@ -237,6 +240,43 @@ def pieces_held(client, measure):
         return all(held[at].keys() <= set(known[at]) for at in held) and held
 
     return {at: sum(pieces.values()) for at, pieces in eventually(settled).items()}
+
+
+def bytes_held(client, name):
+    """What the scheduler counts on each worker, for keys with ``name``."""
+    return on_scheduler(
+        client,
+        lambda scheduler: {
+            address: sum(ts.nbytes for ts in ws.has_what if name in str(ts.key))
+            for address, ws in scheduler.workers.items()
+        },
+    )
+
+
+def copied_rows(client):
+    """The bytes of rows on each worker that are not in A's own chunks."""
+    return bytes_held(client, "cpcode-piece-rows")
+
+
+def before_each_multiplication(dask_worker, action):
+    """Call ``action(dask_worker, piece)`` first, until this is called with None."""
+    from dask_cpcode._cluster.worker import arithmetic
+    from dask_cpcode._stripes.orders import carry_out
+
+    def instead(order, run, *rest):
+        for _, piece, _ in run:
+            action(dask_worker, piece)
+        return carry_out(order, run, *rest)
+
+    arithmetic.carry_out = instead if action else carry_out
+
+
+def rebalance(client):
+    """Dask's own thresholds would move nothing on workers that are this empty."""
+    scheduler = client.cluster.scheduler
+    scheduler.MEMORY_REBALANCE_MEASURE = "managed"
+    scheduler.MEMORY_REBALANCE_SENDER_MIN = scheduler.MEMORY_REBALANCE_HALF_GAP = 0
+    client.rebalance()
 
 
 def leftovers(client):
@@ -299,7 +339,7 @@ class Farm:
         before = set(self.client.nthreads())
         arguments = [
             self.cluster.scheduler_address,
-            *("--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "0"),
+            *("--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "2GiB"),
             *("--no-nanny", "--no-dashboard", *flags),
         ]
         for _ in range(count):

@@ -5,14 +5,16 @@ import itertools
 import numpy as np
 
 from dask_cpcode._codes.sizing import Request
-from dask_cpcode._stripes import blocks, estimate, parity
+from dask_cpcode._stripes import blocks, estimate
+from dask_cpcode._stripes.encoder import SLAB_BYTES, Encoder, runs
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import PieceId, height, overlaps
 from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
-from dask_cpcode._stripes.pieces import Rows, Tile, cut_chunk
+from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.rebuild import rebuild
 from dask_cpcode._stripes.schemes import Chooser
+from dask_cpcode._stripes.views import cut_chunk, slab
 
 
 def chooser_for(A, n, k, chunks=(), **options):
@@ -48,11 +50,14 @@ class Offline:
 
     def encode(self, index):
         stripe, dtype = self.layout.stripes[index], self.layout.dtype
-        strips = [self.pieces[index, at, "rows"].joined() for at in stripe.row_slots]
+        pieces = [self.pieces[index, at, "rows"] for at in stripe.row_slots]
         for form in self.forms:
-            exponents = parity.exponents_of(strips, form, dtype, stripe.scaled)
-            code, working = stripe.code_of(form), parity.dtype_of(form, dtype)
-            made = parity.encode(strips, exponents, code, stripe.parity_slots, working)
+            encoder = Encoder(stripe, form, stripe.parity_slots, dtype)
+            # As if the pieces were large, so that they go in several runs.
+            for run in runs(stripe, form, 3 * SLAB_BYTES):
+                parts = [(p, range(p.shape[0])[run.start : run.stop]) for p in pieces]
+                encoder.add([slab(*part) for part in parts])
+            made = encoder.finish()[0]
             self.pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}
 
     def position(self, piece):

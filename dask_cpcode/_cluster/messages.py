@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import contextvars
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dask.typing import Key
+from dask.utils import format_bytes
 
 from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout, PieceId, Stripe
 from dask_cpcode._stripes.pieces import Rows
+from dask_cpcode._stripes.schemes import Capacity, Shaping
+from dask_cpcode._stripes.spec import Spec
+from dask_cpcode._stripes.views import Part
 
 #: The name of our plugin, handlers and event topic.
 NAME = "cpcode"
@@ -44,12 +49,38 @@ class MissingPieceError(LookupError):
     """A piece or a chunk is not on the worker that should have it."""
 
 
+class NoRoomError(MemoryError):
+    """A worker will not take a piece, as that would bring it near its pause."""
+
+    def __init__(self, address: str, lacking: int, step: int = 0) -> None:
+        super().__init__(address, lacking, step)
+        #: The last is the index of the step in its build.
+        self.address, self.lacking, self.step = address, lacking, step
+
+    def __str__(self) -> str:
+        return (
+            f"{self.address} lacks {format_bytes(self.lacking)} for its rows, and "
+            "cannot spill. Use more or larger workers, or let them spill, with "
+            "distributed.worker.memory.target."
+        )
+
+
 class BadChunkError(Exception):
     """A chunk is not what its dask array declares. ``args[0]`` is the cause."""
 
 
 def piece_key(token: str, serial: int) -> Key:
     return (f"{PIECE}-{token}", serial)
+
+
+def block_key(token: str, serial: int, index: int) -> Key:
+    """Of a chunk of our own: rows that had to move or be converted for a piece."""
+    return (f"{PIECE}-rows-{token}", f"{serial}.{index}")
+
+
+def wanted_key(token: str, number: int) -> Key:
+    """Of a task that stands for an array's need of workers."""
+    return (f"{NAME}-wanted-{token}", number)
 
 
 def has_prefix(key: Key, prefix: str) -> bool:
@@ -64,6 +95,25 @@ class Survey(NamedTuple):
     """Ping the workers. The reply is a list of `WorkerInfo`."""
 
 
+class Room(NamedTuple):
+    """The bytes that a worker can take. Some may be negative."""
+
+    limit: int = 0
+    #: Redundancy that would stay in memory, and that would fit at all.
+    memory: float = math.inf
+    total: float = math.inf
+    #: Rows, for which redundancy would go.
+    rows: float = math.inf
+    #: What it has of our redundancy on disk.
+    on_disk: int = 0
+
+    def capacity(self, threads: int) -> Capacity:
+        if not self.limit:
+            return Capacity(threads, math.inf, math.inf)
+        build = min(self.limit / 20, max(self.memory / 4, self.limit / 50))
+        return Capacity(threads, max(build, 2**20), self.rows)
+
+
 class WorkerInfo(NamedTuple):
     peer: Peer
     name: str
@@ -71,10 +121,14 @@ class WorkerInfo(NamedTuple):
     #: The address, and what stays the same when the worker restarts.
     aliases: tuple[str, ...]
     threads: int
-    memory_limit: int
+    room: Room
     responsive: bool
     #: Why the worker cannot run our code, if it cannot.
     fault: str | None
+
+    @property
+    def capacity(self) -> Capacity:
+        return self.room.capacity(self.threads)
 
 
 class Locate(NamedTuple):
@@ -108,6 +162,9 @@ class AddTable(NamedTuple):
 class Open(NamedTuple):
     table: AddTable
     layout: Layout
+    spec: Spec
+    #: What it takes to lay A out again.
+    shaping: Shaping
     claim: str
     workers: Sequence[Peer]
     #: The aliases of the workers that may hold shares; None for all.
@@ -140,13 +197,23 @@ class Close(NamedTuple):
     products: tuple[str, str] | None = None
 
 
-class Follow(NamedTuple):
-    """The reply is the next `Report`, pickled, and new layouts; or else None."""
+class Known(NamedTuple):
+    """What a follower has of one array."""
 
-    token: str
     version: int
-    #: The tables whose layouts the sender has.
-    known: frozenset[int]
+    #: The generation, and its tables, whose layouts it has.
+    generation: int
+    tables: frozenset[int]
+
+
+class Follow(NamedTuple):
+    """The reply has, by token, the next `Report`, pickled, and its new layouts.
+
+    It comes when there is news, after some seconds, or when the follower asks again.
+    """
+
+    follower: str
+    arrays: Mapping[str, Known]
 
 
 class Refresh(NamedTuple):
@@ -156,6 +223,8 @@ class Refresh(NamedTuple):
     retry: bool = False
     #: Parity that A needs from now on, or "rows" if no parity will do.
     form: Form | None = None
+    #: Whether to take in new workers now, with no wait for more.
+    grow: bool = False
 
 
 class SourceFailed(NamedTuple):
@@ -178,9 +247,13 @@ class Share(NamedTuple):
     name: str | None = None
     host: str | None = None
     responsive: bool = False
+    #: Whether Dask has paused it, for lack of memory.
+    paused: bool = False
     nbytes: int = 0
     #: The user's own, by name.
     resources: tuple[str, ...] = ()
+    #: Its worker's memory limit, or 0.
+    limit: int = 0
 
 
 class Upload(NamedTuple):
@@ -201,6 +274,19 @@ class Compute(NamedTuple):
     workers: tuple[str, ...] | None
 
 
+class Shortfall(NamedTuple):
+    """What a table does without, for lack of memory."""
+
+    #: Those that it still survives.
+    stragglers: int
+    #: The kinds of parity that are not whole. With none, it is only that some spills.
+    forms: tuple[Form, ...]
+    #: The worker that lacks most, how many bytes, and its limit.
+    address: str
+    lacking: int
+    limit: int
+
+
 class TableReport(NamedTuple):
     held: Mapping[PieceId, Held]
     forms: tuple[Form, ...]
@@ -218,6 +304,18 @@ class TableReport(NamedTuple):
     computes: Sequence[Compute]
     #: Whether Dask's tasks are making chunks that pieces wait for.
     computing: bool
+    shortfall: Shortfall | None
+
+
+class Keep(NamedTuple):
+    """The workers that an array asks an adaptive cluster for."""
+
+    workers: int = 0
+    threads: int = 1
+    #: For so many seconds after a product.
+    seconds: float = 0.0
+    #: Whether something that the client cannot see has been scaling the cluster down.
+    pressed: bool = False
 
 
 class Report(NamedTuple):
@@ -227,9 +325,24 @@ class Report(NamedTuple):
     losses: Sequence[str] = ()
     #: Why the array is gone, if it is.
     closed: str | None = None
+    spec: Spec | None = None
+    #: Whether the user asked for this many stragglers.
+    insists: bool = False
+    #: Whether the array follows the cluster's size, how many layouts it has had, and
+    #: whether the next is being built.
+    elastic: bool = False
+    generation: int = 0
+    moving: bool = False
+    #: An idle worker that cannot run our code, and why.
+    unfit: tuple[str, str] | None = None
+    keep: Keep = Keep()
 
 
 # To a worker. What a product sends is in `asks`.
+
+
+class GetRoom(NamedTuple):
+    """The reply is a `Room`."""
 
 
 class GetPiece(NamedTuple):
@@ -237,20 +350,29 @@ class GetPiece(NamedTuple):
     serial: int
 
 
-class CutChunk(NamedTuple):
-    key: Key
-    shape: tuple[int, int]
-    dtype: np.dtype
+class GetRows(NamedTuple):
+    """The reply is a block of these rows, and of the rest if they are on disk."""
+
+    token: str
+    serial: int
     rows: range
 
 
+class CutChunk(NamedTuple):
+    part: Part
+    dtype: np.dtype
+
+
 class Cut(NamedTuple):
-    """One tile of a piece: who has its chunk, and where in the piece it goes."""
+    """One part of a piece, and who has its chunk."""
 
     worker: Peer
-    request: CutChunk
-    row: int
-    column: int
+    part: Part
+    #: About what it weighs.
+    nbytes: int
+    #: "refer": the chunk stays. "copy": the piece should not keep all of it alive.
+    #: "take": its key must go, as it would pass for what its task gives next time.
+    how: Literal["refer", "copy", "take"]
 
 
 class Load(NamedTuple):
@@ -258,12 +380,21 @@ class Load(NamedTuple):
     serial: int
     shape: tuple[int, int]
     cuts: Sequence[Cut]
+    #: Whether it is a spare copy.
+    spare: bool
+    #: What the rows had, where they come from an earlier piece and not from A.
+    checksum: int | None
+    drift: float
 
 
 class Copy(NamedTuple):
+    """Of parity."""
+
     piece: PieceId
     serial: int
     original: Held
+    #: About the most memory that the step takes.
+    peak: int
 
 
 class Peel(NamedTuple):
@@ -272,6 +403,7 @@ class Peel(NamedTuple):
     stripe: Stripe
     form: Form
     inputs: Sequence[Held]
+    peak: int
 
 
 class Encode(NamedTuple):
@@ -281,6 +413,9 @@ class Encode(NamedTuple):
     serials: Mapping[PieceId, int]
     #: Parity that stays if the rows still give its digest.
     kept: Mapping[PieceId, int]
+    #: Of the largest input.
+    piece_bytes: int
+    peak: int
 
 
 class Store(NamedTuple):
@@ -305,7 +440,11 @@ class Stored(NamedTuple):
     nbytes: int
     #: Of the rows as they came from A, or of a parity piece's exponents.
     digest: int
-    sparse: bool
+    sparse: bool = False
+    #: For rows: their bytes, where they lie, and the new chunks with their bytes.
+    size: int = 0
+    parts: tuple[Part, ...] = ()
+    blocks: Mapping[Key, int] = {}
 
 
 class Made(NamedTuple):
@@ -323,6 +462,14 @@ class Unreadable(NamedTuple):
     #: The worker's id.
     worker: str
     serial: int
+
+
+class Crowded(NamedTuple):
+    """A worker nears its pause, and asks for redundancy to be taken off it."""
+
+    #: Its id.
+    worker: str
+    excess: int
 
 
 # Inside task graphs

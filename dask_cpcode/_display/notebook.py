@@ -21,12 +21,21 @@ def protection(spec: Spec, array: RemoteArray) -> str:
     shares, table = array.report.shares, array.placement.matrix
     if table.lost:
         return "lost"
+    short, wanted = table.shortfall, array.placement.layout.stragglers
+    if short and short.stragglers < wanted:
+        return (
+            f"{'partly ' if short.stragglers else 'not '}protected: survives "
+            f"{short.stragglers} of {wanted} stragglers, for lack of memory"
+        )
     if spec.n == spec.k:
         return "no redundancy"
     if vacant := sum(share.worker is None for share in shares):
         return f"not fully protected: {vacant} of its workers are missing"
     if table.built[0] < table.built[1]:
         return f"not yet protected: {100 * table.built[0] // table.built[1]}% built"
+    if short:
+        lacks = f"with no room for {' or '.join(short.forms)} parity"
+        return f"protected, {lacks if short.forms else 'with parity on disk'}"
     hosts = [share.host for share in shares]
     if len(set(hosts)) == spec.n:
         return "protected"

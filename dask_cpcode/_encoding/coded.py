@@ -49,7 +49,8 @@ def coded(
         The matrix. A dask array may be chunked in any way, with chunks of any of
         the other kinds.
     n : int, optional
-        The workers that hold a share, at most 2,048. Default: every running worker.
+        The workers that hold a share, at most 2,048. Default: every running worker,
+        as they come and go. ``n`` and ``workers`` fix the array's size.
     k : int, optional
         The answers that a product needs.
     stragglers : int, optional
@@ -90,13 +91,16 @@ def coded(
         If A or an argument is unfit, or the cluster has fewer than ``n`` workers.
     NotEnoughWorkersError
         If the workers of a starting cluster do not come in ``cpcode.worker-wait``.
+    MemoryError
+        If A is not on the cluster yet, and the workers can neither hold nor spill it.
 
     Warns
     -----
     AccuracyWarning
         If the ``scheme`` that you name puts more than half of the digits at risk.
     StorageWarning
-        If the shares would be much larger than replication's, or spill to disk.
+        If the shares would be much larger than replication's, or if protection is
+        spilled or given up for lack of memory.
     UserWarning
         If there are too few workers for any redundancy.
 

@@ -7,7 +7,6 @@ import functools
 import itertools
 import logging
 import uuid
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,14 +19,15 @@ from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
 from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
-from dask_cpcode._cluster.messages import MATRIX, AddTable, Open, WorkerInfo
+from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
 from dask_cpcode._codes import sizing
+from dask_cpcode._encoding import storage
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.claim import Claim
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
-from dask_cpcode._stripes.schemes import Chooser, sample_rows
+from dask_cpcode._stripes.schemes import Chooser, Shaping, positions_of, sample_rows
 from dask_cpcode._stripes.spec import Spec
 
 logger = logging.getLogger("dask_cpcode")
@@ -59,8 +59,8 @@ class Opening:
         session = self._session
         assert session.client is not None
         self._source = self._make_source()
-        self._demand = Demand(session.client)
         claim = Claim(f"0{uuid.uuid4().hex[:23]}", session)
+        self._demand = Demand(session.client, claim.token)
 
         async def start() -> None:
             try:
@@ -68,6 +68,7 @@ class Opening:
             finally:
                 self._demand.drop()
             claim.starting = None
+            claim.warnings.check_room()
 
         if session.on_loop:
             claim.starting = asyncio.ensure_future(start())
@@ -77,6 +78,7 @@ class Opening:
             session.block(self._open(claim, *chosen))
         finally:
             self._demand.drop()
+        claim.warnings.check_room()
         return claim
 
     def _make_source(self) -> Source:
@@ -103,13 +105,15 @@ class Opening:
             self._worker_wait,
         )
         n, k = request.sizes(len(self._pool))
-        workers = discovery.choose_workers(self._pool, n)
+        workers = self._workers = discovery.choose_workers(self._pool, n)
+        capacities = [worker.capacity for worker in workers]
+        addresses = [worker.peer.address for worker in workers]
         discovery.check_installed(workers)
         arranged = request.arrange([worker.host for worker in workers], k)
         sparse = blocks.is_sparse(getattr(self._matrix, "_meta", self._matrix))
         if not isinstance(source, DaskSource):
             chooser = Chooser(
-                request, self._matrix.shape, self._dtype, sparse, *arranged, workers
+                request, self._matrix.shape, self._dtype, sparse, *arranged, capacities
             )
             if sparse:
                 codes = await asyncio.to_thread(_codes_to_try, chooser)
@@ -124,13 +128,13 @@ class Opening:
         if np.isnan(self._matrix.shape).any():
             await source.measure(allowed or None)
         shape = (int(sum(source.sizes[0])), int(sum(source.sizes[1])))
-        chooser = Chooser(request, shape, self._dtype, sparse, *arranged, workers)
+        chooser = Chooser(request, shape, self._dtype, sparse, *arranged, capacities)
         census = (
             await self._sample(source, chooser, allowed or None) if sparse else None
         )
-        chunks = _positions(source, await source.locate(), workers)
+        chunks = positions_of(source.sizes, await source.locate(), addresses)
         return Chooser(
-            request, shape, self._dtype, sparse, *arranged, workers, chunks, census
+            request, shape, self._dtype, sparse, *arranged, capacities, chunks, census
         )
 
     async def _sample(
@@ -173,20 +177,16 @@ class Opening:
         )
         return None
 
-    def _settle(
-        self, claim: Claim, chooser: Chooser
-    ) -> tuple[Spec, Layout, Sequence[WorkerInfo]]:
+    def _settle(self, claim: Claim, chooser: Chooser) -> tuple[Spec, Layout, Shaping]:
         scheme, reason = chooser.choose()
         layout, request = chooser.layout(scheme), self._request
-        n, k = layout.n, layout.n - layout.stragglers
-        spec = Spec(
-            layout.shape, layout.dtype, n, k, scheme, reason, layout.amplification
-        )
+        spec = chooser.spec(scheme, reason)
+        n, k = spec.n, spec.k
         if n == k and request.stragglers is None and request.n is None:
             message = (
                 f"This coded array has no redundancy, as only {n} worker(s) are there "
-                f"for it, so any straggler holds it up. Add workers and call coded(A) "
-                "again, or pass stragglers=0 if that is what you want."
+                f"for it, so any straggler holds it up. Add workers, "
+                "or pass stragglers=0 if that is what you want."
             )
             accuracy.warn(UserWarning(message))
         if reason and not chooser.is_accurate(scheme):
@@ -199,11 +199,13 @@ class Opening:
         elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
             accuracy.check_code(spec)
             claim.warnings.code_checked = True
-        chooser.check_storage(scheme)
-        return spec, layout, chooser.workers
+        storage.warn_of_waste(chooser, scheme)
+        if not isinstance(self._source, DaskSource) or self._source.lazy:
+            storage.check_rows_fit(chooser.nbytes, self._workers)
+        return spec, layout, chooser.shaping(scheme)
 
     async def _open(
-        self, claim: Claim, spec: Spec, layout: Layout, workers: Sequence[WorkerInfo]
+        self, claim: Claim, spec: Spec, layout: Layout, shaping: Shaping
     ) -> None:
         client = self._session.client
         assert client is not None
@@ -216,9 +218,11 @@ class Opening:
             client.id,
         )
         aliases = frozenset(alias for worker in self._pool for alias in worker.aliases)
-        peers = [worker.peer for worker in workers]
+        peers = [worker.peer for worker in self._workers]
         pool = aliases if self._names else None
-        request = Open(table, layout, claim.name, peers, pool, self._patience)
+        request = Open(
+            table, layout, spec, shaping, claim.name, peers, pool, self._patience
+        )
         await open_table(self._session, request, self._source)
         if isinstance(self._source, DaskSource):
             claim.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
@@ -227,28 +231,3 @@ class Opening:
 
 def _codes_to_try(chooser: Chooser) -> Any:
     return estimate.codes_of(chooser.layouts(chooser.contenders()))
-
-
-def _positions(
-    source: DaskSource, found: list[list[Sequence[str]]], workers: Sequence[WorkerInfo]
-) -> list[tuple[int, int | None]]:
-    """Each row of chunks with the position that has most of it, or should make it."""
-    position_of = {worker.peer.address: at for at, worker in enumerate(workers)}
-    heights, widths = source.sizes
-    taken: Counter[int] = Counter()
-    chunks: list[tuple[int, int | None]] = []
-    start, total = 0, max(1, sum(heights))
-    for height, row in zip(heights, found, strict=True):
-        has: Counter[int] = Counter()
-        for width, addresses in zip(widths, row, strict=True):
-            has.update(
-                {position_of[at]: width for at in addresses if at in position_of}
-            )
-        best = max(has, key=lambda at: (has[at], -taken[at], -at), default=None)
-        if not any(row):
-            best = min(len(workers) - 1, (start + height // 2) * len(workers) // total)
-        if best is not None:
-            taken[best] += height
-        chunks.append((int(height), best))
-        start += height
-    return chunks

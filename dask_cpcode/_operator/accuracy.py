@@ -1,4 +1,4 @@
-"""The warnings that a result may be less accurate than NumPy's."""
+"""The warnings that results may be less accurate, or less protected, than promised."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._codes import sizing
-from dask_cpcode._errors import AccuracyWarning
+from dask_cpcode._errors import AccuracyWarning, StorageWarning
 from dask_cpcode._stripes.blocks import float_dtype
 from dask_cpcode._stripes.spec import Spec
 
@@ -63,8 +64,17 @@ class Warnings:
 
     def __init__(self, code_checked: bool) -> None:
         self.code_checked = code_checked
+        #: Set once the scheduler has reported on it.
+        self.array: RemoteArray | None = None
+        self._told_of_room = False
         self._results: set[np.dtype] = set()
         self._drifts: set[int] = set()
+
+    def check_room(self) -> None:
+        array = None if self._told_of_room else self.array
+        if array and not array.report.closed and array.placement.shortfall:
+            self._told_of_room = True
+            warn(StorageWarning(array.placement.shortfall))
 
     def check_result(self, spec: Spec, result: np.dtype) -> None:
         if result not in self._results:
@@ -74,8 +84,9 @@ class Warnings:
                 self.code_checked = True
             self._results.add(result)
 
-    def check_drift(self, spec: Spec, result: np.dtype, drift: float) -> None:
-        """Warn when repairs have worn the rows, and again at every tenfold."""
+    def after_product(self, spec: Spec, result: np.dtype, drift: float) -> None:
+        """Warn of lacking room, and of rows that repairs have worn, at each tenfold."""
+        self.check_room()
         if not drift or result.kind not in "fc":
             return
         eps = max(np.finfo(float_dtype(result)).eps, np.finfo(_best_parity(spec)).eps)

@@ -99,6 +99,18 @@ class Claim:
         self._scheduler, self._spec = scheduler, spec
         if self._session:
             self._release_when_collected(self._session)
+            if array := self._session.arrays.get(self.token):
+                self._attach(array)
+
+    def _attach(self, array: RemoteArray) -> RemoteArray:
+        if self.warnings.array is not array and array.session.client:
+            self.warnings.array = array
+            array.keepers.add(self)
+        return array
+
+    @property
+    def in_use(self) -> bool:
+        return bool(self.origins)
 
     def __reduce__(self) -> tuple[object, ...]:
         self._pickled.set()
@@ -106,6 +118,9 @@ class Claim:
 
     @property
     def spec(self) -> Spec:
+        """As last reported: the array may have followed the cluster."""
+        if array := self.warnings.array:
+            self._spec = array.report.spec or self._spec
         if self._spec is None:
             raise RuntimeError(
                 "This coded array is still starting on an asynchronous client. "
@@ -181,11 +196,11 @@ class Claim:
             self._claim_soon(session)
             await asyncio.shield(self._claiming[0])
         if array := self.peek(session):
-            return array
+            return self._attach(array)
         session.connect(self._scheduler)
         array = RemoteArray.of(session, self.token)
         await array.until(lambda: array.report.version)
-        return array
+        return self._attach(array)
 
     def remote(self) -> RemoteArray:
         session = self.session

@@ -53,6 +53,7 @@ def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
                 task.cancel()
             task.result()
             draw()
+        claim.warnings.check_room()
 
     if session.on_loop:
         return asyncio.ensure_future(drawing())
@@ -60,4 +61,5 @@ def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
         draw()
         session.block(in_time(), draw)
         draw()
+    claim.warnings.check_room()
     return None

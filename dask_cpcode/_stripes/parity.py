@@ -14,7 +14,6 @@ from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, scaling
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.layout import Form
-from dask_cpcode._stripes.pieces import Parity
 
 #: Rows are scaled and added up in tiles of this size, which stay in the CPU's cache.
 _TILE_BYTES = 2**20
@@ -55,21 +54,16 @@ def encode(
     slots: Sequence[int],
     dtype: np.dtype,
     pause: Callable[[], object] = lambda: None,
-) -> list[Parity]:
-    """The parity of ``slots``, in ``dtype``. ``pause`` is called between tiles."""
-    sparse = not all(isinstance(strip, np.ndarray) for strip in strips)
-    if sparse:
-        strips = [scipy.sparse.csr_array(strip) for strip in strips]
+) -> list[Block]:
+    """The coded rows of ``slots``, in ``dtype``. ``pause`` is called between tiles."""
     groups = group_count(max(strip.shape[0] for strip in strips), code)
-    if sparse:
-        coded = encode_sparse(strips, exponents, code, slots, dtype, groups)
+    dense = [strip for strip in strips if isinstance(strip, np.ndarray)]
+    if len(dense) == len(strips):
+        coded = _encode_dense(dense, exponents, code, slots, dtype, groups, pause)
     else:
-        coded = _encode_dense(strips, exponents, code, slots, dtype, groups, pause)
-    if exponents is None:
-        return [Parity(_narrowest(block), block[:0].copy(), None) for block in coded]
-    marked = zip(strips, exponents == scaling.ODD, strict=True)
-    odd = blocks.stack([strip[np.flatnonzero(marks)] for strip, marks in marked])
-    return [Parity(block, odd, exponents) for block in coded]
+        strips = [scipy.sparse.csr_array(strip) for strip in strips]
+        coded = encode_sparse(strips, exponents, code, slots, dtype, groups)
+    return [_narrowest(block) for block in coded] if exponents is None else coded
 
 
 def scaled_strip(
@@ -197,9 +191,11 @@ def encode_sparse(
             (group * code.job_count(slot) + job).ravel(),
             (strip * height + group * code.strip_length + symbol).ravel(),
         )
-        weights = np.tile(weight.astype(rows.data.real.dtype), groups)
+        weights = np.tile(weight.astype(blocks.values(rows).real.dtype), groups)
         shape = (groups * code.job_count(slot), rows.shape[0])
-        block = scipy.sparse.csr_array((weights, places), shape) @ rows
+        block = scipy.sparse.csr_array(
+            scipy.sparse.csr_array((weights, places), shape) @ rows
+        )
         block.sort_indices()
         coded.append(blocks.compact(block))
     return coded

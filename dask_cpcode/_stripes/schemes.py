@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from dask.utils import format_bytes
 
-from dask_cpcode import _config
-from dask_cpcode._cluster.messages import WorkerInfo
 from dask_cpcode._codes import sizing
 from dask_cpcode._codes.base import Code
-from dask_cpcode._errors import StorageWarning
-from dask_cpcode._operator.accuracy import warn
 from dask_cpcode._stripes import blocks, estimate, parity
 from dask_cpcode._stripes.layout import UNEVENNESS, Cutting, Layout, lay_out
+from dask_cpcode._stripes.spec import Spec
 
 #: A scheme is compact up to this multiple of another's load on the busiest worker.
 _COMPACT = 1.1
@@ -52,6 +49,17 @@ class Capacity(NamedTuple):
     rows: float
 
 
+class Shaping(NamedTuple):
+    """What the scheduler needs to weigh A's pieces, and to lay A out again."""
+
+    request: sizing.Request
+    sparse: bool
+    census: estimate.Census | None
+    #: The bytes of A, and how much heavier a row of parity is than one of A's.
+    nbytes: float
+    fill: float
+
+
 @dataclass
 class Chooser:
     """What is known of a matrix and its workers before any parity is built."""
@@ -75,6 +83,23 @@ class Chooser:
             return 0.0
         return estimate.matrix_bytes(self.shape, self.dtype, self.census)
 
+    @property
+    def _cramped(self) -> bool:
+        """Whether some worker has no room to take in a whole share."""
+        share = self.nbytes / sum(map(len, self.sets))
+        return any(worker.rows < 2 * share for worker in self.workers)
+
+    def _unevenness(self) -> float:
+        """Rows stay where they are if the workers that have too few lack the room."""
+        has = np.zeros(len(self.workers))
+        for rows, position in self.chunks if self.workers else ():
+            if position is not None:
+                has[position] += rows * self.nbytes / max(1, self.shape[0])
+        for worker, held in zip(self.workers, has, strict=True):
+            if has.any() and worker.rows < 3 * (has.mean() - held):
+                return np.inf
+        return 0 if self.request.storage else UNEVENNESS
+
     def layout(self, scheme: str) -> Layout:
         """Raises `ValueError` if the scheme cannot meet ``storage``."""
         key = (scheme, self.nbytes)
@@ -85,7 +110,7 @@ class Chooser:
                 layout = min(
                     layout, self._lay_out(scheme, rotate=False), key=_most_rows
                 )
-            if layout.copies and self.census:
+            if layout.copies and self.census and not self._cramped:
                 layout = self._evened(layout, scheme, self.census)
             self._layouts[key] = layout
         return self._layouts[key]
@@ -121,7 +146,7 @@ class Chooser:
             min([Cutting(0).stripe_bytes, *limits]),
             self.sparse,
             rotate,
-            0 if self.request.storage else UNEVENNESS,
+            self._unevenness(),
             quotas,
             self.request.scaled,
         )
@@ -175,6 +200,9 @@ class Chooser:
         if self.sparse and self.census is None and others:
             return others[-1], "no sample of A came in time, and copies never fill in"
 
+        if self.sparse and self._cramped and "replicate" in others:
+            return "replicate", "there is no room for the copy that parity needs"
+
         def weight(scheme: str) -> float:
             if self.sparse:
                 return float(self.load(scheme).nbytes.max())
@@ -190,6 +218,50 @@ class Chooser:
         if self.sparse:
             return scheme, "A's scattered entries would fill parity in"
         return scheme, "lighter than CP on so few rows"
+
+    def spec(self, scheme: str, reason: str) -> Spec:
+        layout = self.layout(scheme)
+        n, k = layout.n, layout.n - layout.stragglers
+        return Spec(self.shape, self.dtype, n, k, scheme, reason, layout.amplification)
+
+    def shaping(self, scheme: str) -> Shaping:
+        layout, fill = self.layout(scheme), 1.125
+        rows = sum(len(s.parity_slots) * max(s.heights) for s in layout.stripes)
+        if self.census and rows:
+            own = self.census.entries.totals[-1] + sum(self.census.heavy.values())
+            coded = self.load(scheme).entries.sum() - own
+            fill = max(1.0, coded * self.shape[0] / max(1.0, own * rows))
+        return Shaping(self.request, self.sparse, self.census, self.nbytes, fill)
+
+
+def positions_of(
+    sizes: Sequence[Sequence[int]],
+    found: Sequence[Sequence[Sequence[str]]],
+    addresses: Sequence[str],
+) -> list[tuple[int, int | None]]:
+    """Each row of chunks with the position that has most of it, or should make it.
+
+    ``found`` has the addresses of each chunk's workers.
+    """
+    position_of = {address: at for at, address in enumerate(addresses)}
+    heights, widths = sizes
+    taken: Counter[int] = Counter()
+    chunks: list[tuple[int, int | None]] = []
+    start, total = 0, max(1, sum(heights))
+    for height, row in zip(heights, found, strict=True):
+        has: Counter[int] = Counter()
+        for width, holders in zip(widths, row, strict=True):
+            has.update({position_of[at]: width for at in holders if at in position_of})
+        best = max(has, key=lambda at: (has[at], -taken[at], -at), default=None)
+        if not any(row):
+            best = min(
+                len(addresses) - 1, (start + height // 2) * len(addresses) // total
+            )
+        if best is not None:
+            taken[best] += height
+        chunks.append((int(height), best))
+        start += height
+    return chunks
 
 
 def _most_rows(layout: Layout) -> int:

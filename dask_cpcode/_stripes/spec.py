@@ -1,4 +1,4 @@
-"""The few facts of a coded array that never change. A handle carries them."""
+"""The few facts of a coded array that a handle carries."""
 
 from __future__ import annotations
 

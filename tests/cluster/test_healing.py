@@ -18,6 +18,7 @@ from helpers import (
     assert_accurate,
     assert_accurate_transposed,
     banded,
+    before_each_multiplication,
     decoded_product,
     eventually,
     leftovers,
@@ -74,16 +75,13 @@ def test_killed_while_idle_and_rebuilt_from_a(client, transport):
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_killed_in_the_middle_of_a_product(client, transport):
-    def booby_trap(dask_worker):
-        for key in dask_worker.data:
-            dask_worker.data[key].multiply = lambda x: os.kill(
-                os.getpid(), signal.SIGKILL
-            )
+    def die(*_):
+        os.kill(os.getpid(), signal.SIGKILL)
 
     with coded(A, transport=transport, timeout=60) as C:
         C.wait()
         victim = C.workers[4]
-        client.run(booby_trap, workers=[victim])
+        client.run(before_each_multiplication, action=die, workers=[victim])
         # With two more frozen, this product needs the victim's replacement.
         with testing.freeze(client, C.workers[:2]):
             assert_accurate(C @ x, A, x)
@@ -181,7 +179,7 @@ def test_frozen_past_the_connection_timeouts_and_worker_ttl(transport):
     }
     with dask.config.set(limits), Farm() as farm:
         farm.add(3)
-        C = coded(A, transport=transport, timeout=20)
+        C = coded(A, n=3, transport=transport, timeout=20)
         C.wait()
         frozen = C.workers[1]
         with testing.freeze(farm.client, frozen):
@@ -238,7 +236,7 @@ def test_a_retirement_between_two_looks_is_called_one(farm, monkeypatch):
 
 def test_scaling_down_and_up():
     with local_cluster(4) as cluster, Client(cluster) as client:
-        C = coded(persisted(client, A))
+        C = coded(persisted(client, A), n=4)
         C.wait()
         cluster.scale(3)
         eventually(lambda: None in C.workers)
@@ -268,7 +266,7 @@ def test_too_few_shares_raise_and_leave_no_task_waiting(farm):
     workers = farm.add(4)
     lost = coded(scatter_rows(client, A, workers), workers=workers)
     with dask.config.set({"cpcode.patience": "0.5s", "cpcode.worker-wait": "0.5s"}):
-        computable = coded(da.from_array(A, chunks=100))
+        computable = coded(da.from_array(A, chunks=100), n=4)
         lost.wait(), computable.wait()
         testing.kill(client, workers[:2])
         with pytest.raises(NotEnoughWorkersError, match="coded\\(A\\)") as caught:

@@ -16,6 +16,7 @@ from distributed import Client, Event, Security
 from helpers import (
     TRANSPORTS,
     assert_accurate,
+    before_each_multiplication,
     decoded_product,
     eventually,
     leftovers,
@@ -27,7 +28,7 @@ from helpers import (
     run_python,
 )
 
-from dask_cpcode import NotEnoughWorkersError, StorageWarning, coded, testing
+from dask_cpcode import NotEnoughWorkersError, coded, testing
 
 A, x = normal(600, 40), normal(40)
 each_transport = pytest.mark.parametrize("transport", TRANSPORTS)
@@ -271,17 +272,12 @@ def test_a_client_that_leaves_takes_its_shares_along(client):
 
 @each_transport
 def test_a_worker_uses_all_its_threads_for_one_product(transport):
-    def meet_in_threads(dask_worker):
-        barrier = threading.Barrier(3, timeout=20)
-        met = set()
+    barrier, met = threading.Barrier(6, timeout=20), set()
 
-        def meet():
-            if threading.get_ident() not in met:
-                met.add(threading.get_ident())
-                barrier.wait()
-
-        for piece in (dask_worker.data[k] for k in dask_worker.data if "piece" in k[0]):
-            piece.multiply = lambda x, f=piece.multiply: (meet(), f(x))[1]
+    def meet(*_):
+        if threading.get_ident() not in met:
+            met.add(threading.get_ident())
+            barrier.wait()
 
     matrix = normal(3200, 1000)
     with (
@@ -289,25 +285,13 @@ def test_a_worker_uses_all_its_threads_for_one_product(transport):
         Client(cluster) as client,
     ):
         with coded(matrix, stragglers=0, transport=transport) as C:
-            client.run(meet_in_threads)
-            assert_accurate(C @ matrix[0], matrix, matrix[0])
+            before_each_multiplication(None, meet)  # The workers are in this process.
+            try:
+                assert_accurate(C @ matrix[0], matrix, matrix[0])
+            finally:
+                before_each_multiplication(None, None)
+        assert len(met) == 6
         eventually(lambda: not leftovers(client))
-
-
-def test_shares_larger_than_memory_warn_spill_and_work(farm):
-    # Only the share counts against this limit, not the interpreter.
-    unlimited = {
-        f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}": "False"
-        for name in ("SPILL", "PAUSE", "TERMINATE")
-    }
-    farm.add(3, "--memory-limit", "40MB", env=unlimited)
-    source = da.random.default_rng(0).random((12_000, 1000), chunks=(1000, -1))
-    with pytest.warns(StorageWarning, match=r"about 45\.\d+ MiB.*limit of 38\.15 MiB"):
-        C = coded(source)
-    vector = normal(1000)
-    y = decoded_product(farm.client, C, vector)
-    assert all(farm.client.run(lambda dask_worker: len(dask_worker.data.slow)).values())
-    np.testing.assert_allclose(y, (source @ vector).compute(), atol=1e-10)
 
 
 def test_waiting_for_workers_that_have_not_started(farm, log):

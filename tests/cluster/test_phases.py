@@ -1,5 +1,6 @@
 """Rows first and parity behind them, with a fault in each phase."""
 
+import asyncio
 import os
 import signal
 import threading
@@ -14,6 +15,9 @@ from helpers import (
     TRANSPORTS,
     assert_accurate,
     assert_accurate_transposed,
+    before_each_multiplication,
+    bytes_held,
+    copied_rows,
     decoded_product,
     eventually,
     local_cluster,
@@ -22,8 +26,8 @@ from helpers import (
     patient,
     paused,
     persisted,
-    pieces_held,
     process_of,
+    rebalance,
     scatter_rows,
     under_way,
 )
@@ -37,7 +41,7 @@ A, x, b = normal(600, 40), normal(40), normal(600)
 
 
 def added_bytes(client):
-    return sum(pieces_held(client, lambda piece: piece.__sizeof__()).values())
+    return sum(bytes_held(client, "cpcode").values())
 
 
 def hold_up_parity(dask_worker):
@@ -46,10 +50,10 @@ def hold_up_parity(dask_worker):
     encode = builder._encode
     builder.gate, builder.reached = gate, False
 
-    def gated(*arguments):
+    async def gated(*arguments):
         builder.reached = True
-        gate.wait(60)
-        return encode(*arguments)
+        await asyncio.to_thread(gate.wait, 60)
+        return await encode(*arguments)
 
     builder._encode = gated
 
@@ -97,14 +101,14 @@ def test_only_parity_is_new_memory(client):
 def test_an_integer_matrix_is_not_held_twice(client):
     matrix = np.arange(600_000).reshape(6000, 100) << 30
     with patient(scatter_rows(client, matrix, sorted(client.nthreads()))):
-        rows = pieces_held(client, lambda p: hasattr(p, "tiles") and p.__sizeof__())
+        rows = copied_rows(client)
         assert not any(rows.values())
 
 
 def test_only_what_must_move_is_moved(client):
     matrix, workers = normal(12_000, 200), sorted(client.nthreads())
     with patient(scatter_rows(client, matrix, [workers[0], *workers[:5]])) as C:
-        moved = pieces_held(client, lambda p: hasattr(p, "tiles") and p.__sizeof__())
+        moved = copied_rows(client)
         assert moved == dict.fromkeys(workers, 0) | {workers[5]: matrix.nbytes // 6}
         assert_accurate(C @ matrix[0], matrix, matrix[0])
 
@@ -126,24 +130,25 @@ def test_a_lazy_matrix_is_computed_once_and_straight_onto_its_workers(client, tm
         ] == C.workers
         assert_accurate(C @ x, A, x)
         eventually(
-            lambda: on_scheduler(client, lambda s: len(s.tasks.keys() - before)) == 36
+            lambda: on_scheduler(
+                client,
+                lambda s: all("cpcode" in str(key) for key in s.tasks.keys() - before),
+            )
         )
+        assert sum(copied_rows(client).values()) == A.nbytes
 
 
 @pytest.mark.parametrize(("ask", "pieces"), [("rows", 4), ("all", 6)])
 def test_a_large_product_asks_for_parity_only_if_told_to(client, ask, pieces):
     def count_products(dask_worker):
         dask_worker.counted = []
-        for piece in dask_worker.data.values():
-            piece.multiply = lambda x, f=piece.multiply: (
-                dask_worker.counted.append(1),
-                f(x),
-            )[1]
+        before_each_multiplication(dask_worker, lambda w, _: w.counted.append(1))
 
     matrix = normal(3000, 1000)
     with dask.config.set({"cpcode.ask": ask}), patient(matrix) as C:
         client.run(count_products)
         assert_accurate(C @ matrix[0], matrix, matrix[0])
+        client.run(before_each_multiplication, action=None)
         counted = client.run(lambda dask_worker: len(vars(dask_worker).pop("counted")))
         assert (set(counted.values()), C.stats().decoded) == ({pieces}, 0)
 
@@ -195,21 +200,19 @@ def test_rows_that_only_a_frozen_worker_has_hold_a_product_up(client):
 @pytest.mark.parametrize("transport", TRANSPORTS)
 @pytest.mark.parametrize("transposed", [False, True])
 def test_frozen_during_a_cover(client, transport, transposed):
-    def freeze_at_the_first_cover(dask_worker):
-        def stop(piece, name, *arguments):
-            if vars(dask_worker).pop("armed", False):
-                os.kill(os.getpid(), signal.SIGSTOP)
-            return getattr(type(piece), name)(piece, *arguments)
-
-        dask_worker.armed = True
-        for piece in dask_worker.data.values():
-            for name in ("multiply", "multiply_transposed") * hasattr(piece, "coded"):
-                setattr(piece, name, lambda *a, p=piece, n=name: stop(p, n, *a))
+    def freeze_at_the_first_cover(dask_worker, piece):
+        if hasattr(piece, "coded"):
+            before_each_multiplication(dask_worker, None)
+            os.kill(os.getpid(), signal.SIGSTOP)
 
     matrix = normal(3000, 1000)
     with coded(matrix, transport=transport, timeout=30) as C:
         C.wait()
-        client.run(freeze_at_the_first_cover, workers=[C.workers[4]])
+        client.run(
+            before_each_multiplication,
+            action=freeze_at_the_first_cover,
+            workers=[C.workers[4]],
+        )
         with (
             process_of(client, C.workers[4]) as second,
             testing.freeze(client, C.workers[2]),
@@ -248,7 +251,7 @@ def test_after_dask_has_moved_a_chunk(mover):
     matrix = normal(6000, 100)
     with local_cluster(4, processes=False) as cluster, Client(cluster) as client:
         workers = sorted(client.nthreads())
-        source = scatter_rows(client, matrix, workers[:3])
+        source = scatter_rows(client, matrix, workers[:3] * 4)
         chunks = futures_of(source)
         with coded(source, n=3, workers=workers, timeout=30) as C:
             C.wait()
@@ -256,12 +259,8 @@ def test_after_dask_has_moved_a_chunk(mover):
             if mover == "retire_workers":
                 client.retire_workers(workers[:1], close_workers=True)
             elif mover == "rebalance":
-                with dask.config.set(
-                    {"distributed.worker.memory.rebalance.sender-min": 0}
-                ):
-                    cluster.scheduler.MEMORY_REBALANCE_MEASURE = "managed"
-                    client.rebalance()
-                    assert client.has_what()[workers[3]]
+                rebalance(client)
+                assert client.who_has(chunks) != before
             else:
                 wait(client.submit(len, chunks, workers=workers[3:]))
                 cluster.scheduler.extensions["amm"].measure = "managed"
@@ -278,17 +277,6 @@ def test_after_dask_has_moved_a_chunk(mover):
                 assert_accurate(C @ matrix[0], matrix, matrix[0])
                 assert_accurate_transposed(matrix[:, 0] @ C, matrix, matrix[:, 0])
             assert C.T.stats().decoded == 1
-
-            def views_of_chunks_that_left(dask_worker):
-                data = dask_worker.data
-                lenders = (
-                    getattr(piece, "lenders", ()) for piece in list(data.values())
-                )
-                return [
-                    key for keys in lenders for key in keys if key and key not in data
-                ]
-
-            eventually(lambda: not any(client.run(views_of_chunks_that_left).values()))
 
 
 def test_one_array_is_one_matrix_and_refresh_reads_a_file_again(client, tmp_path):
@@ -321,7 +309,7 @@ def test_a_persisted_array_that_is_not_finished_stays_where_it_lands(client):
         holders = {
             at for found in client.who_has(futures_of(source)).values() for at in found
         }
-        moved = pieces_held(client, lambda p: hasattr(p, "tiles") and p.__sizeof__())
+        moved = copied_rows(client)
         assert not any(moved[address] for address in holders)
         assert_accurate(C @ normal(100), source.compute(), normal(100))
 
@@ -357,7 +345,7 @@ def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, sc
         check(f)
         assert (C.stats().products, C.T.stats().products) == (before + 1, 0)
         assert (
-            f._problem.data._sweep._table._whole is None
+            f._problem.data.sweep._table.whole is None
         )  # Nothing as long as the rows came.
     with coded(scatter_rows(client, A, workers), scheme=scheme, timeout=30) as C:
         f = objective(C, targets)

@@ -55,7 +55,7 @@ def test_a_late_error_of_a_failed_attempt_does_not_fail_the_next(
     def publish(array, report, publish=ArrayState._publish):
         if report.tables and report.tables[0].error:
             source = array.tables[0].source
-            held.append([key for key in array._scheduler.tasks if source.awaits(key)])
+            held.append(list(filter(source.awaits, array._cluster.scheduler.tasks)))
         publish(array, report)
 
     held = []

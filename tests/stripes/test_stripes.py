@@ -1,7 +1,6 @@
 """Layouts, parity, products and repairs against NumPy, with no cluster."""
 
 import itertools
-import pickle
 import tracemalloc
 
 import numpy as np
@@ -27,7 +26,6 @@ from dask_cpcode._stripes import blocks, parity
 from dask_cpcode._stripes.layout import deal, height
 from dask_cpcode._stripes.operations import Swept
 from dask_cpcode._stripes.orders import Sweep
-from dask_cpcode._stripes.pieces import Rows, Tile, cut_chunk
 
 DTYPES = list(
     map(
@@ -236,22 +234,6 @@ def test_storage_bounds_every_worker(scheme, n, k, storage):
         assert held.max() <= storage * rows, rows
 
 
-@pytest.mark.parametrize(
-    "wrap", [np.asarray, np.asfortranarray, scipy.sparse.csr_array]
-)
-def test_rows_are_views_of_their_chunk_until_it_leaves(wrap):
-    chunk, x = wrap(normal(900, 200)), normal(200, 1)
-    part, lent = cut_chunk(chunk, chunk.shape, chunk.dtype, range(100, 300))
-    rows = Rows(part.shape, part.dtype, [Tile(0, 0, part)], ["key"]).ready()
-    assert lent
-    assert rows.__sizeof__() == 0
-    assert np.shares_memory(blocks.values(rows._transposes[0]), blocks.values(chunk))
-    for copy in (rows.owned(), pickle.loads(pickle.dumps(rows))):
-        assert copy.__sizeof__() >= 200 * 200 * 8
-        assert not np.shares_memory(blocks.values(copy.joined()), blocks.values(chunk))
-    np.testing.assert_array_equal(rows.owned().multiply(x), rows.multiply(x))
-
-
 def test_sparse_parity_is_compact_csr_and_never_dense():
     A = banded(200_000, 2)
     A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
@@ -259,15 +241,15 @@ def test_sparse_parity_is_compact_csr_and_never_dense():
     tracemalloc.start()
     try:
         exponents = parity.exponents_of(strips, "float", A.dtype)
-        (piece,) = parity.encode(
+        (coded,) = parity.encode(
             strips, exponents, CrossParity(6, 4, 128), [1], A.dtype
         )
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 6 * blocks.nbytes(A)
-    assert piece.coded.format == "csr"
-    assert piece.coded.indices.dtype == piece.coded.indptr.dtype == np.int32
+    assert coded.format == "csr"
+    assert coded.indices.dtype == coded.indptr.dtype == np.int32
 
 
 @pytest.mark.parametrize("A", [banded(600, 3), scattered(600, 600, 0.01)])

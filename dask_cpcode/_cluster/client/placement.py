@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Mapping, Set
 from functools import cached_property
 
-from dask_cpcode._cluster import link
+from dask.utils import format_bytes
+
+from dask_cpcode._cluster import bootstrap, link
 from dask_cpcode._cluster.messages import MATRIX, Peer, Report, Share, TableReport
 from dask_cpcode._errors import NotEnoughWorkersError
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import Form, Layout, PieceId
+
+logger = logging.getLogger("dask_cpcode")
+
+#: The part of a worker's memory limit that one product's x and answer may take.
+_OPERAND_PART = 1 / 40
+#: The products that each further kind of parity protects.
+_SERVED = {"wide": "products with a float64 x", "unscaled": "the last digits of fits"}
 
 
 class Placement:
@@ -42,6 +52,16 @@ class Placement:
         homes = (share.worker for share in self.report.shares if share.worker)
         return frozenset([*homes, *(piece.worker for piece in self.pieces)])
 
+    @cached_property
+    def widest_operand(self) -> int:
+        """The most columns of x at once, so that no worker is brought to its pause."""
+        layout = self.layout
+        limits = (share.limit for share in self.report.shares if share.limit)
+        # A worker that covers for others answers for more than its own rows.
+        entries = layout.shape[1] + 2 * layout.shape[0] / layout.n
+        column = max(1, entries) * max(8, layout.dtype.itemsize)
+        return max(1, int(_OPERAND_PART * min(limits, default=2**62) / column))
+
     def holdings(
         self, table: int, index: int, form: Form, wanted: Mapping[int, Set[int]] | None
     ) -> Holdings:
@@ -71,13 +91,15 @@ class Placement:
     def has(self, table: int, piece: Held, form: Form) -> bool:
         """Whether a piece is still thought to be where it was asked for."""
         held = self.report.tables[table].held if table in self.report.tables else {}
-        ids = (PieceId(piece.stripe, piece.slot, kind) for kind in (form, "rows"))  # type: ignore[arg-type]
+        ids = (PieceId(piece.stripe, piece.slot, kind) for kind in (form, "rows"))
         return piece in map(held.get, ids)
 
     @cached_property
     def is_short(self) -> bool:
         """Whether a set has lost more workers than it can do without."""
         shares, layout = self.report.shares, self.layout
+        if self.report.elastic:
+            return all(share.status in ("vacant", "lost") for share in shares)
         return any(
             sum(shares[at].status in ("vacant", "lost") for at in members)
             > layout.stragglers
@@ -86,7 +108,8 @@ class Placement:
 
     @property
     def is_ready(self) -> bool:
-        return {share.status for share in self.report.shares} == {"ready"}
+        statuses = {share.status for share in self.report.shares}
+        return statuses == {"ready"} and not self.report.moving
 
     # In words
 
@@ -98,7 +121,8 @@ class Placement:
             if share.worker is None:
                 return f"position {position} (it has no worker)"
             notes = [f"position {position}"]
-            notes += [] if share.responsive else ["not responding"]
+            if not share.responsive:
+                notes += ["paused for memory" if share.paused else "not responding"]
             notes += [] if share.status == "ready" else ["share not built"]
             return f"{share.worker.address} ({', '.join(notes)})"
 
@@ -116,6 +140,50 @@ class Placement:
         more = f", and {len(named) - 20} more" if len(named) > 20 else ""
         return ", ".join(named[:20]) + more or "the scheduler"
 
+    @cached_property
+    def shortfall(self) -> str | None:
+        """What has been given up for lack of memory, and what would restore it."""
+        found = (table.shortfall for table in self.report.tables.values())
+        if not (
+            short := min(filter(None, found), key=lambda s: not s.forms, default=None)
+        ):
+            return None
+        wanted = self.layout.stragglers
+        if not short.forms:
+            what = (
+                "Part of this coded array lies on disk, redundancy first, so products "
+                "are slower when they need it"
+            )
+        elif short.stragglers < wanted:
+            what = f"This array survives {short.stragglers} of {wanted} stragglers"
+        else:
+            served = " and ".join(_SERVED.get(form, form) for form in short.forms)
+            what = f"This coded array does not fully protect {served}"
+        return (
+            f"{what}, for lack of memory. {short.address} needs about "
+            f"{format_bytes(short.lacking)} more free, of its limit of "
+            f"{format_bytes(short.limit)}. Free that much on each worker, or add "
+            "workers, and the array recovers by itself."
+        )
+
+    def check_room(self) -> None:
+        short = self.matrix.shortfall
+        if self.report.insists and short and short.stragglers < self.layout.stragglers:
+            raise MemoryError(f"{self.shortfall} Products work meanwhile.")
+
+    def log_changes(self, before: Report) -> None:
+        old, new = before.spec, self.report.spec
+        if old and new and before.generation != self.report.generation:
+            logger.log(
+                logging.WARNING if new.n < old.n else logging.INFO,
+                "A coded array has moved from %d to %d workers; any %d answer.",
+                old.n,
+                new.n,
+                new.k,
+            )
+        if self.report.unfit and not before.unfit:
+            logger.warning("%s", bootstrap.install_error(*self.report.unfit))
+
     def _losses(self) -> str:
         shares = self.report.shares
         ready = sum(share.status == "ready" for share in shares)
@@ -126,6 +194,9 @@ class Placement:
 
     def shortage(self) -> BaseException:
         vacant = sum(share.status in ("vacant", "lost") for share in self.report.shares)
+        if self.report.unfit:
+            advice = bootstrap.install_error(*self.report.unfit)
+            return NotEnoughWorkersError(f"{self._losses()} {advice}")
         return NotEnoughWorkersError(
             f"{self._losses()} No spare worker is free for {vacant} of the positions. "
             "Add workers, and this array will heal by itself; or close it and call "

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import contextvars
 import logging
-import pickle
 import threading
+import weakref
 from collections.abc import Callable, Mapping
 from time import monotonic
-from typing import Any
+from typing import Any, Protocol
 
 from dask_cpcode._cluster import internals, link
 from dask_cpcode._cluster.client.calls import Calls
 from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.follower import Follower
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.session import Session, closed_error
@@ -25,7 +25,7 @@ from dask_cpcode._cluster.messages import (
     AddTable,
     Close,
     DropTable,
-    Follow,
+    Known,
     Open,
     Peer,
     Refresh,
@@ -36,8 +36,17 @@ from dask_cpcode._stripes.layout import Form, Layout
 
 logger = logging.getLogger("dask_cpcode")
 
-#: Seconds after which a worker stops following an array, and drops its connections.
+#: Seconds of idleness after which a worker stops following an array, and a cache lets
+#: go of one that nothing else holds.
 _IDLE = 30.0
+
+
+class Keeper(Protocol):
+    @property
+    def in_use(self) -> bool:
+        """Whether the user holds the array, and not only a cache."""
+
+    def unpin(self) -> None: ...
 
 
 class RemoteArray:
@@ -51,16 +60,16 @@ class RemoteArray:
         self.calls = Calls(session, token, self.step, self.end)
         #: Those that are under way.
         self.products: set[Product] = set()
-        self._demand = Demand(session.client) if session.client else None
+        self._demand = Demand(session.client, token) if session.client else None
         self._changed = asyncio.Event()
         self._forms_asked: set[Form] = set()
         self._told_of_loss = False
         self._survey_after = 0.0
         self._used_at, self._using = monotonic(), threading.Lock()
-        self._following = contextvars.Context().run(
-            link.spawn, self._follow(), self.end
-        )
+        #: This process's claims on the array.
+        self.keepers: weakref.WeakSet[Keeper] = weakref.WeakSet()
         session.arrays[token] = self
+        Follower.of(session).ask_again()
         session.keep_watch()
 
     @classmethod
@@ -77,27 +86,20 @@ class RemoteArray:
 
     # Reports
 
-    async def _follow(self) -> None:
-        failures = 0
-        while not self.report.closed:
-            layouts = self.placement.layouts
-            request = Follow(self.token, self.report.version, frozenset(layouts))
-            try:
-                news = await self.session.call(request)
-            except Exception as error:
-                failures += 1
-                if failures > 1 or not isinstance(error, OSError):
-                    self.end(self.session.fault() or f"its scheduler is lost ({error})")
-                continue
-            failures = 0
-            report: Report | None = news and pickle.loads(news[0])
-            if report and report.closed:
-                self.end(report.closed)
-            elif report:
-                self._update(report, {**layouts, **news[1]})
+    @property
+    def known(self) -> Known:
+        report = self.report
+        return Known(report.version, report.generation, frozenset(report.tables))
 
-    def _update(self, report: Report, known: Mapping[int, Layout]) -> None:
+    def take(self, report: Report, layouts: Mapping[int, Layout]) -> None:
+        """A new report, with the layouts that were not known."""
+        if report.closed or self.report.closed:
+            return self.end(report.closed or "")
+        before, known = self.report, {**self.placement.layouts, **layouts}
         self.placement = Placement(report, {at: known[at] for at in report.tables})
+        if self.session.client and before.version:
+            self.placement.log_changes(before)
+        self._ask_for_workers()
         self.calls.update(self.placement)
         self.ledger.keep(self.workers)
         for number, source in self.sources.items():
@@ -113,8 +115,6 @@ class RemoteArray:
         )
         if self.session.arrays.get(self.token) is self:
             del self.session.arrays[self.token]
-        if self._following is not asyncio.current_task():
-            self._following.cancel()
         self.calls.close()
         while self.sources:
             self.sources.popitem()[1].close()
@@ -136,21 +136,34 @@ class RemoteArray:
             product.watch()
         if self.products:
             self.session.note_activity()
-        client = self.session.client
         with self._using:
             if self.products:
                 self._used_at = monotonic()
-            elif client is None and monotonic() - self._used_at > _IDLE:
+            idle = monotonic() - self._used_at > _IDLE
+            if idle and self.session.client is None:
                 self.end("it was idle")
+        for keeper in list(self.keepers) if idle else ():
+            if not keeper.in_use:
+                keeper.unpin()
         self.calls.tidy()
-        if client and self._demand:
-            vacant = any(share.status == "vacant" for share in self.report.shares)
-            if vacant and internals.adaptive_maximum(client) >= len(self.report.shares):
-                workers = client.scheduler_info().get("workers", {}).values()
-                threads = max((worker["nthreads"] for worker in workers), default=1)
-                self._demand.want(len(self.report.shares), threads)
-            else:
-                self._demand.drop()
+        self._ask_for_workers()
+
+    def _ask_for_workers(self) -> None:
+        """Keep an adaptive cluster from scaling down under an array that is in use."""
+        client, keep = self.session.client, self.report.keep
+        if client is None or self._demand is None or self.report.closed:
+            return
+        idle = monotonic() - self._used_at
+        # The first second is for the caller to get hold of a new array.
+        held = idle < 1 or any(keeper.in_use for keeper in list(self.keepers))
+        if (
+            held
+            and idle < keep.seconds
+            and (keep.pressed or internals.adaptive_maximum(client))
+        ):
+            self._demand.want(keep.workers, keep.threads)
+        else:
+            self._demand.drop()
 
     def use(self) -> bool:
         """From any thread: whether it is known and open. It then stays followed."""
@@ -200,7 +213,7 @@ class RemoteArray:
             await self.send(Refresh(self.token, retry=True))
 
     def want(self, form: Form) -> None:
-        if form not in self._forms_asked and not self.placement.layout.copies:
+        if form not in self._forms_asked:
             self._forms_asked.add(form)
             link.spawn(self.session.call(Refresh(self.token, form=form)))
 
@@ -213,7 +226,7 @@ class RemoteArray:
         """Wait for every share, but for a new worker only ``worker_wait`` seconds."""
         await self.session.call(Survey())  # It finds a worker that died a moment ago.
         await self.retry_if_failed()
-        await self.send(Refresh(self.token))
+        await self.send(Refresh(self.token, grow=True))
         started = staffed = monotonic()
         reports = 0
         while True:
@@ -222,10 +235,10 @@ class RemoteArray:
             shares = self.report.shares
             statuses = {share.status for share in shares}
             if self.placement.is_ready:
-                return
+                return self.placement.check_room()
             if "lost" in statuses or self.placement.matrix.lost:
                 raise self.loss(MATRIX)
-            if "vacant" not in statuses:
+            if "vacant" not in statuses or self.report.moving:
                 staffed = monotonic()
             elif monotonic() - staffed > worker_wait:
                 raise self.shortage()

@@ -13,7 +13,14 @@ from time import monotonic
 import dask
 
 from dask_cpcode._cluster import link
-from dask_cpcode._cluster.messages import BadChunkError, Build, Made, Peer, Upload
+from dask_cpcode._cluster.messages import (
+    BadChunkError,
+    Build,
+    Made,
+    NoRoomError,
+    Peer,
+    Upload,
+)
 from dask_cpcode._cluster.scheduler import repairs
 from dask_cpcode._cluster.scheduler.table import Table
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
@@ -38,9 +45,14 @@ class _Job:
 
 class Builds:
     def __init__(
-        self, token: str, monitor: WorkerMonitor, changed: Callable[[], None]
+        self,
+        token: str,
+        monitor: WorkerMonitor,
+        changed: Callable[[], None],
+        refused: Callable[[Table, Peer, repairs.Step, int], None],
     ) -> None:
         self._token, self._monitor, self._changed = token, monitor, changed
+        self._refused = refused
         self._jobs: dict[Peer, _Job] = {}
         self._failures: Counter[Peer] = Counter()
         self._retry_at: dict[Peer, float] = {}
@@ -72,17 +84,25 @@ class Builds:
         job = _Job(next(_numbers), table, deque(sends or steps), sources)
         self._jobs[worker] = job
         if sends:
-            job.upload = Upload(job.number, worker, [tuple(send) for send in sends])  # type: ignore[misc]
+            job.upload = Upload(job.number, worker, sends)
         else:
             job.call = link.spawn(self._run(worker, job))
 
     async def _run(self, worker: Peer, job: _Job) -> None:
-        build = Build(self._token, job.number, job.table.layout.dtype, list(job.steps))  # type: ignore[arg-type]
+        steps = [step for step in job.steps if not isinstance(step, repairs.Send)]
+        build = Build(self._token, job.number, job.table.layout.dtype, steps)
         try:
             await self._monitor.members[worker].link.call(build)
         except BadChunkError as bad:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
             job.table.source.fail(fault, link.dump_error(bad.args[0]))
+        except NoRoomError as refusal:
+            # Its events, which tell of the steps before this one, come another way.
+            self._refused(job.table, worker, steps[refusal.step], refusal.lacking)
+            if len(steps) - len(job.steps) < refusal.step:
+                for _ in steps[refusal.step :]:
+                    job.steps.pop()
+                return
         except Exception as error:
             self._note_failure(worker, error)
         else:
@@ -101,18 +121,17 @@ class Builds:
                 f"building pieces on {worker.address} raised {error!r}"
             )
 
-    def on_made(self, worker: Peer, made: Made) -> bool:
-        """Hand a step's pieces to their table. False if nobody wants them."""
+    def on_made(self, worker: Peer, made: Made) -> None:
+        """Hand a step's pieces to their table, if it still wants them."""
         job = self._jobs.get(worker)
         if job is None or job.number != made.job:
-            return False
+            return
         job.table.accept(worker, job.steps.popleft(), list(made.pieces))
         self._failures.pop(worker, None)
         self._retry_at.pop(worker, None)
         if not job.steps:
             job.call = None  # Its reply is on the way, and frees the connection.
             self._end(worker)
-        return True
 
     def cancel_stuck(self) -> None:
         monitor = self._monitor

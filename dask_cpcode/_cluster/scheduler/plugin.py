@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import contextvars
 import logging
 import pickle
@@ -27,6 +26,7 @@ from dask_cpcode._cluster.messages import (
     AddTable,
     Claim,
     Close,
+    Crowded,
     DropTable,
     Follow,
     Locate,
@@ -40,10 +40,13 @@ from dask_cpcode._cluster.messages import (
     Survey,
     has_prefix,
     piece_key,
+    wanted_key,
 )
 from dask_cpcode._cluster.scheduler.state import ArrayState
 from dask_cpcode._cluster.scheduler.steering import Steering
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
+from dask_cpcode._cluster.scheduler.table import Cluster
+from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, places_of
+from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -51,6 +54,8 @@ logger = logging.getLogger("dask_cpcode")
 _INTERVAL = 0.25
 #: Seconds after which a follower hears from us, news or not.
 _FOLLOW_LIMIT = 5.0
+#: A pickled report, and the layouts that the follower lacks.
+_News = tuple[bytes, dict[int, Layout]]
 _UNKNOWN = "it was closed or garbage collected, or is from another cluster"
 _REMOVED = "its plugin was removed from the scheduler"
 
@@ -72,6 +77,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._granted: tuple[Any, ...] = ()
         #: The datasets that have been searched, by id, with the tokens in each.
         self._datasets: dict[int, tuple[Any, set[str]]] = {}
+        self._followers: dict[str, tuple[Follow, asyncio.Future[None]]] = {}
         self._closed = False
         internals.serve(scheduler, self._handle)
         self._wake(_INTERVAL)
@@ -107,10 +113,23 @@ class CodedArrayPlugin(SchedulerPlugin):
     def valid_workers_downscaling(
         self, scheduler: Scheduler, workers: list[WorkerState]
     ) -> list[WorkerState]:
-        homes = {home for array in self._arrays.values() for home in array.homes}
-        return [state for state in workers if peer_of(state) not in homes]
+        """A busy array counts for an adaptive cluster's target, and no further.
 
-    def update_graph(  # type: ignore[override]
+        Its client shows that it is busy by tasks that no worker can run. Once a size is
+        chosen, by the user or within the user's maximum, any worker may go.
+        """
+        needed: set[str] = set()
+        for token, array in self._arrays.items():
+            if wanted_key(token, 0) in scheduler.tasks:
+                needed.update(home.address for home in array.homes if home)
+            if not array.keep.pressed:
+                array.keep, array.dirty = array.keep._replace(pressed=True), True
+                self._wake()
+        if not internals.is_choosing_a_target():
+            return workers
+        return [worker for worker in workers if worker.address not in needed]
+
+    def update_graph(
         self, scheduler: Scheduler, *, keys: set[Key], tasks: list[Key], **kwargs: Any
     ) -> None:
         key = next(iter(keys), None)
@@ -133,9 +152,12 @@ class CodedArrayPlugin(SchedulerPlugin):
         if allowed and not avoid.isdisjoint(scheduler.workers):
             self._steering.steer(tasks, allowed)
 
-    def transition(  # type: ignore[override]
+    def transition(
         self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any
     ) -> None:
+        if start == "memory":
+            for array in self._arrays.values():
+                array.on_lost(key)
         if finish in ("memory", "erred", "forgotten") and any(
             table.unsettled and table.source.awaits(key)
             for array in self._arrays.values()
@@ -147,28 +169,33 @@ class CodedArrayPlugin(SchedulerPlugin):
         if topic != NAME:
             return
         event = pickle.loads(msg)
-        array = self._arrays.get(event.token)
         worker = self._monitor.by_id.get(event.worker)
         if worker is None or worker.address not in self._scheduler.workers:
             return
-        if isinstance(event, Made):
-            self._on_made(array, worker, event)
-        elif array:
+        if isinstance(event, Crowded):
+            excess: float = event.excess
+            for newest in reversed(self._arrays.values()):
+                excess = newest.shed(worker, excess)
+        elif isinstance(event, Made):
+            self._on_made(self._arrays.get(event.token), worker, event)
+        elif array := self._arrays.get(event.token):
             array.on_unreadable(worker, event.serial)
         self._wake()
 
     def _on_made(self, array: ArrayState | None, worker: Peer, made: Made) -> None:
-        keys = [piece_key(made.token, piece.serial) for piece in made.pieces]
+        keys: dict[Key, int] = {}
+        for piece in made.pieces:
+            keys |= {piece_key(made.token, piece.serial): piece.nbytes, **piece.blocks}
         if any(key in self._scheduler.tasks for key in keys):
             return  # The client sent it again, as its reply was lost.
-        for key, piece in zip(keys, made.pieces, strict=True):
-            self._holds.adopt(key, worker.address, piece.nbytes)
-        if array and array.builds.on_made(worker, made):
+        for key, nbytes in keys.items():
+            self._holds.adopt(key, worker.address, nbytes)
+        if array:
+            array.builds.on_made(worker, made)
             array.dirty = True
-        else:
-            self._holds.release(keys)
-            if not self._arrays:
-                self._holds.leave()
+        self._holds.release(list(keys))  # A table that wants them holds them by now.
+        if not self._arrays:
+            self._holds.leave()
 
     # Requests
 
@@ -198,9 +225,8 @@ class CodedArrayPlugin(SchedulerPlugin):
                 return await self._follow(message)
             case Open(table=table):
                 self._monitor.refresh()
-                state = ArrayState(
-                    self._scheduler, self._monitor, self._holds, self._wake, message
-                )
+                cluster = Cluster(self._scheduler, self._monitor, self._holds)
+                state = ArrayState(cluster, self._wake, self._tell_followers, message)
                 self._arrays[table.token] = state
                 messages.open_tokens.add(table.token)
         token = message.table.token if isinstance(message, Open) else message.token
@@ -219,25 +245,43 @@ class CodedArrayPlugin(SchedulerPlugin):
                 array.add_table(message)
             case DropTable(number=number):
                 array.drop_table(number)
-            case Refresh(retry=retry, form=form):
-                array.refresh(retry, form)
+            case Refresh():
+                array.refresh(message)
             case SourceFailed():
                 array.on_source_failed(message)
         self._update()
         return array.report.version
 
-    async def _follow(self, request: Follow) -> Any:
-        array = self._arrays.get(request.token)
-        if array is None:
-            reason = dict(self._endings).get(request.token, _UNKNOWN)
-            return pickle.dumps(Report(0, closed=reason)), {}
-        if array.report.version <= request.version:
-            with contextlib.suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(array.reported.wait(), _FOLLOW_LIMIT)
-        if array.report.version <= request.version:
-            return None
-        new = array.layouts.keys() - request.known
-        return array.pickled, {number: array.layouts[number] for number in new}
+    async def _follow(self, request: Follow) -> dict[str, _News]:
+        if earlier := self._followers.pop(request.follower, None):
+            earlier[1].set_result(None)
+        if not (news := self._news(request)):
+            woken = asyncio.get_running_loop().create_future()
+            self._followers[request.follower] = request, woken
+            await asyncio.wait([woken], timeout=_FOLLOW_LIMIT)
+            if not woken.done():
+                del self._followers[request.follower]
+        return news or self._news(request)
+
+    def _tell_followers(self, token: str) -> None:
+        for name, (request, woken) in list(self._followers.items()):
+            if token in request.arrays:
+                del self._followers[name]
+                woken.set_result(None)
+
+    def _news(self, request: Follow) -> dict[str, _News]:
+        news: dict[str, _News] = {}
+        for token, known in request.arrays.items():
+            if (array := self._arrays.get(token)) is None:
+                reason = dict(self._endings).get(token, _UNKNOWN)
+                news[token] = pickle.dumps(Report(0, closed=reason)), {}
+            elif array.report.version > known.version:
+                had = (
+                    known.tables if known.generation == array.report.generation else ()
+                )
+                new = {at: one for at, one in array.layouts.items() if at not in had}
+                news[token] = array.pickled, new
+        return news
 
     # Upkeep
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass, field
+from functools import cached_property
 from time import monotonic
 from typing import NamedTuple
 
 from dask_cpcode._cluster.messages import Copy, Encode, Load, Peel, Peer
-from dask_cpcode._cluster.scheduler.table import Table
+from dask_cpcode._cluster.scheduler.table import Contents, Table
+from dask_cpcode._stripes.encoder import SLAB_BYTES
 from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.layout import Form, PieceId, Ranges, height
+from dask_cpcode._stripes.layout import Form, PieceId, Ranges, Stripe, height
 
 #: Peeling takes the parity that loses least.
 _BEST_FIRST: tuple[Form, ...] = ("exact", "wide", "float")
@@ -41,20 +43,22 @@ class Planner:
     free: Set[Peer]
     patience: float
     new_serial: Callable[[], int]
+    #: Whether rows may go to any worker, however few are left.
+    elastic: bool
+    #: Whether every row must be within reach, though parity could cover for it.
+    needs_rows: bool
     steps: dict[Peer, list[Step]] = field(default_factory=dict)
     #: Rows that wait for chunks, or are being loaded from them.
     needs: list[tuple[Ranges, Peer]] = field(default_factory=list)
     _planned: set[PieceId] = field(default_factory=set)
-    _guests: Counter[Peer] = field(default_factory=Counter)
 
     def plan(self) -> None:
         table = self.table
         open_stripes = []
         for index in sorted(table.unsettled):
-            astray = [
-                piece for piece in table.pieces(index) if not self._at_home(piece)
-            ]
-            if astray or index in table.stale:
+            table.prune(index)
+            astray = [p for p in table.pieces(index) if not self._at_home(p)]
+            if astray or (index in table.stale and self._lacks_parity(index)):
                 open_stripes.append((index, astray))
             else:
                 table.unsettled.discard(index)
@@ -63,7 +67,9 @@ class Planner:
                 if piece.form == "rows":
                     self._plan_rows(piece)
                 elif (held := table.reachable(piece)) and not self._encoding(index):
-                    self._add(self._home(piece), piece, Copy, held)
+                    self._add(
+                        self._home(piece), piece, Copy, held, 2 * table.nbytes(piece)
+                    )
             self._plan_guests(index)
         for index, _ in open_stripes:
             self._plan_parity(index)
@@ -74,17 +80,21 @@ class Planner:
         return home if home in self.able else None
 
     def _at_home(self, piece: PieceId) -> bool:
-        record = self.table.records.get(piece)
-        if not record or record.held.worker != self.homes[self.table.position(piece)]:
+        table = self.table
+        if not is_settled(table, piece, self.homes[table.position(piece)]):
             return False
         # Peeled rows give way to A's own, once those are at hand again.
-        return not (record.drift and self._source_state(piece) == "ready")
+        worn = piece.form == "rows" and table.contents[piece].drift
+        return not (worn and self._renews(piece))
+
+    def _renews(self, piece: PieceId) -> bool:
+        table = self.table
+        return table.source_state(piece) == "ready" and not table.source.drift(
+            self._rows(piece)
+        )
 
     def _rows(self, piece: PieceId) -> Ranges:
         return self.table.layout.stripes[piece.stripe].rows(piece.slot)
-
-    def _source_state(self, piece: PieceId) -> str:
-        return self.table.source.state(self._rows(piece))
 
     def _encoding(self, index: int) -> bool:
         """Whether the stripe's parity is being built. Its pieces then stay put."""
@@ -102,36 +112,56 @@ class Planner:
         table, home = self.table, self._home(piece)
         if home is None or self._encoding(piece.stripe):
             return
-        stripe = table.layout.stripes[piece.stripe]
-        twins = [piece]
-        if stripe.code is None:
-            twins += [piece._replace(slot=slot) for slot in stripe.row_slots]
-        original = next(filter(None, map(table.reachable, twins)), None)
-        if original and original.worker != home and not self._is_local(piece, home):
-            self._add(home, piece, Copy, original)
-        elif original or stripe.code or piece == next(filter(self._home, twins[1:])):
+        if home in table.refusals.get(piece, ()):
+            return
+        # Copies wait for the first, so that A is read once.
+        first = min(filter(self._home, table.twins(piece)))
+        if piece == first or table.at_hand(piece):
             self._restore(piece, home)
 
-    def _is_local(self, piece: PieceId, home: Peer) -> bool:
-        """Whether the worker has the chunks, so that the piece takes no memory."""
-        if self._source_state(piece) != "ready":
+    def _is_local(self, piece: PieceId, worker: Peer) -> bool:
+        """Whether the worker has A's chunks, so that the piece takes no memory."""
+        source = self.table.source
+        if not source.persisted or self.table.source_state(piece) != "ready":
             return False
-        cuts = self.table.source.cuts(self._rows(piece), home)
-        return cuts is not None and all(cut.worker == home for cut in cuts)
+        return all(
+            c.worker == worker for c in source.cuts(self._rows(piece), worker) or ()
+        )
+
+    def _load(self, piece: PieceId, worker: Peer, contents: Contents | None) -> None:
+        """From chunks that an earlier piece has, or else from the source."""
+        if worker not in self.free or piece in self.claimed:
+            return
+        table, rows = self.table, self._rows(piece)
+        shape, spare = (
+            (height(rows), table.layout.shape[1]),
+            table.budget.is_spare(piece),
+        )
+        if contents:
+            known = (contents.checksum, contents.drift)
+            self._add(
+                worker, piece, Load, shape, table.cuts(contents, worker), spare, *known
+            )
+        elif (cuts := table.source.cuts(rows, worker)) is None:
+            self._add(worker, piece, Send)
+        else:
+            self._add(
+                worker, piece, Load, shape, cuts, spare, None, table.source.drift(rows)
+            )
 
     def _restore(self, piece: PieceId, worker: Peer, guest: bool = False) -> None:
-        """From A if it can be had, and else from the stripe, which adds rounding."""
+        """From its chunks, from A, or else from the stripe, which adds rounding."""
         table, rows = self.table, self._rows(piece)
-        state = self._source_state(piece)
+        contents = table.at_hand(piece)
+        if contents and not (
+            self._renews(piece) if contents.drift else self._is_local(piece, worker)
+        ):
+            return self._load(piece, worker, contents)
+        state = table.source_state(piece)
         if state != "lost":
             self.needs.append((rows, worker))
         if state == "ready":
-            if worker in self.free and piece not in self.claimed:
-                cuts = table.source.cuts(rows, worker)
-                shape = (height(rows), table.layout.shape[1])
-                how = (Send,) if cuts is None else (Load, shape, cuts)
-                self._add(worker, piece, *how)
-            return
+            return self._load(piece, worker, None)
         waited = monotonic() - table.waiting.setdefault(piece, monotonic())
         if waited < self.patience and (state == "coming" or guest):
             return
@@ -144,7 +174,8 @@ class Planner:
                 moved = table.stale.get(piece.stripe, set())
                 firm = [held for held in inputs if held.slot not in moved]
                 used = firm if len(firm) >= len(stripe.row_slots) else inputs
-                self._add(worker, piece, Peel, stripe, form, used)
+                sizes = (table.nbytes(_id(stripe, held, form)) for held in used)
+                self._add(worker, piece, Peel, stripe, form, used, 2 * sum(sizes))
                 return
 
     def _codeword(self, index: int, form: Form) -> Iterator[Held]:
@@ -162,31 +193,67 @@ class Planner:
         ]
 
     def _plan_guests(self, index: int) -> None:
-        """Put rows whose worker is away on another one, if parity cannot cover them."""
+        """Put rows whose worker is away, or full, on another one.
+
+        Parity covers for them instead, where it can.
+        """
         table, layout = self.table, self.table.layout
         stripe = layout.stripes[index]
+
+        def has_home(piece: PieceId) -> bool:
+            home = self._home(piece)
+            return bool(home) and home not in table.refusals.get(piece, ())
+
         away = [
             piece
             for piece in layout.pieces(index, ())
-            if not self._home(piece) and not table.reachable(piece)
+            if not table.budget.is_spare(piece)
+            and not any(
+                table.reachable(twin)
+                or (has_home(twin) and table.budget.includes(twin))
+                for twin in table.twins(piece)
+            )
         ]
-        if not away or stripe.code is None:
+        if not away:
             return
-        hosts = [self.homes[position] for position in stripe.positions]
-        able = [peer for peer in hosts if peer in self.able]
-        covered = not table.needs_rows and all(
-            len(list(self._codeword(index, form))) >= stripe.code.k
-            for form in table.forms
+        members = layout.sets[layout.set_of[stripe.positions[0]]]
+        able = [peer for at in members if (peer := self.homes[at]) in self.able]
+        covered = (
+            bool(stripe.code)
+            and not self.needs_rows
+            and all(
+                len(list(self._codeword(index, form))) >= len(stripe.row_slots)
+                for form in table.forms
+            )
         )
-        if len(able) < stripe.code.k or (covered and not self._lacks_parity(index)):
+        too_few = len(able) < len(members) - layout.stragglers and not self.elastic
+        if too_few or (covered and not self._lacks_parity(index)):
             for piece in away:
                 table.waiting.pop(piece, None)
             return
         for piece in away:
-            host = min(able, key=self._guests.__getitem__)  # type: ignore[arg-type]
-            assert host is not None
-            self._guests[host] += 1
-            self._restore(piece, host, guest=True)
+            refused = table.refusals.get(piece, {})
+            anywhere = self.able if self.elastic or refused else ()
+            if hosts := {*filter(None, able), *anywhere} - refused.keys():
+                self._restore(piece, self._host(piece, hosts), guest=True)
+
+    def _host(self, piece: PieceId, hosts: Set[Peer]) -> Peer:
+        """The one that has most of the rows already, or else the fewest pieces."""
+        table, cuts = self.table, None
+        if contents := table.at_hand(piece):
+            cuts = table.cuts(contents, min(hosts))
+        elif table.source_state(piece) == "ready":
+            cuts = table.source.cuts(self._rows(piece), min(hosts))
+        has: Counter[Peer] = Counter()
+        for cut in cuts or ():
+            has[cut.worker] += cut.nbytes
+        host = min(hosts, key=lambda peer: (-has[peer], self._loads[peer], peer))
+        self._loads[host] += 1
+        return host
+
+    @cached_property
+    def _loads(self) -> Counter[Peer]:
+        return Counter(held.worker for held in self.table.held.values())
 
     def _plan_parity(self, index: int) -> None:
         table = self.table
@@ -203,16 +270,34 @@ class Planner:
             if home and home in self.free and home not in self.steps:
                 parity = [piece for piece in pieces if piece.form != "rows"]
                 kept = {
-                    piece: table.records[piece].held.digest
+                    piece: table.held[piece].digest
                     for piece in parity
-                    if piece in table.records
+                    if piece in table.held
                     and piece not in lacking
                     and index not in table.stale
                 }
                 serials = {piece: self.new_serial() for piece in parity}
                 stripe = table.layout.stripes[index]
-                self.steps[home] = [Encode(stripe, inputs, serials, kept)]
+                largest = max(map(table.nbytes, rows))
+                made = sum(largest * table.budget.widening(p.form) for p in parity)
+                slabs = 3 * len(rows) * min(largest, SLAB_BYTES)
+                peak = int(made * (1.5 if table.sparse else 1) + slabs)
+                self.steps[home] = [
+                    Encode(stripe, inputs, serials, kept, largest, peak)
+                ]
                 return
+
+
+def is_settled(table: Table, piece: PieceId, home: Peer | None) -> bool:
+    """Whether a piece is on its own worker, or elsewhere as that one has no room."""
+    held = table.held.get(piece)
+    return bool(held and (held.worker == home or home in table.refusals.get(piece, ())))
+
+
+def _id(stripe: Stripe, held: Held, form: Form) -> PieceId:
+    return PieceId(
+        held.stripe, held.slot, "rows" if held.slot in stripe.row_slots else form
+    )
 
 
 def claims_of(step: Step) -> list[PieceId]:

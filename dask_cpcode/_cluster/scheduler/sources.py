@@ -19,11 +19,11 @@ from dask_cpcode._cluster.messages import (
     ChunkId,
     Compute,
     Cut,
-    CutChunk,
     Peer,
 )
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
 from dask_cpcode._stripes.layout import Ranges, overlaps
+from dask_cpcode._stripes.views import Part
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -37,6 +37,8 @@ class Source:
     """Rows in a client's memory."""
 
     computing = False
+    #: Whether pieces can refer to its chunks, and so take no memory.
+    persisted = False
     computes: Sequence[Compute] = ()
 
     def __init__(self, client: str) -> None:
@@ -69,6 +71,26 @@ class Source:
         """How a worker gets the rows; None if the client must send them."""
         return None if rows else []
 
+    def drift(self, rows: Ranges) -> float:
+        """How far repairs may have moved these rows."""
+        return 0.0
+
+    def is_original(self, rows: Ranges) -> bool:
+        """Whether these rows are on the cluster, just as they were first loaded."""
+        return False
+
+    def placing(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
+        """The chunks' sizes and their workers' addresses, if all are original."""
+        return None
+
+    def on_lost(self, key: Key) -> bool:
+        """Dask has lost a key. True if it is a chunk that rows may refer to."""
+        return False
+
+    def take_lost(self) -> set[Key]:
+        """The chunks lost since the last call. Dask may give them other values."""
+        return set()
+
     def want(self, needs: Sequence[tuple[Ranges, Peer]]) -> None:
         """Make the chunks for ``needs`` come, and let go of those not needed."""
 
@@ -99,7 +121,6 @@ class ChunkSource(Source):
         assert table.chunks is not None
         self._scheduler, self._monitor = scheduler, monitor
         self._keys, self._edges, self._lazy = table.chunks
-        self._dtype = table.dtype
         self._holds = holds
         self._columns = [
             (index, start, stop - start)
@@ -112,6 +133,9 @@ class ChunkSource(Source):
         #: The chunks that the client has been asked for, and has yet to submit.
         self._asked: set[Key] = set()
         self._restarted: set[Key] = set()
+        self.persisted = not self._lazy
+        self._lost: set[Key] = set()
+        self._ever_lost: set[Key] = set()
         self._looked = monitor.version
         self.computes = []
         if not self._lazy:
@@ -163,14 +187,39 @@ class ChunkSource(Source):
         for i, part, row in overlaps(self._edges[0], rows):
             height = self._edges[0][i + 1] - self._edges[0][i]
             for j, column, width in self._columns:
-                key = self._keys[i][j]
-                holders = map(peer_of, self._scheduler.tasks[key].who_has or ())
-                usable = self._monitor.reachable.intersection(holders)
-                request = CutChunk(key, (height, width), self._dtype, part)
+                at = range(row, row + len(part))
+                found = Part(self._keys[i][j], (height, width), part, at, column)
                 cuts.append(
-                    Cut(near if near in usable else min(usable), request, row, column)
+                    self._monitor.cut(found, near, "take" if self._lazy else "refer")
                 )
         return cuts
+
+    def is_original(self, rows: Ranges) -> bool:
+        keys = (self._keys[i][j] for i, j in self._chunks(rows))
+        return (
+            self.persisted
+            and self._ever_lost.isdisjoint(keys)
+            and self.state(rows) == "ready"
+        )
+
+    def placing(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
+        if not self.is_original((range(self._edges[0][-1]),)):
+            return None
+        sizes = [[b - a for a, b in itertools.pairwise(edges)] for edges in self._edges]
+        holders = self._monitor.holders
+        return sizes, [
+            [[p.address for p in holders(k)] for k in row] for row in self._keys
+        ]
+
+    def on_lost(self, key: Key) -> bool:
+        if ours := self.persisted and key in self._held:
+            self._lost.add(key)
+            self._ever_lost.add(key)
+        return ours
+
+    def take_lost(self) -> set[Key]:
+        lost, self._lost = self._lost, set()
+        return lost
 
     def want(self, needs: Sequence[tuple[Ranges, Peer]]) -> None:
         homes: dict[ChunkId, Counter[Peer]] = {}

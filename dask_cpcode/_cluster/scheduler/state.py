@@ -2,40 +2,42 @@
 
 from __future__ import annotations
 
-import asyncio
 import itertools
 import logging
+import math
 import pickle
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from time import monotonic
 
 from dask.typing import Key
-from distributed import Scheduler
 
-from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import (
     MATRIX,
-    NAME,
     AddTable,
+    Keep,
     Open,
     Peer,
+    Refresh,
     Report,
-    Share,
     SourceFailed,
-    TableReport,
 )
 from dask_cpcode._cluster.scheduler import repairs
+from dask_cpcode._cluster.scheduler.budget import Budget
+from dask_cpcode._cluster.scheduler.generation import Generation
+from dask_cpcode._cluster.scheduler.inheritance import Inheritance
 from dask_cpcode._cluster.scheduler.jobs import Builds
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
-from dask_cpcode._cluster.scheduler.table import Table
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
-from dask_cpcode._stripes.layout import Form, Layout
+from dask_cpcode._cluster.scheduler.succession import Succession
+from dask_cpcode._cluster.scheduler.table import Cluster, Table
+from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")
 
 #: Seconds between looks for keys that Dask has moved, of which no hook tells.
 _LOOK_INTERVAL = 1.0
+#: Seconds after a product for which an array that can shrink counts as busy.
+_BUSY = 30.0
 
 
 class ArrayState:
@@ -43,67 +45,134 @@ class ArrayState:
 
     def __init__(
         self,
-        scheduler: Scheduler,
-        monitor: WorkerMonitor,
-        holds: internals.Holds,
+        cluster: Cluster,
         changed: Callable[[], None],
+        reported: Callable[[str], None],
         request: Open,
     ) -> None:
-        self._scheduler, self._monitor = scheduler, monitor
-        self._holds = holds
-        self.token = request.table.token
-        self.homes: list[Peer | None] = list(request.workers)
+        self._cluster, self._monitor, self._reported = (
+            cluster,
+            cluster.monitor,
+            reported,
+        )
+        self._changed = changed
+        self.token, self._shaping = request.table.token, request.shaping
         self._pool, self._patience = request.pool, request.patience
+        self._elastic = not (request.shaping.request.fixed_n or request.pool)
         #: The client behind each claim.
         self.claims = {request.claim: request.table.client}
         self.why_unused = "it was garbage collected"
         #: The outputs of the graphs that use it.
         self.users: set[Key] = set()
-        self.tables: dict[int, Table] = {}
-        self.builds = Builds(self.token, monitor, changed)
+        #: The layout in use, and the next while it is built.
+        self._current = Generation(
+            self._monitor, request.spec, request.layout, request.workers
+        )
+        self._coming: Generation | None = None
+        self._succession = Succession(
+            self._monitor, self._shaping, self._elastic, self._patience, changed
+        )
+        self.builds = Builds(self.token, self._monitor, changed, self._on_refusal)
         self.report = Report(0)
-        self.reported = asyncio.Event()
         #: The report, pickled once for all followers, and its tables' layouts.
         self.pickled = b""
         self.layouts: dict[int, Layout] = {}
         #: Whether anything has happened since the last report.
         self.dirty = True
+        idle = _BUSY if self._elastic else cluster.scheduler.idle_timeout or math.inf
+        members = filter(None, map(self._monitor.members.get, request.workers))
+        threads = min((member.state.nthreads for member in members), default=1)
+        self.keep = Keep(request.layout.n, threads, idle)
+        self._generations = 0
         self._serials = itertools.count(1)
         self._losses: deque[str] = deque(maxlen=16)
         self._looked_at, self._monitor_version = 0.0, -1
-        self._layout = request.layout
         self.add_table(request.table)
 
+    @property
+    def tables(self) -> dict[int, Table]:
+        return self._current.tables
+
+    @property
+    def homes(self) -> list[Peer | None]:
+        return self._current.homes
+
+    def _generations_alive(self) -> Iterator[Generation]:
+        return filter(None, (self._current, self._coming))
+
+    # Tables
+
     def add_table(self, request: AddTable) -> None:
-        scheduler, monitor = self._scheduler, self._monitor
         source = Source(request.client)
         if request.chunks:
-            source = ChunkSource(scheduler, monitor, self._holds, request)
-        layout = self._layout
+            source = ChunkSource(*self._cluster, request)
+        layout = self._current.layout
         if request.number != MATRIX:
             layout = layout.beside(request.shape[1], request.dtype)
-        table = Table(scheduler, monitor, self._holds, self.token, layout, source)
-        self.tables[request.number] = table
+        interleaved = self._shaping.sparse and not layout.copies
+        self._add(
+            self._current,
+            request.number,
+            layout,
+            source,
+            interleaved or not source.persisted,
+        )
+        if self._coming:
+            self._inherit(self._coming, request.number)
+
+    def _add(
+        self,
+        to: Generation,
+        number: int,
+        layout: Layout,
+        source: Source,
+        new_rows: bool,
+    ) -> Table:
+        nbytes = math.prod(layout.shape) * layout.dtype.itemsize
+        budget = Budget(
+            layout,
+            self._shaping.nbytes if number == MATRIX else nbytes,
+            self._shaping.fill,
+        )
+        budget.fit(self._monitor.rooms(to.homes, -math.inf) or (), new_rows)
+        table = to.tables[number] = Table(
+            self._cluster, self.token, layout, source, budget
+        )
         self.dirty = True
+        return table
+
+    def _inherit(self, coming: Generation, number: int) -> None:
+        old, layout = self.tables[number], coming.layout
+        if number != MATRIX:
+            layout = layout.beside(old.layout.shape[1], old.layout.dtype)
+        homes = list(filter(None, coming.homes))
+        source = Inheritance(old, layout, homes, self._monitor)
+        table = self._add(coming, number, layout, source, new_rows=False)
+        for form in old.wanted:
+            table.want(form)
 
     def drop_table(self, number: int) -> None:
-        if table := self.tables.pop(number, None):
-            self.builds.cancel(table)
-            table.close()
-            self.dirty = True
+        for generation in self._generations_alive():
+            if table := generation.tables.pop(number, None):
+                self.builds.cancel(table)
+                table.close()
+                table.source.close()
+                self.dirty = True
 
-    def refresh(self, retry: bool = False, form: Form | None = None) -> None:
-        matrix = self.tables[MATRIX]
-        if form == "rows":
-            matrix.needs_rows = True
-        elif form and form not in matrix.forms:
-            matrix.forms += (form,)
-        if retry:
+    # Events
+
+    def refresh(self, request: Refresh) -> None:
+        if request.form:
+            for generation in self._generations_alive():
+                generation.tables[MATRIX].want(request.form)
+        if request.retry:
             self.builds.retry()
             for table in self.tables.values():
                 if table.source.fault:  # Its builds may yet fail for the old reason.
                     self.builds.cancel(table)
                 table.source.retry()
+                table.refusals.clear()
+        self._succession.hurried |= request.grow
         self._looked_at = 0.0
 
     def on_source_failed(self, failure: SourceFailed) -> None:
@@ -116,10 +185,31 @@ class ArrayState:
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
         self.locate()
-        for table in self.tables.values():
-            for piece, record in list(table.records.items()):
-                if record.held[:2] == (worker, serial):
-                    table.drop(piece)
+        for generation in self._generations_alive():
+            for table in generation.tables.values():
+                table.on_unreadable(worker, serial)
+
+    def on_lost(self, key: Key) -> None:
+        """Called within a transition, so it changes nothing of Dask's."""
+        for number, table in self.tables.items():
+            if table.source.on_lost(key):
+                self._looked_at = 0.0
+                self._changed()
+                if self._coming:
+                    self._coming.tables[number].source.fault = "a chunk may change"
+
+    def _on_refusal(
+        self, table: Table, worker: Peer, step: repairs.Step, lacking: int
+    ) -> None:
+        for generation in self._generations_alive():
+            if table in generation.tables.values():
+                generation.on_refusal(table, worker, step, lacking)
+                self.dirty = True
+
+    def shed(self, worker: Peer, excess: float) -> float:
+        for generation in self._generations_alive():
+            excess = generation.shed(worker, excess)
+        return excess
 
     def on_retired(self, address: str) -> None:
         for position, home in enumerate(self.homes):
@@ -139,9 +229,10 @@ class ArrayState:
         self.dirty = True
 
     def restart(self) -> None:
+        self._abandon()
         self.builds.cancel()
         self.builds.retry()
-        self.homes = [None] * len(self.homes)
+        self.homes[:] = [None] * len(self.homes)
         self._losses.clear()
         self._losses.append("client.restart() wiped every worker")
         for table in self.tables.values():
@@ -149,6 +240,7 @@ class ArrayState:
         self.locate()
 
     def close(self, reason: str) -> None:
+        self._succession.close()
         for number in list(self.tables):
             self.drop_table(number)
         self._publish(Report(0, closed=reason))
@@ -158,10 +250,13 @@ class ArrayState:
         held = (h for table in self.report.tables.values() for h in table.held.values())
         return {*filter(None, self.homes), *(piece.worker for piece in held)}
 
+    # Upkeep
+
     def locate(self) -> None:
         self._looked_at, self.dirty = monotonic(), True
-        for table in self.tables.values():
-            table.locate(self.homes)
+        for generation in self._generations_alive():
+            for table in generation.tables.values():
+                table.locate(generation.homes)
 
     def update(self) -> None:
         """Take one step towards n whole shares on n workers."""
@@ -174,29 +269,97 @@ class ArrayState:
         ):
             self._monitor_version = self._monitor.version
             self.locate()
-        if not (self.dirty or any(table.unsettled for table in self.tables.values())):
-            return
-        self.dirty = False
-        self.builds.cancel_stuck()
-        for table in self.tables.values():
-            planner = repairs.Planner(
-                table,
-                self.homes,
-                self.builds.claimed(table),
-                self._monitor.responsive - self.builds.given_up.keys(),
-                self.builds.free(),
-                self._patience,
-                self._serials.__next__,
-            )
-            planner.plan()
-            table.source.want(planner.needs)
-            for worker, steps in planner.steps.items():
-                self.builds.start(table, worker, steps)
-            if not table.unsettled:
-                table.source.retry()
-        tables = {at: self._report_on(table) for at, table in self.tables.items()}
+        able = self._monitor.responsive - self.builds.given_up.keys()
+        self._follow_cluster(able)
+        self.dirty |= self._current.look_for_room()
+        if self.dirty or self._coming or not self._current.settled:
+            self.dirty = False
+            self.builds.cancel_stuck()
+            for generation in self._generations_alive():
+                for table in generation.tables.values():
+                    self._repair(generation, table, able)
+            if self._coming and self._succession.is_ready(self._coming, self._current):
+                self._switch(self._coming)
+            self._report()
+
+    def _repair(self, generation: Generation, table: Table, able: set[Peer]) -> None:
+        planner = repairs.Planner(
+            table,
+            generation.homes,
+            self.builds.claimed(table),
+            able,
+            self.builds.free(),
+            self._patience,
+            self._serials.__next__,
+            self._elastic,
+            table.needs_rows or self._coming is not None,
+        )
+        planner.plan()
+        table.source.want(planner.needs)
+        for worker, steps in planner.steps.items():
+            self.builds.start(table, worker, steps)
+        if not table.unsettled and generation is self._current:
+            table.source.retry()
+
+    def _follow_cluster(self, able: set[Peer]) -> None:
+        succession, given_up = self._succession, self.builds.given_up.keys()
+        if self._coming is None:
+            designing = succession.designing
+            if coming := succession.next_after(self._current, able):
+                self._coming = coming
+                for number in self.tables:
+                    self._inherit(coming, number)
+            self.dirty |= designing != succession.designing
+        if self._coming and (
+            succession.has_failed(self._coming, given_up)
+            or any(table.loss() for table in self.tables.values())
+        ):
+            self._abandon()
+
+    def _abandon(self) -> None:
+        if self._coming:
+            self._dismantle(self._coming)
+        self._coming = None
+
+    def _dismantle(self, generation: Generation) -> None:
+        for table in generation.tables.values():
+            self.builds.cancel(table)
+            table.close()
+        self.dirty = True
+
+    def _switch(self, coming: Generation) -> None:
+        for number, table in coming.tables.items():
+            table.source, table.ever_loaded = self.tables[number].source, True
+            table.source.want([])
+        self._dismantle(self._current)
+        self._current, self._coming = coming, None
+        self._generations += 1
+        self._losses.clear()
+
+    def _report(self) -> None:
+        current, given_up = self._current, self.builds.given_up
+        shares = current.shares(given_up)
+        for share in shares:
+            failure = given_up.get(share.worker) if share.worker else None
+            if failure and share.status == "lost" and failure not in self._losses:
+                self._losses.append(failure)
+        tables = {
+            number: current.report_on(number, self.builds.uploads(table), self._elastic)
+            for number, table in self.tables.items()
+        }
+        members, request = self._monitor.members.items(), self._shaping.request
         report = Report(
-            self.report.version, self._shares(), tables, tuple(self._losses)
+            self.report.version,
+            shares,
+            tables,
+            tuple(self._losses),
+            spec=current.present_spec(),
+            insists=request.k is not None or request.stragglers is not None,
+            elastic=self._elastic,
+            generation=self._generations,
+            moving=self._coming is not None or self._succession.designing,
+            unfit=next(((p.address, m.fault) for p, m in members if m.fault), None),
+            keep=self.keep,
         )
         if report != self.report:
             self._publish(report)
@@ -205,8 +368,7 @@ class ArrayState:
         self.report = report._replace(version=self.report.version + 1)
         self.pickled = pickle.dumps(self.report, 5)
         self.layouts = {at: self.tables[at].layout for at in report.tables}
-        self.reported.set()
-        self.reported = asyncio.Event()
+        self._reported(self.token)
 
     def _staff(self) -> bool:
         """Give spares the positions of workers that are gone or overdue."""
@@ -245,83 +407,3 @@ class ArrayState:
         assert home is not None
         self._losses.append(f"{home.address} (position {position}) {what}")
         logger.info("%s.", self._losses[-1])
-
-    def _astray(self, table: Table) -> list[int]:
-        """The position of each piece that is not yet as it should be."""
-        return [
-            table.position(piece)
-            for index in table.unsettled
-            for piece in table.pieces(index)
-            if (record := table.records.get(piece)) is None
-            or record.held.worker != self.homes[table.position(piece)]
-            or (index in table.stale and piece.form != "rows")
-        ]
-
-    def _shares(self) -> list[Share]:
-        building = {at for table in self.tables.values() for at in self._astray(table)}
-        nbytes: Counter[int] = Counter()
-        for table in self.tables.values():
-            for piece, record in table.records.items():
-                nbytes[table.position(piece)] += record.nbytes
-        shares = []
-        for position, home in enumerate(self.homes):
-            if home is None:
-                shares.append(Share("vacant"))
-                continue
-            state = self._monitor.members[home].state
-            failed = position in building and home in self.builds.given_up
-            if failed and self.builds.given_up[home] not in self._losses:
-                self._losses.append(self.builds.given_up[home])
-            shares.append(
-                Share(
-                    "lost"
-                    if failed
-                    else "building"
-                    if position in building
-                    else "ready",
-                    home,
-                    str(state.name),
-                    state.host,
-                    home in self._monitor.responsive,
-                    nbytes[position],
-                    tuple(
-                        name for name in state.resources if not name.startswith(NAME)
-                    ),
-                )
-            )
-        return shares
-
-    def _report_on(self, table: Table) -> TableReport:
-        layout, source = table.layout, table.source
-        # Pieces that retired workers left behind keep A, but do not stand for workers.
-        short = {
-            index
-            for index, members in enumerate(layout.sets)
-            if sum(self.homes[at] is None for at in members) > layout.stragglers
-        }
-        held = {
-            piece: record.held
-            for piece, record in table.records.items()
-            if self.homes[table.position(piece)]
-            or layout.set_of[table.position(piece)] not in short
-        }
-        total = sum(
-            len(stripe.row_slots) + len(stripe.parity_slots) * len(table.forms)
-            for stripe in layout.stripes
-        )
-        loaded = next(table.absent_rows(), None) is None
-        table.ever_loaded |= loaded
-        return TableReport(
-            held,
-            table.forms,
-            (total - len(self._astray(table)), total),
-            loaded,
-            table.sparse,
-            max((record.drift for record in table.records.values()), default=0.0),
-            table.loss(),
-            # An error is the whole story only if A has never been loaded.
-            None if table.ever_loaded else source.error,
-            self.builds.uploads(table),
-            source.computes,
-            source.computing,
-        )

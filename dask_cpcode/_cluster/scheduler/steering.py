@@ -50,7 +50,7 @@ class Steering:
                 ours = [
                     k
                     for k in keys
-                    if k in tasks and tasks[k].worker_restrictions == allowed
+                    if k in tasks and tasks[k].worker_restrictions == set(allowed)
                 ]
                 self._scheduler.set_restrictions(dict.fromkeys(ours))
                 internals.place(self._scheduler, ours)

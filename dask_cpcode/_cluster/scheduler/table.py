@@ -4,157 +4,276 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from time import monotonic
+from typing import NamedTuple
 
 import numpy as np
+from dask.typing import Key
 from distributed import Scheduler
 
 from dask_cpcode._cluster import internals
-from dask_cpcode._cluster.messages import Copy, Encode, Peel, Peer, Stored, piece_key
+from dask_cpcode._cluster.messages import (
+    PIECE,
+    Copy,
+    Cut,
+    Encode,
+    Load,
+    Peel,
+    Peer,
+    Stored,
+    has_prefix,
+    piece_key,
+)
+from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.sources import Source
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of
+from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import parity
 from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.layout import Layout, PieceId
+from dask_cpcode._stripes.layout import Form, Layout, PieceId
+from dask_cpcode._stripes.views import Part
+
+
+class Cluster(NamedTuple):
+    scheduler: Scheduler
+    monitor: WorkerMonitor
+    holds: internals.Holds
 
 
 @dataclass(frozen=True)
-class Record:
-    held: Held
+class Contents:
+    """The chunks that a piece of rows refers to. They may outlive the reference."""
+
+    parts: tuple[Part, ...]
+    checksum: int
+    #: Of the rows, and of those among them that take memory of our own.
     nbytes: int
+    added: int
     #: How far repairs may have moved the rows, relative to their norms.
-    drift: float = 0.0
+    drift: float
+
+    @property
+    def keys(self) -> set[Key]:
+        return {part.key for part in self.parts}
 
 
 class Table:
     """Each piece has one key. A new copy gets a new one, and the old key is released.
 
     Dask may move a key or add replicas of it. A piece that is not on the worker of
-    its position still serves products, while a copy is made for that worker.
+    its position still serves products, while a copy is made for that worker. Rows
+    serve only where their chunks are too.
     """
 
     def __init__(
         self,
-        scheduler: Scheduler,
-        monitor: WorkerMonitor,
-        holds: internals.Holds,
+        cluster: Cluster,
         token: str,
         layout: Layout,
         source: Source,
+        budget: Budget,
     ) -> None:
-        self._scheduler, self._monitor, self._token = scheduler, monitor, token
-        self._holds = holds
-        self.layout = layout
-        self.source = source
+        self._scheduler, self._monitor, self._holds = cluster
+        self._token = token
+        self.layout, self.source, self.budget = layout, source, budget
         self.forms = layout.forms
-        self.records: dict[PieceId, Record] = {}
+        #: The forms that products have asked for, whether this layout has them or not.
+        self.wanted: list[Form] = []
+        self.held: dict[PieceId, Held] = {}
+        self.contents: dict[PieceId, Contents] = {}
         #: The stripes that may need work.
-        self.unsettled = set(range(len(layout.stripes)))
+        self.unsettled: set[int] = set()
+        self.unsettle()
         #: By stripe, the slots whose rows have changed a little since its parity.
         self.stale: dict[int, set[int]] = {}
         #: Since when each piece has waited for the source.
         self.waiting: dict[PieceId, float] = {}
+        #: The workers that had no room for a piece of rows, and the bytes they lacked.
+        self.refusals: dict[PieceId, dict[Peer, int]] = {}
+        #: Rows that were worn when this layout got them, so A's cannot be checked.
+        self.unverifiable: set[PieceId] = set()
         #: Whether products come that parity cannot cover.
         self.needs_rows = False
+        #: Whether Dask has moved chunks away from under the rows.
+        self.displaced = False
         self.sparse = False
         self.ever_loaded = False
+        self._unreadable: dict[PieceId, float] = {}
         self._checksums: dict[tuple[int, int], int] = {}
         self._drifts: dict[PieceId, float] = {}
 
+    def unsettle(self) -> None:
+        self.unsettled = set(range(len(self.layout.stripes)))
+
+    def want(self, form: Form) -> None:
+        """More parity, or for "rows", every row within reach."""
+        if form not in self.wanted:
+            self.wanted.append(form)
+            self.needs_rows |= form == "rows"
+            if form not in ("rows", *self.forms) and not self.layout.copies:
+                self.forms += (form,)
+                self.budget.add(form)
+
     def pieces(self, index: int) -> list[PieceId]:
-        return self.layout.pieces(index, self.forms)
+        """Those that there is room for."""
+        pieces = self.layout.pieces(index, self.forms)
+        return list(filter(self.budget.includes, pieces))
 
     def position(self, piece: PieceId) -> int:
         return self.layout.stripes[piece.stripe].positions[piece.slot]
 
+    def twins(self, piece: PieceId) -> list[PieceId]:
+        """A piece of rows, and then the others that have the same rows."""
+        stripe = self.layout.stripes[piece.stripe]
+        slots = () if stripe.code else stripe.row_slots
+        return [piece, *(piece._replace(slot=s) for s in slots if s != piece.slot)]
+
     def reachable(self, piece: PieceId) -> Held | None:
-        record = self.records.get(piece)
-        if record and record.held.worker in self._monitor.reachable:
-            return record.held
+        held = self.held.get(piece)
+        return held if held and held.worker in self._monitor.reachable else None
+
+    def nbytes(self, piece: PieceId) -> int:
+        """Of a piece that is held."""
+        if piece.form == "rows":
+            return self.contents[piece].nbytes
+        task = self._scheduler.tasks.get(
+            piece_key(self._token, self.held[piece].serial)
+        )
+        return task.get_nbytes() if task else 0
+
+    def added(self, piece: PieceId) -> int:
+        return (
+            self.contents[piece].added if piece.form == "rows" else self.nbytes(piece)
+        )
+
+    def at_hand(self, piece: PieceId) -> Contents | None:
+        """These rows, if workers that answer have all their chunks."""
+        for contents in filter(None, map(self.contents.get, self.twins(piece))):
+            if all(map(self._monitor.offering, contents.keys)):
+                return contents
         return None
+
+    def cuts(self, contents: Contents, near: Peer) -> list[Cut]:
+        return [self._monitor.cut(part, near, "refer") for part in contents.parts]
 
     def locate(self, homes: list[Peer | None]) -> None:
         """Catch up with where Dask has the keys."""
-        for piece, record in list(self.records.items()):
-            task = self._scheduler.tasks.get(piece_key(self._token, record.held.serial))
-            holders = [peer_of(state) for state in task.who_has or ()] if task else []
+        holders_of, spoilt = self._monitor.holders, self.source.take_lost()
+        for piece, contents in list(self.contents.items()):
+            keys = contents.keys
+            if not (spoilt.isdisjoint(keys) and all(map(holders_of, keys))):
+                self.drop(piece)
+        for piece, held in list(self.held.items()):
+            holders = holders_of(piece_key(self._token, held.serial))
+            for key in self.contents[piece].keys if piece.form == "rows" else ():
+                if not (holders := holders & holders_of(key)):
+                    self.displaced |= held.worker in self._monitor.responsive
             home = homes[self.position(piece)]
             if not holders:
-                self.drop(piece)
-                continue
-            best = home if home in holders else max(holders, key=self._rank)
-            if best != record.held.worker:
-                self.records[piece] = replace(
-                    record, held=record.held._replace(worker=best)
-                )
-        self.unsettled = set(range(len(self.layout.stripes)))
+                self.withdraw(piece)
+            elif (
+                best := home if home in holders else max(holders, key=self._rank)
+            ) != held.worker:
+                self.held[piece] = held._replace(worker=best)
+        self.unsettle()
+
+    def on_unreadable(self, worker: Peer, serial: int) -> None:
+        """After `locate`. The second time, it is not only that a chunk has moved."""
+        for piece, held in list(self.held.items()):
+            if held[:2] == (worker, serial):
+                again = self._unreadable.get(piece, -math.inf) > monotonic() - 5
+                self._unreadable[piece] = monotonic()
+                self.drop(piece) if again else self.withdraw(piece)
 
     def _rank(self, peer: Peer) -> tuple[bool, bool, Peer]:
         return peer in self._monitor.responsive, peer in self._monitor.reachable, peer
 
-    def drop(self, piece: PieceId) -> None:
-        if record := self.records.pop(piece, None):
-            self.release(record.held.serial)
+    def withdraw(self, piece: PieceId) -> None:
+        """A piece serves no more. The chunks of its rows are kept."""
+        if held := self.held.pop(piece, None):
+            self._holds.release([piece_key(self._token, held.serial)])
             self.unsettled.add(piece.stripe)
 
-    def release(self, serial: int) -> None:
-        self._holds.release([piece_key(self._token, serial)])
+    def drop(self, piece: PieceId) -> None:
+        self.withdraw(piece)
+        if contents := self.contents.pop(piece, None):
+            self._holds.release(contents.keys)
 
-    def accept(self, worker: Peer, step: Any, stored: list[Stored]) -> None:
+    def prune(self, index: int) -> None:
+        """Drop what there is no room for, unless rows may have to come from it."""
+        pieces = self.layout.pieces(index, self.forms)
+        rows = (piece for piece in pieces if not self.budget.is_spare(piece))
+        if self.budget.given_up and all(map(self.reachable, rows)):
+            for piece in pieces:
+                if not self.budget.includes(piece):
+                    self.drop(piece)
+
+    def accept(self, worker: Peer, step: object, stored: list[Stored]) -> None:
         """Take the pieces that one step has made, in place of older ones."""
-        if not self._still_holds(step, stored):
-            for made in stored:
-                self.release(made.serial)
-            return
-        for piece, serial, nbytes, digest, sparse in stored:
-            drift = 0.0
-            if isinstance(step, Copy):
-                drift = self._drifts.get(piece, 0.0)
-            elif isinstance(step, Peel):
-                drift = self._drifts[piece] = self._drift_after(step)
-            if piece.form == "rows" and not isinstance(step, Copy):
-                if drift or self._drifts.pop(piece, 0.0):
-                    self.stale.setdefault(piece.stripe, set()).add(piece.slot)
-                digest = 0
+        for made in stored if self._still_holds(step, stored) else ():
+            piece, rows = made.piece, made.piece.form == "rows"
+            contents = self._contents_of(step, made) if rows else None
+            keys = contents.keys if contents else set()
+            self._holds.hold([piece_key(self._token, made.serial), *keys])
             self.drop(piece)
+            digest = 0 if rows else made.digest
+            self.held[piece] = Held(worker, made.serial, *piece[:2], digest)
+            if contents:
+                self.contents[piece] = contents
             self.waiting.pop(piece, None)
-            held = Held(worker, serial, piece.stripe, piece.slot, digest)
-            self.records[piece] = Record(held, nbytes, drift)
-            self.sparse |= sparse
+            self.sparse |= made.sparse
             self.unsettled.add(piece.stripe)
         if isinstance(step, Encode):
             self.stale.pop(step.inputs[0].stripe, None)
 
-    def _still_holds(self, step: Any, stored: list[Stored]) -> bool:
-        """Whether a step's result is of the same A as the other pieces."""
+    def _contents_of(self, step: object, made: Stored) -> Contents:
+        piece, drift = made.piece, step.drift if isinstance(step, Load) else 0.0
         if isinstance(step, Peel):
+            drift = self._drift_after(step)
+        if not (isinstance(step, Load) and step.checksum is not None):
+            if drift or piece in self._drifts:
+                self.stale.setdefault(piece.stripe, set()).add(piece.slot)
+            if drift and isinstance(step, Load):
+                self.unverifiable.update(self.twins(piece))
+        self._drifts.pop(piece, None)
+        if drift:
+            self._drifts[piece] = drift
+        added = sum(
+            self._scheduler.tasks[part.key].get_nbytes() * part.fraction
+            for part in made.parts
+            if has_prefix(part.key, PIECE)
+        )
+        return Contents(made.parts, made.digest, made.size, round(added), drift)
+
+    def _still_holds(self, step: object, stored: list[Stored]) -> bool:
+        """Whether a step's result is of the same A as the other pieces."""
+        if isinstance(step, Peel | Encode):
             return True
         if isinstance(step, Copy):
-            record = self.records.get(step.piece)
             # A copy of a piece that has since been made anew is out of date.
-            return step.piece.form == "rows" or (
-                record.held.serial == step.original.serial
-                if record
-                else self._agrees(step.piece, step.original.digest)
+            if held := self.held.get(step.piece):
+                return held.serial == step.original.serial
+            return self._agrees(step.piece, step.original.digest)
+        (made,) = stored
+        if not all(self._monitor.holders(part.key) for part in made.parts):
+            return False
+        strip = self.layout.stripes[made.piece.stripe].strip_of(made.piece.slot)
+        expected = step.checksum if isinstance(step, Load) else None
+        if expected is None:
+            expected = self._checksums.setdefault(
+                (made.piece.stripe, strip), made.digest
             )
-        if isinstance(step, Encode):
-            return True
-        piece, digest = stored[0].piece, stored[0].digest
-        strip = self.layout.stripes[piece.stripe].strip_of(piece.slot)
-        if self._checksums.setdefault((piece.stripe, strip), digest) == digest:
-            return True
-        self.source.fail("it gave other values when it was read again")
-        self.source.changed = True
-        return False
+        elif expected != made.digest:
+            for twin in self.twins(made.piece):  # What it was read from has changed.
+                self.drop(twin)
+        if expected != made.digest:
+            self.source.fail("it gave other values when it was read again")
+            self.source.changed = True
+        return expected == made.digest
 
     def _agrees(self, piece: PieceId, digest: int) -> bool:
-        others = (
-            self.records.get(p)
-            for p in self.pieces(piece.stripe)
-            if p.form == piece.form
-        )
-        return all(record.held.digest == digest for record in others if record)
+        others = (p for p in self.pieces(piece.stripe) if p.form == piece.form)
+        return all(h.digest == digest for h in map(self.held.get, others) if h)
 
     def _drift_after(self, step: Peel) -> float:
         if step.form == "exact":
@@ -167,31 +286,36 @@ class Table:
         amplification = step.stripe.code_of(step.form).amplification
         return math.hypot(self._drifts.get(step.piece, 0.0), amplification * error)
 
+    def source_state(self, piece: PieceId) -> str:
+        if piece in self.unverifiable:
+            return "lost"
+        return self.source.state(self.layout.stripes[piece.stripe].rows(piece.slot))
+
     def absent_rows(self) -> Iterator[PieceId]:
-        """The rows that are on no worker, each once."""
+        """The rows that serve on no worker, each once."""
         for index in self.unsettled:
-            stripe = self.layout.stripes[index]
-            rows = [PieceId(index, slot, "rows") for slot in stripe.row_slots]
-            if stripe.code:
-                yield from (piece for piece in rows if piece not in self.records)
-            elif not any(piece in self.records for piece in rows):
-                yield rows[0]
+            for piece in self.layout.pieces(index, ()):
+                if not self.budget.is_spare(piece) and self.held.keys().isdisjoint(
+                    self.twins(piece)
+                ):
+                    yield piece
 
     def loss(self) -> str | None:
         """Why some rows can never be had again, if that is so."""
         for piece in self.absent_rows():
-            stripe = self.layout.stripes[piece.stripe]
-            kept = [p for p in self.pieces(piece.stripe) if p in self.records]
-            if stripe.code and any(
-                sum(p.form in ("rows", form) for p in kept) >= stripe.code.k
-                for form in self.forms
+            if not self.contents.keys().isdisjoint(self.twins(piece)):
+                continue
+            code = self.layout.stripes[piece.stripe].code
+            pieces = self.layout.pieces(piece.stripe, self.forms)
+            kept = [p.form for p in pieces if p in self.held or p in self.contents]
+            if code and any(
+                kept.count("rows") + kept.count(form) >= code.k for form in self.forms
             ):
                 continue
-            if self.source.state(stripe.rows(piece.slot)) == "lost":
+            if self.source_state(piece) == "lost":
                 return self.source.fault or self.source.why_lost
         return None
 
     def close(self) -> None:
-        for piece in list(self.records):
+        for piece in [*self.held, *self.contents]:
             self.drop(piece)
-        self.source.close()

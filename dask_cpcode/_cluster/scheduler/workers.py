@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from time import monotonic
+from typing import Literal
 
 import cloudpickle
+from dask.typing import Key
 from distributed import Scheduler, Status
 from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.link import Link, spawn
-from dask_cpcode._cluster.messages import Peer, WorkerInfo
+from dask_cpcode._cluster.messages import Cut, GetRoom, Peer, Room, WorkerInfo
+from dask_cpcode._stripes.views import Part
 
 #: Seconds that a healthy worker may take to answer a ping, and to import us.
 _PING_LIMIT, _IMPORT_LIMIT = 1.0, 20.0
@@ -38,6 +42,10 @@ class Member:
     has_resource: bool = False
     #: The builds that fetch from it.
     readers: int = 0
+    #: What it last told of its memory, when that was asked, and a question that is out.
+    room: Room = field(default_factory=Room)
+    room_at: float = -math.inf
+    measuring: asyncio.Task[None] | None = None
 
     @property
     def leaving(self) -> bool:
@@ -139,6 +147,20 @@ class WorkerMonitor:
         since = member.unresponsive_since if member else -math.inf
         return 0.0 if since is None else monotonic() - since
 
+    def holders(self, key: Key) -> set[Peer]:
+        task = self._scheduler.tasks.get(key)
+        return set(map(peer_of, task.who_has or ())) if task else set()
+
+    def offering(self, key: Key) -> set[Peer]:
+        """The holders that can hand a key over."""
+        return self.holders(key) & self.reachable
+
+    def cut(self, part: Part, near: Peer, how: Literal["refer", "copy", "take"]) -> Cut:
+        """How ``near`` gets part of a chunk that is on offer."""
+        usable = self.offering(part.key)
+        nbytes = int(self._scheduler.tasks[part.key].get_nbytes() * part.fraction)
+        return Cut(near if near in usable else min(usable), part, nbytes, how)
+
     def grant_resources(self, wanted: set[Peer]) -> bool:
         """Give these workers their resource, and no others. False if not done yet."""
         done = True
@@ -164,8 +186,8 @@ class WorkerMonitor:
     def _forget(self, peer: Peer) -> None:
         member = self.members.pop(peer)
         self.by_id.pop(peer.id, None)
-        if member.probe:
-            member.probe.cancel()
+        for call in filter(None, (member.probe, member.measuring)):
+            call.cancel()
         member.link.close()
 
     async def survey(self) -> list[WorkerInfo]:
@@ -189,7 +211,7 @@ class WorkerMonitor:
                 member.state.host,
                 member.aliases,
                 member.state.nthreads,
-                member.state.memory_limit or 0,
+                member.room,
                 peer in self.responsive,
                 member.fault,
             )
@@ -207,6 +229,28 @@ class WorkerMonitor:
             await asyncio.sleep(0.01)
             self.refresh()
 
+    def rooms(self, peers: Iterable[Peer | None], since: float) -> list[Room] | None:
+        """Those of the workers that respond; or None, while they are being asked."""
+
+        async def measure(member: Member) -> None:
+            with contextlib.suppress(OSError):
+                await self._measure(member)
+                self._changed()
+            member.measuring = None
+
+        rooms, fresh = [], True
+        for peer in peers:
+            member = self.members[peer] if peer in self.reachable else None
+            rooms.append(member.room if member else Room())
+            if member and member.room_at < since:
+                member.measuring = member.measuring or spawn(measure(member))
+                fresh = False
+        return rooms if fresh else None
+
+    async def _measure(self, member: Member) -> None:
+        asked = monotonic()
+        member.room, member.room_at = await member.link.call(GetRoom()), asked
+
     def _start_probe(self, member: Member) -> None:
         if member.probe is None:
             limit = _PING_LIMIT + len(self.members) / 100
@@ -215,8 +259,8 @@ class WorkerMonitor:
 
     async def _probe(self, member: Member) -> None:
         try:
-            await member.link.exchange({"op": "identity"})
             if not member.installed:
+                await member.link.exchange({"op": "identity"})
                 member.deadline = monotonic() + _IMPORT_LIMIT
                 request = {"op": "run", "function": self._installer}
                 reply = await member.link.exchange(request)
@@ -225,6 +269,8 @@ class WorkerMonitor:
                 else:
                     member.fault = f"cannot run our code ({reply['exception_text']})"
                 member.installed = member.fault is None
+            if member.installed:
+                await self._measure(member)
             member.deadline, member.heard = None, monotonic()
         except OSError:
             member.deadline, member.retry_at = monotonic(), monotonic() + 0.5

@@ -3,44 +3,60 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
-import zlib
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
-import dask
 import numpy as np
+from dask.typing import Key
 from distributed import Worker
 from distributed.comm import Comm
 
-from dask_cpcode._cluster.link import Link, while_connected
+from dask_cpcode._cluster.link import while_connected
 from dask_cpcode._cluster.messages import (
-    BadChunkError,
     Build,
     Copy,
-    Cut,
     CutChunk,
     Encode,
     GetPiece,
+    GetRoom,
+    GetRows,
     Load,
     Made,
+    NoRoomError,
     Peel,
-    Peer,
     Store,
     Stored,
+    block_key,
+    piece_key,
+)
+from dask_cpcode._cluster.worker.fetcher import (
+    Fetcher,
+    Neighbours,
+    cut,
+    gather,
+    rows_of,
 )
 from dask_cpcode._cluster.worker.store import PieceStore
-from dask_cpcode._stripes import parity
-from dask_cpcode._stripes.blocks import Block, is_sparse
-from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.layout import PieceId
-from dask_cpcode._stripes.pieces import Parity, Rows, Tile, cut_chunk
+from dask_cpcode._stripes import blocks, encoder, views
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.pieces import Parity, Rows, Tile
 from dask_cpcode._stripes.rebuild import rebuild
+from dask_cpcode._stripes.views import Part, View
 
 T = TypeVar("T")
-#: A piece that is ready to store, with its serial and its digest.
-_Built = tuple[PieceId, int, Rows | Parity, int]
+
+#: Tiles that are smaller than this on average cost more in calls than in one copy.
+_SMALL_TILE = 2**18
+
+
+class _Built(NamedTuple):
+    """A piece that is ready to store."""
+
+    stored: Stored
+    value: View | Parity
+    #: The chunks of our own that it brings.
+    chunks: Mapping[Key, Block] = {}
 
 
 class Builder:
@@ -53,156 +69,171 @@ class Builder:
         self._store = store
         self._give_way = give_way
         self._pool = ThreadPoolExecutor(1, "cpcode-build")
-        limit = dask.config.get("distributed.worker.connections.outgoing")
-        self._transfers = asyncio.Semaphore(limit)
+        self._neighbours = Neighbours(worker)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+        self._neighbours.close()
 
     async def serve(self, comm: Comm, message: object) -> object:
         """Answer a request that is not part of a product."""
         match message:
             case Build():
-                return await while_connected(comm, self.build(message))
+                await while_connected(comm, self.build(message))
             case GetPiece(token, serial):
                 return self._store.get(token, serial)
+            case GetRows():
+                return rows_of(self._store, message)
             case CutChunk():
                 return (await cut(self._store, message))[0]
+            case GetRoom():
+                return self._store.memory.room()
         return None  # A ping.
 
     async def build(self, build: Build) -> None:
-        links: dict[Peer, Link] = {}
-        fetcher = _Fetcher(
-            self._worker, self._store, build.token, links, self._transfers
-        )
+        fetcher = Fetcher(self._neighbours, self._store, build.token)
+        index = 0
         try:
             for step in build.steps:
-                stored = []
-                for piece, serial, made, digest in await self._make(
-                    build, step, fetcher
-                ):
-                    nbytes = self._store.put(build.token, serial, made)
-                    sparse = isinstance(made, Rows) and made.sparse
-                    stored.append(Stored(piece, serial, nbytes, digest, sparse))
-                event = Made(build.token, self._worker.id, build.job, stored)
-                self._store.announce(event)
-        finally:
-            for link in links.values():
-                link.close()
-
-    async def _make(self, build: Build, step: Any, fetcher: _Fetcher) -> list[_Built]:
-        run = asyncio.get_running_loop().run_in_executor
-        digest = 0
-        match step:
-            case Store(rows=rows):
-                made, digest = await run(self._pool, _checked, rows)
-            case Load(shape=shape, cuts=cuts):
-                parts = await _all(map(fetcher.cut, cuts))
-                pairs = list(zip(cuts, parts, strict=True))
-                tiles = [Tile(cut.row, cut.column, block) for cut, (block, _) in pairs]
-                lenders = [
-                    cut.request.key if lent else None for cut, (_, lent) in pairs
-                ]
-                rows = Rows(shape, build.dtype, tiles, lenders)
-                made, digest = await run(self._pool, _checked, rows)
-            case Copy(original=original):
-                made = await fetcher.piece(original)
-                made, digest = await run(self._pool, made.ready), original.digest
-            case Peel(piece=piece, stripe=stripe, form=form, inputs=inputs):
-                found = await fetcher.pieces(inputs)
-                arguments = (stripe, piece.slot, form, build.dtype, found)
-                made = await run(self._pool, lambda: rebuild(*arguments).ready())
-            case Encode(inputs=inputs):
-                found = await fetcher.pieces(inputs)
-                return await run(self._pool, self._encode, step, found, build.dtype)
-        return [(step.piece, step.serial, made, digest)]
-
-    def _encode(
-        self, step: Encode, rows: Mapping[int, Rows], dtype: np.dtype
-    ) -> list[_Built]:
-        strips = [rows[slot].joined() for slot in step.stripe.row_slots]
-        built: list[_Built] = []
-        for form in dict.fromkeys(piece.form for piece in step.serials):
-            exponents = parity.exponents_of(strips, form, dtype, step.stripe.scaled)
-            digest = 0 if exponents is None else _digest(exponents, strips)
-            wanted = [
-                piece
-                for piece in step.serials
-                if piece.form == form and step.kept.get(piece) != digest
-            ]
-            if wanted:
-                made = parity.encode(
-                    strips,
-                    exponents,
-                    step.stripe.code_of(form),
-                    [piece.slot for piece in wanted],
-                    parity.dtype_of(form, dtype),
-                    self._give_way,
+                cold = isinstance(step, Copy | Encode) or (
+                    isinstance(step, Load) and step.spare
                 )
-                pairs = zip(wanted, made, strict=True)
-                built += [(at, step.serials[at], one, digest) for at, one in pairs]
+                async with self._store.memory.reserve(_peak(step, fetcher), cold):
+                    built = await self._make(build, step, fetcher)
+                stored = []
+                while built:  # Nothing here may hold a piece that goes to disk.
+                    stored.append(self._keep(build.token, built.pop(0), cold))
+                self._store.announce(
+                    Made(build.token, self._worker.id, build.job, stored)
+                )
+                index += 1
+        except NoRoomError as refusal:
+            raise NoRoomError(refusal.address, refusal.lacking, index) from None
+
+    def _keep(self, token: str, built: _Built, cold: bool) -> Stored:
+        store, key = self._store, piece_key(token, built.stored.serial)
+        store.memory.cool(sum(map(blocks.nbytes, built.chunks.values())))
+        added = {at: store.put(at, chunk) for at, chunk in built.chunks.items()}
+        stored = built.stored._replace(nbytes=store.put(key, built.value), blocks=added)
+        if cold:
+            store.memory.mark_cold(added if isinstance(built.value, View) else [key])
+        return stored
+
+    async def _run(self, function: Callable[..., T], *args: object) -> T:
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._pool, function, *args)
+
+    async def _make(
+        self, build: Build, step: Load | Copy | Peel | Encode | Store, fetcher: Fetcher
+    ) -> list[_Built]:
+        match step:
+            case Load():
+                return [await self._load(build, step, fetcher)]
+            case Encode():
+                return await self._encode(step, build.dtype, fetcher)
+            case Copy(original=original):
+                piece = await fetcher.piece(original)
+                assert isinstance(piece, Parity)
+                stored = Stored(step.piece, step.serial, 0, original.digest)
+                return [_Built(stored, await self._run(piece.ready))]
+            case Peel(stripe=stripe, form=form, inputs=inputs):
+                found = await gather(map(fetcher.piece, inputs))
+                by_slot = {h.slot: one for h, one in zip(inputs, found, strict=True)}
+                arguments = (stripe, step.piece.slot, form, build.dtype, by_slot)
+                rows = await self._run(rebuild, *arguments)
+            case Store(rows=rows):
+                pass
+        return [await self._run(_as_one_block, build, step, rows)]
+
+    async def _load(self, build: Build, step: Load, fetcher: Fetcher) -> _Built:
+        """Refer to chunks where that serves, and else keep rows under a key of ours."""
+        requests = ((c.worker, CutChunk(c.part, build.dtype)) for c in step.cuts)
+        found = await gather(fetcher.cut(*request) for request in requests)
+        pairs = [
+            (c.part, block) for c, (block, _) in zip(step.cuts, found, strict=True)
+        ]
+        if any(part.at.step > 1 and len(part.at) > 1 for part, _ in pairs):
+            woven = Rows.of(await self._run(views.woven, step.shape, pairs))
+            return await self._run(_as_one_block, build, step, woven)
+        tiles = [Tile(part.at.start, part.column, block) for part, block in pairs]
+        rows = Rows(step.shape, build.dtype, tiles)
+        roomy = self._store.memory.fits(rows.nbytes)
+        if roomy and len(tiles) > 1 and rows.nbytes < _SMALL_TILE * len(tiles):
+            return await self._run(_as_one_block, build, step, rows)
+
+        def settle() -> _Built:
+            parts: list[Part | Tile] = []
+            for where, tile, (_, plain) in zip(step.cuts, tiles, found, strict=True):
+                local, whole = fetcher.is_local(where.worker), where.part.fraction == 1
+                quick = plain and where.how == "refer"
+                if local and where.how != "take" and (quick or not roomy):
+                    parts.append(where.part._replace(plain=plain))
+                elif local and plain and (whole or not roomy):
+                    parts.append(tile)
+                elif plain or (local and isinstance(tile.block, np.ndarray)):
+                    copy = blocks.private_copy(tile.block, tile.block.dtype)
+                    parts.append(tile._replace(block=copy))
+                else:
+                    parts.append(tile._replace(block=blocks.compact(tile.block)))
+            return _view(build, step, rows, parts)
+
+        return await self._run(settle)
+
+    async def _encode(
+        self, step: Encode, dtype: np.dtype, fetcher: Fetcher
+    ) -> list[_Built]:
+        built = []
+        for form in dict.fromkeys(piece.form for piece in step.serials):
+            pieces = [piece for piece in step.serials if piece.form == form]
+            if step.kept.keys() >= set(pieces):
+                continue
+            slots = [piece.slot for piece in pieces]
+            coder = encoder.Encoder(step.stripe, form, slots, dtype, self._give_way)
+            for run in encoder.runs(step.stripe, form, step.piece_bytes):
+                strips = await gather(fetcher.rows(held, run) for held in step.inputs)
+                await self._run(coder.add, strips)
+            made, digest = await self._run(coder.finish)
+            built += [
+                _Built(Stored(piece, step.serials[piece], 0, digest), one)
+                for piece, one in zip(pieces, made, strict=True)
+                if step.kept.get(piece) != digest
+            ]
         return built
 
 
-def _checked(rows: Rows) -> tuple[Rows, int]:
-    return rows.ready(), rows.checksum()
+def _peak(step: Load | Copy | Peel | Encode | Store, fetcher: Fetcher) -> int:
+    if isinstance(step, Store):
+        return step.rows.nbytes
+    if isinstance(step, Load):  # What comes in a message is copied, to align it.
+        return 2 * sum(c.nbytes for c in step.cuts if not fetcher.is_local(c.worker))
+    return step.peak
 
 
-def _digest(exponents: np.ndarray, strips: Sequence[Block]) -> int:
-    sparse = any(map(is_sparse, strips))
-    return zlib.crc32(exponents.data) << 2 | sparse << 1 | 1
+def _as_one_block(build: Build, step: Load | Peel | Store, rows: Rows) -> _Built:
+    whole = Rows.of(blocks.compact(rows.joined()))
+    return _view(build, step, whole, whole.tiles if all(rows.shape) else ())
 
 
-async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
-    """Rows of a chunk on this worker, and whether they are a view of it."""
-    chunk = store.chunk(request.key)
-    try:
-        return await asyncio.to_thread(cut_chunk, chunk, *request[1:])
-    except (TypeError, ValueError) as error:
-        raise BadChunkError(error) from None
-
-
-class _Fetcher:
-    """Gets one build's inputs, from this worker or from others."""
-
-    def __init__(
-        self,
-        worker: Worker,
-        store: PieceStore,
-        token: str,
-        links: dict[Peer, Link],
-        transfers: asyncio.Semaphore,
-    ) -> None:
-        self._worker, self._store, self._token = worker, store, token
-        self._links, self._transfers = links, transfers
-
-    async def _call(self, peer: Peer, message: Any) -> Any:
-        async with self._transfers:
-            link = self._links.setdefault(peer, Link(peer, self._worker))
-            return await link.call(message)
-
-    async def cut(self, where: Cut) -> tuple[Block, bool]:
-        if where.worker.id == self._worker.id:
-            await self._store.align(where.request.key)
-            return await cut(self._store, where.request)
-        return await self._call(where.worker, where.request), False
-
-    async def piece(self, held: Held) -> Any:
-        if held.worker.id == self._worker.id:
-            return self._store.get(self._token, held.serial)
-        return await self._call(held.worker, GetPiece(self._token, held.serial))
-
-    async def pieces(self, inputs: Sequence[Held]) -> dict[int, Any]:
-        found = await _all(map(self.piece, inputs))
-        return {held.slot: piece for held, piece in zip(inputs, found, strict=True)}
-
-
-async def _all(work: Iterable[Awaitable[T]]) -> list[T]:
-    tasks = list(map(asyncio.ensure_future, work))
-    try:
-        return await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            if not task.cancel():
-                with contextlib.suppress(asyncio.CancelledError):
-                    task.exception()
+def _view(
+    build: Build, step: Load | Peel | Store, rows: Rows, given: Sequence[Part | Tile]
+) -> _Built:
+    """A piece of ``rows``. Each tile among its parts becomes a chunk of our own."""
+    parts, chunks = [], {}
+    for index, part in enumerate(given):
+        if isinstance(part, Tile):
+            key, (row, column, block) = block_key(build.token, step.serial, index), part
+            chunks[key], (height, width) = block, block.shape
+            at = range(row, row + height)
+            part = Part(key, (height, width), range(height), at, column, plain=True)
+        parts.append(part)
+    view = View(rows.shape, build.dtype, tuple(parts))
+    stored = Stored(
+        step.piece,
+        step.serial,
+        0,
+        views.checksum(rows),
+        rows.sparse,
+        rows.nbytes,
+        view.parts,
+    )
+    return _Built(stored, view, chunks)

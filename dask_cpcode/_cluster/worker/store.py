@@ -2,111 +2,116 @@
 
 from __future__ import annotations
 
-import asyncio
 import copy
 import pickle
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import cast
 
 from dask.typing import Key
 from distributed import Worker
 
-from dask_cpcode._cluster import internals, link
+from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import (
     NAME,
     PIECE,
+    Crowded,
     Made,
     MissingPieceError,
     Peer,
     Unreadable,
     piece_key,
 )
+from dask_cpcode._cluster.worker.memory import Memory
 from dask_cpcode._stripes.blocks import is_misaligned
 from dask_cpcode._stripes.pieces import Parity, Rows
+from dask_cpcode._stripes.views import Chunk, View
 
-#: Seconds between looks for chunks that have left.
-_INTERVAL = 0.25
+#: A value this small comes back from disk whatever the room.
+_TINY = 2**12
 
 
 class PieceStore:
+    """Its methods run on the event loop, but for `peek`."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self.peer = Peer(worker.address, worker.id)
-        #: The chunks that each piece is a view of.
-        self._lenders: dict[Key, set[Any]] = {}
-        self._watching: asyncio.Task[None] | None = None
+        self.memory = Memory(worker, self.announce)
         self._closed = False
 
-    def chunk(self, key: Key) -> Any:
+    def chunk(self, key: Key) -> Chunk:
+        """Any value. One on disk stays there unless there is room for it.
+
+        Dask would bring it back in place of the oldest. In a loop over more than fits,
+        that is the next one needed, so all would be read and written every time.
+        """
+        data, memory = self._worker.data, self.memory
         try:
-            return self._worker.data[key]
+            value = memory.spill.memory.get(key)
+            if value is None and key not in data:
+                raise KeyError(key)
+            size = internals.size_of(self._worker, key)
+            if value is None:
+                if size > _TINY and not memory.has_room_for(key, size):
+                    memory.make_way(size)
+                    return memory.spill.read(key)
+                value = data[key]
         except KeyError:
             raise MissingPieceError(f"{key} is not on {self.peer.address}.") from None
+        # What came in a message or from a file lies at any byte of that buffer.
+        if is_misaligned(value) and memory.cool(size):
+            value = data[key] = copy.deepcopy(value)
+        return value
 
-    async def align(self, key: Key) -> None:
-        """Swap a chunk for an equal one that BLAS can read, so that views can serve.
+    def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Rows | Parity]:
+        """Each is read, from disk if need be, as it is asked for."""
+        last: dict[Key, Chunk] = {}
 
-        A chunk that came in a message lies at any byte of that message's buffer.
-        """
-        chunk, data = self.chunk(key), self._worker.data
-        if is_misaligned(chunk):
-            aligned = await asyncio.to_thread(copy.deepcopy, chunk)
-            if data.get(key) is chunk:
-                data[key] = aligned
+        def chunk(key: Key) -> Chunk:
+            if key not in last:  # Neighbouring pieces share a chunk.
+                last.clear()
+                last[key] = self.chunk(key)
+            return last[key]
 
-    def get(self, token: str, serial: int) -> Any:
-        try:
-            return self.chunk(piece_key(token, serial))
-        except (MissingPieceError, OSError) as error:  # Or its spill file has gone.
-            self.announce(Unreadable(token, self.peer.id, serial))
-            raise MissingPieceError(str(error)) from None
+        for serial in serials:
+            try:
+                piece = self.chunk(piece_key(token, serial))
+                piece = piece.resolve(chunk) if isinstance(piece, View) else piece
+            except (MissingPieceError, OSError) as error:  # Or its spill file has gone.
+                self.announce(Unreadable(token, self.peer.id, serial))
+                raise MissingPieceError(str(error)) from None
+            yield piece
 
-    def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Any]:
-        """On the event loop. Each is read, from disk if need be, as it is asked for."""
-        return (self.get(token, serial) for serial in serials)
+    def get(self, token: str, serial: int) -> Rows | Parity:
+        return next(self.pieces(token, [serial]))
 
-    def peek(self, token: str, serial: int) -> Any:
+    def peek(self, token: str, serial: int) -> Rows | Parity | None:
         """From any thread: the piece if it is all in memory, and else None."""
-        data = self._worker.data
-        return getattr(data, "fast", data).get(piece_key(token, serial))
+        memory = self.memory.spill.memory
+        try:
+            piece = memory[piece_key(token, serial)]
+            if not isinstance(piece, View):
+                return cast(Parity, piece)
+            chunks = {part.key: memory[part.key] for part in piece.parts}
+        except KeyError:
+            return None
+        if any(map(is_misaligned, chunks.values())):
+            return None
+        return piece.resolve(chunks.__getitem__)
 
-    def put(self, token: str, serial: int, piece: Rows | Parity) -> int:
+    def put(self, key: Key, value: object) -> int:
+        """Returns the bytes that Dask counts for it."""
         if self._closed:
             raise OSError(f"{self.peer.address} takes no more pieces.")
-        key = piece_key(token, serial)
-        if lenders := set(getattr(piece, "lenders", ())) - {None}:
-            self._lenders[key] = lenders
-            self._watching = self._watching or link.spawn(self._watch())
-        return internals.store(self._worker, key, piece)
+        return internals.store(self._worker, key, value)
 
-    def announce(self, event: Made | Unreadable) -> None:
+    def announce(self, event: Made | Unreadable | Crowded) -> None:
         # On the worker's own stream, so the scheduler hears even of a cancelled build.
         self._worker.log_event(NAME, pickle.dumps(event))
 
-    async def _watch(self) -> None:
-        """Copy a piece out of a chunk that has left, as Dask no longer counts that."""
-        data = self._worker.data
-        try:
-            while self._lenders:
-                await asyncio.sleep(_INTERVAL)
-                for key, lenders in list(self._lenders.items()):
-                    if key not in data or not all(map(data.__contains__, lenders)):
-                        del self._lenders[key]
-                        await self._own(key)
-        finally:
-            self._watching = None
-
-    async def _own(self, key: Key) -> None:
-        data = self._worker.data
-        piece: Any = data.get(key)
-        if piece and piece.lenders:
-            owned = await asyncio.to_thread(piece.owned)
-            if key in data:
-                data[key] = owned
-
     def close(self) -> None:
         self._closed = True
-        self._lenders.clear()
+        self.memory.close()
 
     def clear(self) -> None:
         """Free the pieces that were announced when no plugin was listening."""

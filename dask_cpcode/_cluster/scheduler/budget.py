@@ -1,0 +1,133 @@
+"""How much redundancy a table has room for. Pure decisions on sizes.
+
+Redundancy comes in *levels*: one slot of every stripe, in one form. Each level survives
+one more straggler, so levels are given up from the last, and come back from the first.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dask_cpcode._cluster.messages import Room
+from dask_cpcode._stripes import parity
+from dask_cpcode._stripes.layout import Form, Layout, PieceId
+
+#: A level this light is built whatever the room.
+_NEGLIGIBLE = 2**18
+
+
+class Budget:
+    """``fill`` tells how much heavier a row of parity is than one of the table's."""
+
+    def __init__(self, layout: Layout, nbytes: float, fill: float) -> None:
+        self._layout, self.fill = layout, fill
+        self._row_bytes = nbytes / max(1, layout.shape[0])
+        slots = range(layout.stragglers)
+        self._levels: list[tuple[Form, int]] = [
+            (form, slot) for slot in slots for form in layout.forms
+        ] or [("rows", slot + 1) for slot in slots]
+        self._depth = len(self._levels)
+        self._sizes: dict[tuple[Form, int], np.ndarray] = {}
+        #: The position that lacks most, and how many bytes; None if none lacks any.
+        self.lack: tuple[int, int] | None = None
+
+    def add(self, form: Form) -> None:
+        """It is tried at once, unless others have been given up."""
+        whole = not self.given_up
+        self._levels += [(form, slot) for slot in range(self._layout.stragglers)]
+        self._depth = len(self._levels) if whole else self._depth
+
+    @property
+    def given_up(self) -> tuple[Form, ...]:
+        return tuple(dict.fromkeys(form for form, _ in self._levels[self._depth :]))
+
+    @property
+    def stragglers(self) -> int:
+        """Those that products in the table's own precision survive."""
+        forms = self._layout.forms or ("rows",)
+        kept = [form for form, _ in self._levels[: self._depth]]
+        return min(map(kept.count, forms))
+
+    def is_spare(self, piece: PieceId) -> bool:
+        return piece.form != "rows" or (self._layout.copies and piece.slot > 0)
+
+    def includes(self, piece: PieceId) -> bool:
+        return (piece.form, piece.slot) not in self._levels[self._depth :]
+
+    def widening(self, form: Form) -> float:
+        """The bytes of a piece in this form, over those of its rows."""
+        if form == "rows":
+            return 1.0
+        own = self._layout.dtype.itemsize
+        held = parity.dtype_of(form, self._layout.dtype).itemsize
+        return self.fill * (min(held, 4 * own) if form == "exact" else held) / own
+
+    def _bytes(self, levels: Sequence[tuple[Form, int]]) -> np.ndarray:
+        """By position."""
+        for form, slot in set(levels) - self._sizes.keys():
+            rows = np.zeros(self._layout.n)
+            for stripe in self._layout.stripes:
+                rows[stripe.positions[slot]] += max(stripe.heights)
+            self._sizes[form, slot] = rows * self._row_bytes * self.widening(form)
+        return sum(map(self._sizes.__getitem__, levels), np.zeros(self._layout.n))
+
+    def _scratch(self) -> float:
+        """What a build takes beside what it leaves."""
+        tallest = max(max(stripe.heights) for stripe in self._layout.stripes)
+        at_once = 1 if self._layout.copies else self._layout.stragglers * self.fill
+        return 2 * at_once * tallest * self._row_bytes
+
+    def _excess(
+        self, levels: Sequence[tuple[Form, int]], free: np.ndarray
+    ) -> np.ndarray:
+        wanted = self._bytes(levels)
+        excess = wanted + self._scratch() - free
+        return np.where(wanted > _NEGLIGIBLE, excess, -math.inf)
+
+    def _note(self, excess: np.ndarray) -> None:
+        at = int(excess.argmax())
+        self.lack = (at, math.ceil(excess[at])) if excess[at] > 0 else None
+
+    def fit(self, rooms: Sequence[Room], new_rows: bool) -> None:
+        """Before anything is built. ``new_rows`` is whether the rows take memory."""
+        rows = new_rows * self._row_bytes * self._layout.shape[0] / self._layout.n
+        total = np.array([room.total for room in rooms]) - rows
+        while (
+            self._depth and self._excess(self._levels[: self._depth], total).max() > 0
+        ):
+            self._depth -= 1
+        memory = np.array([room.memory for room in rooms]) - rows
+        excess = self._excess(self._levels, memory)
+        if not self._levels and rows > _NEGLIGIBLE:
+            excess = -memory
+        self._note(excess)
+
+    def lower(self, position: int, lacking: float) -> float | None:
+        """Give up a level. Returns what that frees at the position, or None."""
+        if not self._depth:
+            return None
+        earlier = self._bytes(self._levels[self._depth :])[position]
+        self._depth -= 1
+        freed = float(self._bytes([self._levels[self._depth]])[position])
+        self.lack = (position, math.ceil(earlier + max(lacking, freed)))
+        return freed
+
+    def recover(self, rooms: Sequence[Room]) -> bool:
+        """Once all is built: take back what now fits. True if that is anything."""
+        before, levels = self._depth, self._levels
+        total = np.array([room.total for room in rooms])
+        while (
+            self._depth < len(levels)
+            and self._excess(levels[before : self._depth + 1], total / 1.1).max() <= 0
+        ):
+            self._depth += 1
+        if not self.given_up:
+            on_disk = [room.on_disk and room.on_disk - room.memory for room in rooms]
+            if max(on_disk) <= 0:
+                self.lack = None
+            elif self.lack is None:
+                self._note(np.array(on_disk))
+        return self._depth > before

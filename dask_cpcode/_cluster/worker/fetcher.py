@@ -1,0 +1,132 @@
+"""Getting a build's inputs, from this worker or from others."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Iterable
+from typing import Any, TypeVar, cast
+
+import dask
+import numpy as np
+from distributed import Worker
+
+from dask_cpcode._cluster.link import Link
+from dask_cpcode._cluster.messages import (
+    BadChunkError,
+    CutChunk,
+    GetPiece,
+    GetRows,
+    Peer,
+)
+from dask_cpcode._cluster.worker.store import PieceStore
+from dask_cpcode._stripes import blocks, views
+from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.holdings import Held
+from dask_cpcode._stripes.pieces import Parity, Rows
+
+T = TypeVar("T")
+
+#: Seconds after which unused connections to other workers close.
+_IDLE = 2.0
+
+
+async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
+    """Rows of a chunk on this worker, and whether the chunk is plain."""
+    part, dtype = request
+    arguments = (store.chunk(part.key), part.shape, dtype, part.rows)
+    try:
+        if type(arguments[0]) is np.ndarray and arguments[0].dtype == dtype:
+            return views.cut_chunk(*arguments)  # A view takes no time.
+        return await asyncio.to_thread(views.cut_chunk, *arguments)
+    except (TypeError, ValueError) as error:
+        raise BadChunkError(error) from None
+
+
+def rows_of(store: PieceStore, request: GetRows) -> Block:
+    token, serial, run = request
+    piece = store.peek(token, serial)
+    if not isinstance(piece, Rows):  # Reading it again for each run would cost more.
+        piece = cast(Rows, store.get(token, serial))
+        run = range(run.start, piece.shape[0])
+    return views.slab(piece, range(piece.shape[0])[run.start : run.stop])
+
+
+class Neighbours:
+    """Calls to other workers. Their connections stay for as long as builds follow."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        limit = dask.config.get("distributed.worker.connections.outgoing")
+        self._transfers = asyncio.Semaphore(limit)
+        self._links: dict[Peer, Link] = {}
+        self._calls = 0
+        self._closing: asyncio.TimerHandle | None = None
+
+    async def call(self, peer: Peer, message: object) -> Any:
+        if self._closing:
+            self._closing.cancel()
+        self._calls += 1
+        try:
+            async with self._transfers:
+                link = self._links.setdefault(peer, Link(peer, self._worker))
+                return await link.call(message)
+        finally:
+            self._calls -= 1
+            if not self._calls:
+                self._closing = asyncio.get_running_loop().call_later(_IDLE, self.close)
+
+    def close(self) -> None:
+        while self._links:
+            self._links.popitem()[1].close()
+
+
+class Fetcher:
+    """For one build."""
+
+    def __init__(self, neighbours: Neighbours, store: PieceStore, token: str) -> None:
+        self._call, self._store, self._token = neighbours.call, store, token
+        #: By serial: the first row of what came beyond a run, and those rows.
+        self._ahead: dict[int, tuple[int, Block]] = {}
+
+    def is_local(self, peer: Peer) -> bool:
+        return peer.id == self._store.peer.id
+
+    async def cut(self, peer: Peer, request: CutChunk) -> tuple[Block, bool]:
+        if self.is_local(peer):
+            return await cut(self._store, request)
+        return await self._call(peer, request), False
+
+    async def piece(self, held: Held) -> Rows | Parity:
+        if self.is_local(held.worker):
+            return self._store.get(self._token, held.serial)
+        request = GetPiece(self._token, held.serial)
+        return cast(Rows | Parity, await self._call(held.worker, request))
+
+    async def rows(self, held: Held, run: range) -> Block:
+        """Runs of a piece are asked for in order."""
+        start, block = self._ahead.pop(held.serial, (run.start, None))
+        if block is None:
+            request = GetRows(self._token, held.serial, run)
+            if self.is_local(held.worker):
+                block = rows_of(self._store, request)
+            else:
+                block = await self._call(held.worker, request)
+        height = block.shape[0]
+        if start + height > run.stop:
+            self._ahead[held.serial] = start, block
+        return blocks.cut_rows(
+            block, range(height)[run.start - start : run.stop - start]
+        )
+
+
+async def gather(work: Iterable[Awaitable[T]]) -> list[T]:
+    """As asyncio's, but a failure ends the rest."""
+    tasks = list(map(asyncio.ensure_future, work))
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            if not task.cancel():
+                with contextlib.suppress(asyncio.CancelledError):
+                    task.exception()

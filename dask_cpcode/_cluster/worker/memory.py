@@ -1,0 +1,181 @@
+"""How much a worker can take, and making room in it.
+
+::
+
+    0         target     spill            pause       limit
+    ├───────────┼──────────┼────────┬──┬──┬─┼───────────┤
+                                    │  │  └ rows may go up to here
+                                    │  └ above this, redundancy is given up
+                                    └ redundancy is built up to here
+
+Redundancy is *cold*: it is read only when someone is late, so it goes to disk first.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import ctypes
+import math
+import shutil
+from collections.abc import AsyncIterator, Callable, Iterable
+
+import dask
+from dask.typing import Key
+from distributed import Worker
+
+from dask_cpcode._cluster import internals, link
+from dask_cpcode._cluster.messages import Crowded, NoRoomError, Room
+
+#: The parts of the limit that each line of the drawing lies below the pause.
+_BUILD, _GIVE_UP, _ROWS = 0.11, 0.07, 0.03
+#: Seconds between looks at the memory, and that the scheduler gets to free some.
+_INTERVAL, _SHEDDING = 0.05, 0.3
+
+
+class Memory:
+    def __init__(self, worker: Worker, announce: Callable[[Crowded], None]) -> None:
+        self._worker, self._announce = worker, announce
+        self.spill = internals.Spill(worker)
+        self._limit: int = worker.identity()["memory_limit"] or 0
+        _, spill, pause = internals.memory_fractions(worker)
+        terminate = dask.config.get("distributed.worker.memory.terminate")
+        danger = min(pause or 1, terminate or 1)
+        self._build, self._give_up, self._rows = (
+            (danger - margin) * self._limit for margin in (_BUILD, _GIVE_UP, _ROWS)
+        )
+        if self.spill.possible and spill:
+            self._build = min(self._build, (spill - 0.01) * self._limit)
+        self._cold: set[Key] = set()
+        self._reserved = 0
+        self._watching: asyncio.Task[None] | None = None
+
+    def _used(self) -> int:
+        return int(self._worker.monitor.get_process_memory()) + self._reserved
+
+    def _free(self) -> float:
+        """What can be added with nothing spilled, and nothing given up."""
+        if not self._limit:
+            return math.inf
+        return min(self._build - self._used(), self.spill.below_target())
+
+    def _disk(self) -> float:
+        if not self.spill.possible:
+            return 0.0
+        try:
+            free = shutil.disk_usage(self._worker.local_directory).free
+        except OSError:
+            return 0.0
+        return max(0.0, min(free / 2, self.spill.allowance()))
+
+    def _cold_bytes(self, in_memory: bool) -> int:
+        keys = (k for k in self._cold if (k in self.spill.memory) == in_memory)
+        return sum(internals.size_of(self._worker, key) for key in keys)
+
+    def room(self) -> Room:
+        if not self._limit:
+            return Room()
+        if self._used() > self._build / 2:
+            _trim()
+        free, rows = self._free(), math.inf
+        if not self.spill.possible:
+            rows = self._rows - self._used() + self._cold_bytes(in_memory=True)
+        total = max(free, 0) + disk if (disk := self._disk()) else free
+        return Room(self._limit, free, total, rows, self._cold_bytes(in_memory=False))
+
+    def fits(self, nbytes: int) -> bool:
+        """Whether to make a copy of rows that would only be quicker."""
+        return self.spill.possible or nbytes <= self._free()
+
+    def cool(self, nbytes: int) -> bool:
+        """Put redundancy on disk until ``nbytes`` are free. False if they are not."""
+        for key in list(self._cold) if self.spill.possible else ():
+            if key in self.spill.memory and (
+                self._free() >= nbytes or not self._evict(key)
+            ):
+                break
+        return self._free() >= nbytes
+
+    def _evict(self, key: Key) -> bool:
+        fits = internals.size_of(self._worker, key) <= self._disk()
+        return fits and self.spill.evict(key)
+
+    def has_room_for(self, key: Key, nbytes: int) -> bool:
+        """Whether a value on disk should come back to stay. Rows displace parity."""
+        return self._free() >= nbytes if key in self._cold else self.cool(nbytes)
+
+    def make_way(self, nbytes: int) -> None:
+        """Spill now what Dask would spill a moment later, perhaps after a pause."""
+        if self.spill.possible and not self.cool(nbytes):
+            excess = self._used() + nbytes - self._give_up
+            before = self.spill.below_target()
+            # By the bytes evicted too, as a value that is in use frees nothing yet.
+            while (
+                self._used() + nbytes > self._give_up
+                and self.spill.below_target() - before < 2 * excess
+                and self.spill.evict_oldest()
+            ):
+                pass
+
+    @contextlib.asynccontextmanager
+    async def reserve(self, nbytes: int, cold: bool) -> AsyncIterator[None]:
+        """Room for one step of a build. Raises `NoRoomError`."""
+        while self._reserved and self._lacking(nbytes, cold) > 0:
+            await asyncio.sleep(0.01)  # Another array's step is about to end.
+        if self._lacking(nbytes, cold) > 0:
+            _trim()
+        for _ in range(0 if cold else 5):
+            if (lacking := self._lacking(nbytes, cold)) <= 0 or not self._cold:
+                break
+            self._announce(Crowded(self._worker.id, int(lacking)))
+            await asyncio.sleep(_SHEDDING)
+            _trim()
+        if (lacking := self._lacking(nbytes, cold)) > 0:
+            raise NoRoomError(self._worker.address, math.ceil(lacking))
+        self.make_way(nbytes)
+        self._reserved += nbytes
+        try:
+            yield
+        finally:
+            self._reserved -= nbytes
+
+    def _lacking(self, nbytes: int, cold: bool) -> float:
+        if not (self._limit and nbytes):
+            return 0.0
+        if cold:
+            return min(nbytes - self._free(), nbytes - self._disk())
+        return 0.0 if self.spill.possible else self._used() + nbytes - self._rows
+
+    def mark_cold(self, keys: Iterable[Key]) -> None:
+        if self._limit:
+            self._cold.update(keys)
+            self.cool(0)
+            self._watching = self._watching or link.spawn(self._watch())
+
+    async def _watch(self) -> None:
+        data, monitor = self._worker.data, self._worker.monitor
+        try:
+            while self._cold:
+                for _ in range(10):
+                    await asyncio.sleep(_INTERVAL)
+                    if monitor.get_process_memory() > self._build:
+                        break
+                self._cold = {key for key in self._cold if key in data}
+                if self.cool(0) or monitor.get_process_memory() <= self._give_up:
+                    continue
+                if self._cold_bytes(in_memory=True):
+                    excess = monitor.get_process_memory() - self._build
+                    self._announce(Crowded(self._worker.id, int(excess)))
+                    await asyncio.sleep(_SHEDDING)
+                    _trim()
+        finally:
+            self._watching = None
+
+    def close(self) -> None:
+        self._cold.clear()
+
+
+def _trim() -> None:
+    """With no nanny, glibc keeps freed memory, and Dask takes it for used."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

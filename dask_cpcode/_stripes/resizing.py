@@ -1,0 +1,83 @@
+"""When an array follows the cluster's size, and with which code. Pure functions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from dask_cpcode._codes import sizing
+from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.schemes import Capacity, Chooser, Shaping
+from dask_cpcode._stripes.spec import Spec
+
+#: Sizes differ much from this ratio on.
+_MUCH = 1.2
+#: Seconds that a size must hold, and that an array waits at most for that if the size
+#: differs much, or little.
+SETTLE, _LONGEST_IF_MUCH, _LONGEST = 3.0, 15.0, 60.0
+
+
+class Trend(NamedTuple):
+    """The size that an array could have."""
+
+    size: int
+    #: Since when it has been this, and since when it has not been the array's own.
+    steady_since: float
+    apart_since: float
+
+    def after(self, size: int, n: int, now: float) -> Trend:
+        steady = self.steady_since if size == self.size else now
+        return Trend(size, steady, now if n in (size, self.size) else self.apart_since)
+
+
+def is_due(n: int, stragglers: int, trend: Trend, patience: float, now: float) -> bool:
+    """Whether an array on n workers should move to ``trend.size`` now."""
+    size, steady, apart = trend.size, now - trend.steady_since, now - trend.apart_since
+    if size in (0, n):
+        return False
+    much = max(size, n) >= _MUCH * min(size, n)
+    if apart >= (_LONGEST_IF_MUCH if much else _LONGEST):
+        return True
+    if size > n:
+        return much and steady >= SETTLE
+    # While parity covers for the missing workers, their replacements are worth a wait.
+    return steady >= (patience if n - size <= stragglers else min(SETTLE, patience))
+
+
+def size_for(request: sizing.Request, workers: int) -> int:
+    most = request.k + sizing.MAX_STRAGGLERS if request.k else sizing.MAX_WORKERS
+    return min(workers, most)
+
+
+def lay_out_again(
+    spec: Spec,
+    shaping: Shaping,
+    hosts: Sequence[Hashable],
+    workers: Sequence[Capacity],
+    chunks: Sequence[tuple[int, int | None]],
+) -> tuple[Spec, Layout]:
+    """For these workers. What the user asked for is kept as far as they allow."""
+    request, n = shaping.request, len(workers)
+    stragglers = None if request.stragglers is None else min(request.stragglers, n - 1)
+    k = request.k and min(request.k, n)
+    request = dataclasses.replace(request, k=k, stragglers=stragglers, storage=None)
+    reason = spec.reason
+    if shaping.sparse and request.scheme == "auto":
+        # The sample tells only how the first code fills in.
+        kept = spec.scheme if spec.k < spec.n else "replicate"
+        request = dataclasses.replace(request, scheme=kept)
+
+    def choose(request: sizing.Request) -> tuple[Spec, Layout]:
+        arranged = request.arrange(hosts, request.sizes(n)[1])
+        matrix = (spec.shape, spec.dtype, shaping.sparse)
+        chooser = Chooser(request, *matrix, *arranged, workers, chunks, shaping.census)
+        scheme, why = chooser.choose()
+        if reason and scheme == "cp" and not chooser.is_accurate(scheme):
+            scheme = "quaternion"
+        return chooser.spec(scheme, why or reason), chooser.layout(scheme)
+
+    try:
+        return choose(dataclasses.replace(request, storage=shaping.request.storage))
+    except ValueError:  # So few workers must hold more than that.
+        return choose(request)
