@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 from collections.abc import Awaitable, Callable, Set
 from dataclasses import dataclass
 from time import monotonic
@@ -97,6 +98,12 @@ class _Attempt:
         unscaled: bool = False,
     ) -> np.ndarray:
         array, layout, dense = self.array, self.layout, self.array.placement.is_dense
+        if x.ndim == 2 and x.shape[1] > (most := array.placement.widest_operand):
+            return await _by_columns(
+                x,
+                most,
+                lambda part: self.product(direction, part, rows, stripes, unscaled),
+            )
         operation: Forward | Transposed
         if direction is Direction.FORWARD:
             operation = await _aside(x.size, lambda: Forward(layout, x, dense, rows))
@@ -218,6 +225,20 @@ def _unscaled_serves(array: RemoteArray) -> bool:
         for piece in held
         if piece.form == "float"
     )
+
+
+async def _by_columns(
+    x: np.ndarray, most: int, product: Callable[[np.ndarray], Awaitable[np.ndarray]]
+) -> np.ndarray:
+    y = None
+    for start in range(0, x.shape[1], most):
+        columns = np.s_[:, start : start + most]
+        part = await product(x[columns])
+        if y is None:
+            y = np.empty((len(part), x.shape[1]), part.dtype)
+        await _aside(part.size, functools.partial(np.copyto, y[columns], part))
+    assert y is not None
+    return y
 
 
 def _spans(layout: Layout, stripes: Set[int]) -> list[slice]:
