@@ -1,9 +1,9 @@
-"""Products under random freezes, throttles and kills, each checked against NumPy.
+"""Products under freezes, throttles, kills and resizes, each checked against NumPy.
 
 A few threads multiply forward and transposed, on both transports. Most of the arrays
 are scattered, so their source is lost with the first kill, and their rows must be
 peeled out of the other shares. The run fails on a wrong answer, on a product that takes
-30 s, or on a leak.
+30 s, or on a leak beyond what Dask adds for as many kills with no array open.
 """
 
 import faulthandler
@@ -14,7 +14,7 @@ import sys
 import threading
 from collections import Counter
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from time import perf_counter
+from time import perf_counter, sleep
 
 import dask
 import dask.array as da
@@ -28,10 +28,10 @@ from dask_cpcode import coded, testing
 
 _LIMIT, _CALLERS = 30, 3
 #: A new worker costs seconds of a core, so only one turn in so many has a kill.
-_KILL_EVERY = 40
-#: Products, stages, and the MB that the second half may add. In a short run, caches
-#: and pools of connections are still filling up.
-FULL, QUICK = (100_000, 10, 2), (2400, 2, 8)
+_KILL_EVERY, _RESIZE_EVERY = 40, 400
+#: Products, stages, the MB that the second half may add, and the control's kills. In a
+#: short run, caches and pools of connections are still filling up.
+FULL, QUICK = (100_000, 10, 2, 40), (2400, 2, 8, 0)
 _RESIDENT = "client and scheduler, MB"
 _SETTINGS = {
     # Dask's logs are bounded, but fill for up to an hour, which would hide a leak.
@@ -39,6 +39,7 @@ _SETTINGS = {
     "distributed.admin.low-level-log-length": 50,
     "distributed.admin.log-length": 50,
     "distributed.scheduler.events-cleanup-delay": "1s",
+    "cpcode.patience": "3s",
     # A new worker then has its imports made.
     "distributed.worker.multiprocessing-method": "forkserver",
 }
@@ -98,8 +99,38 @@ def disturb(client, cases, rng, stopping, faults):
             stopping.wait(rng.uniform(0.01, 0.5))
         faults.update({"kill": killed, slow.__name__: 2 - killed})
         if killed:
-            for case in cases:
-                case.C.wait(2 * _LIMIT)
+            resize(client, cases, workloads.WORKERS)
+        if turn % _RESIZE_EVERY == 5:
+            for size in (workloads.WORKERS + 2, workloads.WORKERS):
+                client.cluster.scale(size)
+                resize(client, cases, size)
+            faults.update(resize=2, kill=2)  # A LocalCluster does not retire them.
+
+
+def resize(client, cases, size):
+    """Return once the cluster and every array have this size."""
+    deadline = perf_counter() + 2 * _LIMIT
+    while True:
+        for case in cases:
+            case.C.wait(2 * _LIMIT)
+        if {len(client.nthreads()), *(case.C.n for case in cases)} == {size}:
+            return
+        if perf_counter() > deadline:
+            raise SystemExit(f"The arrays have not followed the cluster to {size}.")
+        sleep(0.05)
+
+
+def dasks_own_growth(client, kills):
+    """MB for each kill, with no array open, once Dask's logs have filled."""
+    sizes = []
+    for turn in range(2 * kills):
+        victim = workloads.addresses(client)[turn % workloads.WORKERS]
+        testing.kill(client, victim)
+        while len(client.nthreads().keys() - {victim}) < workloads.WORKERS:
+            sleep(0.05)
+        if turn % kills == kills - 1:
+            sizes.append(census(client)[_RESIDENT])
+    return max(0, sizes[1] - sizes[0]) / kills if kills else 0
 
 
 def make_cases(client, rng):
@@ -196,7 +227,7 @@ def main():
     )
     options = arguments.parse_args()
     report = Report(options.out, "soak")
-    total, stages, allowed = QUICK if options.quick else FULL
+    total, stages, allowed, control = QUICK if options.quick else FULL
     each = (options.products or total) // stages
     schedule, faults, counts, objects = random.Random(options.seed), Counter(), [], None
 
@@ -204,6 +235,7 @@ def main():
     get_mp_context().set_forkserver_preload(["distributed", "dask.array", "__main__"])
     # The cluster closes first, which ends any product that a thread still waits for.
     with ThreadPoolExecutor(_CALLERS + 1) as pool, workloads.cluster() as client:
+        each_kill, kills = dasks_own_growth(client, control), []
         cases, scattered = make_cases(client, np.random.default_rng(options.seed))
         callers = [Caller(cases, [options.seed, at]) for at in range(_CALLERS)]
         started = perf_counter()
@@ -214,6 +246,7 @@ def main():
         for stage in range(1, stages + 1):
             run_stage(pool, callers, each, trouble)
             counts.append(census(client))
+            kills.append(faults["kill"])
             took = perf_counter() - started
             print(f"{stage * each:,} after {took:.0f} s: {counts[-1]}", flush=True)
             if options.trace:
@@ -241,18 +274,20 @@ def main():
     growth = {
         name: counts[-1][name] - counts[stages // 2 - 1][name] for name in counts[0]
     }
+    dasks = each_kill * (kills[-1] - kills[stages // 2 - 1])
     report.say(
-        f"The second half added {growth[_RESIDENT]:.1f} MB; the bound is {allowed}."
+        f"The second half added {growth[_RESIDENT]:.1f} MB. Dask adds {dasks:.1f} for "
+        f"as many kills with no array open, and the bound is {allowed} beyond that."
     )
     # Tasks and connections come and go with repairs, but not by the product.
     bounds = dict.fromkeys(growth, 60) | {
-        _RESIDENT: np.inf if options.trace else allowed
+        _RESIDENT: np.inf if options.trace else allowed + dasks
     }
     if grown := [name for name in growth if growth[name] >= bounds[name]]:
         raise SystemExit(f"These have grown: {', '.join(grown)}.")
-    if not (all(decoded) and faults["kill"] and lost):
+    if not (all(decoded) and faults["kill"] and faults["resize"] and lost):
         raise SystemExit(
-            "The run was too short to decode, to kill and to lose a source."
+            "The run was too short to decode, kill, resize and lose a source."
         )
 
 
