@@ -18,7 +18,7 @@ from dask_cpcode import linear_model
 _CONDITIONS = (HEALTHY, "2 throttled")
 #: Both fit with no penalty. dask-ml's would also apply to the intercept, and to the
 #: standardised coefficients, so the two would minimise different things.
-_MODELS = {
+MODELS = {
     "dask-ml": lambda: dask_ml.LogisticRegression(solver="lbfgs", C=np.inf),
     "ours": lambda: linear_model.LogisticRegression(C=np.inf),
 }
@@ -32,7 +32,7 @@ def _labels(rows, seed):
     return (2 * rows @ coef / np.linalg.norm(coef) + 0.5 + noise > 0).astype(int)
 
 
-def _persist_labels(client, X):
+def persist_labels(client, X):
     y = X.map_blocks(
         lambda rows, block_id: _labels(rows, block_id[0] + 1),
         drop_axis=1,
@@ -49,19 +49,19 @@ def _loss(model, X, y):
     return float((da.logaddexp(0, z) - y * z).mean())
 
 
-def _fit(name, X, y):
+def fit(name, X, y):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*fuse_ave_width")
-        return _MODELS[name]().fit(X, y)
+        return MODELS[name]().fit(X, y)
 
 
 def _client_memory(client, shape):
     workload = workloads.dense(*shape)
     X = workload.persist(client)
-    y = _persist_labels(client, X)
+    y = persist_labels(client, X)
     workloads.settle(client)
     with PeakMemory([psutil.Process()]) as peak:
-        _fit("ours", X, y)
+        fit("ours", X, y)
     return [workload.name, f"{y.nbytes / 1e6:.0f}", f"{peak.growth[0] / 1e6:.1f}"]
 
 
@@ -71,8 +71,8 @@ def run(report, quick):
     rows = []
     with workloads.cluster() as client:
         small = workloads.dense(60, 2).persist(client)
-        for name in () if quick else _MODELS:  # Imports on the workers, once.
-            _fit(name, small, _persist_labels(client, small))
+        for name in () if quick else MODELS:  # Imports on the workers, once.
+            fit(name, small, persist_labels(client, small))
         # First, as later fits would reuse freed memory.
         sizes = [(600, 4)] if quick else [(2_000_000, 4), (20_000_000, 4)]
         report.table(
@@ -83,20 +83,20 @@ def run(report, quick):
         for shape in shapes:
             workload = workloads.dense(*shape)
             X = workload.persist(client)
-            y = _persist_labels(client, X)
+            y = persist_labels(client, X)
             for condition in conditions:
-                times, losses = {name: [] for name in _MODELS}, {}
+                times, losses = {name: [] for name in MODELS}, {}
                 for seed in range(repeats):
-                    for name in _MODELS:
+                    for name in MODELS:
                         workloads.settle(client)
                         with CONDITIONS[condition](client, seed):
                             started = perf_counter()
-                            model = _fit(name, X, y)
+                            model = fit(name, X, y)
                             times[name].append(perf_counter() - started)
                         losses[name] = _loss(model, X, y)
                     if not losses["ours"] <= losses["dask-ml"] * (1 + _SAME_LOSS):
                         raise AssertionError(f"Our loss is the higher: {losses}.")
-                theirs, ours = (np.median(times[name]) for name in _MODELS)
+                theirs, ours = (np.median(times[name]) for name in MODELS)
                 figures = [f"{value:.2f}" for value in (theirs, ours, ours / theirs)]
                 reached = [f"{loss:.9f}" for loss in losses.values()]
                 rows.append([workload.name, condition, *figures, *reached])

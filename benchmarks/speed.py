@@ -9,7 +9,9 @@ from benchmarks import (
     costs,
     fits,
     headline,
+    memory,
     products,
+    resizing,
     scaling,
     simulation,
     solves,
@@ -29,9 +31,12 @@ PARTS = {
     "solves": solves.run,
     "fits": fits.run,
     "costs": costs.run,
+    "memory": memory.run,
+    "resizing": resizing.run,
     "scaling": scaling.run,
     "simulation": simulation.run,
 }
+_WITH_ROWS = {"targets": targets, "wire": wire, "memory": memory, "resizing": resizing}
 
 
 def main():
@@ -40,7 +45,7 @@ def main():
     arguments.add_argument(
         "--rows",
         nargs="+",
-        choices=[*targets.ROWS, *wire.ROWS],
+        choices=[row for part in _WITH_ROWS.values() for row in part.ROWS],
         help="only these of the targets",
     )
     options = arguments.parse_args()
@@ -48,7 +53,7 @@ def main():
         arguments.error(f"no part is called {', '.join(unknown)}")
     with_rows = {
         name: partial(part.run, names=rows)
-        for name, part in (("targets", targets), ("wire", wire))
+        for name, part in _WITH_ROWS.items()
         if (rows := [row for row in options.rows or () if row in part.ROWS])
     }
     parts = PARTS | with_rows
