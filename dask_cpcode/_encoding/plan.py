@@ -31,6 +31,7 @@ class Estimate:
     redundancy: float
     amplification: float
     accurate: bool
+    traffic: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +54,7 @@ class Plan(Tabular):
                 f"{row.nbytes / max(self.nbytes, 1):.2f}",
                 f"{row.nonzeros:,}",
                 f"{row.redundancy:.2f}",
+                format_bytes(row.traffic),
                 f"{row.amplification:.3g}",
                 "yes" if row.accurate else "no",
             ]
@@ -61,7 +63,7 @@ class Plan(Tabular):
         return Table(
             f"{self.shape[0]:,} x {self.shape[1]:,}, {format_bytes(self.nbytes)}, on "
             f"n={self.n} workers, of which any k={self.k} answer",
-            [*header, "amplification", "accurate"],
+            [*header, "traffic", "amplification", "accurate"],
             rows,
             f"Recommended: scheme={self.recommended!r}",
         )
@@ -95,6 +97,7 @@ def plan(
         Shows as a table. ``recommended`` is the scheme that ``scheme="auto"`` takes.
         ``schemes`` maps each name to an estimate with ``nbytes`` and ``nonzeros`` on
         the busiest worker, ``redundancy`` (the bytes of all shares over those of A),
+        ``traffic`` (the bytes that travel in a healthy product with a vector),
         ``amplification``, and whether it is ``accurate`` enough for the promise.
         A scheme that cannot meet ``storage`` is left out.
 
@@ -144,5 +147,6 @@ def plan(
             float(load.nbytes.sum() / max(whole, 1)),
             layout.amplification,
             chooser.is_accurate(scheme),
+            round(chooser.traffic(scheme)),
         )
     return Plan(source.shape, round(whole), n, k, schemes, chooser.choose()[0])

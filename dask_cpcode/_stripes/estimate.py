@@ -1,8 +1,8 @@
-"""How much each position will hold, found without encoding the matrix."""
+"""How much each position will hold and be sent, found without encoding the matrix."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,15 @@ import scipy.sparse
 from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, parity
 from dask_cpcode._stripes.blocks import Block, Sparse
-from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe
+from dask_cpcode._stripes.footprint import mark
+from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, height
 
 #: About how many nonzeros of a block, and how many groups at least, are trial-encoded.
 _SAMPLE_NONZEROS, _SAMPLE_GROUPS = 100_000, 4
 #: The most groups in a sample, and the most places where a block's entries are counted.
 _MOST_GROUPS, _MOST_EDGES = 1024, 2048
+#: The most entries of a block whose columns are counted.
+_MOST_COUNTED = 2**24
 
 
 class Profile(NamedTuple):
@@ -40,6 +43,8 @@ class Census(NamedTuple):
     peak: float
     #: The entries of the few rows that outweigh the rest. No profile counts them.
     heavy: Mapping[int, int]
+    #: For each sample, the columns that a run of rows uses, by its height.
+    columns: Sequence[Profile]
 
 
 class Load(NamedTuple):
@@ -72,7 +77,30 @@ def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census |
     if heavy:
         block = _without(block, list(heavy))
     coded = {scheme: _trial(block, code) for scheme, code in codes.items()}
-    return Census(Profile(edges, block.indptr[edges].astype(float)), coded, peak, heavy)
+    entries = Profile(edges, block.indptr[edges].astype(float))
+    return Census(entries, coded, peak, heavy, [_columns_by_height(block)])
+
+
+def _columns_by_height(block: Sparse) -> Profile:
+    """From runs that grow around the middle entry."""
+    (rows, width), pointers = block.shape, block.indptr
+    middle = int(pointers.searchsorted(pointers[-1] // 2))
+    most = min(rows, _MOST_COUNTED * rows // max(block.nnz, 1))
+    heights, counts = [0], [0]
+    for run in sorted({most // 4**power for power in range(6)} - {0}):
+        first = min(max(middle - run // 2, 0), rows - run)
+        indices = block.indices[pointers[first] : pointers[first + run]]
+        heights.append(run)
+        counts.append(_distinct(indices, width))
+    return Profile(np.array(heights), np.array(counts, float))
+
+
+def _distinct(indices: np.ndarray, width: int) -> int:
+    if 64 * len(indices) < width:
+        return len(np.unique(indices))
+    mask = np.zeros(width, bool)
+    mark(mask, indices)
+    return int(np.count_nonzero(mask))
 
 
 def _heavy_rows(block: Sparse) -> dict[int, int]:
@@ -169,9 +197,9 @@ def joined(parts: Mapping[int, Census], rows: int) -> Census:
         for name in found[0].parity
     }
     heavy = {start + row: n for start, part in ordered for row, n in part.heavy.items()}
-    return Census(
-        join([p.entries for p in found]), coded, max(p.peak for p in found), heavy
-    )
+    entries, peak = join([p.entries for p in found]), max(p.peak for p in found)
+    columns = [profile for part in found for profile in part.columns]
+    return Census(entries, coded, peak, heavy, columns)
 
 
 def matrix_bytes(
@@ -222,6 +250,42 @@ def load(layout: Layout, counted: Census | None) -> Load:
                     entries[position] += count
                     nbytes[position] += 2 * code.k * tallest  # The rows' exponents.
     return Load(entries, nbytes)
+
+
+def traffic(layout: Layout, counted: Census | None) -> np.ndarray:
+    """The bytes to and from each position in a healthy product with a vector."""
+    width = layout.shape[1]
+    shares: list[list[range]] = [[] for _ in range(layout.n)]
+    for stripe in layout.stripes:
+        for slot in stripe.row_slots[: 1 if layout.copies else None]:
+            shares[stripe.positions[slot]] += filter(None, stripe.rows(slot))
+    entries = [
+        height(share) + min(width, _columns_used(share, counted) if counted else width)
+        for share in map(tuple, shares)
+    ]
+    return np.array(entries) * blocks.float_dtype(layout.dtype).itemsize
+
+
+def _columns_used(share: Ranges, counted: Census) -> float:
+    # Rows that take turns with others' use about all the columns of their span.
+    spans: list[range] = []
+    for rows in sorted(share, key=lambda rows: rows.start):
+        joins = spans and rows.start < spans[-1].stop + 2 * rows.step - 1
+        spans.append(range(spans.pop().start if joins else rows.start, rows[-1] + 1))
+    heights = np.array([len(span) for span in spans])
+    used = sum(_extended(profile, heights).sum() for profile in counted.columns)
+    heavy = sum(n for row, n in counted.heavy.items() for rows in share if row in rows)
+    return float(
+        min(used / len(counted.columns), counted.entries.within(share)) + heavy
+    )
+
+
+def _extended(profile: Profile, heights: np.ndarray) -> np.ndarray:
+    """Past its last edge, a profile keeps its last slope."""
+    edges, totals = profile
+    slope = np.diff(totals[-2:]).sum() / max(1, np.diff(edges[-2:]).sum())
+    beyond = slope * np.maximum(heights - edges[-1], 0)
+    return np.asarray(np.interp(heights, edges, totals) + beyond)
 
 
 def _itemsize(

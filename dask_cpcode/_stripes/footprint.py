@@ -35,8 +35,7 @@ class Footprint:
             if isinstance(block, np.ndarray):
                 part |= len(block) > 0
                 continue
-            for at in range(0, len(block.indices), 2**13):  # NumPy widens the indices.
-                part[block.indices[at : at + 2**13]] = True
+            mark(part, block.indices)
         return cls._of_mask(mask)
 
     @classmethod
@@ -119,6 +118,11 @@ class Footprint:
         """Set at least the rows for these columns to zero."""
         for start, stop in [(0, self.width)] if self.scattered else self.runs:
             whole[start:stop] = 0
+
+
+def mark(mask: np.ndarray, indices: np.ndarray) -> None:
+    for at in range(0, len(indices), 2**13):  # NumPy widens the indices.
+        mask[indices[at : at + 2**13]] = True
 
 
 def _is_listed(width: int, count: int) -> bool:

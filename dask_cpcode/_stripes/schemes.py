@@ -23,6 +23,8 @@ _COMPACT = 1.1
 _UNEVEN = 1.08
 #: Bytes on a worker that are worth no choice and no warning.
 NEGLIGIBLE = 2**16
+#: A byte that travels in every product weighs as much as so many that are only held.
+_TRAVELLING = 64
 
 
 def sample_rows(
@@ -172,6 +174,10 @@ class Chooser:
     def load(self, scheme: str) -> estimate.Load:
         return estimate.load(self.layout(scheme), self.census)
 
+    def traffic(self, scheme: str) -> float:
+        """The bytes that travel in a healthy product, over all workers."""
+        return float(estimate.traffic(self.layout(scheme), self.census).sum())
+
     def is_accurate(self, scheme: str) -> bool:
         codes = self.layout(scheme).codes
         return all(sizing.keeps_promise(code, self.dtype) for code in codes)
@@ -203,18 +209,23 @@ class Chooser:
         if self.sparse and self._cramped and "replicate" in others:
             return "replicate", "there is no room for the copy that parity needs"
 
-        def weight(scheme: str) -> float:
+        def held(scheme: str) -> float:
             if self.sparse:
                 return float(self.load(scheme).nbytes.max())
             row_bytes = self.shape[1] * self.dtype.itemsize
             return max(_most_rows(self.layout(scheme)) * row_bytes, NEGLIGIBLE)
 
-        lightest = min(map(weight, [first, *others]))
-        scheme = next(s for s in [first, *others] if weight(s) <= _COMPACT * lightest)
+        n = sum(map(len, self.sets))
+        sent = {s: self.traffic(s) / n if self.sparse else 0 for s in [first, *others]}
+        free = min(sent.values()) + NEGLIGIBLE
+        weights = {s: held(s) + _TRAVELLING * max(0, sent[s] - free) for s in sent}
+        scheme = next(s for s in sent if weights[s] <= _COMPACT * min(weights.values()))
         if scheme == "cp":
             return scheme, "accurate and compact"
         if scheme == first:
             return scheme, f"CP loses digits with {self.stragglers} stragglers"
+        if self.sparse and held(first) <= _COMPACT * held(scheme):
+            return scheme, "with parity, far more of x would travel"
         if self.sparse:
             return scheme, "A's scattered entries would fill parity in"
         return scheme, "lighter than CP on so few rows"

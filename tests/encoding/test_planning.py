@@ -47,6 +47,14 @@ GENERATED = {
 }
 
 
+def grid(side, reach):
+    """A stencil on a cube, in natural order."""
+    line = banded(side, reach)
+    if reach == 1:
+        return scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, "csr")
+    return scipy.sparse.kron(scipy.sparse.kron(line, line), line, "csr")
+
+
 def chunked(matrix, rows):
     return da.from_array(matrix, chunks=(rows, -1), asarray=False)
 
@@ -68,6 +76,41 @@ def test_estimates_are_within_a_tenth_of_the_encoding(name):
             assert estimate.nonzeros == pytest.approx(max(counts), rel=0.1)
             redundancy = sum(nbytes) / blocks.nbytes(blocks.compact(matrix))
             assert estimate.redundancy == pytest.approx(redundancy, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("make", "slack"),
+    [
+        *((make, 0.2) for make in GENERATED.values()),
+        (lambda: banded(50_000, 0), 0.2),
+        # Every fourth row of this one skips columns, which the estimate does not see.
+        (lambda: grid(40, 1), 0.4),
+    ],
+    ids=[*GENERATED, "diagonal", "grid"],
+)
+def test_the_planned_traffic_is_near_that_of_the_columns_that_are_used(make, slack):
+    matrix = blocks.compact(make())
+    source = chunked(matrix, matrix.shape[0] // 3)
+    plans = [plan(given, n=6, stragglers=2) for given in (matrix, source)]
+    for scheme in ("cp", "replicate"):
+        layout = chooser_for(matrix, 6, 4, scheme=scheme).layout(scheme)
+        shares = [[] for _ in range(6)]
+        for stripe in layout.stripes:
+            for slot in stripe.row_slots[: 1 if layout.copies else None]:
+                shares[stripe.positions[slot]] += itertools.chain(*stripe.rows(slot))
+        used = sum(np.count_nonzero(abs(matrix[rows]).sum(axis=0)) for rows in shares)
+        for found in plans:
+            expected = pytest.approx(8 * (matrix.shape[0] + used), rel=slack)
+            assert found.schemes[scheme].traffic == expected
+
+
+def test_auto_weighs_what_travels_beside_what_is_held():
+    cube = blocks.compact(grid(32, 2))
+    for given in cube, chunked(cube, 6000):
+        found = plan(given, n=20)
+        assert found.schemes["quaternion"].nbytes < found.schemes["replicate"].nbytes
+        assert found.recommended == "replicate"
+    assert "travel" in chooser_for(cube, 20, 18).choose()[1]
 
 
 def test_planning_a_dense_dask_array_computes_nothing():
