@@ -147,6 +147,8 @@ class Chunks(NamedTuple):
     edges: tuple[Sequence[int], Sequence[int]]
     #: Whether its client must be asked to compute the chunks.
     lazy: bool
+    #: Whether the table is its transpose. ``keys`` and ``edges`` are of the table.
+    turned: bool = False
 
 
 class AddTable(NamedTuple):

@@ -16,6 +16,12 @@ Block: TypeAlias = np.ndarray | Sparse
 #: In any container of NumPy, SciPy or ``sparse``. They have no base class.
 Foreign: TypeAlias = Any
 _Compressed = TypeVar("_Compressed", scipy.sparse.csr_array, scipy.sparse.csc_array)
+_COMPRESSED = (
+    scipy.sparse.csr_array,
+    scipy.sparse.csr_matrix,
+    scipy.sparse.csc_array,
+    scipy.sparse.csc_matrix,
+)
 
 
 def is_sparse(array: object) -> bool:
@@ -94,6 +100,13 @@ def as_block(array: Foreign, widen: bool = False) -> Block:
                 "cannot hold their sum. Convert it, or each chunk, with astype(int)."
             )
     return block
+
+
+def turned(array: Foreign) -> Foreign:
+    """The transpose, in the same family of containers, and a view where that can be."""
+    if scipy.sparse.issparse(array):
+        return _usual(array).T
+    return array.T if _is_pydata_sparse(array) else np.asanyarray(array).T
 
 
 def _usual(array: Foreign) -> Foreign:
@@ -183,7 +196,7 @@ def compact(block: Block) -> Block:
 
 
 def is_misaligned(chunk: object) -> bool:
-    if isinstance(chunk, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
+    if isinstance(chunk, _COMPRESSED):
         return not all(
             part.flags.aligned for part in (chunk.data, chunk.indices, chunk.indptr)
         )

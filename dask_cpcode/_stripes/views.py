@@ -36,6 +36,8 @@ class Part(NamedTuple):
     column: int
     #: Whether the chunk multiplies as it is stored. Else each product converts it.
     plain: bool = False
+    #: Whether all of the above is said of the chunk's transpose.
+    turned: bool = False
 
     @property
     def fraction(self) -> float:
@@ -52,6 +54,7 @@ class View:
         tiles = []
         for part in self.parts:
             chunk = chunk_of(part.key)
+            chunk = blocks.turned(chunk) if part.turned else chunk
             if not part.plain:
                 block = cut_chunk(chunk, part.shape, self.dtype, part.rows)[0]
             elif len(part.rows) == part.shape[0] and isinstance(chunk, Block):
@@ -63,14 +66,19 @@ class View:
 
 
 def cut_chunk(
-    chunk: Chunk, shape: tuple[int, int], dtype: np.dtype, rows: range
+    chunk: Chunk,
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    rows: range,
+    turned: bool = False,
 ) -> tuple[Block, bool]:
     """Some rows of a chunk that is as declared, and whether it is plain."""
-    if np.shape(chunk) != shape:
+    if np.shape(chunk) != (declared := shape[::-1] if turned else shape):
         raise ValueError(
             f"A chunk of A has shape {np.shape(chunk)}, but the dask array says "
-            f"{shape}. Correct the chunks= or shape= that it was built with."
+            f"{declared}. Correct the chunks= or shape= that it was built with."
         )
+    chunk = blocks.turned(chunk) if turned else chunk
     block = blocks.as_block(chunk)
     widest = blocks.float_dtype(dtype) if dtype.kind == "f" else dtype
     if not np.can_cast(block.dtype, widest, "same_kind"):

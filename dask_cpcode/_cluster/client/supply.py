@@ -140,9 +140,14 @@ class MemorySource(Source):
 
 
 class DaskSource(Source):
-    """A dask array. It keeps the array's graph, but not the array."""
+    """A dask array. It keeps the array's graph, but not the array.
 
-    def __init__(self, session: Session, array: dask.array.Array) -> None:
+    If ``turned``, the table is its transpose, and ``keys`` and ``sizes`` are of that.
+    """
+
+    def __init__(
+        self, session: Session, array: dask.array.Array, turned: bool = False
+    ) -> None:
         super().__init__(session)
         assert session.client is not None
         self._client: Client = session.client
@@ -152,6 +157,10 @@ class DaskSource(Source):
             self._optimize = _cull
         self.keys: list[list[Key]] = array.__dask_keys__()  # type: ignore[assignment]
         self.sizes: tuple[tuple[int, ...], ...] = array.chunks
+        self.turned = turned
+        if turned:
+            self.keys = [list(column) for column in zip(*self.keys, strict=True)]
+            self.sizes = self.sizes[::-1]
         self._annotations = dask.get_annotations()
         self._inputs = {future.key: future for future in futures_of(array)}
         self.lazy = not self._inputs.keys() >= set(itertools.chain(*self.keys))
@@ -163,7 +172,8 @@ class DaskSource(Source):
         self.check()
 
     def array(self) -> dask.array.Array:
-        return dask.array.Array(self._graph, self._name, self.sizes, meta=self._meta)
+        sizes = self.sizes[::-1] if self.turned else self.sizes
+        return dask.array.Array(self._graph, self._name, sizes, meta=self._meta)
 
     def check(self) -> None:
         if cancelled := [key for key, f in self._inputs.items() if f.cancelled()]:
@@ -175,7 +185,7 @@ class DaskSource(Source):
 
     def chunks(self) -> Chunks:
         down, across = ([0, *itertools.accumulate(sizes)] for sizes in self.sizes)
-        return Chunks(self.keys, (down, across), self.lazy)
+        return Chunks(self.keys, (down, across), self.lazy, self.turned)
 
     def opened(self) -> None:
         self._computed.clear()

@@ -120,7 +120,7 @@ class ChunkSource(Source):
         super().__init__(table.client)
         assert table.chunks is not None
         self._scheduler, self._monitor = scheduler, monitor
-        self._keys, self._edges, self._lazy = table.chunks
+        self._keys, self._edges, self._lazy, self._turned = table.chunks
         self._holds = holds
         self._columns = [
             (index, start, stop - start)
@@ -188,7 +188,8 @@ class ChunkSource(Source):
             height = self._edges[0][i + 1] - self._edges[0][i]
             for j, column, width in self._columns:
                 at = range(row, row + len(part))
-                found = Part(self._keys[i][j], (height, width), part, at, column)
+                key, shape = self._keys[i][j], (height, width)
+                found = Part(key, shape, part, at, column, turned=self._turned)
                 cuts.append(
                     self._monitor.cut(found, near, "take" if self._lazy else "refer")
                 )

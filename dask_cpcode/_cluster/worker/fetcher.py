@@ -34,7 +34,7 @@ _IDLE = 2.0
 async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
     """Rows of a chunk on this worker, and whether the chunk is plain."""
     part, dtype = request
-    arguments = (store.chunk(part.key), part.shape, dtype, part.rows)
+    arguments = (store.chunk(part.key), part.shape, dtype, part.rows, part.turned)
     try:
         if type(arguments[0]) is np.ndarray and arguments[0].dtype == dtype:
             return views.cut_chunk(*arguments)  # A view takes no time.
