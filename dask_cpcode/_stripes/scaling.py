@@ -7,6 +7,7 @@ zeros, and keeps a plain copy of it.
 
 That is best for any x, and worst for a fit, whose coefficients are small where columns
 are large. *Unscaled* parity serves those: its errors are relative to each column.
+Where the workers hold A's transpose, the two swap.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._cluster.client.tally import ProductTally
 from dask_cpcode._cluster.link import spawn
-from dask_cpcode._stripes.layout import Layout, placed
+from dask_cpcode._stripes.layout import Form, Layout, placed
 from dask_cpcode._stripes.operations import Direction, Forward, Swept, Transposed
 from dask_cpcode._stripes.orders import Step, Sums, Sweep, apply_step
 
@@ -46,7 +46,7 @@ class Passed(NamedTuple):
     product: np.ndarray
     #: What the step gave, added up: a single 0 if there is no step.
     sums: np.ndarray
-    #: Whether some rows came out of parity that is scaled by rows. Their errors are
+    #: Whether some rows came out of parity that suits any x. Their errors are
     #: then relative to whole rows, and may swamp a column that is far smaller.
     rough: bool
 
@@ -64,6 +64,20 @@ async def one_pass(
     comes first, these then run one after the other, on the stripes that it has rows of.
     """
     return await _in_any_layout(array, options, lambda on: on.sweep(x, sweep, table))
+
+
+async def across(
+    array: RemoteArray,
+    x: np.ndarray,
+    options: Options,
+    sweep: Sweep,
+    table: SideTable | np.ndarray | None,
+) -> Passed:
+    """As `one_pass`, over the rows of ``A.T``. No worker has whole ones."""
+    first = Direction.TRANSPOSED
+    return await _in_any_layout(
+        array, options, lambda on: on.two_products(x, sweep, table, None, first)
+    )
 
 
 async def _in_any_layout(
@@ -88,6 +102,8 @@ class _Attempt:
     options: Options
     since: float
     layout: Layout
+    #: Whether one of them has used parity.
+    decoded: bool = False
 
     async def product(
         self,
@@ -95,14 +111,14 @@ class _Attempt:
         x: np.ndarray,
         rows: slice | None = None,
         stripes: Set[int] | None = None,
-        unscaled: bool = False,
+        form: Form = "float",
     ) -> np.ndarray:
         array, layout, dense = self.array, self.layout, self.array.placement.is_dense
         if x.ndim == 2 and x.shape[1] > (most := array.placement.widest_operand):
             return await _by_columns(
                 x,
                 most,
-                lambda part: self.product(direction, part, rows, stripes, unscaled),
+                lambda part: self.product(direction, part, rows, stripes, form),
             )
         operation: Forward | Transposed
         if direction is Direction.FORWARD:
@@ -111,12 +127,13 @@ class _Attempt:
             operation = await _aside(x.size, lambda: Transposed(layout, x, dense))
         if stripes is not None:
             operation.keep_to(stripes)
-        if unscaled and operation.form == "float":
-            operation.form = "unscaled"
+        if operation.form == "float":
+            operation.form = form
         tally = array.ledger.tallies[direction]
         outcomes = await Product(
             array, operation, self.options, tally, self.since
         ).run()
+        self.decoded |= any(outcome.selection.covered for outcome in outcomes)
         entries = direction.orient(layout.shape)[0] * operation.columns
         return await _aside(entries, lambda: operation.finish(outcomes))
 
@@ -166,34 +183,42 @@ class _Attempt:
         spared = sum(sum(self.layout.stripes[at].heights) for at in rest)
         columns = x.size // max(1, len(x))
         if spared * columns < _FEW or not _spans(self.layout, late):
-            return await self._two_products(x, sweep, table, stripes)
-        one = await self._two_products(x, sweep, table, late)
+            return await self.two_products(x, sweep, table, stripes)
+        one = await self.two_products(x, sweep, table, late)
         other = await self.sweep(x, sweep, table, rest)
         with np.errstate(all="ignore"):
             product, sums = one.product + other.product, one.sums + other.sums
         return Passed(product, sums, one.rough or other.rough)
 
-    async def _two_products(
+    async def two_products(
         self,
         x: np.ndarray,
         sweep: Sweep,
-        table: SideTable | None,
+        table: SideTable | np.ndarray | None,
         stripes: Set[int] | None,
+        first: Direction = Direction.FORWARD,
     ) -> Passed:
-        unscaled = _unscaled_serves(self.array)
-        rough = self.layout.scaled and not unscaled
-        z = await self.product(Direction.FORWARD, x, None, stripes, unscaled)
-        beside = await self._whole(table) if table else np.empty((len(z), 0))
+        form = form_for_passes(self.layout, first)
+        lacking = form != "float" and not _serves(self.array, form)
+        form = "float" if lacking else form
+        z = await self.product(first, x, None, stripes, form)
+        if isinstance(table, SideTable):
+            table = await self._whole(table)
+        beside = np.empty((len(z), 0)) if table is None else table
         spans = [slice(None)] if stripes is None else _spans(self.layout, stripes)
         z, found = await asyncio.to_thread(_weigh, sweep.step, z, beside, spans)
         sums = np.asarray(found)
         # Such a product would wait for the straggler.
         if sweep.step and not np.isfinite(z).all():
             shape = (len(x), z.shape[1])
-            return Passed(np.full(shape, np.nan, z.dtype), sums, rough)
+            return Passed(
+                np.full(shape, np.nan, z.dtype), sums, lacking and self.decoded
+            )
         z = z.conj() if sweep.conjugate else z
-        y = await self.product(Direction.TRANSPOSED, z, None, stripes, unscaled)
-        return Passed(y.conj() if sweep.conjugate else y, sums, rough)
+        y = await self.product(first.flipped, z, None, stripes, form)
+        return Passed(
+            y.conj() if sweep.conjugate else y, sums, lacking and self.decoded
+        )
 
     async def _whole(self, table: SideTable) -> np.ndarray:
         if table.whole is None:
@@ -211,19 +236,17 @@ class _Attempt:
         return table.whole
 
 
-def _unscaled_serves(array: RemoteArray) -> bool:
+def _serves(array: RemoteArray, form: Form) -> bool:
     """Whether that parity can do without the late workers, or all that the other can.
 
     On a busy machine, more workers may have been late than any parity makes up for.
     """
     placement, held = array.placement, array.placement.matrix.held
-    if "unscaled" not in placement.matrix.forms:
+    if form not in placement.matrix.forms:
         return False
     late = array.ledger.paces.known.keys() | array.stragglers()
-    return placement.can_decode("unscaled", late) or all(
-        piece._replace(form="unscaled") in held
-        for piece in held
-        if piece.form == "float"
+    return placement.can_decode(form, late) or all(
+        piece._replace(form=form) in held for piece in held if piece.form == "float"
     )
 
 
@@ -239,6 +262,13 @@ async def _by_columns(
         await _aside(part.size, functools.partial(np.copyto, y[columns], part))
     assert y is not None
     return y
+
+
+def form_for_passes(layout: Layout, first: Direction) -> Form:
+    """The parity whose errors are relative to each column of the matrix passed over."""
+    if layout.copies or layout.scaled == (first is Direction.TRANSPOSED):
+        return "float"
+    return "unscaled" if layout.scaled else "scaled"
 
 
 def _spans(layout: Layout, stripes: Set[int]) -> list[slice]:
