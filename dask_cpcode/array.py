@@ -53,13 +53,14 @@ class CodedArray(Algebra):
     def __init__(
         self,
         origin: Origin,
-        direction: Direction = Direction.FORWARD,
+        direction: Direction | None = None,
         conjugate: bool = False,
     ) -> None:
         if not isinstance(origin, Origin):
             raise TypeError("Make a CodedArray with dask_cpcode.coded(A).")
         self._origin = origin
-        self._direction = direction
+        #: Of what the workers hold. By default, that which gives the source.
+        self._direction = direction = direction or _direction_of(origin)
         self._conjugate = conjugate
         # The original keeps its views alive, and they only know of it, so that
         # dropping the last of them frees the shares without waiting for the collector.
@@ -184,17 +185,28 @@ class CodedArray(Algebra):
 
     @property
     def _is_as_given(self) -> bool:
-        """Whether this is A itself: only then can targets lie beside its rows."""
+        """Whether the workers hold this one's rows, so that targets can lie beside."""
         return self._direction is Direction.FORWARD and not self._conjugate
 
+    @property
+    def _is_across(self) -> bool:
+        """Whether this is the source, and the workers hold its columns."""
+        turned = self._direction is Direction.TRANSPOSED
+        return self._origin.by_columns and turned and not self._conjugate
+
     def _one_pass(
-        self, x: np.ndarray, sweep: Sweep, table: SideTable | None = None
+        self, x: np.ndarray, sweep: Sweep, table: SideTable | np.ndarray | None = None
     ) -> passes.Passed:
-        """Over the rows of A. This blocks, so it is never called on the loop."""
+        """Over this one's rows. This blocks, so it is never called on the loop."""
         claim, options = self._origin.open_claim(), self._origin.options.for_solvers()
         self._check(x)
         array = claim.remote()
-        passed = array.session.block(passes.one_pass(array, x, options, sweep, table))
+        if self._direction is Direction.FORWARD:
+            assert not isinstance(table, np.ndarray)
+            work = passes.one_pass(array, x, options, sweep, table)
+        else:
+            work = passes.across(array, x, options, sweep, table)
+        passed = array.session.block(work)
         drift = array.placement.matrix.drift
         claim.warnings.after_product(self._spec, passed.product.dtype, drift)
         return passed
@@ -226,7 +238,8 @@ class CodedArray(Algebra):
             Axis(origin.labels[i], chunks[i] if origin.unsized[i] else None)
             for i in (0, 1)
         )
-        return self._direction.orient((rows, columns))
+        as_source = self._direction is _direction_of(origin)
+        return (rows, columns) if as_source else (columns, rows)
 
     @property
     def _on_loop(self) -> bool:
@@ -340,9 +353,10 @@ class CodedArray(Algebra):
         spec, array = self._spec, None if origin.closed else origin.claim.peek()
         state = "closed" if origin.closed or origin.claim.original else "handle"
         why = f" (auto: {spec.reason})" if spec.reason else ""
+        how = "striped by columns, " if self._is_across else ""
         return (
             f"CodedArray<shape={self.shape}, dtype={self.dtype}, "
-            f"scheme={self.scheme}{why}, n={self.n}, k={self.k}, "
+            f"scheme={self.scheme}{why}, {how}n={self.n}, k={self.k}, "
             f"{notebook.protection(spec, array) if array else state}>"
         )
 
@@ -354,3 +368,7 @@ class CodedArray(Algebra):
         return notebook.render(
             self._spec, array, self._direction, origin.options.transport or "tasks"
         )
+
+
+def _direction_of(origin: Origin) -> Direction:
+    return Direction.TRANSPOSED if origin.by_columns else Direction.FORWARD

@@ -19,6 +19,7 @@ from dask_cpcode._encoding.opening import Opening
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._operator.claim import Cache, Origin
+from dask_cpcode._stripes.schemes import goes_by_columns
 from dask_cpcode.array import CodedArray
 
 
@@ -47,7 +48,8 @@ def coded(
     ----------
     A : dask array, NumPy array, or SciPy or ``sparse`` array
         The matrix. A dask array may be chunked in any way, with chunks of any of
-        the other kinds.
+        the other kinds. One that is at least twice as wide as tall, and is chunked
+        only by columns, is spread by columns.
     n : int, optional
         The workers that hold a share, at most 2,048. Default: every running worker,
         as they come and go. ``n`` and ``workers`` fix the array's size.
@@ -125,7 +127,7 @@ def coded(
         )
     request = make_request(n, k, stragglers, storage, scheme)
     options = Options.of(transport, ask, timeout)
-    return encode(A, request, options, client, workers, refresh)
+    return encode(A, request, options, client, workers, refresh, may_turn=True)
 
 
 def coded_for_passes(A: object, scheme: str | None = None) -> CodedArray:
@@ -142,6 +144,7 @@ def encode(
     client: Client | None = None,
     workers: Iterable[Any] | None = None,
     refresh: bool = False,
+    may_turn: bool = False,
 ) -> CodedArray:
     if workers is not None:
         workers = (workers,) if isinstance(workers, str) else tuple(workers)
@@ -154,17 +157,20 @@ def encode(
 
     name = f"{type(A).__module__.partition('.')[0]} {type(A).__name__}"
     axes = labels.of(A, 0), labels.of(A, 1)
-    opening = Opening(session, source, dtype, request, workers)
+    if by_columns := may_turn and goes_by_columns(source):
+        # Errors are then relative to the columns of what is stored: A's rows.
+        request = dataclasses.replace(request, scaled=False)
+    opening = Opening(session, source, dtype, request, workers, by_columns)
     if not isinstance(source, dask.array.Array):
         return CodedArray(Origin(opening.start(), options, name, axes))
     # A dask frame gives a new array each time, so it keeps the cache itself.
     keeper = A if hasattr(A, "to_dask_array") else source
     cache = vars(keeper).setdefault("_cpcode_cache", Cache())
     claim = cache.claim(
-        source.name, (session, request, workers), opening.start, refresh
+        source.name, (session, request, workers, by_columns), opening.start, refresh
     )
     name, unsized = f"dask array {source.name!r}", tuple(np.isnan(source.shape))
-    return CodedArray(Origin(claim, options, name, axes, unsized))
+    return CodedArray(Origin(claim, options, name, axes, unsized, by_columns))
 
 
 def _resolve_client(

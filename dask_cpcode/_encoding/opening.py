@@ -46,7 +46,10 @@ class Opening:
         dtype: np.dtype,
         request: sizing.Request,
         names: Sequence[Any] | None,
+        by_columns: bool,
     ) -> None:
+        """``by_columns`` is for a dask array, whose transpose is then laid out."""
+        self._by_columns = by_columns
         self._session = session
         self._matrix = matrix
         self._dtype = dtype
@@ -84,11 +87,14 @@ class Opening:
     def _make_source(self) -> Source:
         if not isinstance(self._matrix, dask.array.Array):
             return MemorySource(self._session, self._matrix)
-        source, worker = DaskSource(self._session, self._matrix), current_worker()
+        source = DaskSource(self._session, self._matrix, self._by_columns)
+        worker = current_worker()
         # A's tasks may need the thread that this one holds.
         if worker and source.lazy and not give_up_thread():
             if len(self._session.client.nthreads()) == 1:  # type: ignore[union-attr]
-                self._matrix = blocks.as_block(self._matrix.compute(scheduler="sync"))
+                whole = self._matrix.compute(scheduler="sync")
+                whole = blocks.turned(whole) if self._by_columns else whole
+                self._matrix = blocks.as_block(whole)
                 return self._make_source()
             source.blocked = worker.address
         return source
@@ -144,7 +150,7 @@ class Opening:
         down, across = (range(len(sizes)) for sizes in source.sizes)
         runs = sample_rows(source.sizes[0], codes, _SAMPLES)
         count = functools.partial(
-            estimate.census_of_chunks, codes, self._dtype, len(across)
+            estimate.census_of_chunks, codes, self._dtype, len(across), source.turned
         )
         groups = (list(itertools.product(down[run], across)) for _, run in runs)
         futures = await source.apply(count, groups, allowed)

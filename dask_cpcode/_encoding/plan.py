@@ -16,7 +16,7 @@ from dask_cpcode._display.tabular import Table, Tabular
 from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._stripes import blocks, estimate
-from dask_cpcode._stripes.schemes import Chooser, sample_rows
+from dask_cpcode._stripes.schemes import Chooser, goes_by_columns, sample_rows
 
 #: The workers to plan for when there is no cluster to count.
 _DEFAULT_WORKERS = 6
@@ -44,6 +44,7 @@ class Plan(Tabular):
     k: int
     schemes: Mapping[str, Estimate]
     recommended: str
+    by_columns: bool
 
     def _table(self) -> Table:
         header = ["scheme", "busiest worker", "of A", "its nonzeros", "redundancy"]
@@ -62,7 +63,9 @@ class Plan(Tabular):
         ]
         return Table(
             f"{self.shape[0]:,} x {self.shape[1]:,}, {format_bytes(self.nbytes)}, on "
-            f"n={self.n} workers, of which any k={self.k} answer",
+            f"n={self.n} workers, of which any k={self.k} answer"
+            + ", striped by columns"
+            * self.by_columns,
             [*header, "traffic", "amplification", "accurate"],
             rows,
             f"Recommended: scheme={self.recommended!r}",
@@ -119,22 +122,24 @@ def plan(
     if lazy and np.isnan(source.shape).any():
         source = source.copy().compute_chunk_sizes()
 
-    chooser = Chooser(request, source.shape, dtype, sparse, stragglers, sets)
+    turned = goes_by_columns(source)
+    shape = source.shape[::-1] if turned else source.shape
+    chooser = Chooser(request, shape, dtype, sparse, stragglers, sets)
     layouts = chooser.layouts(sizing.SCHEMES)
     codes = estimate.codes_of(layouts)
     if not lazy:
         chooser.census = estimate.census(source, codes, dtype)
     elif sparse:
-        chunks = source.to_delayed()
+        chunks = source.to_delayed().T if turned else source.to_delayed()
         count = dask.delayed(estimate.census_of_chunks, pure=True)
-        runs = sample_rows(source.chunks[0], codes, None)
+        runs = sample_rows(source.chunks[1 if turned else 0], codes, None)
         width = chunks.shape[1]
         parts = dask.compute(
-            *(count(codes, dtype, width, *chunks[run].flat) for _, run in runs)
+            *(count(codes, dtype, width, turned, *chunks[run].flat) for _, run in runs)
         )
         starts = (start for start, _ in runs)
         chooser.census = estimate.joined(
-            dict(zip(starts, parts, strict=True)), source.shape[0]
+            dict(zip(starts, parts, strict=True)), shape[0]
         )
 
     whole = chooser.nbytes
@@ -149,4 +154,4 @@ def plan(
             chooser.is_accurate(scheme),
             round(chooser.traffic(scheme)),
         )
-    return Plan(source.shape, round(whole), n, k, schemes, chooser.choose()[0])
+    return Plan(source.shape, round(whole), n, k, schemes, chooser.choose()[0], turned)

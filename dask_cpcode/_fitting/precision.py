@@ -5,6 +5,9 @@ decoded from it takes on the rounding errors of its small neighbours, magnified 
 ratio of their norms. That swamps the columns in which it is not large itself. Parity
 that is not scaled has no such fault, but a second parity costs memory. So we measure
 what is at stake, and ask for it only where that is much.
+
+An A that is striped by columns has its columns added up as they are. There, the second
+parity is the scaled one.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dask_cpcode._cluster.client.passes import form_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.claim import Claim
@@ -36,15 +40,18 @@ class Precision:
     def __init__(self, C: CodedArray) -> None:
         self._claim, self._loss = C._origin.open_claim(), 1.0
         array = self._claim.remote()
-        if array.placement.layout.scaled and 0 not in C.shape:
+        form = form_for_passes(array.placement.layout, C._direction)
+        if form != "float" and 0 not in C.shape:
             if self._claim not in _losses:
-                _losses[self._claim] = _measure_loss(C)
+                _losses[self._claim] = (
+                    _measure_loss(C) if form == "unscaled" else _spread(C)
+                )
             self._loss = _losses[self._claim]
         if self._loss > _HARMLESS:
-            array.session.soon(array.want, "unscaled")
+            array.session.soon(array.want, form)
 
     def check(self, rough: bool) -> None:
-        """After a pass, which was ``rough`` if it decoded from scaled parity."""
+        """After a pass, which was ``rough`` if it decoded from the usual parity."""
         if not self._loss > _HARMLESS:
             return
         if self._claim.remote().placement.matrix.drift:
@@ -95,3 +102,19 @@ def _probe(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slopes = rng.random((len(z), _PROBES), np.float32) - np.float32(0.5)
     slopes = np.hstack([slopes, slopes / np.where(norms, norms, np.inf)])
     return slopes, np.array([np.square(norms).sum(), np.count_nonzero(norms)])
+
+
+def _spread(C: CodedArray) -> float:
+    """How many times larger the largest column is than the smallest, beyond chance."""
+    x = np.random.default_rng(0).standard_normal((C.shape[0], 4 * _PROBES))
+    passed = C.T._one_pass(x.astype(float_dtype(C.dtype)), Sweep(True, _count_sizes))
+    found = np.flatnonzero(passed.sums)
+    # The probes alone set the extremes of many equal columns about four times apart.
+    return float(2.0 ** min(np.ptp(found) / 2 - 2, 100)) if len(found) else 1.0
+
+
+def _count_sizes(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """No slopes. Sums: the rows, by the binary exponent of their squared norm."""
+    squares = np.einsum("ij->i", np.square(abs(z), dtype=float))
+    counts = np.bincount(np.frexp(squares[squares > 0])[1] + 1100, minlength=2200)
+    return np.zeros_like(z[:, :1]), counts.astype(float)

@@ -33,14 +33,21 @@ class RowPass:
         table: np.ndarray | dask.array.Array | None = None,
     ) -> None:
         self._operator, self._closed = as_operator(C), False
-        self._coded = C if isinstance(C, CodedArray) and C._is_as_given else None
+        self._coded: CodedArray | None = None
+        if isinstance(C, CodedArray) and (C._is_as_given or C._is_across):
+            self._coded = C
         self._table: SideTable | np.ndarray | None = None
         self._precision = None if self._coded is None else Precision(self._coded)
         if table is None:
             return
         # A task has no client to load targets with, and so keeps them itself.
-        if self._coded is not None and self._coded._origin.claim.session.client:
-            self._table = SideTable(self._coded._origin.claim.remote(), table)
+        coded = self._coded
+        if (
+            coded is not None
+            and coded._is_as_given
+            and coded._origin.claim.session.client
+        ):
+            self._table = SideTable(coded._origin.claim.remote(), table)
         else:
             self._table = np.asarray(table)
             check_length(C.shape[0], len(self._table))
@@ -60,7 +67,7 @@ class RowPass:
             raise ValueError("Cannot use the targets: close() has released them.")
         if self._coded is None or self._precision is None:
             return self._two_products(x, step)
-        if isinstance(self._table, np.ndarray):
+        if isinstance(self._table, np.ndarray) and self._coded._is_as_given:
             with self._precision.watching_products():
                 return self._two_products(x, step)
         passed = self._coded._one_pass(x, Sweep(True, step), self._table)

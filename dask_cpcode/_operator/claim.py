@@ -53,12 +53,15 @@ class Origin:
     labels: tuple[Labels | None, Labels | None]
     #: By axis, whether the source's chunk sizes are unknown to Dask.
     unsized: tuple[bool, ...] = (False, False)
+    #: Whether the workers hold the source's transpose. The above are of the source.
+    by_columns: bool = False
 
     def __post_init__(self) -> None:
         self.claim.origins.add(self)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Origin, (self.open_claim(), self.options, self.source_name, self.labels)
+        given = self.options, self.source_name, self.labels
+        return Origin, (self.open_claim(), *given, (False, False), self.by_columns)
 
     @property
     def closed(self) -> bool:

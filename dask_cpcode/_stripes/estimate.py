@@ -160,9 +160,14 @@ def _trial(block: Sparse, code: Code) -> list[Profile]:
 
 
 def census_of_chunks(
-    codes: Mapping[str, Code], dtype: np.dtype, width: int, *chunks: object
+    codes: Mapping[str, Code],
+    dtype: np.dtype,
+    width: int,
+    turned: bool,
+    *chunks: object,
 ) -> Census | None:
-    """Of whole rows of chunks, ``width`` to a row."""
+    """Of whole rows of chunks, ``width`` to a row. Or of their transposes."""
+    chunks = tuple(map(blocks.turned, chunks)) if turned else chunks
     parts = [scipy.sparse.csr_array(blocks.as_block(chunk)) for chunk in chunks]
     lines = [parts[at : at + width] for at in range(0, len(parts), width)]
     if len(parts) > 1:
@@ -263,7 +268,7 @@ def traffic(layout: Layout, counted: Census | None) -> np.ndarray:
         height(share) + min(width, _columns_used(share, counted) if counted else width)
         for share in map(tuple, shares)
     ]
-    return np.array(entries) * blocks.float_dtype(layout.dtype).itemsize
+    return np.multiply(entries, blocks.float_dtype(layout.dtype).itemsize)
 
 
 def _columns_used(share: Ranges, counted: Census) -> float:

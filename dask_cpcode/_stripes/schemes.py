@@ -27,6 +27,16 @@ NEGLIGIBLE = 2**16
 _TRAVELLING = 64
 
 
+def goes_by_columns(matrix: object) -> bool:
+    """Whether to stripe a matrix's columns: it is wide, and each chunk has whole ones.
+
+    No chunk must then move, and x is split among the workers, not sent to each.
+    """
+    chunks: Sequence[Sequence[float]] = getattr(matrix, "chunks", ((), ()))
+    heights, widths = chunks
+    return len(heights) == 1 < len(widths) and 0 < 2 * heights[0] <= sum(widths)
+
+
 def sample_rows(
     heights: Sequence[int], codes: Mapping[str, Code], most: int | None
 ) -> list[tuple[int, slice]]:
