@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -16,6 +17,7 @@ Block: TypeAlias = np.ndarray | Sparse
 #: In any container of NumPy, SciPy or ``sparse``. They have no base class.
 Foreign: TypeAlias = Any
 _Compressed = TypeVar("_Compressed", scipy.sparse.csr_array, scipy.sparse.csc_array)
+_BUFFERS = ("data", "indices", "indptr")
 _COMPRESSED = (
     scipy.sparse.csr_array,
     scipy.sparse.csr_matrix,
@@ -158,9 +160,17 @@ def _sharing(
     kind: type[_Compressed], shape: tuple[int, int], *arrays: np.ndarray
 ) -> _Compressed:
     # SciPy's constructors copy an array that is a small part of a larger one.
-    block = kind(shape, dtype=arrays[0].dtype)
+    block = object.__new__(kind)
+    vars(block).update(_blank(kind.__name__, shape))
     block.data, block.indices, block.indptr = arrays
     return block
+
+
+@functools.lru_cache(maxsize=1024)
+def _blank(kind: str, shape: tuple[int, int]) -> dict[str, object]:
+    """A sparse array's attributes but its entries. Each product cuts its rows anew."""
+    state = vars(getattr(scipy.sparse, kind)(shape))
+    return {at: value for at, value in state.items() if at not in _BUFFERS}
 
 
 def stack(parts: Sequence[Block]) -> Block:
