@@ -18,7 +18,7 @@ if __name__ == "__main__":
         diagonals = [41.0 if offset == 0 else -1.0 for offset in offsets]
         A = scipy.sparse.diags_array(diagonals, offsets=offsets, shape=(9000, 9000))
         b = rng.standard_normal(9000)
-        with coded(A, transport="direct") as C:
+        with coded(A) as C:
             x, info = cg(C, b, rtol=1e-10)
             assert info == 0
             assert np.allclose(A @ x, b)
@@ -26,7 +26,7 @@ if __name__ == "__main__":
 
         samples = rng.standard_normal((5000, 20))
         labels = samples @ rng.standard_normal(20) > 0
-        with coded(samples, transport="direct") as C:
+        with coded(samples) as C:
             fit = gradient_descent(C, labels, loss="logistic", l2=1e-3)
             assert fit.success
             right = np.mean((C.matvec(fit.x) > 0) == labels)
