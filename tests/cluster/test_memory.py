@@ -319,6 +319,13 @@ def test_an_a_larger_than_memory_works_from_the_spill_files(spilling):
             assert on_disk(spilling) > 0.5 * A.nbytes
 
 
+def test_a_lazy_a_spills_as_it_is_loaded(spilling):
+    with short_of_room(lazy(0.7), stragglers=0) as C:
+        C.wait(100)
+        check(C)
+        assert on_disk(spilling, "cpcode-piece-rows")
+
+
 def test_a_paused_worker_is_called_that(client):
     with coded(normal(600, 40), timeout=0.5, stragglers=0) as C:
         C.wait()

@@ -147,6 +147,10 @@ class Builder:
 
     async def _load(self, build: Build, step: Load, fetcher: Fetcher) -> _Built:
         """Refer to chunks where that serves, and else keep rows under a key of ours."""
+        if taken := [c for c in step.cuts if c.how == "take" and c.part.rows]:
+            # For a chunk, the rows cut from it, and the next chunk that Dask makes.
+            largest = max(c.nbytes / c.part.fraction for c in taken)
+            self._store.memory.keep_free(3 * int(largest))
         requests = ((c.worker, CutChunk(c.part, build.dtype)) for c in step.cuts)
         found = await gather(fetcher.cut(*request) for request in requests)
         pairs = [

@@ -31,6 +31,8 @@ from dask_cpcode._cluster.messages import Crowded, NoRoomError, Room
 _BUILD, _GIVE_UP, _ROWS = 0.11, 0.07, 0.03
 #: Seconds between looks at the memory, and that the scheduler gets to free some.
 _INTERVAL, _SHEDDING = 0.05, 0.3
+#: Seconds after one chunk of a lazy A in which the next is expected.
+_LOADING = 3.0
 
 
 class Memory:
@@ -49,6 +51,7 @@ class Memory:
         self._cold: set[Key] = set()
         self._reserved = 0
         self._watching: asyncio.Task[None] | None = None
+        self._keeping: asyncio.Task[None] | None = None
 
     def _used(self) -> int:
         return int(self._worker.monitor.get_process_memory()) + self._reserved
@@ -106,7 +109,7 @@ class Memory:
 
     def make_way(self, nbytes: int) -> None:
         """Spill now what Dask would spill a moment later, perhaps after a pause."""
-        if self.spill.possible and not self.cool(nbytes):
+        if self._limit and self.spill.possible and not self.cool(nbytes):
             excess = self._used() + nbytes - self._give_up
             before = self.spill.below_target()
             # By the bytes evicted too, as a value that is in use frees nothing yet.
@@ -116,6 +119,20 @@ class Memory:
                 and self.spill.evict_oldest()
             ):
                 pass
+
+    def keep_free(self, nbytes: int) -> None:
+        """`make_way` for some seconds, while tasks that we asked for add to memory."""
+
+        async def keep_free() -> None:
+            for _ in range(round(_LOADING / _INTERVAL * 4)):
+                await asyncio.sleep(_INTERVAL / 4)
+                self.make_way(nbytes)
+
+        if self._keeping:
+            self._keeping.cancel()
+        if self._limit and self.spill.possible:
+            self.make_way(nbytes)
+            self._keeping = link.spawn(keep_free())
 
     @contextlib.asynccontextmanager
     async def reserve(self, nbytes: int, cold: bool) -> AsyncIterator[None]:
@@ -173,6 +190,8 @@ class Memory:
 
     def close(self) -> None:
         self._cold.clear()
+        if self._keeping:
+            self._keeping.cancel()
 
 
 def _trim() -> None:
