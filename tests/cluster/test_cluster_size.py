@@ -151,8 +151,11 @@ def test_retiring_from_seven_to_three_and_to_one(farm):
         client.retire_workers(workers[5:], close_workers=True)
         on(1, *arrays)
     assert "no redundancy" in repr(exact)
-    farm.add(2)
-    on(3, *arrays)
+    for count in (2, 3):
+        farm.add(1)
+        for C in arrays:
+            C.wait(60)
+            assert C.n == count
     work()
     assert exact.k == 1
 

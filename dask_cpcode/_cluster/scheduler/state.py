@@ -304,12 +304,12 @@ class ArrayState:
     def _follow_cluster(self, able: set[Peer]) -> None:
         succession, given_up = self._succession, self.builds.given_up.keys()
         if self._coming is None:
-            designing = succession.designing
+            pending = succession.pending
             if coming := succession.next_after(self._current, able):
                 self._coming = coming
                 for number in self.tables:
                     self._inherit(coming, number)
-            self.dirty |= designing != succession.designing
+            self.dirty |= pending != succession.pending
         if self._coming and (
             succession.has_failed(self._coming, given_up)
             or any(table.loss() for table in self.tables.values())
@@ -357,7 +357,7 @@ class ArrayState:
             insists=request.k is not None or request.stragglers is not None,
             elastic=self._elastic,
             generation=self._generations,
-            moving=self._coming is not None or self._succession.designing,
+            moving=self._coming is not None or self._succession.pending,
             unfit=next(((p.address, m.fault) for p, m in members if m.fault), None),
             keep=self.keep,
         )

@@ -42,8 +42,9 @@ class Succession:
         self.hurried = False
 
     @property
-    def designing(self) -> bool:
-        return self._designing is not None
+    def pending(self) -> bool:
+        """Whether a layout is being designed, or has been asked for."""
+        return self.hurried or self._designing is not None
 
     def next_after(self, current: Generation, able: Set[Peer]) -> Generation | None:
         """The next generation, with no tables yet, once one is due and designed."""
