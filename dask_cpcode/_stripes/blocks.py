@@ -140,13 +140,17 @@ def _from_pydata_sparse(array: Foreign) -> Block:
     return scipy.sparse.csr_array(build((data, *index), shape=array.shape))
 
 
-def cut_rows(block: Block, rows: range) -> Block:
-    """Some rows of a block: a view, unless they are sparse and not neighbours."""
+def cut_rows(block: Block, rows: range, pointers: np.ndarray | None = None) -> Block:
+    """Some rows of a block: a view, unless they are sparse and not neighbours.
+
+    ``pointers`` are those that an earlier such cut of a sparse block had.
+    """
     if isinstance(block, np.ndarray) or rows.step != 1:
         return block[rows.start : rows.stop : rows.step]
-    pointers = block.indptr[rows.start : rows.stop + 1]
-    part = slice(pointers[0], pointers[-1])
-    arrays = block.data[part], block.indices[part], pointers - pointers[0]
+    part = slice(block.indptr[rows.start], block.indptr[rows.stop])
+    if pointers is None:
+        pointers = block.indptr[rows.start : rows.stop + 1] - part.start
+    arrays = block.data[part], block.indices[part], pointers
     return _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
 
 

@@ -6,8 +6,8 @@ to one chunk, and is counted, spilled and moved once.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,10 +49,15 @@ class View:
     shape: tuple[int, int]
     dtype: np.dtype
     parts: tuple[Part, ...]
+    #: By part, where its rows begin among sparse entries: each product needs that.
+    pointers: Mapping[int, np.ndarray] = field(default_factory=dict)
+
+    def __sizeof__(self) -> int:
+        return sum(pointers.nbytes for pointers in self.pointers.values())
 
     def resolve(self, chunk_of: Callable[[ChunkKey], Chunk]) -> Rows:
         tiles = []
-        for part in self.parts:
+        for index, part in enumerate(self.parts):
             chunk = chunk_of(part.key)
             chunk = blocks.turned(chunk) if part.turned else chunk
             if not part.plain:
@@ -60,7 +65,7 @@ class View:
             elif len(part.rows) == part.shape[0] and isinstance(chunk, Block):
                 block = chunk
             else:
-                block = blocks.cut_rows(chunk, part.rows)
+                block = blocks.cut_rows(chunk, part.rows, self.pointers.get(index))
             tiles.append(Tile(part.at.start, part.column, block))
         return Rows(self.shape, self.dtype, tiles)
 

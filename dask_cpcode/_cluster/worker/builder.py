@@ -222,15 +222,19 @@ def _view(
     build: Build, step: Load | Peel | Store, rows: Rows, given: Sequence[Part | Tile]
 ) -> _Built:
     """A piece of ``rows``. Each tile among its parts becomes a chunk of our own."""
-    parts, chunks = [], {}
+    parts, chunks, pointers = [], {}, {}
     for index, part in enumerate(given):
         if isinstance(part, Tile):
             key, (row, column, block) = block_key(build.token, step.serial, index), part
             chunks[key], (height, width) = block, block.shape
             at = range(row, row + height)
             part = Part(key, (height, width), range(height), at, column, plain=True)
+        elif part.plain and part.fraction < 1:
+            block = rows.tiles[index].block
+            if not isinstance(block, np.ndarray):
+                pointers[index] = block.indptr
         parts.append(part)
-    view = View(rows.shape, build.dtype, tuple(parts))
+    view = View(rows.shape, build.dtype, tuple(parts), pointers)
     stored = Stored(
         step.piece,
         step.serial,
