@@ -6,6 +6,7 @@ import asyncio
 import functools
 import itertools
 import logging
+import traceback
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -79,6 +80,11 @@ class Opening:
         try:
             chosen = self._settle(claim, session.block(self._look()))
             session.block(self._open(claim, *chosen))
+        except KeyboardInterrupt as interrupt:
+            # A prompt keeps the last traceback, and that the chunks computed so far.
+            traceback.clear_frames(interrupt.__traceback__)
+            del self._source
+            raise
         finally:
             self._demand.drop()
         claim.warnings.check_room()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import numbers
 import threading
-import traceback
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -177,12 +176,7 @@ def standing(
         yield A
         return
     wide = A.shape[0] < A.shape[1]  # Rows that nobody has counted are many.
-    try:
-        C = coded_for_passes(_upright(A, wide), _scheme(A, count))
-    except KeyboardInterrupt as interrupt:
-        # A prompt keeps the last traceback, and that the chunks computed so far.
-        traceback.clear_frames(interrupt.__traceback__)
-        raise
+    C = coded_for_passes(_upright(A, wide), _scheme(A, count))
     try:
         _check_count(C.shape[::-1] if wide else C.shape, count, name)
         yield C.T if wide else C
