@@ -144,7 +144,7 @@ class CodedArray(Algebra):
     def _multiply(
         self,
         x: np.ndarray,
-        then: Callable[[np.ndarray], Any],
+        then: Callable[[np.ndarray], object],
         rows: slice | None,
         solver: bool,
     ) -> Any:
@@ -165,7 +165,7 @@ class CodedArray(Algebra):
             y = await passes.multiply(array, self._direction, x, chosen, rows)
             return y, array.placement.matrix.drift
 
-        def finish(found: tuple[np.ndarray, float]) -> Any:
+        def finish(found: tuple[np.ndarray, float]) -> object:
             y, drift = found
             claim.warnings.after_product(self._spec, y.dtype, drift)
             return then(y.conj() if self._conjugate else y)
@@ -215,7 +215,7 @@ class CodedArray(Algebra):
         """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``."""
         return self._one_pass(x, Sweep(conjugate)).product
 
-    def _fused(self, right: Any) -> Multiply | None:
+    def _fused(self, right: object) -> Multiply | None:
         if not (
             isinstance(right, CodedArray)
             and right._origin.claim.token == self._origin.claim.token
@@ -291,7 +291,7 @@ class CodedArray(Algebra):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def __await__(self) -> Generator[Any, None, CodedArray]:
+    def __await__(self) -> Generator[object, None, CodedArray]:
         async def started() -> CodedArray:
             claim = self._origin.open_claim()
             if claim.session.on_loop:
@@ -307,16 +307,16 @@ class CodedArray(Algebra):
         if asyncio.isfuture(closing := self.close()):
             await closing
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return CodedArray, (self._origin, self._direction, self._conjugate)
 
     def __copy__(self) -> CodedArray:
         return self
 
-    def __deepcopy__(self, memo: Any) -> CodedArray:
+    def __deepcopy__(self, memo: object) -> CodedArray:
         return self
 
-    def __dask_tokenize__(self) -> tuple[Any, ...]:
+    def __dask_tokenize__(self) -> tuple[object, ...]:
         origin = self._origin
         return (
             origin.claim.token,

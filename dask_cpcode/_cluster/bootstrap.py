@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from dask_cpcode import __version__
 
 
-def installer(side: str) -> Callable[..., Any]:
+def installer(side: str) -> Callable[..., object]:
     """A function for `Client.run`. It is pickled by value, and so runs anywhere.
 
     It returns what ``install`` in the side's main module does, or the fault as text.

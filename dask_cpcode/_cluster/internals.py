@@ -25,7 +25,7 @@ from dask_cpcode._cluster.messages import NAME, has_prefix
 # 1. A handler of our own on the scheduler and the workers, and connections to it
 
 
-def serve(server: Scheduler | Worker, handler: Callable[..., Any] | None) -> None:
+def serve(server: Scheduler | Worker, handler: Callable[..., object] | None) -> None:
     if handler:
         server.handlers[NAME] = handler
     else:
@@ -37,7 +37,9 @@ def extensions(worker: Worker) -> dict[str, Any]:
     return worker.extensions
 
 
-async def connect(node: Any, address: str, deserialize: bool) -> comm.Comm:
+async def connect(
+    node: Client | Scheduler | Worker, address: str, deserialize: bool
+) -> comm.Comm:
     """A new connection, with the security of a client, scheduler or worker."""
     made: comm.Comm = await comm.connect(
         address, deserialize=deserialize, **node.connection_args
@@ -130,7 +132,7 @@ def place(scheduler: Scheduler, keys: Iterable[Key]) -> None:
 # 3. Keys that belong to no client: the two halves of `Client.scatter`, and holding
 
 
-def store(worker: Worker, key: Key, value: Any) -> int:
+def store(worker: Worker, key: Key, value: object) -> int:
     return int(worker.update_data({key: value})["nbytes"][key])
 
 
@@ -182,13 +184,13 @@ def release_for(scheduler: Scheduler, client: str, prefix: str) -> None:
 # 4. The scheduler's extensions: published datasets, and spans
 
 
-def published(scheduler: Scheduler) -> Iterator[Any]:
+def published(scheduler: Scheduler) -> Iterator[object]:
     """Each dataset as it was sent: serialised, or in one process as it is."""
     extension = scheduler.extensions.get("publish")
     return (d["data"] for d in extension.datasets.values()) if extension else iter(())
 
 
-def frames_of(dataset: Any) -> Iterable[Any] | None:
+def frames_of(dataset: object) -> Iterable[bytes | bytearray | memoryview] | None:
     if not isinstance(dataset, Serialized):
         return None
     header, frames = dataset.header, dataset.frames
@@ -210,8 +212,9 @@ def drop_graph_note(scheduler: Scheduler, key: Key) -> None:
 def adaptive_maximum(client: Client) -> float:
     """The most workers that an adaptive cluster may have; 0 for any other."""
     adaptive = getattr(client.cluster, "_adaptive", None)
-    running = adaptive is not None and adaptive.periodic_callback is not None
-    return float(adaptive.maximum) if running else 0  # type: ignore[union-attr]
+    if adaptive is None or adaptive.periodic_callback is None:
+        return 0
+    return float(adaptive.maximum)
 
 
 def is_choosing_a_target() -> bool:

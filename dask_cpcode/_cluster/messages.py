@@ -6,7 +6,7 @@ import contextvars
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from dask.typing import Key
@@ -489,7 +489,7 @@ class Marker:
     #: Workers that the sender knows to be slow.
     avoid: tuple[str, ...] = ()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _arrive, (self.token, self.avoid)
 
 
@@ -500,8 +500,8 @@ _arrived: contextvars.ContextVar[frozenset[Marker]] = contextvars.ContextVar(
 )
 
 
-def _arrive(*fields: Any) -> Marker:
-    marker = Marker(*fields)
+def _arrive(token: str, avoid: tuple[str, ...]) -> Marker:
+    marker = Marker(token, avoid)
     if marker.token in open_tokens:
         markers = {marker, *_arrived.get()}
         _arrived.set(frozenset(m for m in markers if m.token in open_tokens))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import dask.array
 import numpy as np
@@ -24,7 +23,7 @@ from dask_cpcode.array import CodedArray
 
 
 def coded(
-    A: Any,
+    A: object,
     n: int | None = None,
     k: int | None = None,
     *,
@@ -32,7 +31,7 @@ def coded(
     storage: float | None = None,
     scheme: str | None = None,
     client: Client | None = None,
-    workers: Iterable[Any] | None = None,
+    workers: Iterable[object] | None = None,
     timeout: float | str | None = None,
     transport: str | None = None,
     ask: str | None = None,
@@ -142,7 +141,7 @@ def encode(
     request: sizing.Request,
     options: Options,
     client: Client | None = None,
-    workers: Iterable[Any] | None = None,
+    workers: Iterable[object] | None = None,
     refresh: bool = False,
     may_turn: bool = False,
 ) -> CodedArray:

@@ -22,6 +22,7 @@ from dask_cpcode._cluster.client.session import Session, current_worker, give_up
 from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
 from dask_cpcode._codes import sizing
+from dask_cpcode._codes.base import Code
 from dask_cpcode._encoding import storage
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
@@ -46,7 +47,7 @@ class Opening:
         matrix: Any,
         dtype: np.dtype,
         request: sizing.Request,
-        names: Sequence[Any] | None,
+        names: Sequence[object] | None,
         by_columns: bool,
     ) -> None:
         """``by_columns`` is for a dask array, whose transpose is then laid out."""
@@ -241,5 +242,5 @@ class Opening:
         claim.opened(self._scheduler, spec)
 
 
-def _codes_to_try(chooser: Chooser) -> Any:
+def _codes_to_try(chooser: Chooser) -> dict[str, Code]:
     return estimate.codes_of(chooser.layouts(chooser.contenders()))

@@ -66,7 +66,7 @@ class Products(LinearOperator):
     def _multiply(
         self,
         x: np.ndarray,
-        then: Callable[[np.ndarray], Any],
+        then: Callable[[np.ndarray], object],
         rows: slice | None,
         solver: bool,
     ) -> Any:
@@ -84,7 +84,7 @@ class Products(LinearOperator):
     def _now(
         self,
         x: np.ndarray,
-        then: Callable[[np.ndarray], Any] = np.asarray,
+        then: Callable[[np.ndarray], object] = np.asarray,
         rows: slice | None = None,
         solver: bool = False,
     ) -> Any:

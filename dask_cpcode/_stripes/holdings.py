@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from dask_cpcode._stripes.layout import Form, Layout, PieceId
+
+#: Whatever names a worker: a peer on a cluster, and a number in the simulation.
+Worker: TypeAlias = Any
 
 
 class Held(NamedTuple):
     """A piece on a worker. Each copy that is ever made has a serial of its own."""
 
-    worker: Any
+    worker: Worker
     serial: int
     stripe: int
     slot: int
@@ -31,12 +34,12 @@ class Selection:
     covered: Mapping[int, tuple[Held, ...]]
 
     @cached_property
-    def by_worker(self) -> dict[Any, tuple[Held, ...]]:
+    def by_worker(self) -> dict[Worker, tuple[Held, ...]]:
         return _by_worker(self.pieces)
 
 
-def _by_worker(pieces: Any) -> dict[Any, tuple[Held, ...]]:
-    found: dict[Any, list[Held]] = {}
+def _by_worker(pieces: Iterable[Held]) -> dict[Worker, tuple[Held, ...]]:
+    found: dict[Worker, list[Held]] = {}
     for piece in pieces:
         found.setdefault(piece.worker, []).append(piece)
     return {worker: tuple(held) for worker, held in found.items()}
@@ -50,7 +53,7 @@ class Holdings:
     parity: int | None
     #: By stripe, the slots of rows that are wanted. None for all.
     wanted: Mapping[int, Set[int]] | None = None
-    _selected: dict[Any, Selection | None] = field(default_factory=dict)
+    _selected: dict[object, Selection | None] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -74,11 +77,11 @@ class Holdings:
         return cls(stripes, parity, wanted)
 
     @cached_property
-    def everything(self) -> dict[Any, tuple[Held, ...]]:
+    def everything(self) -> dict[Worker, tuple[Held, ...]]:
         return _by_worker(p for slots in self.stripes.values() for p in slots if p)
 
     @cached_property
-    def own_rows(self) -> dict[Any, tuple[Held, ...]]:
+    def own_rows(self) -> dict[Worker, tuple[Held, ...]]:
         """What each worker is asked for while nobody is late."""
         rows = (
             piece
@@ -89,7 +92,7 @@ class Holdings:
 
     def select(
         self,
-        allowed: Mapping[Any, int],
+        allowed: Mapping[Worker, int],
         costs: Mapping[int, int] | None = None,
     ) -> Selection | None:
         """Rows where they can be had, and the least burdened parity for the rest.
@@ -107,9 +110,9 @@ class Holdings:
         return self._selected[key]
 
     def _select(
-        self, allowed: Mapping[Any, int], costs: Mapping[int, int]
+        self, allowed: Mapping[Worker, int], costs: Mapping[int, int]
     ) -> Selection | None:
-        load: Counter[Any] = Counter()
+        load: Counter[Worker] = Counter()
 
         def open_to(piece: Held | None) -> bool:
             return piece is not None and (
@@ -117,9 +120,10 @@ class Holdings:
                 or load[piece.worker] < allowed.get(piece.worker, 1 << 30)
             )
 
-        def take(piece: Any) -> Held:
+        def take(piece: Held | None) -> Held:
+            assert piece is not None
             load[piece.worker] += piece.serial not in costs
-            return piece  # type: ignore[no-any-return]
+            return piece
 
         def burden(piece: Any) -> tuple[int, bool, int]:
             slow = piece.worker in allowed
@@ -132,8 +136,7 @@ class Holdings:
         for index, slots in sorted(
             self.stripes.items(),
             key=lambda item: sum(
-                bool(p) and p.worker not in allowed  # type: ignore[union-attr]
-                for p in item[1]
+                p is not None and p.worker not in allowed for p in item[1]
             ),
         ):
             rows = slots[:1] if self.parity is None else slots[first:]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -147,14 +146,16 @@ def _add_up(code: Code, slot: int, tile: np.ndarray, out: np.ndarray) -> None:
 
 
 @lru_cache(maxsize=32)
-def _table(code: Code, slot: int, dtype: np.dtype) -> Any:
+def _table(code: Code, slot: int, dtype: np.dtype) -> blocks.Sparse:
     job, row, weight = code.jobs(slot)
     shape = (code.job_count(slot), code.group_rows)
     return scipy.sparse.csr_array((weight.astype(dtype), (job, row)), shape)
 
 
 @lru_cache(maxsize=32)
-def _bands(code: Code, slot: int, dtype: np.dtype) -> list[tuple[slice, slice, Any]]:
+def _bands(
+    code: Code, slot: int, dtype: np.dtype
+) -> list[tuple[slice, slice, np.ndarray]]:
     """A slot's jobs, a few at a time, each run with the rows that it adds up."""
     table, bands = _table(code, slot, dtype), []
     for start in range(0, table.shape[0], _BAND_JOBS):

@@ -81,7 +81,7 @@ class Rows:
         return y
 
     @cached_property
-    def _transposes(self) -> list[Any]:
+    def _transposes(self) -> list[Block | scipy.sparse.csc_array]:
         return [blocks.transposed(tile.block) for tile in self.tiles]
 
     @cached_property
@@ -149,7 +149,7 @@ class Parity:
         return y if odd is None else y + times(self.odd[odd].T, b[count:])
 
     @cached_property
-    def _transpose(self) -> Any:
+    def _transpose(self) -> Block | scipy.sparse.csc_array:
         return blocks.transposed(self.coded)
 
     @cached_property
@@ -164,5 +164,5 @@ class Parity:
     def __sizeof__(self) -> int:
         return self.nbytes
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Parity, tuple(getattr(self, f.name) for f in dataclasses.fields(self))

@@ -10,12 +10,9 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple
 
-from dask_cpcode._stripes.holdings import Held, Holdings, Selection
-
-#: Whatever names one: a peer on a cluster, and a number in a simulation.
-Worker: TypeAlias = Any
+from dask_cpcode._stripes.holdings import Held, Holdings, Selection, Worker
 
 #: A worker is late at this multiple of the usual time, plus its spread and the grace.
 _LATE = 1.2

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +19,7 @@ from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.pieces import Rows, Tile
 
 #: Whatever a dask array is made of: an array in one of many containers.
-Chunk = Any
+Chunk: TypeAlias = blocks.Foreign
 #: The name of a chunk. Dask's keys are of this type.
 ChunkKey = str | int | float | tuple["ChunkKey", ...]
 

@@ -7,7 +7,6 @@ import logging
 import re
 from collections.abc import Sequence
 from time import monotonic
-from typing import Any
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.client.demand import Demand
@@ -26,7 +25,7 @@ _WANTED = 4
 async def find_workers(
     session: Session,
     demand: Demand,
-    names: Sequence[Any] | None,
+    names: Sequence[object] | None,
     least: int,
     take_all: bool,
     worker_wait: float,
@@ -88,8 +87,8 @@ def choose_workers(workers: Sequence[WorkerInfo], n: int) -> list[WorkerInfo]:
 
 
 def _select(
-    everyone: list[WorkerInfo], names: Sequence[Any] | None
-) -> tuple[list[WorkerInfo], list[Any]]:
+    everyone: list[WorkerInfo], names: Sequence[object] | None
+) -> tuple[list[WorkerInfo], list[object]]:
     """The workers that ``names`` mean, in that order, and the names that mean none."""
     everyone = sorted(everyone, key=lambda worker: _natural(worker.name))
     if names is None:
@@ -111,14 +110,14 @@ def _is_called(worker: WorkerInfo, name: str) -> bool:
     )
 
 
-def _natural(name: str) -> list[Any]:
+def _natural(name: str) -> list[int | str]:
     return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def _too_few(
     everyone: list[WorkerInfo],
     workers: list[WorkerInfo],
-    unknown: list[Any],
+    unknown: list[object],
     least: int,
 ) -> str:
     if unknown:

@@ -32,7 +32,7 @@ def layered(graph: Graph) -> HighLevelGraph:
 
 def submit(
     client: Client, graph: Graph, keys: Sequence[Key], workers: list[str] | None = None
-) -> list[Future[Any]]:
+) -> list[Future[object]]:
     tasks: list[_LocalTask] = []
     # With no client, Dask's own threads would run this graph without pickling it.
     if client is embedded.running_client() and not _pickles(graph):

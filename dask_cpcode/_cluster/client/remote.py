@@ -9,7 +9,7 @@ import threading
 import weakref
 from collections.abc import Callable, Mapping
 from time import monotonic
-from typing import Any, Protocol
+from typing import Protocol
 
 from dask_cpcode._cluster import internals, link
 from dask_cpcode._cluster.client.calls import Calls
@@ -197,7 +197,7 @@ class RemoteArray:
             await self.change(1.0)
             self.check()
 
-    async def send(self, message: Any) -> None:
+    async def send(self, message: object) -> None:
         """Tell the scheduler something, and wait for the report that reflects it."""
         try:
             version = await self.session.call(message)

@@ -165,7 +165,7 @@ class DaskSource(Source):
         self._inputs = {future.key: future for future in futures_of(array)}
         self.lazy = not self._inputs.keys() >= set(itertools.chain(*self.keys))
         #: The chunks of a lazy array that were computed in order to look at them.
-        self._computed: dict[Key, Future[Any]] = {}
+        self._computed: dict[Key, Future[object]] = {}
         #: The address of a worker that cannot run tasks while it waits for us.
         self.blocked: str | None = None
         self.workers: Sequence[str] = ()
@@ -198,7 +198,7 @@ class DaskSource(Source):
             origins = {key: min(layer[key].dependencies) for key in origins}
         elif self.lazy and not self._computed:
             origins = await asyncio.to_thread(self._trace) if self._inputs else {}
-        found: dict[Key, Any] = {}
+        found: dict[Key | None, Sequence[str] | None] = {}
         placed, progress = 0, monotonic()
         while keys := list(dict.fromkeys(origins.values())):
             found = dict(zip(keys, await self._session.call(Locate(keys)), strict=True))
@@ -217,7 +217,7 @@ class DaskSource(Source):
                         "Pass the client= that A was persisted on."
                     )
             await asyncio.sleep(0.005 + (monotonic() - progress) / 10)
-        return [[found.get(origins.get(k)) or () for k in row] for row in self.keys]  # type: ignore[arg-type]
+        return [[found.get(origins.get(k)) or () for k in row] for row in self.keys]
 
     def _trace(self) -> dict[Key, Key]:
         """The future that each chunk is made from, where that is only one."""
@@ -231,7 +231,7 @@ class DaskSource(Source):
             return {key: key for key in origins.values()}
         return origins
 
-    def _chain(self, graph: Mapping[Key, Any], key: Key) -> list[Key]:
+    def _chain(self, graph: graphs.Graph, key: Key) -> list[Key]:
         chain = [key]
         while chain[-1] not in self._inputs and chain[-1] in graph:
             task = graph[chain[-1]]
@@ -246,7 +246,7 @@ class DaskSource(Source):
 
     def _submit(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
-    ) -> list[Future[Any]]:
+    ) -> list[Future[object]]:
         """The chunks' futures, and then a receipt: a new key that fails only if the
         scheduler refuses the graph. A chunk's may hear of an earlier attempt's error.
         """
@@ -281,7 +281,7 @@ class DaskSource(Source):
 
     async def _compute(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
-    ) -> list[Future[Any]]:
+    ) -> list[Future[object]]:
         # Earlier futures for these keys must be released before they are asked anew.
         await asyncio.sleep(0)
         run = asyncio.get_running_loop().run_in_executor
@@ -303,10 +303,10 @@ class DaskSource(Source):
 
     async def apply(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         groups: Iterable[Sequence[ChunkId]],
         allowed: Sequence[str] | None,
-    ) -> list[Future[Any]]:
+    ) -> list[Future[object]]:
         """``function`` of each group of chunks. They are kept, and computed once."""
         if self.lazy and not self._computed:
             grid = itertools.product(*(range(len(sizes)) for sizes in self.sizes))
@@ -342,5 +342,5 @@ def _cull(graph: HighLevelGraph, keys: list[Any]) -> HighLevelGraph:
     return graph.cull(set(flatten(keys)))
 
 
-def _lookup(table: Mapping[Key, Any], default: Any) -> Callable[[Key], Any]:
+def _lookup(table: Mapping[Key, object], default: object) -> Callable[[Key], object]:
     return collections.defaultdict(type(default), table).__getitem__

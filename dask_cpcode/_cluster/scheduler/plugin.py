@@ -74,9 +74,9 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._timer: asyncio.TimerHandle | None = None
         #: Updates take turns with Dask's own work, however many events come.
         self._rested_at = 0.0
-        self._granted: tuple[Any, ...] = ()
+        self._granted: tuple[object, ...] = ()
         #: The datasets that have been searched, by id, with the tokens in each.
-        self._datasets: dict[int, tuple[Any, set[str]]] = {}
+        self._datasets: dict[int, tuple[object, set[str]]] = {}
         self._followers: dict[str, tuple[Follow, asyncio.Future[None]]] = {}
         self._closed = False
         internals.serve(scheduler, self._handle)
@@ -92,7 +92,9 @@ class CodedArrayPlugin(SchedulerPlugin):
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         self._wake()
 
-    def remove_worker(self, scheduler: Scheduler, worker: str, **kwargs: Any) -> None:
+    def remove_worker(
+        self, scheduler: Scheduler, worker: str, **kwargs: object
+    ) -> None:
         # A retirement may begin and end between two looks.
         if str(kwargs.get("stimulus_id")).startswith("retire"):
             for array in self._arrays.values():
@@ -130,7 +132,12 @@ class CodedArrayPlugin(SchedulerPlugin):
         return [worker for worker in workers if worker.address not in needed]
 
     def update_graph(
-        self, scheduler: Scheduler, *, keys: set[Key], tasks: list[Key], **kwargs: Any
+        self,
+        scheduler: Scheduler,
+        *,
+        keys: set[Key],
+        tasks: list[Key],
+        **kwargs: object,
     ) -> None:
         key = next(iter(keys), None)
         if key and has_prefix(key, PRODUCT):
@@ -153,7 +160,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             self._steering.steer(tasks, allowed)
 
     def transition(
-        self, key: Key, start: str, finish: str, *args: Any, **kwargs: Any
+        self, key: Key, start: str, finish: str, *args: object, **kwargs: object
     ) -> None:
         if start == "memory":
             for array in self._arrays.values():
@@ -165,7 +172,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         ):
             self._wake()
 
-    def log_event(self, topic: str, msg: Any) -> None:
+    def log_event(self, topic: str, msg: bytes) -> None:
         if topic != NAME:
             return
         event = pickle.loads(msg)
@@ -200,7 +207,7 @@ class CodedArrayPlugin(SchedulerPlugin):
     # Requests
 
     async def _handle(
-        self, comm: Comm, relay: Any = None, **packed: Any
+        self, comm: Comm, relay: tuple[str, str] | None = None, **packed: object
     ) -> link.Packed:
         if relay is None:
             return await link.reply_to(packed, self._reply)
@@ -212,7 +219,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         except Exception as error:
             return link.pack_error(error)
 
-    async def _reply(self, message: Any) -> Any:
+    async def _reply(self, message: Any) -> object:
         match message:
             case Survey():
                 return await self._monitor.survey()
@@ -347,7 +354,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         }
         return set().union(*(tokens for _, tokens in self._datasets.values()))
 
-    def _tokens_in(self, dataset: Any) -> set[str]:
+    def _tokens_in(self, dataset: object) -> set[str]:
         """The arrays whose handles are anywhere in a dataset, found by their tokens."""
         frames = internals.frames_of(dataset)
         if frames is None:

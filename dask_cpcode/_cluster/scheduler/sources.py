@@ -175,8 +175,8 @@ class ChunkSource(Source):
         if not self._monitor.reachable.isdisjoint(holders):
             return "ready"
         members = [self._monitor.members.get(peer) for peer in holders]
-        if all(member and member.fault for member in members):
-            fault = f"has part of A, but {members[0].fault}"  # type: ignore[union-attr]
+        if all(faults := [member and member.fault for member in members]):
+            fault = f"has part of A, but {faults[0]}"
             error = bootstrap.install_error(holders[0].address, fault)
             self.fail(f"{holders[0].address} {fault}", link.dump_error(error))
             return "lost"
