@@ -41,6 +41,8 @@ from dask_cpcode._stripes.pieces import Rows
 
 #: Seconds that a layout waits to see where persisted chunks end up.
 _PLACING = 5.0
+#: Up to so many bytes, all of a worker's rows go in one message.
+_ONE_MESSAGE = 2**20
 _PLACEMENT = {"workers", "resources", "allow_other_workers"}
 
 
@@ -124,13 +126,19 @@ class MemorySource(Source):
         return Rows.of(blocks.compact(whole))
 
     async def _serve(self, token: str, layout: Layout, request: Upload) -> None:
-        for piece, serial in request.pieces:
-            ranges = layout.stripes[piece.stripe].rows(piece.slot)
+        row_bytes = blocks.nbytes(self._block) / max(1, layout.shape[0])
+        ranges = [layout.stripes[p.stripe].rows(p.slot) for p, _ in request.pieces]
+        small = sum(map(height, ranges)) * row_bytes < _ONE_MESSAGE
+        count = len(ranges) if small else 1
+
+        def cut(at: int) -> list[Store]:
+            pairs = zip(request.pieces[at : at + count], ranges[at:], strict=False)
+            return [Store(*send, self._cut(rows, layout.dtype)) for send, rows in pairs]
+
+        for at in range(0, len(ranges), count):
             async with self._cutting:
-                rows = await asyncio.to_thread(self._cut, ranges, layout.dtype)
-            build = Build(
-                token, request.job, layout.dtype, [Store(piece, serial, rows)]
-            )
+                steps = await asyncio.to_thread(cut, at)
+            build = Build(token, request.job, layout.dtype, steps)
             while True:  # Until it works, or the scheduler gives the piece to another.
                 try:
                     await self._session.route(request.worker).call(build)

@@ -48,6 +48,8 @@ T = TypeVar("T")
 
 #: Tiles that are smaller than this on average cost more in calls than in one copy.
 _SMALL_TILE = 2**18
+#: Copying and summing fewer bytes takes less time than handing them to a thread.
+_QUICK_BYTES = 2**16
 
 
 class _Built(NamedTuple):
@@ -112,14 +114,18 @@ class Builder:
 
     def _keep(self, token: str, built: _Built, cold: bool) -> Stored:
         store, key = self._store, piece_key(token, built.stored.serial)
-        store.memory.cool(sum(map(blocks.nbytes, built.chunks.values())))
+        if (nbytes := sum(map(blocks.nbytes, built.chunks.values()))) > _QUICK_BYTES:
+            store.memory.cool(nbytes)
         added = {at: store.put(at, chunk) for at, chunk in built.chunks.items()}
         stored = built.stored._replace(nbytes=store.put(key, built.value), blocks=added)
         if cold:
             store.memory.mark_cold(added if isinstance(built.value, View) else [key])
         return stored
 
-    async def _run(self, function: Callable[..., T], *args: object) -> T:
+    async def _run(self, nbytes: int, function: Callable[..., T], *args: object) -> T:
+        """Work on so many bytes."""
+        if nbytes < _QUICK_BYTES:
+            return function(*args)
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._pool, function, *args)
 
@@ -135,15 +141,15 @@ class Builder:
                 piece = await fetcher.piece(original)
                 assert isinstance(piece, Parity)
                 stored = Stored(step.piece, step.serial, 0, original.digest)
-                return [_Built(stored, await self._run(piece.ready))]
+                return [_Built(stored, await self._run(piece.nbytes, piece.ready))]
             case Peel(stripe=stripe, form=form, inputs=inputs):
                 found = await gather(map(fetcher.piece, inputs))
                 by_slot = {h.slot: one for h, one in zip(inputs, found, strict=True)}
                 arguments = (stripe, step.piece.slot, form, build.dtype, by_slot)
-                rows = await self._run(rebuild, *arguments)
+                rows = await self._run(_QUICK_BYTES, rebuild, *arguments)
             case Store(rows=rows):
                 pass
-        return [await self._run(_as_one_block, build, step, rows)]
+        return [await self._run(rows.nbytes, _as_one_block, build, step, rows)]
 
     async def _load(self, build: Build, step: Load, fetcher: Fetcher) -> _Built:
         """Refer to chunks where that serves, and else keep rows under a key of ours."""
@@ -157,13 +163,14 @@ class Builder:
             (c.part, block) for c, (block, _) in zip(step.cuts, found, strict=True)
         ]
         if any(part.at.step > 1 and len(part.at) > 1 for part, _ in pairs):
-            woven = Rows.of(await self._run(views.woven, step.shape, pairs))
-            return await self._run(_as_one_block, build, step, woven)
+            nbytes = sum(blocks.nbytes(block) for _, block in pairs)
+            woven = Rows.of(await self._run(nbytes, views.woven, step.shape, pairs))
+            return await self._run(woven.nbytes, _as_one_block, build, step, woven)
         tiles = [Tile(part.at.start, part.column, block) for part, block in pairs]
         rows = Rows(step.shape, build.dtype, tiles)
         roomy = self._store.memory.fits(rows.nbytes)
         if roomy and len(tiles) > 1 and rows.nbytes < _SMALL_TILE * len(tiles):
-            return await self._run(_as_one_block, build, step, rows)
+            return await self._run(rows.nbytes, _as_one_block, build, step, rows)
 
         def settle() -> _Built:
             parts: list[Part | Tile] = []
@@ -181,7 +188,7 @@ class Builder:
                     parts.append(tile._replace(block=blocks.compact(tile.block)))
             return _view(build, step, rows, parts)
 
-        return await self._run(settle)
+        return await self._run(rows.nbytes, settle)
 
     async def _encode(
         self, step: Encode, dtype: np.dtype, fetcher: Fetcher
@@ -195,8 +202,8 @@ class Builder:
             coder = encoder.Encoder(step.stripe, form, slots, dtype, self._give_way)
             for run in encoder.runs(step.stripe, form, step.piece_bytes):
                 strips = await gather(fetcher.rows(held, run) for held in step.inputs)
-                await self._run(coder.add, strips)
-            made, digest = await self._run(coder.finish)
+                await self._run(_QUICK_BYTES, coder.add, strips)
+            made, digest = await self._run(step.piece_bytes, coder.finish)
             built += [
                 _Built(Stored(piece, step.serials[piece], 0, digest), one)
                 for piece, one in zip(pieces, made, strict=True)
