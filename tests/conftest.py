@@ -46,8 +46,12 @@ def cluster():
     """Six worker processes under nannies, shared by the tests that leave them whole."""
     # See the note in dask_cpcode.testing.kill.
     keep_nannies = dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"})
-    with keep_nannies, local_cluster(6) as cluster:
-        yield cluster
+    with keep_nannies:
+        # Its arrays are tiny, and twelve processes' looks at memory slow every test.
+        with dask.config.set({"distributed.worker.memory.monitor-interval": "1s"}):
+            cluster = local_cluster(6)
+        with cluster:
+            yield cluster
 
 
 @pytest.fixture(scope="session")
@@ -67,10 +71,11 @@ def client(shared_client, request):
     if not request.session.testsfailed:  # A failure's traceback holds its arrays.
 
         def clean():
-            if leftovers(shared_client):
+            if time.monotonic() > collect_at and leftovers(shared_client):
                 gc.collect()
             return not leftovers(shared_client)
 
+        collect_at = time.monotonic() + 0.05  # Most are on their way out already.
         eventually(clean, why=lambda: leftovers(shared_client))
 
 

@@ -280,7 +280,7 @@ def rebalance(client):
 
 
 def leftovers(client):
-    """The tasks, data and resources of ours on the scheduler and the workers."""
+    """The tasks, data and resources of ours on the scheduler, or else the workers."""
 
     def of_scheduler(scheduler):
         names = [*scheduler.tasks, *scheduler.resources, *scheduler.clients]
@@ -292,10 +292,12 @@ def leftovers(client):
         state = dask_worker.state
         return [*state.tasks, *dask_worker.data, *state.total_resources]
 
-    names = on_scheduler(client, of_scheduler)
-    for found in client.run(of_worker, on_error="ignore").values():
-        names += found
-    return [name for name in names if "cpcode" in str(name)]
+    def ours(names):
+        return [name for name in names if "cpcode" in str(name)]
+
+    return ours(on_scheduler(client, of_scheduler)) or ours(
+        itertools.chain(*client.run(of_worker, on_error="ignore").values())
+    )
 
 
 local_cluster = functools.partial(local.local_cluster, silence_logs=logging.ERROR)

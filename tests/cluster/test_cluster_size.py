@@ -4,6 +4,7 @@ import contextlib
 import logging
 import pickle
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -55,7 +56,7 @@ def meanwhile(work):
     done = threading.Event()
 
     def repeat():
-        while not done.wait(0.02):
+        while not done.wait(0.1):
             work()
         work()
 
@@ -256,6 +257,7 @@ def test_workers_with_a_lifetime_are_each_replaced_several_times():
         )
 
         def replaced():
+            time.sleep(0.1)  # Leaves the cores to the tests beside this one.
             for C in arrays:
                 check(C, A)
             seen.update(arrays[0].workers)

@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import threading
+import time
 
 import dask
 import dask.array as da
@@ -170,8 +171,7 @@ def test_a_spare_takes_over_from_a_worker_that_stays_frozen(client):
         assert_one_share_each(client, C)
 
 
-@pytest.mark.parametrize("transport", TRANSPORTS)
-def test_frozen_past_the_connection_timeouts_and_worker_ttl(transport):
+def test_frozen_past_the_connection_timeouts_and_worker_ttl():
     limits = {
         "distributed.comm.timeouts.connect": "2s",
         "distributed.comm.timeouts.tcp": "11s",  # The least that Dask takes.
@@ -179,21 +179,26 @@ def test_frozen_past_the_connection_timeouts_and_worker_ttl(transport):
     }
     with dask.config.set(limits), Farm() as farm:
         farm.add(3)
-        C = coded(A, n=3, transport=transport, timeout=20)
-        C.wait()
+        arrays = [coded(A, n=3, transport=one, timeout=20) for one in TRANSPORTS]
+        for C in arrays:
+            C.wait()
         frozen = C.workers[1]
         with testing.freeze(farm.client, frozen):
 
             def multiply_until_removed():
-                assert_accurate(C @ x, A, x)
-                return C.workers[1] is None
+                time.sleep(0.1)  # Leaves the cores to the tests beside this one.
+                for C in arrays:
+                    assert_accurate(C @ x, A, x)
+                return all(frozen not in C.workers for C in arrays)
 
             eventually(multiply_until_removed)
-            assert_accurate(C @ x, A, x)
+            assert multiply_until_removed()
             (new,) = farm.add(1)
-            C.wait(60)
-            assert C.workers[1] == new
-        assert_accurate(decoded_product(farm.client, C, x), A, x)
+            for C in arrays:
+                C.wait(60)
+                assert new in C.workers
+        for C in arrays:
+            assert_accurate(decoded_product(farm.client, C, x), A, x)
 
 
 def test_retiring_loses_nothing_and_two_shares_on_one_worker_do_not_count(farm):

@@ -310,7 +310,7 @@ def test_an_a_larger_than_memory_works_from_the_spill_files(spilling):
         warnings.simplefilter("ignore", StorageWarning)
         A = filling(spilling, 1.05)
         spilling.harm.seen.clear()  # Persisting it is Dask's affair.
-        with coded(A, timeout=100, transport="direct") as C:
+        with coded(A, stragglers=0, timeout=100, transport="direct") as C:
             C.wait(100)
             check(C)
             before = sum(spilling.run(written).values())

@@ -143,11 +143,13 @@ def test_decoding_noise_is_not_fitted(client, dtype, tolerance):
 @pytest.mark.parametrize(
     # Each makes 80 fits. One on the cluster shows that their matrices can be coded.
     ("make", "where"),
-    [(Ridge, "client"), *((make, "uncoded") for make in MODELS if make is not Ridge)],
+    [(Ridge, "farm"), *((make, "uncoded") for make in MODELS if make is not Ridge)],
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_own_checks(request, make, where):
-    request.getfixturevalue(where)
+    found = request.getfixturevalue(where)
+    if where == "farm":
+        found.add(3)
     estimator_checks.check_estimator(make())
     estimator_checks.check_dataframe_column_names_consistency(make.__name__, make())
 
