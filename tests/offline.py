@@ -53,8 +53,8 @@ class Offline:
         pieces = [self.pieces[index, at, "rows"] for at in stripe.row_slots]
         for form in self.forms:
             encoder = Encoder(stripe, form, stripe.parity_slots, dtype)
-            # As if the pieces were large, so that they go in several runs.
-            for run in runs(stripe, form, 3 * SLAB_BYTES):
+            # As if the first stripe's pieces were large, and went in several runs.
+            for run in runs(stripe, form, 1 if index else 3 * SLAB_BYTES):
                 parts = [(p, range(p.shape[0])[run.start : run.stop]) for p in pieces]
                 encoder.add([slab(*part) for part in parts])
             made = encoder.finish()[0]
