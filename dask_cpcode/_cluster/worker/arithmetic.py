@@ -84,8 +84,10 @@ class Arithmetic:
                 if quick:
                     answers.append(carry_out(order, batch))
                     continue
-                runs = self._runs(batch)
-                work = [aside(self._pool, self._work, order, run) for run in runs]
+                work = [
+                    aside(self._pool, self._work, order, run)
+                    for run in self._runs(batch)
+                ]
                 answers += await asyncio.gather(*work) if work[1:] else [await work[0]]
             if len(answers) == 1:
                 return answers[0]
@@ -134,4 +136,5 @@ class Arithmetic:
                 nbytes >= self._batch_bytes and len(batch) >= self._threads
             ):
                 yield batch, nbytes * order.columns <= _QUICK_BYTES
-                batch, nbytes = [], 0
+                batch.clear()  # What came from disk goes before more is read.
+                nbytes = 0
