@@ -101,7 +101,9 @@ class Memory:
 
     def _evict(self, key: Key) -> bool:
         fits = internals.size_of(self._worker, key) <= self._disk()
-        return fits and self.spill.evict(key)
+        if evicted := fits and self.spill.evict(key):
+            _trim()
+        return evicted
 
     def has_room_for(self, key: Key, nbytes: int) -> bool:
         """Whether a value on disk should come back to stay. Rows displace parity."""
@@ -139,7 +141,7 @@ class Memory:
         """Room for one step of a build. Raises `NoRoomError`."""
         while self._reserved and self._lacking(nbytes, cold) > 0:
             await asyncio.sleep(0.01)  # Another array's step is about to end.
-        if self._lacking(nbytes, cold) > 0:
+        if self._limit and nbytes and self._free() < nbytes:
             _trim()
         for _ in range(0 if cold else 5):
             if (lacking := self._lacking(nbytes, cold)) <= 0 or not self._cold:
