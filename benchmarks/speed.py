@@ -1,68 +1,61 @@
 """The speed benchmark: ``python -m benchmarks.speed [PART ...]``."""
 
 import contextlib
-from functools import partial
+import importlib
 
 import dask
 
-from benchmarks import (
-    costs,
-    fits,
-    headline,
-    memory,
-    products,
-    resizing,
-    scaling,
-    simulation,
-    solves,
-    targets,
-    wire,
-    workloads,
-)
-from benchmarks.report import Report, parser
-
+#: Each part's module and function.
 PARTS = {
-    "headline": headline.run,
-    "targets": targets.run,
-    "wire": wire.run,
-    "products": products.run,
-    "tails": products.run_tails,
-    "kills": products.run_kills,
-    "solves": solves.run,
-    "fits": fits.run,
-    "costs": costs.run,
-    "memory": memory.run,
-    "resizing": resizing.run,
-    "scaling": scaling.run,
-    "simulation": simulation.run,
+    "headline": "headline.run",
+    "targets": "targets.run",
+    "wire": "wire.run",
+    "products": "products.run",
+    "tails": "products.run_tails",
+    "kills": "products.run_kills",
+    "solves": "solves.run",
+    "fits": "fits.run",
+    "costs": "costs.run",
+    "memory": "memory.run",
+    "resizing": "resizing.run",
+    "scaling": "scaling.run",
+    "simulation": "simulation.run",
 }
-_WITH_ROWS = {"targets": targets, "wire": wire, "memory": memory, "resizing": resizing}
+_WITH_ROWS = ("targets", "wire", "memory", "resizing")
+
+
+def _load(path):
+    """Every worker imports this file, and would fill its memory with the rivals."""
+    module, name = path.split(".")
+    return getattr(importlib.import_module(f"benchmarks.{module}"), name)
 
 
 def main():
-    arguments = parser(__doc__)
+    rows_of = {name: _load(f"{name}.ROWS") for name in _WITH_ROWS}
+    arguments = _load("report.parser")(__doc__)
     arguments.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}")
     arguments.add_argument(
         "--rows",
         nargs="+",
-        choices=[row for part in _WITH_ROWS.values() for row in part.ROWS],
+        choices=[row for rows in rows_of.values() for row in rows],
         help="only these of the targets",
     )
     options = arguments.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         arguments.error(f"no part is called {', '.join(unknown)}")
     with_rows = {
-        name: partial(part.run, names=rows)
-        for name, part in _WITH_ROWS.items()
-        if (rows := [row for row in options.rows or () if row in part.ROWS])
+        name: {"names": rows}
+        for name, known in rows_of.items()
+        if (rows := [row for row in options.rows or () if row in known])
     }
-    parts = PARTS | with_rows
     # Plain Dask may copy a chunk. The manager might then drop the original, which
     # bare and speculation ask for.
     dask.config.set({"distributed.scheduler.active-memory-manager.start": False})
-    with workloads.one_cluster() if options.quick else contextlib.nullcontext():
-        for name in options.parts or with_rows or parts:
-            parts[name](Report(options.out, name), options.quick)
+    shared = _load("workloads.one_cluster") if options.quick else contextlib.nullcontext
+    with shared():
+        for name in options.parts or with_rows or PARTS:
+            report = _load("report.Report")(options.out, name)
+            _load(PARTS[name])(report, options.quick, **with_rows.get(name, {}))
 
 
 if __name__ == "__main__":
