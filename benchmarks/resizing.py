@@ -3,7 +3,7 @@
 import contextlib
 import random
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from time import perf_counter, sleep
 
 import dask
@@ -17,8 +17,8 @@ from benchmarks.targets import Row, ratio, tabulate
 from benchmarks.timing import time_products
 from dask_cpcode import coded, testing
 
-#: Seconds between preemptions.
-_PREEMPTIONS = 4
+#: Seconds between preemptions, and their number. A rival might else never end.
+_PREEMPTIONS, _MOST = 4, 8
 
 
 class _Rival:
@@ -113,10 +113,10 @@ def _preempted(client, seed):
     rng, done = random.Random(seed), threading.Event()
 
     def preempt():
-        wait = 1
-        while not done.wait(wait):
+        for turn in range(_MOST):
+            if done.wait(_PREEMPTIONS if turn else 0.5):
+                return
             testing.kill(client, rng.choice(workloads.addresses(client)))
-            wait = _PREEMPTIONS
 
     with ThreadPoolExecutor(1) as pool:
         killer = pool.submit(preempt)
@@ -127,23 +127,34 @@ def _preempted(client, seed):
             killer.result()
 
 
+def _fit_until_done(name, X, y):
+    """Returns the restarts. dask-ml fails if its scattered coefficients are lost."""
+    for restarts in range(_MOST):
+        with contextlib.suppress(*[CancelledError] * (name != "ours")):
+            fits.fit(name, X, y)
+            return restarts
+    fits.fit(name, X, y)
+    return _MOST
+
+
 def _preempted_fit(quick):
-    workload = workloads.dense(*((600, 10) if quick else (200_000, 500)), chunks=12)
-    times = {name: [] for name in fits.MODELS}
+    workload = workloads.dense(*((600, 10) if quick else (100_000, 500)), chunks=12)
+    times, restarts = {name: [] for name in fits.MODELS}, 0
     # Else Dask gives up a task that was on three workers as they died.
     patient = dask.config.set({"distributed.scheduler.allowed-failures": 1000})
     with patient, workloads.cluster() as client:
-        for seed, name in ((s, n) for s in range(1 if quick else 3) for n in times):
+        for seed, name in ((s, n) for s in range(1 if quick else 2) for n in times):
             client.wait_for_workers(workloads.WORKERS)
             workloads.warm_up(client)
             X = workload.persist(client)
             y = fits.persist_labels(client, X)
             with contextlib.nullcontext() if quick else _preempted(client, seed):
                 started = perf_counter()
-                fits.fit(name, X, y)
+                restarts += _fit_until_done(name, X, y)
                 times[name].append(perf_counter() - started)
     measure = f"a fit with a preemption every {_PREEMPTIONS} s, over dask-ml's"
-    yield ratio(f"{measure}, {workload.name}", times["ours"], times["dask-ml"], 0.25)
+    row = ratio(f"{measure}, {workload.name}", times["ours"], times["dask-ml"], 0.25)
+    yield row._replace(basis=f"{row.basis}; dask-ml started again {restarts} times")
 
 
 ROWS = {"resize": _grow_and_shrink, "trickle": _trickle, "preempted": _preempted_fit}
