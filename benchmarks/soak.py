@@ -20,6 +20,7 @@ import dask
 import dask.array as da
 import numpy as np
 import psutil
+from dask.utils import key_split
 from distributed.utils import get_mp_context
 
 from benchmarks import workloads
@@ -184,6 +185,7 @@ def run_stage(pool, callers, count, trouble):
 
 def census(client):
     workloads.settle(client)
+    key_split.cache_clear()  # As with the logs: it fills up to 100,000 keys.
     gc.collect()
     process = psutil.Process()
     return {
