@@ -192,7 +192,7 @@ def run(report, quick, skipped=()):
         targets.append([measure, f"{top / bottom:.2f}", target, met, basis])
 
     # scanpy holds several squares of 8,000 columns on each worker.
-    workers = local_cluster(workloads.WORKERS, memory_limit="4GiB")
+    workers = local_cluster(workloads.WORKERS, memory_limit="7GiB")
     with workers, Client(workers) as client:
         _warm_up(client, installed)
         for rows, columns, dense, limits in races:
