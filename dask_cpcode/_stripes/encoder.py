@@ -11,6 +11,7 @@ from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.layout import Form, Stripe
 from dask_cpcode._stripes.pieces import Parity
+from dask_cpcode._stripes.scratch import Scratch
 
 #: So much of each piece is encoded at a time.
 SLAB_BYTES = 2**20
@@ -39,7 +40,9 @@ class Encoder:
         self._dtype, self._pause = dtype, pause
         self._code = stripe.code_of(form)
         self._coded: list[list[Block]] = [[] for _ in slots]
-        self._filled = [0] * len(slots)
+        self._dense: list[np.ndarray] = []
+        self._unfilled: list[np.ndarray] = []
+        self._scratch = Scratch(4 * SLAB_BYTES)
         self._exponents: list[np.ndarray] = []
         self._odd: list[list[Block]] = [[] for _ in stripe.strips]
 
@@ -47,36 +50,33 @@ class Encoder:
         form, dtype = self._form, self._dtype
         exponents = parity.exponents_of(strips, form, dtype, self._stripe.scaled)
         working = parity.dtype_of(form, dtype)
-        made = parity.encode(
-            strips, exponents, self._code, self._slots, working, self._pause
-        )
-        for index, block in enumerate(made):
-            self._keep(index, block)
+        # Of other parity, the size or the width is known only at the end.
+        in_place = form != "exact" and all(isinstance(s, np.ndarray) for s in strips)
+        if in_place and not self._dense:
+            groups = parity.group_count(max(self._stripe.heights), self._code)
+            heights = (groups * self._code.job_count(slot) for slot in self._slots)
+            width = strips[0].shape[1]
+            self._dense = [np.empty((height, width), working) for height in heights]
+            self._unfilled = self._dense
+        self._scratch.reset()
+        room = (self._pause, self._unfilled, self._scratch)
+        made = parity.encode(strips, exponents, self._code, self._slots, working, *room)
+        if in_place:
+            pairs = zip(self._unfilled, made, strict=True)
+            self._unfilled = [rest[block.shape[0] :] for rest, block in pairs]
+        else:
+            for parts, block in zip(self._coded, made, strict=True):
+                parts.append(block)
         if exponents is not None:
             self._exponents.append(exponents)
             for odd, strip, own in zip(self._odd, strips, exponents, strict=True):
                 marked = np.flatnonzero(own == scaling.ODD)
                 odd += [strip[marked]] if marked.size or not odd else []
 
-    def _keep(self, index: int, block: Block) -> None:
-        parts = self._coded[index]
-        if self._form == "exact" or not isinstance(block, np.ndarray):
-            parts.append(block)  # Its size, or its width, is known only at the end.
-            return
-        if not parts:
-            groups = parity.group_count(max(self._stripe.heights), self._code)
-            height = groups * self._code.job_count(self._slots[index])
-            parts.append(np.empty((height, block.shape[1]), block.dtype))
-        start, self._filled[index] = (
-            self._filled[index],
-            self._filled[index] + len(block),
-        )
-        blocks.values(parts[0])[start : self._filled[index]] = block
-
     def finish(self) -> tuple[list[Parity], int]:
         """The parity by slot, and a digest of the exponents that it is scaled by."""
-        coded = []
-        while self._coded:  # One at a time, so that its parts can go.
+        coded: list[Block] = [*self._dense]
+        while self._coded and not self._dense:  # One by one, so that its parts can go.
             parts = self._coded.pop(0)
             coded.append(blocks.stack(parts) if len(parts) > 1 else parts[0])
         if not self._exponents:

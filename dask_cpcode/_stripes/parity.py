@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +13,7 @@ from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, scaling
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.layout import Form
+from dask_cpcode._stripes.scratch import FRESH, Scratch
 
 #: Rows are scaled and added up in tiles of this size, which stay in the CPU's cache.
 _TILE_BYTES = 2**20
@@ -53,12 +54,25 @@ def encode(
     slots: Sequence[int],
     dtype: np.dtype,
     pause: Callable[[], object] = lambda: None,
+    into: Sequence[np.ndarray] = (),
+    scratch: Scratch = FRESH,
 ) -> list[Block]:
-    """The coded rows of ``slots``, in ``dtype``. ``pause`` is called between tiles."""
+    """The coded rows of ``slots``, in ``dtype``. ``pause`` is called between tiles.
+
+    Dense ones go to the start of the arrays ``into``, if those are given.
+    """
     groups = group_count(max(strip.shape[0] for strip in strips), code)
     dense = [strip for strip in strips if isinstance(strip, np.ndarray)]
     if len(dense) == len(strips):
-        coded = _encode_dense(dense, exponents, code, slots, dtype, groups, pause)
+        columns, heights = (
+            dense[0].shape[1],
+            [groups * code.job_count(s) for s in slots],
+        )
+        into = into or [np.empty((rows, columns), dtype) for rows in heights]
+        outs = [out[:rows] for out, rows in zip(into, heights, strict=True)]
+        by_slot = dict(zip(slots, outs, strict=True))
+        _encode_dense(dense, exponents, code, by_slot, dtype, groups, pause, scratch)
+        coded: list[Block] = [*outs]
     else:
         strips = [scipy.sparse.csr_array(strip) for strip in strips]
         coded = encode_sparse(strips, exponents, code, slots, dtype, groups)
@@ -86,32 +100,35 @@ def _encode_dense(
     strips: Sequence[np.ndarray],
     exponents: np.ndarray | None,
     code: Code,
-    slots: Sequence[int],
+    outs: Mapping[int, np.ndarray],
     dtype: np.dtype,
     groups: int,
     pause: Callable[[], object],
-) -> list[Block]:
+    scratch: Scratch,
+) -> None:
     length, columns = code.strip_length, strips[0].shape[1]
-    coded = [np.empty((groups, code.job_count(at), columns), dtype) for at in slots]
+    coded = {
+        s: out.reshape(groups, code.job_count(s), columns) for s, out in outs.items()
+    }
     by = None if exponents is None else scaling.factors(exponents, -1, dtype)
     column_bytes = code.group_rows * dtype.itemsize
     # One buffer for all tiles: fresh memory costs more in page faults than the sums.
-    scratch = np.empty(max(_TILE_BYTES, column_bytes) // dtype.itemsize, dtype)
+    size = max(_TILE_BYTES, column_bytes) // dtype.itemsize
+    buffer = scratch.empty((1, size), dtype)[0]
     for run in blocks.slabs(groups, column_bytes * columns, _TILE_BYTES):
         rows = slice(run.start * length, run.stop * length)
         for band in blocks.slabs(columns, column_bytes * len(run), _TILE_BYTES):
             pause()
             across = slice(band.start, band.stop)
             shape = (len(run), length, code.k, len(band))
-            tile = scratch[: math.prod(shape)].reshape(shape)
+            tile = buffer[: math.prod(shape)].reshape(shape)
             for index, strip in enumerate(strips):
                 part = strip[rows, across]
                 factors = None if by is None else by[index, rows][: len(part)]
                 _fill(tile[:, :, index], part, factors)
             grouped = tile.reshape(len(run), code.group_rows, len(band))
-            for slot, out in zip(slots, coded, strict=True):
+            for slot, out in coded.items():
                 _add_up(code, slot, grouped, out[run.start : run.stop, :, across])
-    return [out.reshape(groups * out.shape[1], columns) for out in coded]
 
 
 def _fill(out: np.ndarray, part: np.ndarray, factors: np.ndarray | None) -> None:
