@@ -178,6 +178,22 @@ def test_four_of_seven_die_at_once(farm):
         assert_accurate(decoded_product(client, C, A[0]), A, A[0])
 
 
+def test_a_product_waits_out_a_cluster_with_no_workers(farm):
+    workers = farm.add(2)
+    with dask.config.set({"cpcode.patience": "0s"}):
+        C = coded(da.from_array(A, chunks=100))
+        with dask.config.set({"cpcode.worker-wait": "0.3s"}):
+            hasty = coded(A)
+    C.wait(60), hasty.wait(60)
+    testing.kill(farm.client, workers)
+    with ThreadPoolExecutor(1) as pool:
+        y = pool.submit(C.dot, A[0])
+        with pytest.raises(NotEnoughWorkersError, match="Add workers"):
+            hasty @ A[0]
+        farm.add(1)
+        assert_accurate(y.result(60), A, A[0])
+
+
 def test_rows_that_only_parity_has_are_kept_through_a_shrink(farm):
     client = farm.client
     workers = farm.add(6)

@@ -18,6 +18,8 @@ class Options(NamedTuple):
     grace: float | None
     #: Whether x and the answers go as raw frames where they can.
     raw: bool = True
+    #: Seconds to wait for a first worker, for an array that could do with one.
+    worker_wait: float = 0.0
 
     @classmethod
     def of(
@@ -40,7 +42,8 @@ class Options(NamedTuple):
         raw = _config.setting("raw-frames")
         if not isinstance(raw, bool):
             raise TypeError(f"cpcode.raw-frames must be true or false, not {raw!r}.")
-        return cls(transport, way, limit, patience, grace, raw)
+        worker_wait = _config.duration("worker-wait")
+        return cls(transport, way, limit, patience, grace, raw, worker_wait)
 
     def for_solvers(self) -> Options:
         return self if self.transport else self._replace(transport="direct")

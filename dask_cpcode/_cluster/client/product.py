@@ -423,10 +423,10 @@ class Product:
                     return self._fail(self._errors[0])
                 short = True
         self._short_since = (self._short_since or monotonic()) if short else None
-        if (
-            self._short_since
-            and monotonic() - self._short_since > self._options.patience
-        ):
+        patience = self._options.patience
+        if report.elastic:  # It has no worker at all, as when a cluster starts.
+            patience = max(patience, self._options.worker_wait)
+        if self._short_since and monotonic() - self._short_since > patience:
             self._fail(array.shortage())
 
     def _absent(self) -> str:
