@@ -118,9 +118,9 @@ def lazy(part, dtype=float):
     )
 
 
-def filling(client, part, dtype=float):
+def filling(client, part, dtype=float, convert=np.asarray):
     """`lazy`, persisted evenly."""
-    A, workers = lazy(part, dtype), sorted(client.nthreads())
+    A, workers = lazy(part, dtype).map_blocks(convert), sorted(client.nthreads())
     third = len(A) // 3
     parts = [
         client.persist(A[at * third : (at + 1) * third], workers=[worker])
@@ -244,9 +244,9 @@ def test_rows_stay_where_they_are_if_their_worker_has_no_room(unspilling):
 
 
 def test_chunks_that_need_converting_are_not_copied_where_there_is_no_room(unspilling):
-    A = lazy(0.25).map_blocks(scipy.sparse.csc_array)
-    A = unspilling.persist(A)
-    wait(A)
+    # Indices add half. Making a chunk takes 8% for a moment, which must fit too.
+    part = (0.62 - used(unspilling).max()) / 1.5
+    A = filling(unspilling, part, convert=scipy.sparse.csc_array)
     with short_of_room(A) as C:
         check(C)
         C.wait(60)
@@ -268,7 +268,7 @@ def test_a_lazy_a_is_counted_once_and_protection_yields(unspilling):
 
 
 def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
-    A = filling(spilling, 0.62 - used(spilling).max())
+    A = filling(spilling, 0.58 - used(spilling).max())
     check_plain_dask(spilling, A)
     with pytest.warns(StorageWarning, match="lies on disk"):
         C = coded(A, timeout=60)
@@ -276,7 +276,7 @@ def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
         C.wait(60)
         y = decoded_product(spilling, C, x)
         np.testing.assert_allclose(y, np.arange(len(A)) * x.sum(), atol=1e-4)
-        check(C)
+        check(C)  # It brings back any rows that Dask spilled during the build.
         assert "protected, with parity on disk" in repr(C)
         assert 0 < on_disk(spilling, "cpcode-piece-0") == on_disk(spilling)
 
