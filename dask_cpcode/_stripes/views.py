@@ -62,6 +62,8 @@ class View:
             chunk = blocks.turned(chunk) if part.turned else chunk
             if not part.plain:
                 block = cut_chunk(chunk, part.shape, self.dtype, part.rows)[0]
+                if part.fraction < 1 and not isinstance(block, np.ndarray):
+                    block = block.copy()  # Lets the rest of the converted chunk go.
             elif len(part.rows) == part.shape[0] and isinstance(chunk, Block):
                 block = chunk
             else:

@@ -87,8 +87,11 @@ class Memory:
         return Room(self._limit, free, total, rows, self._cold_bytes(in_memory=False))
 
     def fits(self, nbytes: int) -> bool:
-        """Whether to make a copy of rows that would only be quicker."""
-        return self.spill.possible or nbytes <= self._free()
+        """Whether to make a copy of rows that would only be quicker.
+
+        Those that get none are converted in each product, which needs room as well.
+        """
+        return self.spill.possible or nbytes + self._limit / 10 <= self._free()
 
     def cool(self, nbytes: int) -> bool:
         """Put redundancy on disk until ``nbytes`` are free. False if they are not."""
