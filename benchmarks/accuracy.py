@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.report import Report, parser
 from dask_cpcode._codes.sizing import Request
-from dask_cpcode._stripes import parity
+from dask_cpcode._stripes.encoder import Encoder
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import PieceId, placed
 from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
@@ -63,11 +63,9 @@ def encode(A, layout, form):
             rows = Rows(strips[-1].shape, A.dtype, [Tile(0, 0, strips[-1])])
             pieces[PieceId(index, slot, "rows")] = rows
         if stripe.code:
-            exponents = parity.exponents_of(strips, form, A.dtype)
-            dtype = parity.dtype_of(form, A.dtype)
-            made = parity.encode(
-                strips, exponents, stripe.code_of(form), stripe.parity_slots, dtype
-            )
+            encoder = Encoder(stripe, form, stripe.parity_slots, A.dtype)
+            encoder.add(strips)
+            made = encoder.finish()[0]
             pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}
     return pieces
 
