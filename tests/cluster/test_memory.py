@@ -268,7 +268,8 @@ def test_a_lazy_a_is_counted_once_and_protection_yields(unspilling):
 
 
 def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
-    A = filling(spilling, 0.58 - used(spilling).max())
+    # With its parity, it would pass the 70% at which Dask spills.
+    A = filling(spilling, (0.71 - used(spilling).max()) / 1.56)
     check_plain_dask(spilling, A)
     with pytest.warns(StorageWarning, match="lies on disk"):
         C = coded(A, timeout=60)

@@ -110,7 +110,11 @@ class Memory:
 
     def has_room_for(self, key: Key, nbytes: int) -> bool:
         """Whether a value on disk should come back to stay. Rows displace parity."""
-        return self._free() >= nbytes if key in self._cold else self.cool(nbytes)
+        if key in self._cold:
+            return self._free() >= nbytes
+        if self._free() < nbytes:
+            _trim()
+        return self.cool(nbytes)
 
     def make_way(self, nbytes: int) -> None:
         """Spill now what Dask would spill a moment later, perhaps after a pause."""
