@@ -112,7 +112,7 @@ def patient(A, **options):
 
 
 def blocks_of(piece):
-    return [t.block for t in piece.tiles] if hasattr(piece, "tiles") else [piece.coded]
+    return [tile.block for tile in piece.tiles]
 
 
 def entries(piece):

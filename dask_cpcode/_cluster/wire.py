@@ -17,7 +17,8 @@ import numpy as np
 
 from dask_cpcode._cluster import link
 from dask_cpcode._cluster.asks import Multiply
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep, Weights
+from dask_cpcode._stripes.kernels import Weights
+from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
 
 ORDER, ANSWER, FAILURE = b"cpO1", b"cpA1", b"cpF1"
 #: Kind, dtype, rows, columns, the note's length and its checksum. Then their checksum.

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from dask_cpcode._fitting import targets
 from dask_cpcode._inputs import frames
 from dask_cpcode._inputs.matrices import Operand
-from dask_cpcode._stripes import blocks, pieces
+from dask_cpcode._stripes import blocks, kernels
 
 if TYPE_CHECKING:
     import dask.dataframe
@@ -41,7 +41,7 @@ class Projection:
     def __call__(self, rows: object) -> np.ndarray:
         blocks.check_container(rows, "X")
         with np.errstate(all="ignore"):
-            return self.finish(pieces.times(blocks.as_block(rows), self.weights))
+            return self.finish(kernels.times(blocks.as_block(rows), self.weights))
 
     def finish(self, product: np.ndarray) -> np.ndarray:
         if not np.isfinite(product).all():

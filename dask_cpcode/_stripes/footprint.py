@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.pieces import Piece
 
 #: Up to so many runs are copied as slices. Gaps below the second size are filled in.
 _MOST_RUNS, _GAP = 32, 256
@@ -27,10 +27,9 @@ class Footprint:
     scattered: bytes = b""
 
     @classmethod
-    def of(cls, width: int, tiles: Iterable[tuple[int, Block]]) -> Footprint:
-        """Of blocks, each with its first column."""
-        mask = np.zeros(width, bool)
-        for column, block in tiles:
+    def of(cls, piece: Piece) -> Footprint:
+        mask = np.zeros(piece.shape[1], bool)
+        for _, column, block in piece.tiles:
             part = mask[column : column + block.shape[1]]
             if isinstance(block, np.ndarray):
                 part |= len(block) > 0

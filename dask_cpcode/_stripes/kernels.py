@@ -1,20 +1,27 @@
-"""A piece's products, written into memory that the caller has."""
+"""The products of a piece's tiles, written into memory that the caller has."""
 
 from __future__ import annotations
 
 import importlib
 from collections.abc import Callable
+from typing import TypeGuard
 
 import numpy as np
+import scipy.sparse
 
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.pieces import Parity, Rows, times
+from dask_cpcode._stripes.footprint import Footprint
+from dask_cpcode._stripes.pieces import Parity, Piece, Tile
+from dask_cpcode._stripes.scratch import Scratch
 
-Piece = Rows | Parity
+#: The weights of a piece's rows and, for parity, the odd rows that they include.
+Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
 
 #: A result of more bytes costs more to allocate for each piece than to add to.
 _LONG = 2**16
+#: This much stays in the CPU's cache between two uses.
+_CACHE_BYTES = 2**20
 
 
 def _scipys(name: str) -> Callable[..., None] | None:
@@ -53,56 +60,94 @@ def _add_sparse(kind: str, block: Block, x: np.ndarray, out: np.ndarray) -> bool
     return True
 
 
-def tiles_of(piece: Piece) -> list[tuple[int, int, Block]]:
-    """Its blocks, each with its first row and column."""
-    if isinstance(piece, Rows):
-        return list(piece.tiles)
-    return [(0, 0, piece.coded), (piece.coded.shape[0], 0, piece.odd)]
+def times(matrix: Block | scipy.sparse.csc_array, x: np.ndarray) -> np.ndarray:
+    """``matrix @ x`` in x's dtype, with no converted copy of a dense matrix."""
+    if x.dtype.kind == "c" and matrix.dtype.kind != "c":
+        parts = times(matrix, blocks.real_parts(np.ascontiguousarray(x)))
+        return np.ascontiguousarray(parts).view(x.dtype)
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.astype(x.dtype, copy=False) @ x)
+    if matrix.dtype == x.dtype and matrix.flags.aligned:
+        return np.asarray(matrix @ x)
+    y = np.zeros((len(matrix), x.shape[1]), x.dtype)
+    along_rows = matrix.strides[0] >= matrix.strides[1]
+    length, width = matrix.shape if along_rows else matrix.shape[::-1]
+    for run in blocks.slabs(length, width * x.itemsize, _CACHE_BYTES):
+        part = slice(run.start, run.stop)
+        if along_rows:
+            y[part] = matrix[part].astype(x.dtype) @ x
+        else:
+            y += matrix[:, part].astype(x.dtype) @ x[part]
+    return y
 
 
-def shape_of(piece: Piece) -> tuple[int, int]:
-    if isinstance(piece, Rows):
-        return piece.shape
-    return piece.coded.shape[0] + piece.odd.shape[0], piece.coded.shape[1]
+def _suits_blas(block: Block, x: np.ndarray) -> TypeGuard[np.ndarray]:
+    dense = isinstance(block, np.ndarray) and block.flags.aligned
+    return dense and block.dtype == x.dtype
 
 
 def multiply(piece: Piece, x: np.ndarray, out: np.ndarray) -> None:
-    tiles = tiles_of(piece)
-    if sum([b.shape[0] for _, _, b in tiles if b.shape[1] == len(x)]) < len(out):
-        out[:] = piece.multiply(x)  # Its tiles lie side by side.
+    tiles = piece.tiles
+    if not tiles or any(block.shape[1] < len(x) for _, _, block in tiles):
+        out[:] = 0  # They lie side by side.
+        for row, column, block in tiles:
+            height, width = block.shape
+            out[row : row + height] += times(block, x[column : column + width])
         return
     for row, _, block in tiles:
         part = out[row : row + block.shape[0]]
-        if not isinstance(block, np.ndarray):
+        if _suits_blas(block, x):
+            np.matmul(block, x, out=part)
+        elif isinstance(block, np.ndarray):
+            part[:] = times(block, x)
+        else:
             part[:] = 0
             if not _add_sparse("csr", block, x, part):
                 part[:] = times(block, x)
-        elif block.dtype == x.dtype and block.flags.aligned:
-            np.matmul(block, x, out=part)
-        else:
-            part[:] = times(block, x)
 
 
-def add_transposed(
-    piece: Piece,
-    weights: tuple[np.ndarray, ...],
-    out: np.ndarray,
-    spare: Callable[[], np.ndarray],
-) -> None:
-    """``spare`` gives an array like ``out`` to work in."""
-    b = weights[0]
-    if len(weights) > 1 or out.nbytes < _LONG:
-        out += piece.multiply_transposed(*weights)
-        return
-    # One running sum over all rows would cost single precision its digits.
-    double = out.real.itemsize >= 8
-    for row, column, block in tiles_of(piece)[: None if isinstance(piece, Rows) else 1]:
-        height, width = block.shape
-        own, part = b[row : row + height], out[column : column + width]
-        if isinstance(block, np.ndarray):
-            if block.dtype == b.dtype and block.flags.aligned:
-                part += np.matmul(block.T, own, out=spare()[:width])
-                continue
-        elif double and _add_sparse("csc", block, own, part):
-            continue
-        part += times(blocks.transposed(block), own)
+class Total:
+    """A sum of transposed products. The first one tells its columns and dtype."""
+
+    def __init__(self, width: int, used: Footprint | None, scratch: Scratch) -> None:
+        self._width, self._used, self._scratch = width, used, scratch
+        self._values: np.ndarray | None = None
+        self._spare: np.ndarray | None = None
+
+    def values(self, like: np.ndarray) -> np.ndarray:
+        if self._values is None:
+            self._values = self._empty(self._width, like)
+            if self._used:
+                self._used.clear(self._values)
+            else:
+                self._values[:] = 0
+        return self._values
+
+    def _empty(self, rows: int, like: np.ndarray) -> np.ndarray:
+        return self._scratch.empty((rows, like.shape[1]), like.dtype)
+
+    def add(self, piece: Piece, weights: Weights) -> None:
+        (b, *odd), tiles = weights, piece.tiles
+        if isinstance(piece, Parity):
+            below = piece.coded.shape[0]
+            tiles = [tiles[0], *(Tile(below, 0, piece.odd[rows]) for rows in odd)]
+        out = self.values(b)
+        # One running sum over all rows would cost single precision its digits.
+        running = out.nbytes >= _LONG and out.real.itemsize >= 8
+        for row, column, block in tiles:
+            height, width = block.shape
+            own, part = b[row : row + height], out[column : column + width]
+            if _suits_blas(block, b):
+                if self._spare is None:
+                    self._spare = self._empty(self._width, b)
+                part += np.matmul(block.T, own, out=self._spare[:width])
+            elif not (running and _add_sparse("csc", block, own, part)):
+                part += times(blocks.transposed(block), own)
+
+    def result(self, like: np.ndarray) -> np.ndarray:
+        """With only the columns that are used. Of no products, zeros ``like`` that."""
+        values, used = self.values(like), self._used
+        if used is None:
+            return values
+        out = None if len(used.runs) == 1 else self._empty(used.count, values)
+        return used.pick(values, out)

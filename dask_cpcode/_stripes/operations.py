@@ -11,8 +11,9 @@ import numpy as np
 
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.holdings import Held, Selection
+from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, placed
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sums, Sweep, Weights
+from dask_cpcode._stripes.orders import Answer, Landing, Order, Sums, Sweep
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.

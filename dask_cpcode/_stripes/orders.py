@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -11,8 +10,8 @@ import numpy as np
 
 from dask_cpcode._stripes import kernels
 from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.kernels import Piece
-from dask_cpcode._stripes.pieces import Parity, Rows
+from dask_cpcode._stripes.kernels import Total, Weights
+from dask_cpcode._stripes.pieces import Parity, Piece, Rows
 from dask_cpcode._stripes.scratch import FRESH, Scratch
 
 #: ``(rows @ x, the table's rows)`` to the weights of the transpose, and sums.
@@ -20,8 +19,6 @@ from dask_cpcode._stripes.scratch import FRESH, Scratch
 #: table)``, which gives ``rows.H @ step(rows @ x)`` and the sums by a quicker way,
 #: or None. Where a worker is late, the step itself is used.
 Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-#: The weights of a piece's rows and, for parity, the odd rows that they include.
-Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
 #: What a step adds up over the rows.
 Sums = np.ndarray | float
 #: Some pieces of an order: each with its index in the order, and its table.
@@ -97,70 +94,25 @@ def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
     x, sweep = order.x, order.sweep
     with np.errstate(all="ignore"):
         if x is not None and sweep is None:
-            heights = tuple([kernels.shape_of(piece)[0] for _, piece, _ in run])
+            heights = tuple([piece.shape[0] for _, piece, _ in run])
             values, at = scratch.empty((sum(heights), x.shape[1]), x.dtype), 0
             for (_, piece, _), height in zip(run, heights, strict=True):
                 kernels.multiply(piece, x, values[at : (at := at + height)])
             return Answer(values, heights)
-        total = _Total(kernels.shape_of(run[0][1])[1], order.used, scratch)
+        total = Total(run[0][1].shape[1], order.used, scratch)
         if x is None or sweep is None:
             for at, piece, _ in run:
                 total.add(piece, order.weights[at])
-            return Answer(total.result())
+            return Answer(total.result(order.weights[0][0]))
         sums: Sums = 0.0
         for _, piece, table in run:
             sums = sums + _sweep(piece, table, x, sweep, total)
-        if not total.started:  # The pieces have no rows.
-            total.values(x[:, :1] if sweep.step else x)
-        values = total.result()
+        values = total.result(x[:, :1] if sweep.step else x)
         return Answer(values.conj() if sweep.conjugate else values, (), sums)
 
 
-class _Total:
-    """A sum of transposed products. The first one tells its columns and dtype."""
-
-    def __init__(self, width: int, used: Footprint | None, scratch: Scratch) -> None:
-        self._width, self._used, self._scratch = width, used, scratch
-        self._values: np.ndarray | None = None
-        self._spare: np.ndarray | None = None
-
-    @property
-    def started(self) -> bool:
-        return self._values is not None
-
-    def values(self, like: np.ndarray) -> np.ndarray:
-        if self._values is None:
-            self._values = self._scratch.empty((self._width, like.shape[1]), like.dtype)
-            if self._used:
-                self._used.clear(self._values)
-            else:
-                self._values[:] = 0
-        return self._values
-
-    def _spare_like(self, values: np.ndarray) -> np.ndarray:
-        if self._spare is None:
-            self._spare = self._scratch.empty(
-                (self._width, values.shape[1]), values.dtype
-            )
-        return self._spare
-
-    def add(self, piece: Piece, weights: Weights) -> None:
-        values = self.values(weights[0])
-        spare = functools.partial(self._spare_like, values)
-        kernels.add_transposed(piece, weights, values, spare)
-
-    def result(self) -> np.ndarray:
-        values, used = self._values, self._used
-        assert values is not None
-        if used is None:
-            return values
-        shape = (used.count, values.shape[1])
-        out = None if len(used.runs) == 1 else self._scratch.empty(shape, values.dtype)
-        return used.pick(values, out)
-
-
 def _sweep(
-    piece: Piece, table: Piece | None, x: np.ndarray, sweep: Sweep, total: _Total
+    piece: Piece, table: Piece | None, x: np.ndarray, sweep: Sweep, total: Total
 ) -> Sums:
     """Add a piece's part to ``total``, conjugated if the sweep is."""
     assert isinstance(piece, Rows)
@@ -176,7 +128,8 @@ def _sweep(
         total.values(product)[:] += product.conj() if sweep.conjugate else product
         return cast(Sums, found[1])
     for rows, band in piece.bands(x.shape[1]):
-        z = band.multiply(x)
+        z = np.empty((band.shape[0], x.shape[1]), x.dtype)
+        kernels.multiply(band, x, z)
         if sweep.step:
             z, more = apply_step(sweep.step, z, beside[rows])
             sums = sums + more

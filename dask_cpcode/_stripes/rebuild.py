@@ -11,7 +11,7 @@ from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.layout import Form, Stripe
-from dask_cpcode._stripes.pieces import Parity, Rows
+from dask_cpcode._stripes.pieces import Parity, Piece, Rows
 
 #: The entries of a stripe that are decoded at a time.
 _BATCH_ENTRIES = 2**21
@@ -22,7 +22,7 @@ def rebuild(
     slot: int,
     form: Form,
     dtype: np.dtype,
-    pieces: Mapping[int, Rows | Parity],
+    pieces: Mapping[int, Piece],
 ) -> Rows:
     """The rows of ``slot``, from k or more other pieces by slot."""
     code, strip = stripe.code_of(form), stripe.strip_of(slot)

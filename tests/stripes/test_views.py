@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from dask_cpcode._stripes import blocks, views
 from dask_cpcode._stripes.layout import places, shared_rows
+from dask_cpcode._stripes.orders import Order, carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.views import Part, View
 
@@ -38,7 +39,8 @@ def test_a_view_holds_no_entries_and_shares_those_of_a_plain_chunk(kind, rows):
     view = View((len(rows), 200), A.dtype, (part,))
     assert len(pickle.dumps(view)) < 1000
     piece = view.resolve({"key": chunk}.get)
-    np.testing.assert_allclose(piece.multiply(x), A[rows] @ x)
+    y = carry_out(Order((0,), x), [(0, piece, None)]).values
+    np.testing.assert_allclose(y, A[rows] @ x)
     if plain:
         held = chunk if isinstance(chunk, np.ndarray) else chunk.data
         assert np.shares_memory(blocks.values(piece.joined()), held)

@@ -10,10 +10,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dask_cpcode._cluster.asks import Multiply
 from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker.store import PieceStore
-from dask_cpcode._stripes import kernels
 from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.kernels import Piece
 from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
+from dask_cpcode._stripes.pieces import Piece
 from dask_cpcode._stripes.scratch import FRESH, Scratch
 
 #: Multiplying this much takes less time than handing the work to a thread.
@@ -96,12 +95,9 @@ class Arithmetic:
             self._count(-1)
 
     async def footprints(self, token: str, serials: Iterable[int]) -> list[Footprint]:
-        aside, found = asyncio.get_running_loop().run_in_executor, []
-        for piece in self._store.pieces(token, serials):
-            tiles = [tile[1:] for tile in kernels.tiles_of(piece)]
-            width = kernels.shape_of(piece)[1]
-            found.append(await aside(self._pool, Footprint.of, width, tiles))
-        return found
+        aside = asyncio.get_running_loop().run_in_executor
+        pieces = self._store.pieces(token, serials)
+        return [await aside(self._pool, Footprint.of, piece) for piece in pieces]
 
     def _work(self, order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
         with self._cores:

@@ -23,7 +23,7 @@ from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, views
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.pieces import Parity, Rows
+from dask_cpcode._stripes.pieces import Piece, Rows
 
 T = TypeVar("T")
 
@@ -97,11 +97,11 @@ class Fetcher:
             return await cut(self._store, request)
         return await self._call(peer, request), False
 
-    async def piece(self, held: Held) -> Rows | Parity:
+    async def piece(self, held: Held) -> Piece:
         if self.is_local(held.worker):
             return self._store.get(self._token, held.serial)
         request = GetPiece(self._token, held.serial)
-        return cast(Rows | Parity, await self._call(held.worker, request))
+        return cast(Piece, await self._call(held.worker, request))
 
     async def rows(self, held: Held, run: range) -> Block:
         """Runs of a piece are asked for in order."""

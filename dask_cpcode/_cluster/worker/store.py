@@ -23,7 +23,7 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._cluster.worker.memory import Memory
 from dask_cpcode._stripes.blocks import is_misaligned
-from dask_cpcode._stripes.pieces import Parity, Rows
+from dask_cpcode._stripes.pieces import Parity, Piece
 from dask_cpcode._stripes.views import Chunk, View
 
 #: A value this small comes back from disk whatever the room.
@@ -63,7 +63,7 @@ class PieceStore:
             value = data[key] = copy.deepcopy(value)
         return value
 
-    def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Rows | Parity]:
+    def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Piece]:
         """Each is read, from disk if need be, as it is asked for."""
         last: dict[Key, Chunk] = {}
 
@@ -82,10 +82,10 @@ class PieceStore:
                 raise MissingPieceError(str(error)) from None
             yield piece
 
-    def get(self, token: str, serial: int) -> Rows | Parity:
+    def get(self, token: str, serial: int) -> Piece:
         return next(self.pieces(token, [serial]))
 
-    def peek(self, token: str, serial: int) -> Rows | Parity | None:
+    def peek(self, token: str, serial: int) -> Piece | None:
         """From any thread: the piece if it is all in memory, and else None."""
         memory = self.memory.spill.memory
         try:
