@@ -32,7 +32,8 @@ from dask_cpcode._cluster.messages import Peer, Survey, WorkerInfo
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._inputs import frames, labels, lineage
 from dask_cpcode._operator import accuracy
-from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes import blocks, views
+from dask_cpcode._stripes.pieces import Rows
 
 #: How often an evaluation starts again because a worker has gone or fallen silent.
 _RESTARTS = 3
@@ -326,9 +327,12 @@ def _digest(chunk: object) -> int:
     if labels.is_index(chunk):
         return xxhash.xxh3_64_intdigest(labels.digest(chunk) or b"")
     if blocks.is_sparse(chunk):
-        return blocks.checksum(blocks.as_block(chunk))
+        return views.checksum(Rows.of(blocks.as_block(chunk)))
     values = np.asarray(chunk)
     if values.dtype.kind in "OT":
         return xxhash.xxh3_64_intdigest(repr(values.tolist()).encode())
-    # A frame's values lie column by column, and are read fastest so.
-    return blocks.checksum(values.T if values.flags.f_contiguous else values)
+    if values.ndim == 1:
+        values = values[:, None]
+    elif values.flags.f_contiguous:  # As a frame's are, which are read fastest so.
+        values = values.T
+    return views.checksum(Rows.of(values))

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
-import xxhash
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 Block: TypeAlias = np.ndarray | Sparse
@@ -235,16 +234,3 @@ def _buffers(block: Block) -> list[np.ndarray]:
 
 def nbytes(block: Block | None) -> int:
     return 0 if block is None else sum(part.nbytes for part in _buffers(block))
-
-
-def checksum(block: Block, total: int = 0) -> int:
-    for part in _buffers(block):
-        for rows in slabs(len(part), part[:1].nbytes, 2**22):
-            slab = np.ascontiguousarray(part[rows.start : rows.stop])
-            if slab.dtype.char in "gG":  # Long doubles are padded with arbitrary bytes.
-                with np.errstate(all="ignore"):
-                    slab = slab.astype(complex)
-            total = xxhash.xxh3_64_intdigest(
-                slab.reshape(-1).view(np.uint8).data, total
-            )
-    return total
