@@ -44,7 +44,7 @@ class Precision:
         if form != "float" and 0 not in C.shape:
             if self._claim not in _losses:
                 _losses[self._claim] = (
-                    _measure_loss(C) if form == "unscaled" else _spread(C)
+                    _measure_loss(C) if C._is_as_given else _spread(C)
                 )
             self._loss = _losses[self._claim]
         if self._loss > _HARMLESS:

@@ -26,8 +26,8 @@ import numpy as np
 from dask_cpcode._codes.base import Code
 
 #: Parity is held as A's floats, as float64 for a float32 A, or as exact integers.
-#: "unscaled" and "scaled" are as "float", whatever the stripe says; see `scaling`.
-Form = Literal["rows", "float", "wide", "exact", "unscaled", "scaled"]
+#: "rescaled" is as "float", but scales the rows only if that does not; see `scaling`.
+Form = Literal["rows", "float", "wide", "exact", "rescaled"]
 #: Rows of A, in order.
 Ranges = tuple[range, ...]
 #: Gives the float and the exact code for a set's size and a stripe's rows.
@@ -52,7 +52,7 @@ class Stripe:
     strips: tuple[Ranges, ...]
     code: Code | None = None
     exact_code: Code | None = None
-    #: Whether its parity scales the rows. Two forms say so themselves.
+    #: Whether its "float" parity scales the rows.
     scaled: bool = True
 
     @property

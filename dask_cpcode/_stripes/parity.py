@@ -42,7 +42,7 @@ def exponents_of(
     exponents = np.full((len(strips), tallest), scaling.EMPTY, np.int16)
     for row, strip in zip(exponents, strips, strict=True):
         row[: strip.shape[0]] = scaling.exponents_of(strip, dtype_of(form, matrix))
-    if form == "unscaled" or not (scaled or form == "scaled"):
+    if scaled == (form == "rescaled"):
         exponents[(exponents != scaling.EMPTY) & (exponents != scaling.ODD)] = 0
     return exponents
 

@@ -268,7 +268,7 @@ def form_for_passes(layout: Layout, first: Direction) -> Form:
     """The parity whose errors are relative to each column of the matrix passed over."""
     if layout.copies or layout.scaled == (first is Direction.TRANSPOSED):
         return "float"
-    return "unscaled" if layout.scaled else "scaled"
+    return "rescaled"
 
 
 def _spans(layout: Layout, stripes: Set[int]) -> list[slice]:

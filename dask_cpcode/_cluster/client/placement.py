@@ -19,11 +19,7 @@ logger = logging.getLogger("dask_cpcode")
 #: The part of a worker's memory limit that one product's x and answer may take.
 _OPERAND_PART = 1 / 40
 #: The products that each further kind of parity protects.
-_SERVED = {
-    "wide": "products with a float64 x",
-    "unscaled": "the last digits of fits",
-    "scaled": "the last digits of fits",
-}
+_SERVED = {"wide": "products with a float64 x", "rescaled": "the last digits of fits"}
 
 
 class Placement:
