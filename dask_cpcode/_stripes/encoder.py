@@ -36,48 +36,63 @@ class Encoder:
         dtype: np.dtype,
         pause: Callable[[], object] = lambda: None,
     ) -> None:
-        self._stripe, self._form, self._slots = stripe, form, slots
-        self._dtype, self._pause = dtype, pause
-        self._code = stripe.code_of(form)
-        self._coded: list[list[Block]] = [[] for _ in slots]
-        self._dense: list[np.ndarray] = []
-        self._unfilled: list[np.ndarray] = []
+        self._code, self._slots, self._pause = stripe.code_of(form), slots, pause
+        self._dtype, self._exact = parity.dtype_of(form, dtype), form == "exact"
+        self._scaled = stripe.scaled != (form == "rescaled")
+        self._groups, self._done = (
+            parity.group_count(max(stripe.heights), self._code),
+            0,
+        )
         self._scratch = Scratch(4 * SLAB_BYTES)
+        #: By slot, the parts of its parity. Dense floats are written into only one.
+        self._parts: list[list[Block]] = [[] for _ in slots]
         self._exponents: list[np.ndarray] = []
         self._odd: list[list[Block]] = [[] for _ in stripe.strips]
 
     def add(self, strips: Sequence[Block]) -> None:
-        form, dtype = self._form, self._dtype
-        exponents = parity.exponents_of(strips, form, dtype, self._stripe.scaled)
-        working = parity.dtype_of(form, dtype)
-        # Of other parity, the size or the width is known only at the end.
-        in_place = form != "exact" and all(isinstance(s, np.ndarray) for s in strips)
-        if in_place and not self._dense:
-            groups = parity.group_count(max(self._stripe.heights), self._code)
-            heights = (groups * self._code.job_count(slot) for slot in self._slots)
-            width = strips[0].shape[1]
-            self._dense = [np.empty((height, width), working) for height in heights]
-            self._unfilled = self._dense
-        self._scratch.reset()
-        room = (self._pause, self._unfilled, self._scratch)
-        made = parity.encode(strips, exponents, self._code, self._slots, working, *room)
-        if in_place:
-            pairs = zip(self._unfilled, made, strict=True)
-            self._unfilled = [rest[block.shape[0] :] for rest, block in pairs]
-        else:
-            for parts, block in zip(self._coded, made, strict=True):
-                parts.append(block)
-        if exponents is not None:
+        code, exponents = self._code, None
+        if not self._exact:
+            exponents = parity.exponents_of(strips, self._dtype, self._scaled)
             self._exponents.append(exponents)
             for odd, strip, own in zip(self._odd, strips, exponents, strict=True):
                 marked = np.flatnonzero(own == scaling.ODD)
                 odd += [strip[marked]] if marked.size or not odd else []
+        groups = parity.group_count(max(strip.shape[0] for strip in strips), code)
+        dense = [strip for strip in strips if isinstance(strip, np.ndarray)]
+        if len(dense) == len(strips):
+            room = self._room(groups, dense[0].shape[1])
+            self._scratch.reset()
+            parity.encode_dense(
+                dense, exponents, code, room, self._pause, self._scratch
+            )
+        else:
+            made = parity.encode_sparse(
+                strips, exponents, code, self._slots, self._dtype, groups
+            )
+            for parts, block in zip(self._parts, made, strict=True):
+                parts.append(block)
+        for parts in self._parts if self._exact else ():
+            parts[-1] = parity.narrowest(parts[-1])
+        self._done += groups
+
+    def _room(self, groups: int, width: int) -> dict[int, np.ndarray]:
+        """By slot, where the next groups go. Integers get narrower run by run."""
+        count, start = (groups, 0) if self._exact else (self._groups, self._done)
+        room = {}
+        for slot, parts in zip(self._slots, self._parts, strict=True):
+            jobs = self._code.job_count(slot)
+            if not start:
+                parts.append(np.empty((count * jobs, width), self._dtype))
+            room[slot] = np.asarray(parts[-1]).reshape(count, jobs, width)[start:][
+                :groups
+            ]
+        return room
 
     def finish(self) -> tuple[list[Parity], int]:
         """The parity by slot, and a digest of the exponents that it is scaled by."""
-        coded: list[Block] = [*self._dense]
-        while self._coded and not self._dense:  # One by one, so that its parts can go.
-            parts = self._coded.pop(0)
+        coded = []
+        while self._parts:  # One by one, so that its parts can go.
+            parts = self._parts.pop(0)
             coded.append(blocks.stack(parts) if len(parts) > 1 else parts[0])
         if not self._exponents:
             return [Parity(block, block[:0].copy(), None) for block in coded], 0

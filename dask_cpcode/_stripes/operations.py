@@ -322,15 +322,9 @@ class Forward(Operation):
                 if self._shifts is not None:
                     rows = scaling.shifted(rows, self._shifts)
                 if len(odd):
-                    rows[own == scaling.ODD] = odd[_odd_rows(exponents, at)]
+                    rows[own == scaling.ODD] = odd[scaling.odd_rows(exponents, at)]
             found[slot] = rows
         return found
-
-
-def _odd_rows(exponents: np.ndarray, strip: int) -> np.ndarray:
-    """Where one strip's odd rows are among those of its stripe."""
-    ends = np.cumsum([0, *(exponents == scaling.ODD).sum(axis=1)])
-    return np.arange(ends[strip], ends[strip + 1])
 
 
 class Transposed(Operation):
@@ -390,7 +384,7 @@ class Transposed(Operation):
                 own = exponents[at, : len(part)]
                 tame = scaling.scaled(tame, scaling.factors(own, 1, dtype))
                 if (marked := own == scaling.ODD).any():
-                    odd.append(_odd_rows(exponents, at))
+                    odd.append(scaling.odd_rows(exponents, at))
                     odd_weights.append(self._untamed(part[marked]))
             owed[: len(part), at] = tame
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, scaling
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.layout import Form
-from dask_cpcode._stripes.scratch import FRESH, Scratch
+from dask_cpcode._stripes.scratch import Scratch
 
 #: Rows are scaled and added up in tiles of this size, which stay in the CPU's cache.
 _TILE_BYTES = 2**20
@@ -33,50 +33,15 @@ def group_count(height: int, code: Code) -> int:
     return max(1, -(-height // code.strip_length))
 
 
-def exponents_of(
-    strips: Sequence[Block], form: Form, matrix: np.dtype, scaled: bool = True
-) -> np.ndarray | None:
-    if form == "exact":
-        return None
+def exponents_of(strips: Sequence[Block], dtype: np.dtype, scaled: bool) -> np.ndarray:
+    """By strip and row. Unless ``scaled``, they only mark empty and odd rows."""
     tallest = max(strip.shape[0] for strip in strips)
     exponents = np.full((len(strips), tallest), scaling.EMPTY, np.int16)
     for row, strip in zip(exponents, strips, strict=True):
-        row[: strip.shape[0]] = scaling.exponents_of(strip, dtype_of(form, matrix))
-    if scaled == (form == "rescaled"):
+        row[: strip.shape[0]] = scaling.exponents_of(strip, dtype)
+    if not scaled:
         exponents[(exponents != scaling.EMPTY) & (exponents != scaling.ODD)] = 0
     return exponents
-
-
-def encode(
-    strips: Sequence[Block],
-    exponents: np.ndarray | None,
-    code: Code,
-    slots: Sequence[int],
-    dtype: np.dtype,
-    pause: Callable[[], object] = lambda: None,
-    into: Sequence[np.ndarray] = (),
-    scratch: Scratch = FRESH,
-) -> list[Block]:
-    """The coded rows of ``slots``, in ``dtype``. ``pause`` is called between tiles.
-
-    Dense ones go to the start of the arrays ``into``, if those are given.
-    """
-    groups = group_count(max(strip.shape[0] for strip in strips), code)
-    dense = [strip for strip in strips if isinstance(strip, np.ndarray)]
-    if len(dense) == len(strips):
-        columns, heights = (
-            dense[0].shape[1],
-            [groups * code.job_count(s) for s in slots],
-        )
-        into = into or [np.empty((rows, columns), dtype) for rows in heights]
-        outs = [out[:rows] for out, rows in zip(into, heights, strict=True)]
-        by_slot = dict(zip(slots, outs, strict=True))
-        _encode_dense(dense, exponents, code, by_slot, dtype, groups, pause, scratch)
-        coded: list[Block] = [*outs]
-    else:
-        strips = [scipy.sparse.csr_array(strip) for strip in strips]
-        coded = encode_sparse(strips, exponents, code, slots, dtype, groups)
-    return [_narrowest(block) for block in coded] if exponents is None else coded
 
 
 def scaled_strip(
@@ -96,20 +61,17 @@ def scaled_strip(
     return scipy.sparse.csr_array((data, strip.indices, pointers), (height, columns))
 
 
-def _encode_dense(
+def encode_dense(
     strips: Sequence[np.ndarray],
     exponents: np.ndarray | None,
     code: Code,
-    outs: Mapping[int, np.ndarray],
-    dtype: np.dtype,
-    groups: int,
+    coded: Mapping[int, np.ndarray],
     pause: Callable[[], object],
     scratch: Scratch,
 ) -> None:
-    length, columns = code.strip_length, strips[0].shape[1]
-    coded = {
-        s: out.reshape(groups, code.job_count(s), columns) for s, out in outs.items()
-    }
+    """Fill ``(groups, jobs, columns)`` for each slot, and ``pause`` between tiles."""
+    sample = next(iter(coded.values()))
+    (groups, _, columns), dtype, length = sample.shape, sample.dtype, code.strip_length
     by = None if exponents is None else scaling.factors(exponents, -1, dtype)
     column_bytes = code.group_rows * dtype.itemsize
     # One buffer for all tiles: fresh memory costs more in page faults than the sums.
@@ -192,12 +154,11 @@ def encode_sparse(
     groups: int,
 ) -> list[Block]:
     height = groups * code.strip_length
+    by_strip = [None] * len(strips) if exponents is None else list(exponents)
     rows = blocks.stack(
         [
-            scaled_strip(
-                strip, None if exponents is None else exponents[at], dtype, height
-            )
-            for at, strip in enumerate(strips)
+            scaled_strip(scipy.sparse.csr_array(strip), own, dtype, height)
+            for strip, own in zip(strips, by_strip, strict=True)
         ]
     )
     group = np.arange(groups)[:, None]
@@ -219,7 +180,7 @@ def encode_sparse(
     return coded
 
 
-def _narrowest(integers: Block) -> Block:
+def narrowest(integers: Block) -> Block:
     held = blocks.values(integers)
     low, high = held.min(initial=0), held.max(initial=0)
     for dtype in (np.int8, np.int16, np.int32):

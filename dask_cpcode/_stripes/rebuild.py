@@ -57,8 +57,7 @@ def _unscaled(rows: Block, exponents: np.ndarray, strip: int, odd: Block) -> Blo
         rows.eliminate_zeros()
     if (marked := np.flatnonzero(own == scaling.ODD)).size:
         order = np.arange(len(own))
-        before = np.count_nonzero(exponents[:strip] == scaling.ODD)
-        order[marked] = len(own) + before + np.arange(len(marked))
+        order[marked] = len(own) + scaling.odd_rows(exponents, strip)
         rows = blocks.stack([rows, odd])[order]
     return rows
 

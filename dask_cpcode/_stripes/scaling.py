@@ -73,6 +73,12 @@ def scaled(values: np.ndarray, by: np.ndarray) -> np.ndarray:
     return result
 
 
+def odd_rows(exponents: np.ndarray, strip: int) -> np.ndarray:
+    """Where one strip's odd rows are among those of its stripe."""
+    ends = np.cumsum([0, *(exponents == ODD).sum(axis=1)])
+    return np.arange(ends[strip], ends[strip + 1])
+
+
 def peak_exponents(x: np.ndarray) -> np.ndarray:
     """For each column of a finite x, the exponent of its largest part."""
     sizes = abs(blocks.real_parts(np.ascontiguousarray(x))).max(axis=0, initial=0)

@@ -240,9 +240,14 @@ def test_sparse_parity_is_compact_csr_and_never_dense():
     strips = [A[at::4] for at in range(4)]
     tracemalloc.start()
     try:
-        exponents = parity.exponents_of(strips, "float", A.dtype)
-        (coded,) = parity.encode(
-            strips, exponents, CrossParity(6, 4, 128), [1], A.dtype
+        exponents = parity.exponents_of(strips, A.dtype, scaled=True)
+        (coded,) = parity.encode_sparse(
+            strips,
+            exponents,
+            CrossParity(6, 4, 128),
+            [1],
+            A.dtype,
+            groups=50_000 // 32 + 1,
         )
         peak = tracemalloc.get_traced_memory()[1]
     finally:
