@@ -9,20 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from dask_cpcode._codes.base import Code, Jobs
-
 #: The paper gives a worker three jobs.
 JOBS = 3
 
 
 @dataclass(frozen=True)
-class SpreadReedSolomon(Code):
+class SpreadReedSolomon:
     """The points are dealt out in turn, and decoding uses every equation at hand."""
 
+    n: int
+    k: int
+    group_rows: int
     jobs_each: int
-
-    scheme = "the paper's reed-solomon"
-    exact = False
 
     @classmethod
     def design(cls, n, k, storage, rows):
@@ -34,10 +32,8 @@ class SpreadReedSolomon(Code):
     def points(self, position):
         return np.linspace(-1, 1, self.n * self.jobs_each)[position :: self.n]
 
-    def jobs(self, position):
-        table = np.vander(self.points(position), self.group_rows, increasing=True)
-        job, row = np.nonzero(table)
-        return Jobs(job, row, table[job, row])
+    def table(self, position):
+        return np.vander(self.points(position), self.group_rows, increasing=True)
 
     def system(self, answers):
         present = sorted(answers)

@@ -33,6 +33,9 @@ class Jobs(NamedTuple):
 class Code(ABC):
     """A linear code that spreads each group of rows over ``n`` positions.
 
+    Positions ``0 .. s-1`` hold parity, and the rest plain rows. Row ``r·k + i`` of a
+    group is symbol ``r`` of position ``s + i``.
+
     Attributes
     ----------
     n : int
@@ -71,6 +74,7 @@ class Code(ABC):
         The positions must suffice. The answers are left as they are.
         """
 
+    @abstractmethod
     def decode_transposed(
         self, weights: np.ndarray, present: Set[int]
     ) -> dict[int, np.ndarray]:
@@ -81,13 +85,6 @@ class Code(ABC):
         `decode` would use. With no conjugation, ``sum(weights * decode(answers))``
         is the sum of ``result[position] * answers[position]``.
         """
-        # This multiplies the decoder out, which suits only small groups.
-        counts = {at: self.job_count(at) for at in sorted(present)}
-        cuts = np.cumsum([*counts.values()])
-        units = np.split(np.eye(cuts[-1], dtype=weights.dtype)[None], cuts[:-1], axis=1)
-        decoder = self.decode(dict(zip(counts, units, strict=True)))[0]
-        parts = zip(counts, np.split(decoder.T, cuts[:-1]), strict=True)
-        return {at: part @ weights for at, part in parts if part.any()}
 
     @property
     def stragglers(self) -> int:
@@ -101,19 +98,8 @@ class Code(ABC):
 
     @property
     def plain_positions(self) -> frozenset[int]:
-        """The positions that hold rows as they are, added to no other."""
-        return frozenset()
-
-    @property
-    def mixes_rows(self) -> bool:
-        return len(self.plain_positions) < self.n
-
-    def suffices(self, positions: Set[int]) -> bool:
-        return len(positions) >= self.k
-
-    def suffices_plainly(self, positions: Set[int]) -> bool:
-        """Whether ``positions`` give every row with no arithmetic."""
-        return self.suffices(self.plain_positions & positions)
+        """The positions that hold rows as they are."""
+        return frozenset(range(self.stragglers, self.n))
 
     def table(self, position: int) -> np.ndarray:
         """`jobs` as a dense ``(ℓ, Δ)`` matrix."""
@@ -131,26 +117,15 @@ class Code(ABC):
     @property
     def amplification(self) -> float:
         """The worst growth of rounding error, over rows and failure sets."""
-        return _amplification(self) if self.mixes_rows else 1.0
+        return _amplification(self) if self.stragglers else 1.0
 
     def amplifies_at_most(self, limit: float) -> bool:
         """Whether `amplification` is within ``limit``. It may be far quicker."""
         return self.amplification <= limit
 
-
-class SystematicCode(Code):
-    """A code that holds parity on positions ``0 .. s-1``, and plain rows on the rest.
-
-    Row ``r·k + i`` of a group is symbol ``r`` of position ``s + i``.
-    """
-
-    @property
-    def plain_positions(self) -> frozenset[int]:
-        return frozenset(range(self.stragglers, self.n))
-
     def sources(self, present: Set[int]) -> list[int]:
         """The positions that decoding reads: the data, and the least parity."""
-        if not self.suffices(present):
+        if len(present) < self.k:
             raise ValueError(
                 f"A code with n={self.n} and k={self.k} cannot decode "
                 f"{len(present)} answers."

@@ -16,7 +16,7 @@ from functools import lru_cache
 import numpy as np
 
 from dask_cpcode._codes import peeling
-from dask_cpcode._codes.base import Code, Jobs, SystematicCode, default_storage, gains
+from dask_cpcode._codes.base import Code, Jobs, default_storage, gains
 
 #: Longer strips take seconds to schedule and gather error along their length.
 MAX_STRIP_LENGTH = 8192
@@ -76,7 +76,7 @@ def smallest_group(n: int, k: int, storage: Fraction) -> int:
 
 
 @dataclass(frozen=True)
-class CrossParity(SystematicCode):
+class CrossParity(Code):
     scheme = "cp"
 
     @classmethod
@@ -140,7 +140,7 @@ class CrossParity(SystematicCode):
 
     def sources(self, present: Set[int]) -> list[int]:
         # One missing strip is a plain sum. Otherwise spare parity adds only error.
-        if len(present) == self.n - 1 >= self.k and not self.suffices_plainly(present):
+        if len(present) == self.n - 1 >= self.k and not self.plain_positions <= present:
             return sorted(present)
         return super().sources(present)
 

@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from dask_cpcode._codes.base import Jobs, SystematicCode
+from dask_cpcode._codes.base import Code, Jobs
 
 
-class DenseCode(SystematicCode):
+class DenseCode(Code):
     """Every position holds ``strip_length`` jobs, and parity mixes a whole group."""
 
     exact = False
