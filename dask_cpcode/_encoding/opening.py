@@ -62,7 +62,6 @@ class Opening:
 
     def start(self) -> Claim:
         session = self._session
-        assert session.client is not None
         self._source = self._make_source()
         claim = Claim(f"0{uuid.uuid4().hex[:23]}", session)
         self._demand = Demand(session.client, claim.token)
@@ -98,7 +97,7 @@ class Opening:
         worker = current_worker()
         # A's tasks may need the thread that this one holds.
         if worker and source.lazy and not give_up_thread():
-            if len(self._session.client.nthreads()) == 1:  # type: ignore[union-attr]
+            if len(self._session.client.nthreads()) == 1:
                 whole = self._matrix.compute(scheduler="sync")
                 whole = blocks.turned(whole) if self._by_columns else whole
                 self._matrix = blocks.as_block(whole)
@@ -220,15 +219,13 @@ class Opening:
     async def _open(
         self, claim: Claim, spec: Spec, layout: Layout, shaping: Shaping
     ) -> None:
-        client = self._session.client
-        assert client is not None
         table = AddTable(
             claim.token,
             MATRIX,
             layout.shape,
             layout.dtype,
             self._source.chunks(),
-            client.id,
+            self._session.client.id,
         )
         aliases = frozenset(alias for worker in self._pool for alias in worker.aliases)
         peers = [worker.peer for worker in self._workers]

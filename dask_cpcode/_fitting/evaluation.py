@@ -236,7 +236,6 @@ class _Watch:
     async def gather(self, futures: list[Future[object]]) -> list[object] | None:
         """The results, or None to start again."""
         client = self._session.client
-        assert client is not None
         results = asyncio.ensure_future(_results(client, futures))
         started = healthy = monotonic()
         try:

@@ -45,7 +45,7 @@ class RowPass:
         if (
             coded is not None
             and coded._is_as_given
-            and coded._origin.claim.session.client
+            and not coded._origin.claim.session.in_task
         ):
             self._table = SideTable(coded._origin.claim.remote(), table)
         else:

@@ -102,11 +102,11 @@ class Claim:
         self._scheduler, self._spec = scheduler, spec
         if self._session:
             self._release_when_collected(self._session)
-            if array := self._session.arrays.get(self.token):
+            if array := RemoteArray.followed(self._session, self.token):
                 self._attach(array)
 
     def _attach(self, array: RemoteArray) -> RemoteArray:
-        if self.warnings.array is not array and array.session.client:
+        if self.warnings.array is not array and not array.session.in_task:
             self.warnings.array = array
             array.keepers.add(self)
         return array
@@ -157,7 +157,7 @@ class Claim:
     def _claim_soon(self, session: Session) -> None:
         async def claim(token: str, name: str) -> None:
             await session.install()
-            await session.call(messages.Claim(token, name, session.client.id))  # type: ignore[union-attr]
+            await session.call(messages.Claim(token, name, session.client.id))
 
         if not self._claiming:
             self._claiming.append(spawn(claim(self.token, self.name)))
@@ -188,14 +188,14 @@ class Claim:
         """What this process knows of the array, without asking the cluster."""
         if (session := session or self._session) is None:
             return None
-        array: RemoteArray | None = session.arrays.get(self.token)
+        array = RemoteArray.followed(session, self.token)
         return array if array and array.use() and not session.fault() else None
 
     async def array(self, session: Session) -> RemoteArray:
         """The array, once the scheduler has reported on it."""
         if self.starting:
             await asyncio.shield(self.starting)
-        if session.client and not self.original:
+        if not (session.in_task or self.original):
             self._claim_soon(session)
             await asyncio.shield(self._claiming[0])
         if array := self.peek(session):

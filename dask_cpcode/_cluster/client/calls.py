@@ -35,8 +35,9 @@ class Calls:
         on_error: Callable[[str], None],
     ) -> None:
         self._session, self._token, self._on_news = session, token, on_news
-        client = session.client
-        self._graphs = transports.Graphs(client, on_error) if client else None
+        self._graphs = (
+            None if session.in_task else transports.Graphs(session.client, on_error)
+        )
         self._open: transports.UnderWay = {}
         #: By the serial of a parity piece, as no other layout has the same one.
         self._exponents: dict[int, np.ndarray] = {}

@@ -36,7 +36,6 @@ async def find_workers(
     adaptive, or its manager is still starting some.
     """
     client = session.client
-    assert client is not None
     started = arrived = monotonic()
     seen, cold, told = 0, False, False
     while True:

@@ -5,56 +5,66 @@ from __future__ import annotations
 import contextvars
 import pickle
 import uuid
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 from dask_cpcode._cluster import link
-from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.messages import Follow, Known, Report
+from dask_cpcode._cluster.messages import Follow, Known, Peer, Report
 from dask_cpcode._stripes.layout import Layout
 
 
 class Followed(Protocol):
+    """What a session needs of each `RemoteArray`, whose module imports this one."""
+
     @property
     def known(self) -> Known: ...
 
+    @property
+    def workers(self) -> frozenset[Peer]: ...
+
+    @property
+    def computing(self) -> bool: ...
+
     def take(self, report: Report, layouts: Mapping[int, Layout]) -> None: ...
+
+    def watch(self) -> None: ...
 
     def end(self, reason: str) -> None: ...
 
 
+@dataclass
 class Follower:
-    def __init__(self, session: Session) -> None:
-        self._session, self._name = session, uuid.uuid4().hex
-        self._turn = 0
+    """Hands each report from the scheduler to its array."""
 
-    @classmethod
-    def of(cls, session: Session) -> Follower:
-        follower: Follower = vars(session).setdefault("_follower", cls(session))
-        return follower
+    arrays: Mapping[str, Followed]
+    call: Callable[[Follow], Awaitable[Any]]
+    fault: Callable[[], str | None]
+    _name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    _turn: int = 0
 
     def ask_again(self) -> None:
         """For a new array. The scheduler then answers the question that is open."""
         self._turn += 1
-        contextvars.Context().run(link.spawn, self._follow(self._turn), self._end_all)
+        contextvars.Context().run(link.spawn, self._follow(self._turn), self.end_all)
 
-    def _end_all(self, reason: str) -> None:
-        for array in list(self._session.arrays.values()):
+    def end_all(self, reason: str) -> None:
+        for array in list(self.arrays.values()):
             array.end(reason)
 
     async def _follow(self, turn: int) -> None:
-        session, failures = self._session, 0
-        while turn == self._turn and session.arrays:
-            arrays: dict[str, Followed] = dict(session.arrays)
+        failures = 0
+        while turn == self._turn and self.arrays:
+            arrays = dict(self.arrays)
             request = Follow(self._name, {at: one.known for at, one in arrays.items()})
             try:
-                news = await session.call(request)
+                news = await self.call(request)
             except Exception as error:
                 failures += 1
                 if turn == self._turn and (
                     failures > 1 or not isinstance(error, OSError)
                 ):
-                    self._end_all(session.fault() or f"its scheduler is lost ({error})")
+                    self.end_all(self.fault() or f"its scheduler is lost ({error})")
                 continue
             failures = 0
             # The next question is about what the arrays knew when it was asked.

@@ -9,12 +9,11 @@ import threading
 import weakref
 from collections.abc import Callable, Mapping
 from time import monotonic
-from typing import Protocol
+from typing import Protocol, cast
 
 from dask_cpcode._cluster import internals, link
 from dask_cpcode._cluster.client.calls import Calls
 from dask_cpcode._cluster.client.demand import Demand
-from dask_cpcode._cluster.client.follower import Follower
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.session import Session, closed_error
@@ -60,7 +59,7 @@ class RemoteArray:
         self.calls = Calls(session, token, self.step, self.end)
         #: Those that are under way.
         self.products: set[Product] = set()
-        self._demand = Demand(session.client, token) if session.client else None
+        self._demand = None if session.in_task else Demand(session.client, token)
         self._changed = asyncio.Event()
         self._forms_asked: set[Form] = set()
         self._told_of_loss = False
@@ -69,12 +68,16 @@ class RemoteArray:
         #: This process's claims on the array.
         self.keepers: weakref.WeakSet[Keeper] = weakref.WeakSet()
         session.arrays[token] = self
-        Follower.of(session).ask_again()
+        session.follower.ask_again()
         session.keep_watch()
+
+    @staticmethod
+    def followed(session: Session, token: str) -> RemoteArray | None:
+        return cast("RemoteArray | None", session.arrays.get(token))
 
     @classmethod
     def of(cls, session: Session, token: str) -> RemoteArray:
-        return session.arrays.get(token) or cls(session, token)
+        return cls.followed(session, token) or cls(session, token)
 
     @property
     def report(self) -> Report:
@@ -97,7 +100,7 @@ class RemoteArray:
             return self.end(report.closed or "")
         before, known = self.report, {**self.placement.layouts, **layouts}
         self.placement = Placement(report, {at: known[at] for at in report.tables})
-        if self.session.client and before.version:
+        if before.version and not self.session.in_task:
             self.placement.log_changes(before)
         self._ask_for_workers()
         self.calls.update(self.placement)
@@ -140,7 +143,7 @@ class RemoteArray:
             if self.products:
                 self._used_at = monotonic()
             idle = monotonic() - self._used_at > _IDLE
-            if idle and self.session.client is None:
+            if idle and self.session.in_task:
                 self.end("it was idle")
         for keeper in list(self.keepers) if idle else ():
             if not keeper.in_use:
@@ -150,9 +153,9 @@ class RemoteArray:
 
     def _ask_for_workers(self) -> None:
         """Keep an adaptive cluster from scaling down under an array that is in use."""
-        client, keep = self.session.client, self.report.keep
-        if client is None or self._demand is None or self.report.closed:
+        if self._demand is None or self.report.closed:
             return
+        client, keep = self.session.client, self.report.keep
         idle = monotonic() - self._used_at
         # The first second is for the caller to get hold of a new array.
         held = idle < 1 or any(keeper.in_use for keeper in list(self.keepers))
@@ -294,7 +297,7 @@ async def open_table(
 async def close_array(session: Session, token: str, limit: float) -> None:
     """Release an array's pieces now, whoever else uses them."""
     request = Close(token)
-    if array := session.arrays.get(token):
+    if array := RemoteArray.followed(session, token):
         array.end("it was closed")
         request = Close(token, array.calls.task_owner)
     with contextlib.suppress(OSError, asyncio.TimeoutError):

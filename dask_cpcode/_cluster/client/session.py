@@ -12,11 +12,12 @@ import uuid
 import weakref
 from collections.abc import Callable, Coroutine
 from time import monotonic
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from distributed import Client, Status, Worker, get_worker, secede
 
 from dask_cpcode._cluster import bootstrap, internals
+from dask_cpcode._cluster.client.follower import Followed, Follower
 from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._cluster.link import Link, spawn
 from dask_cpcode._cluster.messages import Peer
@@ -35,15 +36,6 @@ _creating = threading.Lock()
 _sessions: weakref.WeakSet[Session] = weakref.WeakSet()
 
 
-class Watched(Protocol):
-    @property
-    def workers(self) -> frozenset[Peer]: ...
-
-    def watch(self) -> None: ...
-
-    def end(self, reason: str) -> None: ...
-
-
 class Session:
     """Lives on its node's event loop. Other threads come in through `block`."""
 
@@ -51,10 +43,11 @@ class Session:
         # Dask leaves the attributes that the two have in common untyped, or optional.
         self._node: Any = node
         self.loop: asyncio.AbstractEventLoop = cast(Any, node).loop.asyncio_loop
-        #: None inside a task, where products go straight from its worker.
-        self.client = node if isinstance(node, Client) else None
-        #: By token. They are `RemoteArray`s, whose module imports this one.
-        self.arrays: dict[str, Any] = {}
+        #: Inside a task there is no `client`, and products go straight from its worker.
+        self.in_task = not isinstance(node, Client)
+        #: By token.
+        self.arrays: dict[str, Followed] = {}
+        self.follower = Follower(self.arrays, self.call, self.fault)
         self._scheduler: Link | None = None
         self._routes: dict[Peer, Route] = {}
         #: Whether the last route to a worker went through the scheduler.
@@ -77,9 +70,14 @@ class Session:
         """The running clients in this process that have used a coded array."""
         with _creating:
             sessions = list(_sessions)
-        return [one.client for one in sessions if one.client and not one.fault()]
+        return [one.client for one in sessions if not (one.in_task or one.fault())]
 
     # From any thread
+
+    @property
+    def client(self) -> Client:
+        assert isinstance(self._node, Client)
+        return self._node
 
     @property
     def on_loop(self) -> bool:
@@ -90,7 +88,7 @@ class Session:
 
     def fault(self) -> str | None:
         """Why this session can no longer serve, if it cannot."""
-        if self.client is None:
+        if self.in_task:
             closed = self._node.status in (Status.closing, Status.closed, Status.failed)
             return "its worker has shut down" if closed else None
         if self.client.status in ("closing", "closed"):
@@ -172,7 +170,6 @@ class Session:
     async def install(self) -> Peer:
         """Start our plugin on a client's scheduler, if it is not there."""
         client = self.client
-        assert client is not None
         if client.status in ("newly-created", "connecting"):
             await client
         self.check()
@@ -208,7 +205,7 @@ class Session:
     def route(self, worker: Peer) -> Route:
         if worker not in self._routes:
             assert self._scheduler is not None
-            direct = self.client is None or self.client.direct_to_workers is not False
+            direct = self.in_task or self.client.direct_to_workers is not False
             link = Link(worker, self._node)
             self._routes[worker] = Route(
                 link, self._scheduler, self._on_detour, direct, self._is_cut_off(worker)
@@ -235,7 +232,7 @@ class Session:
 
         It reaches the scheduler after all that this client has submitted so far.
         """
-        if self.client and self.client.status == "running":
+        if not self.in_task and self.client.status == "running":
             key = (*name, uuid.uuid4().hex)
             contextvars.Context().run(self.client.submit, int, key=key).release()
 
@@ -263,7 +260,7 @@ class Session:
         try:
             while not self.fault():
                 await asyncio.sleep(_INTERVAL)
-                arrays: list[Watched] = list(self.arrays.values())
+                arrays = list(self.arrays.values())
                 for array in arrays:
                     try:
                         array.watch()
@@ -282,8 +279,7 @@ class Session:
                     break
         finally:
             self._watching = None
-            for array in list(self.arrays.values()):
-                array.end(self.fault() or "its client is closed")
+            self.follower.end_all(self.fault() or "its client is closed")
             for worker in list(self._routes):
                 self._drop_route(worker)
             if scheduler:

@@ -22,7 +22,6 @@ class SideTable:
         self, array: RemoteArray, table: np.ndarray | dask.array.Array
     ) -> None:
         session = array.session
-        assert session.client is not None
         self.number = random.SystemRandom().randrange(1, 2**62)
         #: All its rows. Those of a dask array come here only when a worker is late.
         self.whole: np.ndarray | None = None
@@ -63,7 +62,7 @@ def check_length(rows: int, targets: int) -> None:
 
 
 def _drop(session: Session, token: str, number: int) -> None:
-    if array := session.arrays.get(token):
+    if array := RemoteArray.followed(session, token):
         if source := array.sources.pop(number, None):
             source.close()
         spawn(session.call(DropTable(token, number)))

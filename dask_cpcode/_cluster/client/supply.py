@@ -18,7 +18,7 @@ from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 from dask.typing import Key
-from distributed import Client, Future, futures_of
+from distributed import Future, futures_of
 
 from dask_cpcode._cluster import link
 from dask_cpcode._cluster.client import graphs
@@ -157,8 +157,7 @@ class DaskSource(Source):
         self, session: Session, array: dask.array.Array, turned: bool = False
     ) -> None:
         super().__init__(session)
-        assert session.client is not None
-        self._client: Client = session.client
+        self._client = session.client
         self._graph, self._name, self._meta = array.dask, array.name, array._meta
         self._optimize = array.__dask_optimize__
         if any(name.startswith(graphs.EVALUATED) for name in array.dask.layers):
