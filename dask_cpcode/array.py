@@ -12,13 +12,14 @@ import numpy as np
 
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import passes
+from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._inputs.operands import check_shapes
 from dask_cpcode._operator import waiting
 from dask_cpcode._operator.algebra import Algebra, Multiply
-from dask_cpcode._operator.claim import Origin
+from dask_cpcode._operator.claim import Handle, Origin
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
 from dask_cpcode._stripes.operations import Direction
@@ -157,17 +158,16 @@ class CodedArray(Algebra):
         elif session.on_loop:  # The caller goes on, and may change x.
             x = x.copy()
 
-        async def product() -> tuple[np.ndarray, float]:
+        async def product() -> tuple[RemoteArray, np.ndarray]:
             array = await claim.array(session)
             if starting:
                 self._check(x)
             chosen = options.for_solvers() if solver else options
-            y = await passes.multiply(array, self._direction, x, chosen, rows)
-            return y, array.placement.matrix.drift
+            return array, await passes.multiply(array, self._direction, x, chosen, rows)
 
-        def finish(found: tuple[np.ndarray, float]) -> object:
-            y, drift = found
-            claim.warnings.after_product(self._spec, y.dtype, drift)
+        def finish(found: tuple[RemoteArray, np.ndarray]) -> object:
+            array, y = found
+            claim.warnings.after_product(array, y.dtype)
             return then(y.conj() if self._conjugate else y)
 
         return session.run(product(), finish)
@@ -207,8 +207,7 @@ class CodedArray(Algebra):
         else:
             work = passes.across(array, x, options, sweep, table)
         passed = array.session.block(work)
-        drift = array.placement.matrix.drift
-        claim.warnings.after_product(self._spec, passed.product.dtype, drift)
+        claim.warnings.after_product(array, passed.product.dtype)
         return passed
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
@@ -351,7 +350,8 @@ class CodedArray(Algebra):
         if origin.claim.starting:
             return f"CodedArray<{origin.source_name}, starting>"
         spec, array = self._spec, None if origin.closed else origin.claim.peek()
-        state = "closed" if origin.closed or origin.claim.original else "handle"
+        handle = isinstance(origin.claim, Handle) and not origin.closed
+        state = "handle" if handle else "closed"
         why = f" (auto: {spec.reason})" if spec.reason else ""
         how = "striped by columns, " if self._is_across else ""
         return (

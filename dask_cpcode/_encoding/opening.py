@@ -72,7 +72,7 @@ class Opening:
             finally:
                 self._demand.drop()
             claim.starting = None
-            claim.warnings.check_room()
+            claim.warnings.check_room(claim.peek())
 
         if session.on_loop:
             claim.starting = asyncio.ensure_future(start())
@@ -87,7 +87,7 @@ class Opening:
             raise
         finally:
             self._demand.drop()
-        claim.warnings.check_room()
+        claim.warnings.check_room(claim.peek())
         return claim
 
     def _make_source(self) -> Source:

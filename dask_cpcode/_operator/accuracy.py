@@ -12,6 +12,7 @@ from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._codes import sizing
 from dask_cpcode._errors import AccuracyWarning, StorageWarning
 from dask_cpcode._stripes.blocks import float_dtype
+from dask_cpcode._stripes.parity import dtype_of
 from dask_cpcode._stripes.spec import Spec
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -39,13 +40,9 @@ def check_code(spec: Spec) -> None:
     warn(AccuracyWarning(message))
 
 
-def _best_parity(spec: Spec) -> np.dtype:
-    return np.promote_types(float_dtype(spec.dtype), np.float64)
-
-
 def _check_widening(spec: Spec, result: np.dtype) -> None:
     """No parity is wider than float64, unless A is."""
-    held = _best_parity(spec)
+    held = dtype_of("wide", spec.dtype)
     if (
         spec.has_parity
         and result.kind in "fc"
@@ -62,17 +59,15 @@ def _check_widening(spec: Spec, result: np.dtype) -> None:
 class Warnings:
     """Gives each warning once for an array."""
 
-    def __init__(self, code_checked: bool) -> None:
-        self.code_checked = code_checked
-        #: Set once the scheduler has reported on it.
-        self.array: RemoteArray | None = None
-        self._told_of_room = False
+    def __init__(self) -> None:
+        self.code_checked = self._told_of_room = False
         self._results: set[np.dtype] = set()
         self._drifts: set[int] = set()
 
-    def check_room(self) -> None:
-        array = None if self._told_of_room else self.array
-        if array and not array.report.closed and array.placement.shortfall:
+    def check_room(self, array: RemoteArray | None) -> None:
+        if self._told_of_room or array is None or array.session.in_task:
+            return
+        if array.placement.shortfall and not array.report.closed:
             self._told_of_room = True
             warn(StorageWarning(array.placement.shortfall))
 
@@ -84,12 +79,14 @@ class Warnings:
                 self.code_checked = True
             self._results.add(result)
 
-    def after_product(self, spec: Spec, result: np.dtype, drift: float) -> None:
+    def after_product(self, array: RemoteArray, result: np.dtype) -> None:
         """Warn of lacking room, and of rows that repairs have worn, at each tenfold."""
-        self.check_room()
+        self.check_room(array)
+        drift = array.placement.matrix.drift
         if not drift or result.kind not in "fc":
             return
-        eps = max(np.finfo(float_dtype(result)).eps, np.finfo(_best_parity(spec)).eps)
+        held = dtype_of("wide", array.placement.layout.dtype)
+        eps = max(np.finfo(float_dtype(result)).eps, np.finfo(held).eps)
         limit = sizing.PROMISED_AMPLIFICATION * float(eps)
         mark = int(np.log10(min(drift / limit, 1e300)))
         if drift > limit and mark not in self._drifts:

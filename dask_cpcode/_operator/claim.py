@@ -7,6 +7,9 @@ makes or ends one::
                               │
                               ▼  pickled, as in a task graph or a published dataset
                             Marker, which the scheduler counts as a claim
+                              │
+                              ▼  unpickled
+                            Handle, a claim of its own
 
 A claim ends when Python collects it, or when the last of its origins is closed.
 """
@@ -17,7 +20,8 @@ import asyncio
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Coroutine, Hashable
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 from distributed import Client
@@ -74,111 +78,73 @@ class Origin:
 
 
 class Claim:
-    """The original is made with its session; an unpickled copy looks for one."""
+    """Keeps one array on the cluster, and finds its `RemoteArray`."""
 
     def __init__(self, token: str, session: Session | None) -> None:
-        self.token = token
-        self.name = uuid.uuid4().hex
-        self.original = session is not None
+        self.token, self.name, self._session = token, uuid.uuid4().hex, session
         #: Set while an asynchronous client is still choosing workers and a code.
         self.starting: asyncio.Task[None] | None = None
-        self.warnings = Warnings(code_checked=not self.original)
-        #: A dask source's true chunk sizes, by axis. Only the original has them.
+        self.warnings = Warnings()
+        #: A dask source's true chunk sizes, by axis. A handle does not have them.
         self.chunks: tuple[tuple[int, ...], ...] = ((), ())
         #: Those that are open.
         self.origins: weakref.WeakSet[Origin] = weakref.WeakSet()
         #: What keeps it for later `coded` calls, until `unpin`.
         self.cache: weakref.ref[Cache] | None = None
-        self._session = session
         self._scheduler = ""
         self._spec: Spec | None = None
-        #: Set once a task graph may hold a copy.
+        self._array: RemoteArray | None = None
+        #: Set once a task graph may hold a handle.
         self._pickled = threading.Event()
-        #: A copy's request for its claim, once it has made one.
-        self._claiming: list[asyncio.Task[None]] = []
         self._release: weakref.finalize[..., Claim] | None = None
 
     def opened(self, scheduler: str, spec: Spec) -> None:
         self._scheduler, self._spec = scheduler, spec
-        if self._session:
-            self._release_when_collected(self._session)
-            if array := RemoteArray.followed(self._session, self.token):
-                self._attach(array)
+        self._release_when_collected(self.session, None)
+        if array := RemoteArray.followed(self.session, self.token):
+            self._attach(array)
 
     def _attach(self, array: RemoteArray) -> RemoteArray:
-        if self.warnings.array is not array and not array.session.in_task:
-            self.warnings.array = array
+        if self._array is not array and not array.session.in_task:
+            self._array = array
             array.keepers.add(self)
         return array
+
+    def _release_when_collected(
+        self, session: Session, claiming: Future[None] | None
+    ) -> None:
+        request = Release(self.token, self.name)
+        self._release = weakref.finalize(
+            self, session.soon, _release, session, request, self._pickled, claiming
+        )
+        self._release.atexit = False
+
+    def __reduce__(self) -> tuple[object, ...]:
+        self._pickled.set()
+        return Handle, (Marker(self.token), self._scheduler, self.spec)
 
     @property
     def in_use(self) -> bool:
         return bool(self.origins)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        self._pickled.set()
-        return _restore, (Marker(self.token), self._scheduler, self.spec)
-
     @property
     def spec(self) -> Spec:
         """As last reported: the array may have followed the cluster."""
-        if array := self.warnings.array:
-            self._spec = array.report.spec or self._spec
-        if self._spec is None:
-            raise RuntimeError(
-                "This coded array is still starting on an asynchronous client. "
-                "Await it first: C = await coded(A)."
-            )
-        return self._spec
+        if spec := (self._array and self._array.report.spec) or self._spec:
+            return spec
+        raise RuntimeError(
+            "This coded array is still starting on an asynchronous client. "
+            "Await it first: C = await coded(A)."
+        )
 
     @property
     def session(self) -> Session:
-        if self._session and (self.original or not self._session.fault()):
-            return self._session
-        if worker := current_worker():
-            return Session.of(worker)
-        session = self._session = Session.of(self._find_client())
-        self._claiming = []
-        session.soon(self._claim_soon, session)
-        self._release_when_collected(session)
-        return session
-
-    def _find_client(self) -> Client:
-        for client in [current_client(), embedded.running_client(), *Session.clients()]:
-            if client and client.status == "running":
-                info = client.scheduler_info(n_workers=0)
-                if info.get("id") == self._scheduler:
-                    return client
-        raise RuntimeError(
-            "This coded array is a handle to shares on a cluster, and this process has "
-            "no client of that cluster. Connect a Client to it, or call coded(A) again."
-        )
-
-    def _claim_soon(self, session: Session) -> None:
-        async def claim(token: str, name: str) -> None:
-            await session.install()
-            await session.call(messages.Claim(token, name, session.client.id))
-
-        if not self._claiming:
-            self._claiming.append(spawn(claim(self.token, self.name)))
-
-    def _release_when_collected(self, session: Session) -> None:
-        release = weakref.finalize(
-            self,
-            session.soon,
-            _release,
-            session,
-            self.token,
-            self.name,
-            self._pickled,
-            self._claiming,
-        )
-        release.atexit = False
-        self._release = release
+        assert self._session is not None
+        return self._session
 
     @property
     def usable(self) -> bool:
-        """Whether the original can still serve a new `coded` call."""
+        """Whether it can still serve a new `coded` call."""
         if self.starting:
             return not self.starting.done()
         array = self.peek()
@@ -195,9 +161,6 @@ class Claim:
         """The array, once the scheduler has reported on it."""
         if self.starting:
             await asyncio.shield(self.starting)
-        if not (session.in_task or self.original):
-            self._claim_soon(session)
-            await asyncio.shield(self._claiming[0])
         if array := self.peek(session):
             return self._attach(array)
         session.connect(self._scheduler)
@@ -229,15 +192,25 @@ class Claim:
         )
 
     def close(self, origin: Origin) -> asyncio.Future[None] | None:
-        """The original releases the shares, and a copy only its own claim."""
         last = set(self.origins) == {origin}
         self.origins.discard(origin)
         self.unpin()
-        session = self._session
-        if session is None:
+        if (session := self._session) is None:
+            return None
+        work = self._end(session) if last and not session.fault() else None
+        if session.on_loop:
+            return asyncio.ensure_future(work or asyncio.sleep(0))
+        try:
+            return session.block(work) if work else None
+        except RuntimeError:
+            if not session.fault():  # Else the shares went with the client.
+                raise
             return None
 
-        async def close() -> None:
+    def _end(self, session: Session) -> Coroutine[object, None, None] | None:
+        """Release the shares, whoever else uses them."""
+
+        async def end() -> None:
             if self.starting:
                 self.starting.cancel()
                 await asyncio.wait([self.starting])
@@ -245,23 +218,59 @@ class Claim:
                 await close_array(session, self.token, _CLOSE_LIMIT)
                 self._release.detach()
 
-        serving = last and not session.fault()
-        if serving and not self.original and self._release:
-            self._release()
-        if session.on_loop:
-            work = close() if serving and self.original else asyncio.sleep(0)
-            return asyncio.ensure_future(work)
-        try:
-            return session.block(close()) if serving and self.original else None
-        except RuntimeError:
-            if not session.fault():  # Else the shares went with the client.
-                raise
-            return None
+        return end()
 
     def unpin(self) -> None:
         """The user looks after this array, so its source need no longer keep it."""
         if cache := self.cache and self.cache():
             cache.pinned.discard(self)
+
+
+class Handle(Claim):
+    """An unpickled claim. It looks for a session when it is first used."""
+
+    def __init__(self, marker: Marker, scheduler: str, spec: Spec) -> None:
+        super().__init__(marker.token, None)
+        self._scheduler, self._spec = scheduler, spec
+        self.warnings.code_checked = True
+        self._claiming: Future[None] | None = None
+
+    @property
+    def session(self) -> Session:
+        if self._session and not self._session.fault():
+            return self._session
+        if worker := current_worker():  # The task's graph keeps the array.
+            return Session.of(worker)
+        session = Session.of(self._find_client())
+        request = messages.Claim(self.token, self.name, session.client.id)
+        claiming = _claim(session, request)
+        self._claiming = asyncio.run_coroutine_threadsafe(claiming, session.loop)
+        self._release_when_collected(session, self._claiming)
+        self._session = session
+        return session
+
+    def _find_client(self) -> Client:
+        for client in [current_client(), embedded.running_client(), *Session.clients()]:
+            if client and client.status == "running":
+                info = client.scheduler_info(n_workers=0)
+                if info.get("id") == self._scheduler:
+                    return client
+        raise RuntimeError(
+            "This coded array is a handle to shares on a cluster, and this process has "
+            "no client of that cluster. Connect a Client to it, or call coded(A) again."
+        )
+
+    async def array(self, session: Session) -> RemoteArray:
+        if (claiming := self._claiming) and not session.in_task:
+            if not claiming.done():
+                await asyncio.shield(asyncio.wrap_future(claiming))
+            claiming.result()
+        return await super().array(session)
+
+    def _end(self, session: Session) -> None:
+        """Give up only this claim."""
+        if self._release:
+            self._release()
 
 
 class Cache:
@@ -291,25 +300,24 @@ class Cache:
             return claim
 
 
+async def _claim(session: Session, request: messages.Claim) -> None:
+    await session.install()
+    await session.call(request)
+
+
 def _release(
     session: Session,
-    token: str,
-    claim: str,
+    request: Release,
     pickled: threading.Event,
-    claiming: list[asyncio.Task[None]],
+    claiming: Future[None] | None,
 ) -> None:
     async def release() -> None:
-        await asyncio.gather(*claiming)
+        if claiming:
+            await asyncio.wrap_future(claiming)
         if pickled.is_set():  # Graphs that use the array must arrive first.
-            session.signal(RELEASE, claim)
+            session.signal(RELEASE, request.claim)
         else:
-            await session.call(Release(token, claim))
+            await session.call(request)
 
     if not session.fault():
         spawn(release())
-
-
-def _restore(marker: Marker, scheduler: str, spec: Spec) -> Claim:
-    claim = Claim(marker.token, None)
-    claim.opened(scheduler, spec)
-    return claim

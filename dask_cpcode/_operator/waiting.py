@@ -53,7 +53,7 @@ def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
                 task.cancel()
             task.result()
             draw()
-        claim.warnings.check_room()
+        claim.warnings.check_room(known())
 
     if session.on_loop:
         return asyncio.ensure_future(drawing())
@@ -61,5 +61,5 @@ def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
         draw()
         session.block(in_time(), draw)
         draw()
-    claim.warnings.check_room()
+    claim.warnings.check_room(known())
     return None
