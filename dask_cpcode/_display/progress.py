@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
+import threading
+from collections.abc import Callable, Iterator
 from time import monotonic
 
 _WIDTH = 24
+#: Seconds between updates.
+_TICK = 0.1
+
+#: What is done, of how much, and a note.
+Progress = tuple[int, int, str]
 
 
 def _in_notebook() -> bool:
@@ -18,26 +26,22 @@ class ProgressBar:
         # Notebooks show stderr as an error.
         self._stream = sys.stdout if _in_notebook() else sys.stderr
         watched = _in_notebook() or bool(self._stream and self._stream.isatty())
-        self._enabled = watched if enabled is None else enabled
+        self.enabled = watched if enabled is None else enabled
         self._label = label
         self._started = monotonic()
         self._drawn_at = -math.inf
         self._line = ""
         self._longest = 0
 
-    @property
-    def visible(self) -> bool:
-        return bool(self._line)
-
     def update(self, done: int, total: int, note: str = "") -> None:
-        if not self._enabled:
+        if not self.enabled:
             return
         now, part = monotonic(), done / max(total, 1)
         bar = ("#" * int(_WIDTH * part)).ljust(_WIDTH)
         self._line = (
             f"{self._label} [{bar}] {part:4.0%} {now - self._started:.1f} s {note}"
         )
-        if now - self._drawn_at >= 0.09:
+        if now - self._drawn_at >= 0.9 * _TICK:
             self._drawn_at = now
             self._draw("")
 
@@ -49,5 +53,45 @@ class ProgressBar:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self.visible:
+        if self._line:
             self._draw("\n")
+
+
+@contextlib.contextmanager
+def following(
+    label: str,
+    look: Callable[[], Progress | None],
+    enabled: bool | None = None,
+    quiet: float = 0.0,
+) -> Iterator[None]:
+    """A bar that a thread keeps up with ``look``, while the caller blocks.
+
+    It appears after ``quiet`` seconds, once something is left to do.
+    """
+    bar, over, shown = ProgressBar(label, enabled), threading.Event(), bool(enabled)
+
+    def draw() -> None:
+        nonlocal shown
+        if (found := look()) and (shown := shown or found[0] < found[1]):
+            bar.update(*found)
+
+    def tick() -> None:
+        pause = quiet or _TICK
+        while not over.wait(pause):
+            draw()
+            pause = _TICK
+
+    ticker = threading.Thread(target=tick, name="cpcode-progress", daemon=True)
+    with bar:
+        try:
+            if not quiet:
+                draw()
+            if bar.enabled:
+                ticker.start()
+            yield
+        finally:
+            over.set()
+            if ticker.is_alive():
+                ticker.join()
+            if shown:
+                draw()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import numbers
-import threading
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -15,7 +14,7 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode import _config
-from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._display.progress import following
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import krylov, spectrum
@@ -30,8 +29,8 @@ from dask_cpcode.array import CodedArray
 
 Factor: TypeAlias = "np.ndarray | dask.array.Array"
 
-#: Seconds until a progress bar shows unasked, and between its updates.
-_QUIET_SECONDS, _TICK = 1.0, 0.2
+#: Seconds until a progress bar shows unasked.
+_QUIET_SECONDS = 1.0
 NOT_CONVERGED = (
     f"did not converge in {krylov.MOST_PASSES} passes, as the leading singular values "
     "lie very close together. Raise tol, or ask for more of them."
@@ -136,30 +135,14 @@ def tolerance(tol: float, dtype: np.dtype) -> float:
 @contextlib.contextmanager
 def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
     """Unless it was asked for, it shows only once the work has proved long."""
-    latest, over = (0, 1, "0 passes"), threading.Event()
+    latest = 0, 1, "0 passes"
 
     def report(done: int, count: int, passes: int) -> None:
         nonlocal latest
         latest = done, count, f"{passes} passes"
 
-    def tick() -> None:
-        pause = 0 if enabled else _QUIET_SECONDS
-        while not over.wait(pause):
-            bar.update(*latest)
-            pause = _TICK
-
-    # A thread, as one pass for a Gram matrix may be nearly all of the work.
-    ticker = threading.Thread(target=tick, name="cpcode-progress", daemon=True)
-    with ProgressBar(label, enabled) as bar:
-        try:
-            ticker.start()
-            yield report
-        finally:
-            over.set()
-            if ticker.is_alive():
-                ticker.join()
-            if enabled or bar.visible:
-                bar.update(*latest)
+    with following(label, lambda: latest, enabled, 0 if enabled else _QUIET_SECONDS):
+        yield report
 
 
 @contextlib.contextmanager

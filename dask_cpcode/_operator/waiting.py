@@ -3,63 +3,56 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import math
+from collections.abc import Iterator
 
 from dask_cpcode import _config
-from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._display.progress import ProgressBar
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._display.progress import Progress, following
 from dask_cpcode._operator.claim import Claim
 
 
 def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
-    session, bar = claim.session, ProgressBar("Encoding")
+    session = claim.session
     worker_wait = _config.duration("worker-wait") if timeout is None else math.inf
 
-    def known() -> RemoteArray | None:
-        return claim.peek(session)
+    def built() -> Progress | None:
+        array = claim.peek(session)
+        return (*array.placement.matrix.built, "") if array else None
 
-    def draw() -> None:
-        if array := known():
-            built, total = array.placement.matrix.built
-            if bar.visible or built < total:
-                bar.update(built, total)
+    @contextlib.contextmanager
+    def shown() -> Iterator[None]:
+        # In the caller's thread: a notebook shows what its cell's threads print.
+        with following("Encoding", built):
+            yield
+        claim.warnings.check_room(claim.peek(session))
 
+    async def later() -> None:
+        with shown():
+            await _protected(claim, session, timeout, worker_wait)
+
+    if session.on_loop:
+        return asyncio.ensure_future(later())
+    with shown():
+        return session.block(_protected(claim, session, timeout, worker_wait))
+
+
+async def _protected(
+    claim: Claim, session: Session, timeout: float | None, worker_wait: float
+) -> None:
     async def all_ready() -> None:
         await (await claim.array(session)).all_ready(worker_wait)
 
-    async def in_time() -> None:
-        task = asyncio.ensure_future(all_ready())
-        try:
-            await asyncio.wait([task], timeout=timeout)
-            if task.done():
-                return task.result()
-        finally:
-            task.cancel()
-        if not ((array := known()) and array.placement.is_ready):
-            absent = array.placement.describe() if array else "the scheduler"
-            raise TimeoutError(
-                f"After {timeout:g} s, still waiting for {absent}. Products work "
-                "meanwhile; add workers if a position has none."
-            )
-
-    async def drawing() -> None:
-        task = asyncio.ensure_future(in_time())
-        with bar:
-            try:
-                while not task.done():
-                    draw()
-                    await asyncio.wait([task], timeout=0.1)
-            finally:
-                task.cancel()
-            task.result()
-            draw()
-        claim.warnings.check_room(known())
-
-    if session.on_loop:
-        return asyncio.ensure_future(drawing())
-    with bar:  # A notebook shows what its own thread prints.
-        draw()
-        session.block(in_time(), draw)
-        draw()
-    claim.warnings.check_room(known())
-    return None
+    task = asyncio.ensure_future(all_ready())
+    try:
+        if (await asyncio.wait([task], timeout=timeout))[0]:
+            return task.result()
+    finally:
+        task.cancel()
+    if not ((array := claim.peek(session)) and array.placement.is_ready):
+        absent = array.placement.describe() if array else "the scheduler"
+        raise TimeoutError(
+            f"After {timeout:g} s, still waiting for {absent}. Products work "
+            "meanwhile; add workers if a position has none."
+        )

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -142,6 +143,22 @@ def test_an_array_lives_while_any_dataset_holds_it(client, wrap, unwrap):
     coded(A[:1]).close()  # The scheduler has looked at its arrays since.
     assert_accurate(unwrap(client.get_dataset("m")) @ x, A, x)
     client.unpublish_dataset("m")
+
+
+def test_a_long_wait_in_a_task_is_no_idleness(client):
+    def wait_long(C):
+        from dask_cpcode._cluster.client import remote
+
+        with mock.patch.object(remote, "_IDLE", 0.6):
+            try:
+                C.wait(2)
+            except TimeoutError:
+                return "still waiting"
+
+    workers = sorted(client.nthreads())
+    with testing.freeze(client, workers[0]), coded(A, n=6) as C:
+        waited = client.submit(wait_long, C, workers=workers[1])
+        assert waited.result(30) == "still waiting"
 
 
 def test_a_task_that_holds_the_gil_runs_once_and_is_untouched(client, tmp_path):

@@ -234,6 +234,7 @@ class RemoteArray:
         reports = 0
         while True:
             self.check()
+            self.use()
             self.session.note_activity()
             shares = self.report.shares
             statuses = {share.status for share in shares}

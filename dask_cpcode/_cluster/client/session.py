@@ -114,15 +114,8 @@ class Session:
 
         return asyncio.ensure_future(later())
 
-    def block(
-        self,
-        coroutine: Coroutine[object, None, T],
-        tick: Callable[[], None] | None = None,
-    ) -> T:
-        """Run on the loop and wait. Ctrl-C cancels; a closed client is an error.
-
-        ``tick`` is called in this thread, now and then, while it waits.
-        """
+    def block(self, coroutine: Coroutine[object, None, T]) -> T:
+        """Run on the loop and wait. Ctrl-C cancels; a closed client is an error."""
         finished = threading.Lock()
         finished.acquire()
         tasks: list[asyncio.Task[T]] = []
@@ -151,8 +144,6 @@ class Session:
                 if any(array.computing for array in list(self.arrays.values())):
                     # Dask's tasks may need this very thread.
                     give_up_thread()
-                if tick:
-                    tick()
         except BaseException:
             self.soon(lambda: tasks and tasks.pop().cancel())
             raise
