@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import weakref
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -25,28 +26,32 @@ _UNIONS = 4
 
 
 class Calls:
-    """``on_news`` is called when products that waited may be able to go on."""
+    """Gives products their transport, and what they must know of the pieces.
+
+    That is the columns that pieces use, and the exponents of parity. Workers are asked
+    for them in the background, and ``reconsider`` then wakes the products that waited.
+    """
 
     def __init__(
         self,
         session: Session,
         token: str,
-        on_news: Callable[[], None],
-        on_error: Callable[[str], None],
+        reconsider: Callable[[], None],
+        close_array: Callable[[str], None],
     ) -> None:
-        self._session, self._token, self._on_news = session, token, on_news
+        self._session, self._token, self._reconsider = session, token, reconsider
         self._graphs = (
-            None if session.in_task else transports.Graphs(session.client, on_error)
+            None if session.in_task else transports.Graphs(session.client, close_array)
         )
         self._open: transports.UnderWay = {}
         #: By the serial of a parity piece, as no other layout has the same one.
         self._exponents: dict[int, np.ndarray] = {}
         self._prepared: weakref.WeakSet[Holdings] = weakref.WeakSet()
-        self._fetching: set[Peer] = set()
         #: Of each piece by its serial, and of each worker's last few orders.
         self._footprints: dict[int, Footprint] = {}
         self._unions: dict[Peer, dict[tuple[Held, ...], Footprint | None]] = {}
-        self._surveying: set[Peer] = set()
+        #: The kinds of question that are out, each with its worker.
+        self._asking: set[tuple[Peer, type]] = set()
 
     @property
     def task_owner(self) -> tuple[str, str] | None:
@@ -60,9 +65,30 @@ class Calls:
             return transports.Direct(*shared)
         return transports.Tasks(*shared, self._graphs)
 
-    def _start(self, work: Coroutine[object, None, None], worker: Peer) -> None:
-        self._open[call := link.spawn(work)] = worker
-        call.add_done_callback(self._open.pop)
+    def _inquire(
+        self,
+        worker: Peer,
+        question: GetFootprints | GetExponents,
+        keep: Callable[[int, Any], None],
+    ) -> None:
+        """Have ``keep`` called with each serial, and what the worker says of it."""
+
+        async def inquire() -> None:
+            try:
+                found = await self._session.route(worker).call(question)
+                for serial, fact in zip(question.serials, found, strict=True):
+                    keep(serial, fact)
+            except Exception:  # A product that still needs it asks again.
+                await asyncio.sleep(REST)
+            finally:
+                self._asking.discard(topic)
+            if isinstance(question, GetExponents):  # None waits for a footprint.
+                self._reconsider()
+
+        if question.serials and (topic := (worker, type(question))) not in self._asking:
+            self._asking.add(topic)
+            self._open[call := link.spawn(inquire())] = worker
+            call.add_done_callback(self._open.pop)
 
     def update(self, placement: Placement) -> None:
         current = {piece.serial for piece in placement.pieces}
@@ -97,9 +123,8 @@ class Calls:
         if pieces in unions:
             unions[pieces] = unions.pop(pieces)
         elif unknown := [p.serial for p in pieces if p.serial not in self._footprints]:
-            if worker not in self._surveying:
-                self._surveying.add(worker)
-                self._start(self._survey(worker, tuple(unknown)), worker)
+            question = GetFootprints(self._token, tuple(unknown))
+            self._inquire(worker, question, self._keep_footprint)
         else:
             union = Footprint.union([self._footprints[p.serial] for p in pieces])
             unions[pieces] = union if union.pays else None
@@ -107,15 +132,8 @@ class Calls:
                 del unions[next(iter(unions))]
         return unions.get(pieces)
 
-    async def _survey(self, worker: Peer, serials: tuple[int, ...]) -> None:
-        try:
-            request = GetFootprints(self._token, serials)
-            found = await self._session.route(worker).call(request)
-            self._footprints.update(zip(serials, found, strict=True))
-        except Exception:  # All columns travel until a later product asks again.
-            await asyncio.sleep(REST)
-        finally:
-            self._surveying.discard(worker)
+    def _keep_footprint(self, serial: int, footprint: Footprint) -> None:
+        self._footprints[serial] = footprint
 
     def exponents(
         self, selection: Selection, holdings: Holdings
@@ -152,25 +170,12 @@ class Calls:
     def _fetch_soon(
         self, worker: Peer, pieces: list[Held], holdings: Holdings, from_disk: bool
     ) -> None:
-        async def fetch() -> None:
-            serials = tuple(piece.serial for piece in pieces)
-            try:
-                request = GetExponents(self._token, serials, from_disk)
-                found = await self._session.route(worker).call(request)
-                for piece, exponents in zip(pieces, found, strict=True):
-                    for twin in holdings.stripes[piece.stripe]:
-                        if (
-                            twin
-                            and twin.digest == piece.digest
-                            and exponents is not None
-                        ):
-                            self._exponents[twin.serial] = exponents
-            except Exception:  # Another worker has them, or the next report will tell.
-                await asyncio.sleep(REST)
-            finally:
-                self._fetching.discard(worker)
-            self._on_news()
+        by_serial = {piece.serial: piece for piece in pieces}
 
-        if pieces and worker not in self._fetching:
-            self._fetching.add(worker)
-            self._start(fetch(), worker)
+        def keep(serial: int, exponents: np.ndarray | None) -> None:
+            piece = by_serial[serial]
+            for twin in holdings.stripes[piece.stripe]:
+                if twin and twin.digest == piece.digest and exponents is not None:
+                    self._exponents[twin.serial] = exponents
+
+        self._inquire(worker, GetExponents(self._token, (*by_serial,), from_disk), keep)

@@ -21,6 +21,8 @@ Graph: TypeAlias = Mapping[Key, Any]
 #: Begins the name of a layer whose tasks each read one chunk that the cluster has
 #: computed already. To optimise such a graph would be to compute those chunks again.
 EVALUATED = "cpcode-evaluated"
+#: The annotations that say where a task may run.
+PLACEMENT = frozenset({"workers", "resources", "allow_other_workers"})
 
 
 def layered(graph: Graph) -> HighLevelGraph:

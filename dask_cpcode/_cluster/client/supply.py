@@ -43,7 +43,6 @@ from dask_cpcode._stripes.pieces import Rows
 _PLACING = 5.0
 #: Up to so many bytes, all of a worker's rows go in one message.
 _ONE_MESSAGE = 2**20
-_PLACEMENT = {"workers", "resources", "allow_other_workers"}
 
 
 class Source:
@@ -263,7 +262,10 @@ class DaskSource(Source):
         if self.blocked:
             allowed = [at for at in allowed or self.workers if at != self.blocked]
         layers = getattr(graph, "layers", {}).values()
-        theirs = {k for l in layers if _PLACEMENT & {*(l.annotations or ())} for k in l}  # noqa: E741
+        placed = (
+            one for one in layers if graphs.PLACEMENT & {*(one.annotations or ())}
+        )
+        theirs = set().union(*placed)
         flat = dict(graph)
         places: dict[Key, list[str]] = {key: [] for key in flat}
         if allowed:
@@ -274,7 +276,7 @@ class DaskSource(Source):
                 places |= {step: [str(home)] for step in chain}
         loose = {key: bool(at) and not allowed for key, at in places.items()}
         notes = self._annotations
-        if _PLACEMENT.isdisjoint(notes):
+        if graphs.PLACEMENT.isdisjoint(notes):
             ours = {
                 "workers": _lookup(places, []),
                 "allow_other_workers": _lookup(loose, False),

@@ -10,6 +10,7 @@ import functools
 import itertools
 import uuid
 from collections.abc import Callable, Mapping, Sequence, Sized
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_cpcode._cluster import tasks
 from dask_cpcode._cluster.asks import Multiply, NoOperandError, Relayed
+from dask_cpcode._cluster.client.graphs import PLACEMENT
 from dask_cpcode._cluster.client.lines import when_done
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.link import spawn
@@ -34,8 +36,6 @@ Call = asyncio.Future[Answer]
 UnderWay = dict[asyncio.Future[Any], Peer]
 #: Products go before other tasks, as a caller waits for them.
 _PRIORITY = 1_000_000
-#: A product runs where its pieces are, whatever these say.
-_PLACING = ("workers", "allow_other_workers", "resources")
 #: Seconds that finished tasks wait for a next product.
 _LINGER = 2.0
 #: Seconds between the release of a finished task and the next use of its key.
@@ -48,14 +48,15 @@ class Ask(NamedTuple):
     landing: Landing
 
 
+@dataclass(eq=False)
 class Direct:
     """x goes straight to each worker, and the answer comes straight back."""
 
-    def __init__(
-        self, session: Session, token: str, feed: Feed, raw: bool, under_way: UnderWay
-    ) -> None:
-        self._session, self._token, self._feed, self._raw = session, token, feed, raw
-        self._under_way = under_way
+    _session: Session
+    _token: str
+    _feed: Feed
+    _raw: bool
+    _under_way: UnderWay
 
     def ask(self, asks: Sequence[Ask]) -> None:
         self._session.note_activity()
@@ -119,6 +120,7 @@ def _is_narrow(asks: Sequence[Ask], width: int, relays: Sized) -> bool:
     return sum(counts) <= 2 * width * len(relays)
 
 
+@dataclass(eq=False)
 class Tasks(Direct):
     """One task for each worker and request, and one `as_completed` over them all.
 
@@ -127,19 +129,11 @@ class Tasks(Direct):
     and it keeps its last thousand graphs, so an x in one would stay in memory.
     """
 
-    def __init__(
-        self,
-        session: Session,
-        token: str,
-        feed: Feed,
-        raw: bool,
-        under_way: UnderWay,
-        graphs: Graphs,
-    ) -> None:
-        super().__init__(session, token, feed, raw, under_way)
-        self._graphs = graphs
+    _graphs: Graphs
+
+    def __post_init__(self) -> None:
         self._annotations = dask.get_annotations()
-        self._completed = as_completed(loop=graphs.client.loop)
+        self._completed = as_completed(loop=self._graphs.client.loop)
         self._asked: dict[Key, tuple[Request, Call]] = {}
         self._following = False
 
@@ -155,7 +149,7 @@ class Tasks(Direct):
             self._completed.add(future)
         if not self._following:
             self._following = True
-            spawn(self._follow(), self._graphs.on_error)
+            spawn(self._follow(), self._graphs.close_array)
 
     async def _follow(self) -> None:
         """Feed the peeling decoder with the answers, as their tasks finish."""
@@ -187,8 +181,8 @@ async def _failure(future: Future[object]) -> BaseException:
 class Graphs:
     """Submits one array's product tasks."""
 
-    def __init__(self, client: Client, on_error: Callable[[str], None]) -> None:
-        self.client, self.on_error = client, on_error
+    def __init__(self, client: Client, close_array: Callable[[str], None]) -> None:
+        self.client, self.close_array = client, close_array
         #: The user's own resources on each worker.
         self.resources: Mapping[Peer, Sequence[str]] = {}
         #: How the names of the tasks begin.
@@ -221,7 +215,8 @@ class Graphs:
             | {worker.resource: 1}
             for key, worker in zip(keys, workers, strict=True)
         }
-        kept = {kind: value for kind, value in notes.items() if kind not in _PLACING}
+        # A product runs where its pieces are.
+        kept = {kind: value for kind, value in notes.items() if kind not in PLACEMENT}
 
         def submit() -> list[Future[object]]:
             graph = {key: Task(key, tasks.multiply, *key) for key in keys}
