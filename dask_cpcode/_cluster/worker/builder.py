@@ -7,24 +7,21 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
+import dask
 import numpy as np
 from dask.typing import Key
 from distributed import Worker
-from distributed.comm import Comm
 
-from dask_cpcode._cluster.link import while_connected
 from dask_cpcode._cluster.messages import (
     Build,
     Copy,
     CutChunk,
     Encode,
-    GetPiece,
-    GetRoom,
-    GetRows,
     Load,
     Made,
     NoRoomError,
     Peel,
+    Peer,
     Store,
     Stored,
     block_key,
@@ -33,9 +30,7 @@ from dask_cpcode._cluster.messages import (
 from dask_cpcode._cluster.worker.fetcher import (
     Fetcher,
     Neighbours,
-    cut,
     gather,
-    rows_of,
 )
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, encoder, views
@@ -50,6 +45,8 @@ T = TypeVar("T")
 _SMALL_TILE = 2**18
 #: Copying and summing fewer bytes takes less time than handing them to a thread.
 _QUICK_BYTES = 2**16
+#: Seconds after which unused connections to other workers close.
+_IDLE = 2.0
 
 
 class _Built(NamedTuple):
@@ -71,29 +68,20 @@ class Builder:
         self._store = store
         self._give_way = give_way
         self._pool = ThreadPoolExecutor(1, "cpcode-build")
-        self._neighbours = Neighbours(worker)
+        self._neighbours = Neighbours(worker, _IDLE)
+        limit = dask.config.get("distributed.worker.connections.outgoing")
+        self._transfers = asyncio.Semaphore(limit)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
         self._neighbours.close()
 
-    async def serve(self, comm: Comm, message: object) -> object:
-        """Answer a request that is not part of a product."""
-        match message:
-            case Build():
-                await while_connected(comm, self.build(message))
-            case GetPiece(token, serial):
-                return self._store.get(token, serial)
-            case GetRows():
-                return rows_of(self._store, message)
-            case CutChunk():
-                return (await cut(self._store, message))[0]
-            case GetRoom():
-                return self._store.memory.room()
-        return None  # A ping.
+    async def _call(self, peer: Peer, message: object) -> object:
+        async with self._transfers:
+            return await self._neighbours.call(peer, message)
 
     async def build(self, build: Build) -> None:
-        fetcher = Fetcher(self._neighbours, self._store, build.token)
+        fetcher = Fetcher(self._call, self._store, build.token)
         index = 0
         try:
             for step in build.steps:

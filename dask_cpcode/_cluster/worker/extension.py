@@ -14,8 +14,15 @@ from distributed.comm import Comm
 
 from dask_cpcode._cluster import internals, link, takeover
 from dask_cpcode._cluster.asks import GetExponents, GetFootprints, GetOperand, Multiply
-from dask_cpcode._cluster.messages import NAME
-from dask_cpcode._cluster.worker import builder
+from dask_cpcode._cluster.messages import (
+    NAME,
+    Build,
+    CutChunk,
+    GetPiece,
+    GetRoom,
+    GetRows,
+)
+from dask_cpcode._cluster.worker import builder, fetcher
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
 from dask_cpcode._cluster.worker.attendant import Attendant
 from dask_cpcode._cluster.worker.relay import Operands
@@ -56,7 +63,7 @@ class WorkerExtension:
         self._arithmetic.close()
         self._builder.close()
         self._store.close()
-        self._operands.close()
+        self._operands.neighbours.close()
         for _, answer in self._orders.values():
             answer.cancel()
 
@@ -89,7 +96,17 @@ class WorkerExtension:
             case GetExponents(token, serials, from_disk):
                 read = self._store.get if from_disk else self._store.peek
                 return [getattr(read(token, at), "exponents", None) for at in serials]
-        return await self._builder.serve(comm, message)
+            case Build():
+                await link.while_connected(comm, self._builder.build(message))
+            case GetPiece(token, serial):
+                return self._store.get(token, serial)
+            case GetRows():
+                return fetcher.rows_of(self._store, message)
+            case CutChunk():
+                return (await fetcher.cut(self._store, message))[0]
+            case GetRoom():
+                return self._store.memory.room()
+        return None  # A ping.
 
     # Raw frames
 

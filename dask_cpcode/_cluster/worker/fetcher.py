@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar, cast
 
-import dask
 import numpy as np
 from distributed import Worker
 
@@ -26,9 +25,7 @@ from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.pieces import Piece, Rows
 
 T = TypeVar("T")
-
-#: Seconds after which unused connections to other workers close.
-_IDLE = 2.0
+Call = Callable[[Peer, object], Awaitable[Any]]
 
 
 async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
@@ -53,39 +50,39 @@ def rows_of(store: PieceStore, request: GetRows) -> Block:
 
 
 class Neighbours:
-    """Calls to other workers. Their connections stay for as long as builds follow."""
+    """Calls to other workers. A connection outlives its last use by ``idle`` s."""
 
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
-        limit = dask.config.get("distributed.worker.connections.outgoing")
-        self._transfers = asyncio.Semaphore(limit)
+    def __init__(self, worker: Worker, idle: float) -> None:
+        self._worker, self._idle = worker, idle
         self._links: dict[Peer, Link] = {}
-        self._calls = 0
-        self._closing: asyncio.TimerHandle | None = None
+        self._closing: dict[Peer, asyncio.TimerHandle] = {}
 
     async def call(self, peer: Peer, message: object) -> Any:
-        if self._closing:
-            self._closing.cancel()
-        self._calls += 1
+        link = self._links.setdefault(peer, Link(peer, self._worker))
+        if timer := self._closing.pop(peer, None):
+            timer.cancel()
         try:
-            async with self._transfers:
-                link = self._links.setdefault(peer, Link(peer, self._worker))
-                return await link.call(message)
+            return await link.call(message)
         finally:
-            self._calls -= 1
-            if not self._calls:
-                self._closing = asyncio.get_running_loop().call_later(_IDLE, self.close)
+            if not link.in_use and self._links.get(peer) is link:
+                loop = asyncio.get_running_loop()
+                self._closing[peer] = loop.call_later(self._idle, self._drop, peer)
+
+    def _drop(self, peer: Peer) -> None:
+        self._links.pop(peer).close()
+        if timer := self._closing.pop(peer, None):
+            timer.cancel()
 
     def close(self) -> None:
-        while self._links:
-            self._links.popitem()[1].close()
+        for peer in list(self._links):
+            self._drop(peer)
 
 
 class Fetcher:
     """For one build."""
 
-    def __init__(self, neighbours: Neighbours, store: PieceStore, token: str) -> None:
-        self._call, self._store, self._token = neighbours.call, store, token
+    def __init__(self, call: Call, store: PieceStore, token: str) -> None:
+        self._call, self._store, self._token = call, store, token
         #: By serial: the first row of what came beyond a run, and those rows.
         self._ahead: dict[int, tuple[int, Block]] = {}
 

@@ -8,8 +8,7 @@ import numpy as np
 from distributed import Worker
 
 from dask_cpcode._cluster.asks import GetOperand, NoOperandError, Relayed
-from dask_cpcode._cluster.link import Link
-from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._cluster.worker.fetcher import Neighbours
 
 #: Seconds that a connection to another worker outlives its last use.
 _IDLE = 30.0
@@ -17,9 +16,8 @@ _IDLE = 30.0
 
 class Operands:
     def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+        self.neighbours = Neighbours(worker, _IDLE)
         self._offers: dict[str, asyncio.Future[np.ndarray]] = {}
-        self._links: dict[Peer, tuple[Link, asyncio.TimerHandle]] = {}
 
     def _offer(self, relayed: Relayed) -> asyncio.Future[np.ndarray]:
         if relayed.name not in self._offers:
@@ -40,24 +38,9 @@ class Operands:
 
     async def fetch(self, relayed: Relayed) -> np.ndarray:
         """Raises `NoOperandError` if x is late. The client then sends it."""
-        peer, loop = relayed.worker, asyncio.get_running_loop()
-        link, timer = self._links.get(peer) or (Link(peer, self._worker), None)
-        if timer:
-            timer.cancel()
-        self._links[peer] = link, loop.call_later(_IDLE, self._drop, peer)
+        call = self.neighbours.call(relayed.worker, GetOperand(relayed))
         try:
-            x: np.ndarray = await asyncio.wait_for(
-                link.call(GetOperand(relayed)), relayed.limit
-            )
+            x: np.ndarray = await asyncio.wait_for(call, relayed.limit)
         except (OSError, asyncio.TimeoutError):
             raise NoOperandError from None
         return x
-
-    def _drop(self, peer: Peer) -> None:
-        link, timer = self._links.pop(peer)
-        timer.cancel()
-        link.close()
-
-    def close(self) -> None:
-        for peer in list(self._links):
-            self._drop(peer)
