@@ -204,6 +204,11 @@ class CodedOperator(Algebra):
     multiplies and combines as a `CodedArray` does, and is a SciPy linear operator.
     """
 
+    # What a coded array works out, an expression stores.
+    _factors: tuple[LinearOperator, ...] = ()
+    _coded: tuple[Algebra, ...] = ()
+    _axes: tuple[Axis, Axis] = (Axis(), Axis())
+
     def __init__(
         self,
         factors: Sequence[LinearOperator],
@@ -215,39 +220,27 @@ class CodedOperator(Algebra):
     ) -> None:
         shape = factors[0].shape[0], factors[-1].shape[1]
         super().__init__(np.dtype(dtype), shape)  # type: ignore[call-arg]
-        self._parts = tuple(factors)
-        self._arrays = tuple(dict.fromkeys(coded))
-        self._rows, self._columns = axes
+        self._factors = tuple(factors)
+        self._coded = tuple(dict.fromkeys(coded))
+        self._axes = axes[0], axes[1]
         self._scale = scale
         self._from_arrays = from_arrays
         self._token = uuid.uuid4().hex
 
     @property
-    def _factors(self) -> tuple[LinearOperator, ...]:
-        return self._parts
-
-    @property
-    def _coded(self) -> tuple[Algebra, ...]:
-        return self._arrays
-
-    @property
-    def _axes(self) -> tuple[Axis, Axis]:
-        return self._rows, self._columns
-
-    @property
     def _source_name(self) -> str:
-        return self._arrays[0]._source_name
+        return self._coded[0]._source_name
 
     @property
     def T(self) -> CodedOperator:
         """The transpose."""
-        factors = [factor.T for factor in reversed(self._parts)]
+        factors = [factor.T for factor in reversed(self._factors)]
         return self._flipped(factors, self._scale)
 
     @property
     def H(self) -> CodedOperator:
         """The conjugate transpose."""
-        factors = [factor.H for factor in reversed(self._parts)]
+        factors = [factor.H for factor in reversed(self._factors)]
         return self._flipped(factors, self._scale.conjugate())
 
     def _flipped(
@@ -283,7 +276,7 @@ class CodedOperator(Algebra):
         return asyncio.ensure_future(asyncio.to_thread(run)) if on_loop else run()
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
-        parts = [array._coordinator(dtype) for array in self._arrays]
+        parts = [array._coordinator(dtype) for array in self._coded]
         markers = tuple(marker for part in parts for marker in part.markers)
         return Coordinator(self._now, markers, cuts_rows=False)
 

@@ -5,31 +5,39 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, TypeVar
 
 import numpy as np
 
+_Self = TypeVar("_Self")
 
-class Result(np.ndarray):
-    """A NumPy array on which lines that were written for a dask array still run."""
+
+class _Computed:
+    """What lets lines that were written for a dask array run on a value in memory."""
+
+    __slots__ = ()
 
     def compute(self, **kwargs: object) -> np.ndarray:
         """Return the values as a plain array, or as a scalar if there is one."""
-        return self.view(np.ndarray)[()]
+        return np.asarray(self)[()]
 
-    def persist(self, **kwargs: object) -> Result:
-        """Return the array itself: it is in memory already."""
+    def persist(self: _Self, **kwargs: object) -> _Self:
+        """Return the value itself: it is in memory already."""
         return self
 
     def __repr__(self) -> str:
         return repr(self.compute())
 
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(self.compute())  # For a 0-d boolean; see `_computable`.
+    def __hash__(self) -> int:
+        return hash(self.compute())  # Of a scalar, or of a 0-d boolean.
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         # Saved results must open where this package is not installed.
-        return np.asarray(self)[()].__reduce_ex__(protocol)
+        return self.compute().__reduce_ex__(protocol)
+
+
+class Result(_Computed, np.ndarray):  # type: ignore[misc]  # Arrays have no hash.
+    """A NumPy array on which lines that were written for a dask array still run."""
 
     def __array_wrap__(
         self, array: Any, context: Any = None, return_scalar: bool = False
@@ -54,27 +62,10 @@ _CHAINED = frozenset(
 )
 
 
-class _Scalar:
+class _Scalar(_Computed):
     """Mixed into a NumPy scalar type: it has ``compute()``, as has what it gives."""
 
     __slots__ = ()
-
-    def compute(self, **kwargs: object) -> object:
-        """Return the value as a plain NumPy scalar."""
-        return np.asarray(self)[()]
-
-    def persist(self, **kwargs: object) -> _Scalar:
-        """Return the scalar itself."""
-        return self
-
-    def __repr__(self) -> str:
-        return repr(self.compute())
-
-    def __hash__(self) -> int:
-        return hash(self.compute())
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
-        return np.asarray(self)[()].__reduce_ex__(protocol)
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *args: object, **kwargs: object
@@ -85,7 +76,9 @@ class _Scalar:
 @functools.cache
 def _scalar_type(base: type) -> type:
     # NumPy needs its own type first among the bases, which would hide our methods.
-    members = {k: v for k, v in vars(_Scalar).items() if callable(v)}
+    members = {
+        k: v for k, v in (vars(_Computed) | vars(_Scalar)).items() if callable(v)
+    }
     return type(base.__name__, (base, _Scalar), {"__slots__": (), **members})
 
 
