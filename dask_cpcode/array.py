@@ -24,6 +24,7 @@ from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.orders import Sweep
+from dask_cpcode._stripes.policy import MOST_GRACE
 from dask_cpcode._stripes.spec import Spec
 
 __all__ = ["CodedArray"]
@@ -75,6 +76,10 @@ class CodedArray(Algebra):
     def _spec(self) -> Spec:
         return self._origin.claim.spec
 
+    @property
+    def _remote(self) -> RemoteArray:
+        return self._origin.open_claim().remote()
+
     @property  # type: ignore[misc]
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the matrix."""
@@ -115,7 +120,7 @@ class CodedArray(Algebra):
 
         A position that waits for a replacement worker has None.
         """
-        shares = self._origin.open_claim().remote().report.shares
+        shares = self._remote.report.shares
         return [share.worker.address if share.worker else None for share in shares]
 
     @property
@@ -195,19 +200,21 @@ class CodedArray(Algebra):
         return self._origin.by_columns and turned and not self._conjugate
 
     def _one_pass(
-        self, x: np.ndarray, sweep: Sweep, table: SideTable | np.ndarray | None = None
+        self,
+        x: np.ndarray,
+        sweep: Sweep,
+        table: SideTable | np.ndarray | None = None,
+        least_grace: float = 0.0,
     ) -> passes.Passed:
         """Over this one's rows. This blocks, so it is never called on the loop."""
-        claim, options = self._origin.open_claim(), self._origin.options.for_solvers()
+        array, options = self._remote, self._origin.options.for_solvers()
         self._check(x)
-        array = claim.remote()
-        if self._direction is Direction.FORWARD:
-            assert not isinstance(table, np.ndarray)
-            work = passes.one_pass(array, x, options, sweep, table)
-        else:
-            work = passes.across(array, x, options, sweep, table)
+        if least_grace:
+            grace = MOST_GRACE if options.grace is None else options.grace
+            options = options._replace(grace=max(grace, least_grace))
+        work = passes.one_pass(array, x, options, sweep, table, self._direction)
         passed = array.session.block(work)
-        claim.warnings.after_product(array, passed.product.dtype)
+        self._origin.claim.warnings.after_product(array, passed.product.dtype)
         return passed
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
@@ -343,7 +350,7 @@ class CodedArray(Algebra):
             ``products``, those ``decoded``, and those ``rescued`` from a worker that
             was down or took over twice as long as the product.
         """
-        return Stats(self._origin.open_claim().remote(), self._direction)
+        return Stats(self._remote, self._direction)
 
     def __repr__(self) -> str:
         origin = self._origin

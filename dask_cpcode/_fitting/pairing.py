@@ -156,7 +156,7 @@ class Paired:
         parts = np.split(held, list(itertools.accumulate(widths[:-1])))
         gaps = np.vstack([_folded(part) for part in parts]) - found[:, :-1]
         squares = found[:, -1:].real
-        if decoded or C._origin.claim.remote().placement.matrix.drift:
+        if decoded or C._remote.placement.matrix.drift:
             # Errors from parity are relative to whole rows.
             squares = squares + 1e-4 * squares.sum()
         if (abs(gaps) > 4 * np.sqrt(np.finfo(dtype).eps * squares)).any():
@@ -258,7 +258,7 @@ def _doubtful_sources(
     sources = {}
     for view in _coded_in(X):
         C, rows = CodedArray(view._origin), view._origin.labels[0]
-        source = C._origin.open_claim().remote().sources.get(MATRIX)
+        source = C._remote.sources.get(MATRIX)
         if rows and rows.frame is not None:
             if from_frames and not lineage.repeats(rows.frame):
                 read, _ = frames.reader(rows.frame, name)

@@ -12,10 +12,8 @@ parity is the scaled one.
 
 from __future__ import annotations
 
-import contextlib
 import weakref
 import zlib
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -69,14 +67,6 @@ class Precision:
             "to a similar size, or give an estimator the matrix itself to encode."
         )
         accuracy.warn(AccuracyWarning(message))
-
-    @contextlib.contextmanager
-    def watching_products(self) -> Iterator[None]:
-        """For a pass that is made of plain products, which use the scaled parity."""
-        tallies = self._claim.remote().ledger.tallies.values()
-        before = sum(tally.decoded for tally in tallies)
-        yield
-        self.check(sum(tally.decoded for tally in tallies) > before)
 
 
 def _measure_loss(C: CodedArray) -> float:

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import logging
+import math
+import time
 from collections.abc import Callable
 
 import dask.array
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from dask_cpcode._cluster.client.passes import Passed
 from dask_cpcode._cluster.client.side_table import SideTable, check_length
 from dask_cpcode._fitting.precision import Precision
-from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.blocks import Block, float_dtype
 from dask_cpcode._stripes.orders import Step, Sweep, apply_step
 from dask_cpcode.array import CodedArray
+
+logger = logging.getLogger("dask_cpcode")
+
+#: About how many entries a second can go through the client.
+_DETOUR_RATE = 1e8
 
 
 class RowPass:
@@ -33,24 +42,39 @@ class RowPass:
         table: np.ndarray | dask.array.Array | None = None,
     ) -> None:
         self._operator, self._closed = as_operator(C), False
-        self._coded: CodedArray | None = None
-        if isinstance(C, CodedArray) and (C._is_as_given or C._is_across):
-            self._coded = C
+        self._coded: tuple[CodedArray, Precision] | None = None
         self._table: SideTable | np.ndarray | None = None
-        self._precision = None if self._coded is None else Precision(self._coded)
-        if table is None:
-            return
-        # A task has no client to load targets with, and so keeps them itself.
-        coded = self._coded
-        if (
-            coded is not None
-            and coded._is_as_given
-            and not coded._origin.claim.session.in_task
-        ):
-            self._table = SideTable(coded._origin.claim.remote(), table)
-        else:
+        #: Whichever of C and its transpose the workers hold the rows of, if any.
+        self._stored: CodedArray | None = None
+        self.holds_columns = holds_columns(C)
+        beside = False
+        if isinstance(C, CodedArray):
+            if C._is_as_given or self.holds_columns:
+                self._stored = C.T if self.holds_columns else C
+            if C._is_as_given or C._is_across:
+                self._coded = C, Precision(C)
+            # A task has no client to load targets with, and so keeps them itself.
+            beside = C._is_as_given and not C._remote.session.in_task
+        if table is not None and beside and self._stored is not None:
+            self._table = SideTable(self._stored._remote, table)
+        elif table is not None:
             self._table = np.asarray(table)
             check_length(C.shape[0], len(self._table))
+
+    @property
+    def dense(self) -> bool:
+        """Whether the workers hold C's own rows, and as dense arrays."""
+        stored = None if self.holds_columns else self._stored
+        return stored is not None and stored._remote.placement.is_dense
+
+    @property
+    def has_single_parity(self) -> bool:
+        """Whether passes in double precision would need a second parity."""
+        return (
+            self._stored is not None
+            and np.finfo(float_dtype(self._stored.dtype)).bits == 32
+            and not self._stored._remote.placement.layout.copies
+        )
 
     def __call__(
         self, x: np.ndarray, step: Step | None = None
@@ -65,14 +89,40 @@ class RowPass:
         """
         if self._closed:
             raise ValueError("Cannot use the targets: close() has released them.")
-        if self._coded is None or self._precision is None:
+        if self._coded is None:
             return self._two_products(x, step)
-        if isinstance(self._table, np.ndarray) and self._coded._is_as_given:
-            with self._precision.watching_products():
-                return self._two_products(x, step)
-        passed = self._coded._one_pass(x, Sweep(True, step), self._table)
-        self._precision.check(passed.rough)
+        C, precision = self._coded
+        passed = C._one_pass(x, Sweep(True, step), self._table)
+        precision.check(passed.rough)
         return passed.product, passed.sums
+
+    def on_stored_rows(self, step: Step, dtype: np.dtype) -> Passed | None:
+        """A pass that only the workers' rows can serve, or copies. None if late.
+
+        The other way brings all of the matrix through the client, so a late worker
+        gets as long as that would take.
+        """
+        if (C := self._stored) is None:
+            return None
+        patience, pause = math.prod(C.shape) / _DETOUR_RATE, 0.05
+        grace = 0.0 if C._remote.placement.layout.copies else patience
+        deadline = time.monotonic() + min(
+            patience, C._origin.options.timeout or patience
+        )
+        while True:
+            x = np.zeros((C.shape[1], 1), dtype)
+            passed = C._one_pass(x, Sweep(True, step), least_grace=grace)
+            if np.isfinite(passed.sums).all():
+                return passed
+            if time.monotonic() + pause > deadline:
+                return None
+            if pause > 2:
+                logger.warning(
+                    "A decomposition waits for the rows of a late worker. With "
+                    "coded(A, scheme='replicate') it would not."
+                )
+            time.sleep(pause)
+            pause = min(2 * pause, 30)
 
     def _two_products(
         self, x: np.ndarray, step: Step | None
@@ -94,11 +144,10 @@ class RowPass:
             self._table.close()
         self._table, self._closed = None, True
 
-    def __enter__(self) -> RowPass:
-        return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+def holds_columns(C: object) -> bool:
+    """Whether C is the transpose of what the workers hold."""
+    return isinstance(C, CodedArray) and C.T._is_as_given
 
 
 def as_operator(C: LinearOperator | Block) -> LinearOperator:

@@ -3,26 +3,18 @@
 from __future__ import annotations
 
 import functools
-import logging
-import time
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._cluster.client import passes
+from dask_cpcode._cluster.client.passes import Passed
 from dask_cpcode._fitting import squares
 from dask_cpcode._fitting.problem import sweep_width
-from dask_cpcode._fitting.rows import RowPass
+from dask_cpcode._fitting.rows import RowPass, holds_columns
 from dask_cpcode._stripes import blocks
-from dask_cpcode._stripes.orders import Step, Sweep
-from dask_cpcode._stripes.policy import MOST_GRACE
-from dask_cpcode.array import CodedArray
+from dask_cpcode._stripes.orders import Step
 
-logger = logging.getLogger("dask_cpcode")
-
-#: About how many entries a second can go through the client.
-_DETOUR_RATE = 1e8
 #: Entries within so many powers of two from 1 are squared as they are.
 _SAFE_EXPONENT, _SAFE_SINGLE_EXPONENT = 100, 25
 
@@ -54,26 +46,14 @@ class Tall:
     """
 
     def __init__(self, A: LinearOperator, centred: bool, name: str) -> None:
-        flipped = isinstance(A, CodedArray) and A.T._is_as_given
         rows, columns = A.shape
-        self.wide = rows < columns or (rows == columns and flipped)
+        self.wide = rows < columns or (rows == columns and holds_columns(A))
         self.operator: LinearOperator = A.T if self.wide else A
         self.length, self.size = self.operator.shape
         self.dtype = np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
         self.centred, self.passes = centred, 0
         self._pass = RowPass(self.operator)
-        #: The array whose rows the workers hold, if it is A or its transpose.
-        self._stored: CodedArray | None = None
-        if isinstance(A, CodedArray) and (flipped or A._is_as_given):
-            self._stored = A.T if flipped else A
-        self._holds_features = flipped
-
-        self._name = name
-        self.single = (
-            self._stored is not None
-            and np.finfo(blocks.float_dtype(self._stored.dtype)).bits == 32
-            and not self._stored._origin.claim.remote().placement.layout.copies
-        )
+        self._name, self.single = name, self._pass.has_single_parity
         self._survey()
 
     def widen(self) -> None:
@@ -109,13 +89,7 @@ class Tall:
 
     @property
     def dense(self) -> bool:
-        """Whether the workers hold M's rows, and as dense arrays."""
-        stored = self._stored
-        return (
-            stored is not None
-            and self._holds_features == self.wide
-            and stored._origin.claim.remote().placement.is_dense
-        )
+        return self._pass.dense
 
     @functools.cached_property
     def means(self) -> np.ndarray:
@@ -160,7 +134,7 @@ class Tall:
 
     def gram(self) -> np.ndarray:
         """``M.H @ M``."""
-        if self._holds_features == self.wide:
+        if not self._pass.holds_columns:
             step = squares.Gram(self.scale, *self._centring() if self.centred else ())
             if passed := self._from_rows(step):
                 return passed.product.astype(self.dtype, copy=False)
@@ -193,36 +167,10 @@ class Tall:
         return (slice(run.start, run.stop) for run in blocks.slabs(columns, 1, width))
 
     def _centring(self) -> tuple[np.ndarray | None, bool]:
-        return (None, True) if self._holds_features else (self.means, False)
+        rows_are_features = self._pass.holds_columns != self.wide
+        return (None, True) if rows_are_features else (self.means, False)
 
-    def _from_rows(self, step: squares.OnRows) -> passes.Passed | None:
-        """A pass that only the rows themselves can serve, or copies. None if late.
-
-        The other way brings all of the matrix through the client, so a late worker
-        gets as long as that would take.
-        """
-        if self._stored is None:
-            return None
-        origin = self._stored._origin
-        array, options = origin.open_claim().remote(), origin.options.for_solvers()
-        patience, pause = self.length * self.size / _DETOUR_RATE, 0.05
-        if not array.placement.layout.copies:
-            grace = MOST_GRACE if options.grace is None else options.grace
-            options = options._replace(grace=max(grace, patience))
-        x = self.operand(np.zeros((self._stored.shape[1], 1)))
-        deadline = time.monotonic() + min(patience, options.timeout or patience)
-        while True:
-            self.passes += 1
-            sweep = passes.one_pass(array, x, options, Sweep(True, step))
-            passed = array.session.block(sweep)
-            if np.isfinite(passed.sums).all():
-                return passed
-            if time.monotonic() + pause > deadline:
-                return None
-            if pause > 2:
-                logger.warning(
-                    "A decomposition waits for the rows of a late worker. With "
-                    "coded(A, scheme='replicate') it would not."
-                )
-            time.sleep(pause)
-            pause = min(2 * pause, 30)
+    def _from_rows(self, step: squares.OnRows) -> Passed | None:
+        passed = self._pass.on_stored_rows(step, self.operand(np.zeros(0)).dtype)
+        self.passes += passed is not None
+        return passed

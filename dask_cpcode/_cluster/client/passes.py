@@ -56,28 +56,20 @@ async def one_pass(
     x: np.ndarray,
     options: Options,
     sweep: Sweep,
-    table: SideTable | None = None,
+    table: SideTable | np.ndarray | None = None,
+    first: Direction = Direction.FORWARD,
 ) -> Passed:
     """``A.T @ step(A @ x, table)``, or ``A.H`` if the sweep says so; and step's sums.
 
     A late worker's rows need decoding between the two products. Unless its answer
     comes first, these then run one after the other, on the stripes that it has rows of.
+    They do so on all stripes if the table is here, or if the transpose comes ``first``.
     """
+    if first is Direction.TRANSPOSED or isinstance(table, np.ndarray):
+        return await _in_any_layout(
+            array, options, lambda on: on.two_products(x, sweep, table, None, first)
+        )
     return await _in_any_layout(array, options, lambda on: on.sweep(x, sweep, table))
-
-
-async def across(
-    array: RemoteArray,
-    x: np.ndarray,
-    options: Options,
-    sweep: Sweep,
-    table: SideTable | np.ndarray | None,
-) -> Passed:
-    """As `one_pass`, over the rows of ``A.T``. No worker has whole ones."""
-    first = Direction.TRANSPOSED
-    return await _in_any_layout(
-        array, options, lambda on: on.two_products(x, sweep, table, None, first)
-    )
 
 
 async def _in_any_layout(
