@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 import traceback
 from collections.abc import Callable
@@ -13,26 +14,22 @@ import numpy as np
 from distributed import futures_of
 from scipy.sparse.linalg import LinearOperator
 
-try:
-    import sklearn
-    from sklearn import decomposition
-    from sklearn.base import TransformerMixin
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import Tags
-    from sklearn.utils.validation import check_is_fitted, check_random_state
-except ImportError as error:
-    raise ImportError(
-        "dask_cpcode.decomposition needs scikit-learn 1.7 or later. Install it with "
-        "pip install 'scikit-learn>=1.7', or as this package's extra, 'sklearn'. "
-        "dask_cpcode.solvers.svd works without it."
-    ) from error
+# First, as it says what to install if scikit-learn is missing.
+from dask_cpcode._fitting.conventions import Estimator, fitting
+
+# isort: split
+import sklearn
+from sklearn import decomposition
+from sklearn.base import TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from dask_cpcode._fitting import projection, svd
-from dask_cpcode._fitting.conventions import Estimator, fitting
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
-from dask_cpcode._fitting.svd import Factor
 from dask_cpcode._fitting.tall import Tall
+from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy
 
@@ -120,7 +117,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
                 scores = dask.array.from_array(projection.by_rows(project, C))
             else:
                 product = svd.lazy_product(C, project.weights)
-                scores = (product + project.shift).astype(project.dtype)
+                scores = (product + project.shift).astype(self._dtype(matrix))
         scores = svd.chunked_like(scores, matrix.chunks[0])
         return projection.labelled(scores, X, self.get_feature_names_out(), "component")
 
@@ -161,7 +158,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
                 f"{len(self.components_)} components. Pass what transform() returns."
             )
         mean, units = self._mean_and_units()
-        back = Projection(self.components_ * units[:, None], mean, self._dtype(matrix))
+        back = self._map(self.components_ * units[:, None], mean, matrix)
         names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
         if projection.is_lazy_frame(X):
             return projection.by_partitions(back, X, names)
@@ -215,7 +212,16 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             units, np.finfo(self.components_.dtype).eps
         )
         cancels = bool((mean @ mean > 1e4 * self.explained_variance_).any())
-        return Projection(weights, -(mean @ weights), self._dtype(X), cancels)
+        return self._map(weights, -(mean @ weights), X, cancels)
+
+    def _map(
+        self, weights: np.ndarray, shift: np.ndarray, X: Operand, cancels: bool = False
+    ) -> Projection:
+        """Rows at hand are mapped in float64, as their product and shift may cancel."""
+        dtype = self._dtype(X)
+        narrow = functools.partial(np.asarray, dtype=dtype)
+        single = () if cancels or dtype != np.float32 else (np.float16, np.float32)
+        return Projection(weights, shift, narrow, single)
 
     def _mapped(
         self, function: Callable[[object], np.ndarray], given: object, X: Operand
@@ -302,7 +308,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         units = np.sqrt(self.explained_variance_, dtype=float)
         return self.mean_.astype(float), units if self.whiten else np.ones(len(units))
 
-    def score_samples(self, X: object) -> Factor:
+    def score_samples(self, X: object) -> Values:
         """Return the log-likelihood of each sample, under probabilistic PCA.
 
         Parameters
@@ -319,7 +325,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         density = LogDensity(
             self.mean_, precision, logarithm / 2 if sign > 0 else -np.inf
         )
-        scores: Factor = projection.by_rows(density, matrix)[:, 0]
+        scores: Values = projection.by_rows(density, matrix)[:, 0]
         return scores
 
     def score(self, X: object, y: object = None) -> float:

@@ -22,8 +22,9 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        "dask_cpcode.linear_model needs scikit-learn 1.7 or later. Install it with "
-        "pip install 'scikit-learn>=1.7', or as this package's extra, 'sklearn'."
+        "dask_cpcode.linear_model needs scikit-learn 1.7 or later, as does "
+        "dask_cpcode.decomposition. Install it with pip install 'scikit-learn>=1.7', "
+        "or as this package's extra, 'sklearn'. dask_cpcode.solvers works without it."
     ) from error
 
 from dask_cpcode import _config
@@ -34,6 +35,7 @@ from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._fitting.projection import Projection, by_rows
 from dask_cpcode._inputs import frames
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
@@ -234,7 +236,7 @@ class LinearModel(Estimator):
         message = f"{type(self).__name__} did not converge in {iterations} iterations."
         accuracy.warn(ConvergenceWarning(f"{message} {fix}"))
 
-    def _predictor(self, link: Link | None = None) -> predictions.Predictor:
+    def _predictor(self, link: Link | None = None) -> Projection:
         """For `predict`, or with another ``link``."""
         check_is_fitted(self, "coef_")
         coef = (
@@ -242,13 +244,13 @@ class LinearModel(Estimator):
         )
         # Copies, as a lazy prediction may outlive the next fit.
         intercept = np.copy(self.intercept_)
-        return predictions.Predictor(coef.copy(), intercept, link or self._link())
+        return Projection(coef.copy(), intercept, link or self._link())
 
     def _link(self) -> Link:
         return np.asarray
 
     def _predict(self, X: object, link: Link | None = None) -> Prediction:
-        return self._predictor(link).of(self._matrix(X, reset=False))
+        return by_rows(self._predictor(link), self._matrix(X, reset=False))
 
     @from_one_evaluation
     def score(self, X: object, y: object, sample_weight: object = None) -> float:
@@ -274,7 +276,9 @@ class LinearModel(Estimator):
                 return predictions.lazy_score(self._score_kind, *given)
         y, weights, *_ = *paired.columns, None
         metric = _METRICS[self._score_kind]
-        return float(metric(y, predictor.of(paired.matrix), sample_weight=weights))
+        return float(
+            metric(y, by_rows(predictor, paired.matrix), sample_weight=weights)
+        )
 
 
 def fitting(fit: Callable[P, T]) -> Callable[P, T]:

@@ -1,46 +1,15 @@
-"""Predictions and scores, which stay on the cluster if the data are there."""
+"""The links of classifiers, and scores that stay on the cluster with the data."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import dask
 import numpy as np
 import scipy.special
-from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import targets
-from dask_cpcode._inputs.matrices import Operand
-from dask_cpcode._stripes import blocks
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """``link(rows @ coef + intercept)``."""
-
-    coef: np.ndarray
-    intercept: np.ndarray
-    link: Callable[[np.ndarray], np.ndarray]
-
-    def of(self, X: Operand) -> targets.Values:
-        """For a whole matrix. It is lazy if that is a dask array."""
-        if isinstance(X, LinearOperator):
-            coef = self.coef.astype(X.dtype) if X.dtype == np.float32 else self.coef
-            return self._finish(X.matmat(coef) if coef.ndim > 1 else X.matvec(coef))
-        return targets.map_rows(X, self) if targets.is_lazy(X) else self(X)
-
-    def __call__(self, rows: object) -> np.ndarray:
-        blocks.check_container(rows, "X")
-        with np.errstate(all="ignore"):
-            z = blocks.as_block(rows) @ self.coef
-        return self._finish(z)
-
-    def _finish(self, z: np.ndarray) -> np.ndarray:
-        if not np.isfinite(z).all():
-            raise targets.not_finite("X")
-        return self.link(z + self.intercept)
 
 
 def likeliest(classes: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import targets
+from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs import frames
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._stripes import blocks, kernels
@@ -20,9 +21,7 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-    from dask_cpcode._fitting.svd import Factor
-
-Labelled: TypeAlias = "Factor | pandas.DataFrame | xarray.DataArray"
+Labelled: TypeAlias = "Values | pandas.DataFrame | xarray.DataArray"
 
 #: A sparse matrix's rows are made dense for their likelihood, so many bytes at a time.
 _SLAB_BYTES = 2**22
@@ -30,23 +29,30 @@ _SLAB_BYTES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """``rows @ weights + shift``, worked out in float64, as the two may cancel."""
+    """``link(rows @ weights + shift)``: a model's predictions, or a PCA's scores."""
 
     weights: np.ndarray
     shift: np.ndarray
-    dtype: np.dtype
-    #: If not, an operator works in ``dtype``, for which it has parity already.
-    cancels: bool = False
+    link: Callable[[np.ndarray], np.ndarray]
+    #: The dtypes of operators that work in float32, as they have that parity already.
+    single: tuple[type, ...] = (np.float32,)
 
     def __call__(self, rows: object) -> np.ndarray:
         blocks.check_container(rows, "X")
+        block, weights = blocks.as_block(rows), self.weights
+        x = weights.astype(np.result_type(block.dtype, weights), copy=False)
         with np.errstate(all="ignore"):
-            return self.finish(kernels.times(blocks.as_block(rows), self.weights))
+            z = kernels.times(block, x if x.ndim > 1 else x[:, None])
+        return self._finish(z if x.ndim > 1 else z[:, 0])
 
-    def finish(self, product: np.ndarray) -> np.ndarray:
-        if not np.isfinite(product).all():
+    def of_operator(self, X: LinearOperator) -> np.ndarray:
+        x = self.weights.astype(np.float32) if X.dtype in self.single else self.weights
+        return self._finish(np.asarray(X.matmat(x) if x.ndim > 1 else X.matvec(x)))
+
+    def _finish(self, z: np.ndarray) -> np.ndarray:
+        if not np.isfinite(z).all():
             raise targets.not_finite("X")
-        return np.asarray(product + self.shift, self.dtype)
+        return self.link(z + self.shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +76,7 @@ class LogDensity:
         return found
 
 
-def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Factor:
+def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Values:
     """``function`` of all rows, which is lazy if ``X`` is a dask array."""
     if isinstance(X, LinearOperator):
         if not isinstance(function, Projection):
@@ -78,8 +84,7 @@ def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Factor:
                 "A likelihood needs the rows themselves, which an operator does not "
                 "give. Pass the array that it was made from."
             )
-        x = function.weights.astype(float if function.cancels else function.dtype)
-        return function.finish(np.asarray(X.matmat(x)))
+        return function.of_operator(X)
     return targets.map_rows(X, function) if targets.is_lazy(X) else function(X)
 
 
@@ -111,7 +116,7 @@ def _of_partition(
 
 
 def labelled(
-    values: Factor, given: object, names: np.ndarray, dimension: str
+    values: Values, given: object, names: np.ndarray, dimension: str
 ) -> Labelled:
     """``values`` with the row labels of ``given``, if it has any, and column ``names``.
 

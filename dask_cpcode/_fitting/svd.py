@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import numbers
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
 import dask
 import dask.array
@@ -19,6 +19,7 @@ from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import krylov, spectrum
 from dask_cpcode._fitting.tall import Tall
+from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.multiplication import Products
@@ -26,8 +27,6 @@ from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode.array import CodedArray
-
-Factor: TypeAlias = "np.ndarray | dask.array.Array"
 
 #: Seconds until a progress bar shows unasked.
 _QUIET_SECONDS = 1.0
@@ -44,7 +43,7 @@ def svd(
     tol: float = 0.0,
     seed: int | np.random.Generator | None = 0,
     progress: bool | None = None,
-) -> tuple[Factor, np.ndarray, Factor]:
+) -> tuple[Values, np.ndarray, Values]:
     """Compute the ``k`` largest singular values of a matrix, and their vectors.
 
     Unlike `dask.array.linalg.svd_compressed`, this runs to a tolerance, keeps a sparse

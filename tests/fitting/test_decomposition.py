@@ -398,4 +398,4 @@ def test_svd_needs_no_scikit_learn():
         "from dask_cpcode.solvers import svd\n"
         "import dask_cpcode.decomposition"
     )
-    assert "decomposition needs scikit-learn" in run_python(code).stderr
+    assert "1.7 or later, as does dask_cpcode.decomposition" in run_python(code).stderr
