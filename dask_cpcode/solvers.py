@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
+from contextlib import closing
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -236,7 +237,7 @@ def gradient_descent(
         x0 = np.asarray(targets.as_numbers(x0, "x0"))
         x0 = x0 if order is None else x0[order]
     problem, is_complex = named_problem(C, b, loss, None, False, float(l2))
-    with problem.data:
+    with closing(problem.data):
         surface = _Surface(problem, is_complex, 0.25 if loss == "logistic" else 1.0)
         return _descend(surface, x0, step, momentum, tol, maxiter, callback, progress)
 

@@ -9,6 +9,7 @@ import dask.array
 import numpy as np
 from distributed import Client, get_client
 
+from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.session import Session, current_client, current_worker
@@ -129,8 +130,12 @@ def coded(
     return encode(A, request, options, client, workers, refresh, may_turn=True)
 
 
-def coded_for_passes(A: object, scheme: str | None = None) -> CodedArray:
-    """For a fit: as `coded`, but with errors that are relative to each column."""
+def coded_for_passes(A: object, copies: bool) -> CodedArray:
+    """For a fit: as `coded`, but with errors that are relative to each column.
+
+    It takes ``copies`` in place of parity only if the user has chosen no scheme.
+    """
+    scheme = "replicate" if copies and not _config.is_changed("scheme") else None
     request = make_request(None, None, None, None, scheme)
     options = Options.of("direct", None, None)
     return encode(A, dataclasses.replace(request, scaled=False), options)

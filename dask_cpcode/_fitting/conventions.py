@@ -7,6 +7,7 @@ import functools
 import numbers
 import sys
 from collections.abc import Callable, Collection, Iterator
+from contextlib import closing
 from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeGuard, TypeVar
 
 import dask
@@ -27,7 +28,6 @@ except ImportError as error:
         "or as this package's extra, 'sklearn'. dask_cpcode.solvers works without it."
     ) from error
 
-from dask_cpcode import _config
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._fitting import minimize, predictions, targets
@@ -132,14 +132,13 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         return block
 
 
-@contextlib.contextmanager
-def encoded(X: Operand) -> Iterator[LinearOperator]:
+def encoded(X: Operand) -> contextlib.AbstractContextManager[LinearOperator]:
     """What `Estimator._matrix` returned, as an operator for the length of a fit."""
     if isinstance(X, LinearOperator):
-        yield X
-    else:
-        with coded_for_passes(X, _scheme(X)) as C:
-            yield C
+        return contextlib.nullcontext(X)
+    # Decoding would bring the client nearly as much as the late rows themselves.
+    tall = np.isnan(X.shape[0]) or X.shape[0] >= _TALL
+    return coded_for_passes(X, copies=tall and X.shape[1] <= minimize.NARROW)
 
 
 class LinearModel(Estimator):
@@ -193,15 +192,15 @@ class LinearModel(Estimator):
         same = weights if is_number(weights) else None
         weights = weights if same is None else None
         more = targets.weights_column(weights, rows, "sample_weight")
-        with contextlib.ExitStack() as stack:
-            paired = stack.enter_context(Paired(matrix, [column, *more]))
+        with closing(Paired(matrix, [column, *more])) as paired:
             y = paired.columns[0]
             _check_rows(paired.matrix.shape[0], len(y))
             if same is not None:
                 paired.columns.append(targets.constant_beside(y, same))
-            C = stack.enter_context(encoded(paired.matrix))
-            probes = minimize.probes_for(*C.shape)
-            yield stack.enter_context(Data(C, paired, _NAMES, probes)), y.shape[1:]
+            with encoded(paired.matrix) as C:
+                probes = minimize.probes_for(*C.shape)
+                with closing(Data(C, paired, _NAMES, probes)) as data:
+                    yield data, y.shape[1:]
 
     def _minimize(self, problem: Problem) -> minimize.Fit:
         """Fit with ``tol``, ``max_iter``, ``warm_start`` and ``verbose``."""
@@ -270,7 +269,8 @@ class LinearModel(Estimator):
         column = self._targets(y, self._score_kind == "accuracy", several=True)
         rows = column.values.shape[0]
         more = targets.weights_column(sample_weight, rows, "sample_weight")
-        with Paired(matrix, [column._replace(labels=False), *more]) as paired:
+        columns = [column._replace(labels=False), *more]
+        with closing(Paired(matrix, columns)) as paired:
             if targets.is_lazy(paired.matrix):
                 given = paired.matrix, *paired.columns
                 return predictions.lazy_score(self._score_kind, *given)
@@ -329,12 +329,3 @@ def _header(given: object, columns: int) -> object:
     if not (pandas and isinstance(names, pandas.Index) and _are_names(names)):
         return np.empty((0, columns))
     return pandas.DataFrame(columns=names)
-
-
-def _scheme(X: Operand) -> str | None:
-    """The scheme for a matrix that ``fit`` encodes, unless the user has chosen one."""
-    if _config.is_changed("scheme"):
-        return None
-    # Decoding would bring the client nearly as much as the late rows themselves.
-    tall = np.isnan(X.shape[0]) or X.shape[0] >= _TALL
-    return "replicate" if tall and X.shape[1] <= minimize.NARROW else None

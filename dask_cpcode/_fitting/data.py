@@ -78,7 +78,7 @@ class Data:
         elif y.dtype.kind == "c" or C.dtype.kind == "c":
             y = (y[:, None] * np.array([1, -1j])).real  # Its two parts, side by side.
         self.sweep = RowPass(C, targets.side_by_side(y, *weights))
-        paired.release()
+        paired.close()
         try:
             faults, sums = self._survey(0 if known is None else len(known))
         except BaseException:
@@ -128,9 +128,3 @@ class Data:
 
     def close(self) -> None:
         self.sweep.close()
-
-    def __enter__(self) -> Data:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()

@@ -133,19 +133,13 @@ class Evaluation:
         chunks = iter(self._run(self._checks(lazy), []))
         return [[next(chunks) for _ in row] for row in self._keys[lazy]]
 
-    def release(self) -> None:
+    def close(self) -> None:
         """Leave the chunks to whoever has asked for them by now.
 
         One that we hold on a frozen worker could not be computed on another.
         """
         while self._held:
             self._held.pop().release()
-
-    def __enter__(self) -> Evaluation:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.release()
 
     def _with(
         self, keys: Sequence[Key], tasks: Sequence[_Read], name: str
@@ -162,7 +156,7 @@ class Evaluation:
         )
 
     def _run(self, tasks: list[_Read], kept: list[Key]) -> list[Any]:
-        """The results of ``tasks``. The chunks ``kept`` stay until `release`."""
+        """The results of ``tasks``. The chunks ``kept`` stay until `close`."""
         for attempt in itertools.count():
             name = f"cpcode-look-0{uuid.uuid4().hex}"
             keys: list[Key] = [(name, index) for index in range(len(tasks))]
@@ -177,14 +171,14 @@ class Evaluation:
             try:
                 found = session.block(watch.gather(futures[len(kept) :]))
             except BaseException:
-                self.release()
+                self.close()
                 raise
             finally:
                 for future in futures[len(kept) :]:
                     future.release()
             if found is not None:
                 break
-            self.release()
+            self.close()
         if watch.lost and kept:
             message = (
                 "Workers kept leaving while the inputs were computed. If their source "

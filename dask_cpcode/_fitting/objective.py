@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import closing
+
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import losses, targets
@@ -35,7 +37,7 @@ def named_problem(
         raise ValueError(
             f"The {loss} loss needs real data and real {'labels' if labels else 'b'}."
         )
-    with Paired(Matrix("A", C, C), columns) as paired:
+    with closing(Paired(Matrix("A", C, C), columns)) as paired:
         data = Data(C, paired, _NAMES)
     try:
         return Problem(data, _loss(loss, data, is_complex), l2, intercept), is_complex

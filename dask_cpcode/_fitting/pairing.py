@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import dask.array
@@ -91,7 +92,7 @@ class Paired:
                 self.columns.append(values if order is None else values[order])
             self.classes = self._classes(columns[0], lazies.get(id(columns[0])))
         except BaseException:
-            self.release()
+            self.close()
             raise
 
     def _digests(self, lazy: Lazy) -> list[int]:
@@ -162,15 +163,9 @@ class Paired:
         if (abs(gaps) > 4 * np.sqrt(np.finfo(dtype).eps * squares)).any():
             raise _encoded_apart(self._name)
 
-    def release(self) -> None:
+    def close(self) -> None:
         """Call this once the matrix and the columns are on their way to the workers."""
-        self._found.release()
-
-    def __enter__(self) -> Paired:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.release()
+        self._found.close()
 
 
 def from_one_evaluation(function: Callable[P, T]) -> Callable[P, T]:
@@ -288,7 +283,7 @@ def _second_opinion(client: Client | None, inputs: list[Lazy]) -> dict[Lazy, lis
     if targets.is_lazy(first.source) and lineage.is_shuffled(first.source):
         raise _apart(first.name)
     again = Lazy(first.name, first.source, kept=False)
-    with Evaluation(client, [again]) as found_again:
+    with closing(Evaluation(client, [again])) as found_again:
         return {first: [summary.digest for summary in found_again.summaries(again)]}
 
 

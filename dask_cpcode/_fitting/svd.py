@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode import _config
 from dask_cpcode._display.progress import following
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
@@ -158,7 +157,7 @@ def standing(
         yield A
         return
     wide = A.shape[0] < A.shape[1]  # Rows that nobody has counted are many.
-    C = coded_for_passes(_upright(A, wide), _scheme(A, count))
+    C = coded_for_passes(_upright(A, wide), copies=not _parity_serves(A, count))
     try:
         _check_count(C.shape[::-1] if wide else C.shape, count, name)
         yield C.T if wide else C
@@ -192,17 +191,13 @@ def _transposed(chunk: object) -> Block:
     return blocks.as_block(blocks.as_block(chunk).T)
 
 
-def _scheme(A: dask.array.Array | Block, count: int | None) -> str | None:
-    """Parity where it serves, and else copies, unless the user has chosen a scheme."""
-    if _config.is_changed("scheme"):
-        return None
+def _parity_serves(A: dask.array.Array | Block, count: int | None) -> bool:
     # To decode, the client takes a number for each row and vector of a pass. That is
     # as much as a sparse or narrow matrix itself. Single precision needs two parities.
     size = int(np.nanmin([*A.shape, 2**62]))
     dense = not blocks.is_sparse(getattr(A, "_meta", A))
     double = np.finfo(blocks.float_dtype(A.dtype)).bits > 32
-    serves = dense and double and not spectrum.takes_gram(size, count or size, dense)
-    return None if serves else "replicate"
+    return dense and double and not spectrum.takes_gram(size, count or size, dense)
 
 
 def lazy_product(C: LinearOperator, x: np.ndarray) -> dask.array.Array:

@@ -55,7 +55,7 @@ def one_thread():
 def uncoded(monkeypatch):
     """``fit`` multiplies with NumPy, for tests of conventions."""
 
-    def leave_plain(A, scheme):
+    def leave_plain(A, copies):
         operator = aslinearoperator(dask.compute(A)[0])
         operator.close = lambda: None
         return operator

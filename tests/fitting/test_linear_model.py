@@ -21,7 +21,8 @@ from sklearn.utils import estimator_checks
 
 from dask_cpcode import AccuracyWarning, coded, testing
 from dask_cpcode import linear_model as ours
-from dask_cpcode._fitting import conventions, minimize, rows
+from dask_cpcode._encoding import coded as encoding
+from dask_cpcode._fitting import minimize, rows
 from dask_cpcode._inputs import labels
 from dask_cpcode.linear_model import (
     LinearRegression,
@@ -44,11 +45,11 @@ def uncoded(monkeypatch):
     """``fit`` multiplies with NumPy, for tests of arithmetic. Lists the schemes."""
     calls = []
 
-    def leave_plain(X, scheme):
-        calls.append(scheme)
+    def leave_plain(X, request, options):
+        calls.append(request.scheme)
         return contextlib.nullcontext(dask.compute(X)[0])
 
-    monkeypatch.setattr(conventions, "coded_for_passes", leave_plain)
+    monkeypatch.setattr(encoding, "encode", leave_plain)
     return calls
 
 
@@ -453,7 +454,7 @@ def test_how_fit_encodes(uncoded):
         Ridge().fit(matrix, target[: matrix.shape[0]])
     with dask.config.set({"cpcode.scheme": "reed-solomon"}):
         Ridge().fit(tall, target)
-    assert uncoded == [None, "replicate", None]
+    assert uncoded == ["auto", "replicate", "reed-solomon"]
 
 
 # Refusals

@@ -140,7 +140,7 @@ def test_rows_that_are_lost_before_they_are_loaded_start_the_fit_again(
     def start(self, C, paired, *args, start=data.Data.__init__):
         if not attempts:
             C.wait()
-            paired.release()  # The targets must be computed again, as after a death.
+            paired.close()  # The targets must be computed again, as after a death.
         attempts.append(1)
         start(self, C, paired, *args)
 
@@ -186,7 +186,7 @@ def test_an_evaluation_leaves_a_worker_that_freezes_in_it(
     lazy = evaluation.Lazy("y", y)
     with (
         contextlib.ExitStack() as stack,
-        evaluation.Evaluation(client, [lazy]) as found,
+        contextlib.closing(evaluation.Evaluation(client, [lazy])) as found,
     ):
         assert np.concatenate(found.fetch(lazy), axis=None).tolist() == [*range(12)]
         assert frozen[0].status() == "stopped"
