@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._fitting import targets
+from dask_cpcode._fitting.descent import Descent
 from dask_cpcode._fitting.objective import named_problem
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.svd import svd
@@ -22,14 +22,6 @@ from dask_cpcode._stripes.blocks import Block
 __all__ = ["Objective", "gradient_descent", "objective", "svd"]
 
 _LOSSES = ("squared", "logistic", "multinomial", "poisson")
-#: The objective has diverged once it is this many times its first value.
-_DIVERGED = 1e8
-_MESSAGES = (
-    "The gradient is below the tolerance.",
-    "Reached maxiter. Raise it, or scale the columns of A to a similar size.",
-    "Diverged. Use a smaller step or momentum, or leave both to the defaults.",
-    "The callback raised StopIteration.",
-)
 
 
 def objective(
@@ -227,131 +219,6 @@ def gradient_descent(
     >>> result.success, result.x.round(3)
     (True, array([1., 2., 3.]))
     """
-    _check_options(l2, step, momentum, tol, maxiter)
-    if loss not in ("squared", "logistic"):
-        raise ValueError(
-            f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or see objective()."
-        )
-    if x0 is not None:
-        order = labels.order(targets.axis_labels(C, 1), labels.of(x0, 0), "x0", False)
-        x0 = np.asarray(targets.as_numbers(x0, "x0"))
-        x0 = x0 if order is None else x0[order]
-    problem, is_complex = named_problem(C, b, loss, None, False, float(l2))
-    with closing(problem.data):
-        surface = _Surface(problem, is_complex, 0.25 if loss == "logistic" else 1.0)
-        return _descend(surface, x0, step, momentum, tol, maxiter, callback, progress)
-
-
-def _descend(
-    problem: _Surface,
-    x0: object,
-    step: float | None,
-    momentum: float | None,
-    tol: float,
-    maxiter: int,
-    callback: Callable[[OptimizeResult], object] | None,
-    progress: bool | None,
-) -> OptimizeResult:
-    origin = np.zeros(problem.columns, problem.dtype)
-    x = origin if x0 is None else _first_guess(x0, problem.columns, problem.dtype)
-
-    best = point = problem.at(x)
-    if not np.isfinite(point.fun):
-        raise ValueError(
-            "The loss is not finite at the start: A holds NaN or infinity, or its "
-            "products overflow. Clean or rescale the data."
-        )
-    ceiling = _DIVERGED * point.fun
-    reference = point if x0 is None else problem.at(origin)
-    goal = tol * np.linalg.norm(reference.jac) or tol * np.linalg.norm(point.jac)
-    step = step or 1 / (problem.curvature() or 1.0)
-
-    status, steps, streak = 1, 0, 0
-    with ProgressBar("Descending", progress) as bar, np.errstate(all="ignore"):
-        while np.linalg.norm(point.jac) > goal and steps < maxiter:
-            previous, x = x, point.x - step * point.jac
-            uphill = np.vdot(point.jac, x - previous).real > 0
-            streak = 0 if uphill else streak + 1
-            weight = streak / (streak + 3) if momentum is None else momentum
-            point = problem.at((x + weight * (x - previous)).astype(problem.dtype))
-            steps += 1
-            if not (
-                point.fun <= max(ceiling, reference.fun)
-                and np.isfinite(point.jac).all()
-            ):
-                status, point = 2, best
-                break
-            best = min(best, point, key=lambda seen: seen.fun)
-            bar.update(steps, maxiter, f"loss {point.fun:.6g}")
-            if callback and _stops(callback, point, steps):
-                status = 3
-                break
-    if status == 1 and np.linalg.norm(point.jac) <= goal:
-        status = 0
-    return _result(
-        **point,
-        nit=steps,
-        step=step,
-        status=status,
-        success=status == 0,
-        message=_MESSAGES[status],
-    )
-
-
-def _result(**fields: object) -> OptimizeResult:
-    result = OptimizeResult()
-    result.update(fields)
-    return result
-
-
-def _stops(
-    callback: Callable[[OptimizeResult], object], point: OptimizeResult, steps: int
-) -> bool:
-    seen = _result(x=point.x.copy(), fun=point.fun, jac=point.jac.copy(), nit=steps)
-    try:
-        callback(seen)
-    except StopIteration:
-        return True
-    return False
-
-
-class _Surface:
-    """A problem on flat vectors, in the precision of its products."""
-
-    def __init__(self, problem: Problem, is_complex: bool, steepest: float) -> None:
-        self._problem, self._steepest = problem, steepest
-        self.columns = problem.data.columns
-        self.dtype = np.result_type(problem.data.dtype, 1j if is_complex else 1)
-
-    def at(self, x: np.ndarray) -> OptimizeResult:
-        _, fun, jac = self._problem.at(x[:, None])
-        return _result(x=x, fun=fun, jac=jac[:, 0].astype(self.dtype))
-
-    def curvature(self) -> float:
-        """A little above the largest eigenvalue that the Hessian can have."""
-        v = np.random.default_rng(0).standard_normal((self.columns, 1))
-        v, largest = (v / np.linalg.norm(v)).astype(self.dtype), 0.0
-        for iteration in range(50):
-            v = self._problem.times_gram(v)
-            last, largest = largest, float(np.linalg.norm(v))
-            # An early plateau may be a lesser eigenvalue's.
-            if not largest or (iteration >= 8 and largest < 1.01 * last):
-                break
-            v /= largest
-        return 1.1 * largest * self._steepest + self._problem.l2
-
-
-def _first_guess(x0: object, length: int, dtype: np.dtype) -> np.ndarray:
-    x = np.asarray(x0)
-    targets.check_vector(x, length, "x0")
-    if not np.isfinite(x).all():
-        raise targets.not_finite("x0")
-    return x.astype(dtype)
-
-
-def _check_options(
-    l2: float, step: float | None, momentum: float | None, tol: float, maxiter: int
-) -> None:
     whole = isinstance(maxiter, numbers.Integral)
     _check_rules(
         ("l2", l2, 0 <= l2 < np.inf, "0 or more"),
@@ -360,6 +227,19 @@ def _check_options(
         ("tol", tol, tol >= 0, "0 or more"),
         ("maxiter", maxiter, whole and maxiter >= 0, "an integer, 0 or more"),
     )
+    if loss not in ("squared", "logistic"):
+        raise ValueError(
+            f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or see objective()."
+        )
+    start = None
+    if x0 is not None:
+        order = labels.order(targets.axis_labels(C, 1), labels.of(x0, 0), "x0", False)
+        start = np.asarray(targets.as_numbers(x0, "x0"))
+        start = start if order is None else start[order]
+    problem, is_complex = named_problem(C, b, loss, None, False, float(l2))
+    with closing(problem.data):
+        descent = Descent(problem, is_complex, step, momentum, tol, maxiter)
+        return descent.run(start, callback, progress)
 
 
 def _check_rules(*rules: tuple[str, object, object, str]) -> None:
