@@ -15,7 +15,9 @@ def installer(side: str) -> Callable[..., object]:
     version = __version__
     module = f"dask_cpcode._cluster.{side}"
 
-    async def install_dask_cpcode(dask_worker=None, dask_scheduler=None):  # type: ignore[no-untyped-def]
+    async def install_dask_cpcode(
+        dask_worker: object = None, dask_scheduler: object = None
+    ) -> object:
         import asyncio
         import importlib
 

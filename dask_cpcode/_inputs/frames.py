@@ -215,9 +215,11 @@ def _csr(
 
 
 def _lazy_array(frame: LazyFrame, name: str) -> dask.array.Array:
+    from dask.dataframe import map_partitions
+
     read, meta = reader(frame, name)
     dense = np.empty(meta.shape, meta.dtype)
-    array = frame.map_partitions(read, meta=dense, enforce_metadata=False)  # type: ignore[no-untyped-call]
+    array = map_partitions(read, frame, meta=dense, enforce_metadata=False)
     return dask.array.Array(array.dask, array.name, array.chunks, meta=meta)
 
 

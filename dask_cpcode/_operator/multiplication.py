@@ -235,4 +235,7 @@ class Products(LinearOperator):
 def _move(x: _Array, source: int, destination: int) -> _Array:
     if x.ndim < 2 or source % x.ndim == destination % x.ndim:
         return x
-    return np.moveaxis(x, source, destination)  # type: ignore[type-var]
+    axes = list(range(x.ndim))
+    axes.insert(destination % x.ndim, axes.pop(source))
+    moved: _Array = x.transpose(axes)
+    return moved

@@ -161,7 +161,7 @@ class DaskSource(Source):
         self._optimize = array.__dask_optimize__
         if any(name.startswith(graphs.EVALUATED) for name in array.dask.layers):
             self._optimize = _cull
-        self.keys: list[list[Key]] = array.__dask_keys__()  # type: ignore[assignment]
+        self.keys: list[list[Key]] = [[*flatten(row)] for row in array.__dask_keys__()]
         self.sizes: tuple[tuple[int, ...], ...] = array.chunks
         self.turned = turned
         if turned:
@@ -318,8 +318,8 @@ class DaskSource(Source):
     ) -> list[Future[object]]:
         """``function`` of each group of chunks. They are kept, and computed once."""
         if self.lazy and not self._computed:
-            grid = itertools.product(*(range(len(sizes)) for sizes in self.sizes))
-            futures = await self._compute(dict.fromkeys(grid), allowed)  # type: ignore[arg-type]
+            grid = itertools.product(range(len(self.keys)), range(len(self.keys[0])))
+            futures = await self._compute(dict.fromkeys(grid), allowed)
             self._computed = {future.key: future for future in futures[:-1]}
         chunks = self._inputs | self._computed
         if self.blocked:

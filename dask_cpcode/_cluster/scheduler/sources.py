@@ -164,7 +164,8 @@ class ChunkSource(Source):
         if task.state == "erred":
             cause = task.exception_blame or task
             error, traceback = (_opened(p) for p in (cause.exception, cause.traceback))
-            error = error or RuntimeError(cause.exception_text)
+            if not isinstance(error, BaseException):
+                error = RuntimeError(cause.exception_text)
             self.fail(
                 f"computing it raised {error!r}", link.dump_error(error, traceback)
             )
@@ -337,9 +338,9 @@ def _leading_to(
     return {task.key for task in tasks if task in blocked}
 
 
-def _opened(value: object) -> BaseException | None:
+def _opened(value: object) -> object:
     try:
         found = internals.opened(value)
-        return pickle.loads(found) if isinstance(found, bytes) else found  # type: ignore[no-any-return]
+        return pickle.loads(found) if isinstance(found, bytes) else found
     except Exception:  # Its class may not be installed on the scheduler.
         return None
