@@ -194,7 +194,7 @@ class Run:
 
     def _answer(self, job):
         job.request.state, job.request.ended_at = "answered", self._now
-        self._paces.settle(job.request)
+        self._paces.forget(job.request)
         if job.product.ended is not None:
             self._learn(job.product, job.request)
 

@@ -18,7 +18,7 @@ from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._inputs.operands import check_shapes
 from dask_cpcode._operator import waiting
-from dask_cpcode._operator.algebra import Algebra, Multiply
+from dask_cpcode._operator.algebra import Algebra, Apply
 from dask_cpcode._operator.claim import Handle, Origin
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
@@ -221,7 +221,7 @@ class CodedArray(Algebra):
         """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``."""
         return self._one_pass(x, Sweep(conjugate)).product
 
-    def _fused(self, right: object) -> Multiply | None:
+    def _fused(self, right: object) -> Apply | None:
         if not (
             isinstance(right, CodedArray)
             and right._origin.claim.token == self._origin.claim.token

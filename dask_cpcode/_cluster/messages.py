@@ -382,8 +382,8 @@ class Load(NamedTuple):
     serial: int
     shape: tuple[int, int]
     cuts: Sequence[Cut]
-    #: Whether it is a spare copy.
-    spare: bool
+    #: Whether it is a further copy of rows that are held already.
+    redundant: bool
     #: What the rows had, where they come from an earlier piece and not from A.
     checksum: int | None
     drift: float

@@ -232,7 +232,7 @@ def admit_answer(header: Header, landing: Landing) -> np.ndarray:
     if not (
         kind == ANSWER
         and dtype == landing.dtype
-        and rows in landing.rows
+        and rows in landing.heights
         and (columns == landing.columns or (landing.open and columns <= _MOST_COLUMNS))
     ):
         raise FrameError("An answer does not fit its order.")

@@ -19,7 +19,7 @@ from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
-from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
+from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
 from dask_cpcode._codes import sizing
 from dask_cpcode._codes.base import Code
@@ -90,10 +90,10 @@ class Opening:
         claim.warnings.check_room(claim.peek())
         return claim
 
-    def _make_source(self) -> Source:
+    def _make_source(self) -> Supplier:
         if not isinstance(self._matrix, dask.array.Array):
-            return MemorySource(self._session, self._matrix)
-        source = DaskSource(self._session, self._matrix, self._by_columns)
+            return MemorySupplier(self._session, self._matrix)
+        source = DaskSupplier(self._session, self._matrix, self._by_columns)
         worker = current_worker()
         # A's tasks may need the thread that this one holds.
         if worker and source.lazy and not give_up_thread():
@@ -123,7 +123,7 @@ class Opening:
         discovery.check_installed(workers)
         arranged = request.arrange([worker.host for worker in workers], k)
         sparse = blocks.is_sparse(getattr(self._matrix, "_meta", self._matrix))
-        if not isinstance(source, DaskSource):
+        if not isinstance(source, DaskSupplier):
             chooser = Chooser(
                 request, self._matrix.shape, self._dtype, sparse, *arranged, capacities
             )
@@ -150,7 +150,7 @@ class Opening:
         )
 
     async def _sample(
-        self, source: DaskSource, chooser: Chooser, allowed: Sequence[str] | None
+        self, source: DaskSupplier, chooser: Chooser, allowed: Sequence[str] | None
     ) -> estimate.Census | None:
         codes = await asyncio.to_thread(_codes_to_try, chooser)
         down, across = (range(len(sizes)) for sizes in source.sizes)
@@ -212,7 +212,7 @@ class Opening:
             accuracy.check_code(spec)
             claim.warnings.code_checked = True
         storage.warn_of_waste(chooser, scheme)
-        if not isinstance(self._source, DaskSource) or self._source.lazy:
+        if not isinstance(self._source, DaskSupplier) or self._source.lazy:
             storage.check_rows_fit(chooser.nbytes, self._workers)
         return spec, layout, chooser.shaping(scheme)
 
@@ -234,7 +234,7 @@ class Opening:
             table, layout, spec, shaping, claim.name, peers, pool, self._patience
         )
         await open_table(self._session, request, self._source)
-        if isinstance(self._source, DaskSource):
+        if isinstance(self._source, DaskSupplier):
             claim.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
         claim.opened(self._scheduler, spec)
 

@@ -19,7 +19,7 @@ from distributed import Client, get_client
 
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.session import current_client, current_worker
-from dask_cpcode._cluster.client.supply import DaskSource
+from dask_cpcode._cluster.client.supply import DaskSupplier
 from dask_cpcode._cluster.messages import MATRIX
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy
@@ -258,7 +258,7 @@ def _doubtful_sources(
             if from_frames and not lineage.repeats(rows.frame):
                 read, _ = frames.reader(rows.frame, name)
                 sources[Lazy(name, rows.frame, read, _probe, kept=False)] = C
-        elif isinstance(source, DaskSource) and source.lazy:
+        elif isinstance(source, DaskSupplier) and source.lazy:
             array = source.array()
             converted = from_frames and lineage.conversions(array.dask)
             if converted or not layers.isdisjoint(array.dask.layers):

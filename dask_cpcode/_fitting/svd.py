@@ -21,7 +21,7 @@ from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
-from dask_cpcode._operator.multiplication import Products
+from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
@@ -203,7 +203,7 @@ def _parity_serves(A: dask.array.Array | Block, count: int | None) -> bool:
 def lazy_product(C: LinearOperator, x: np.ndarray) -> dask.array.Array:
     """``C @ x``. An operator that is not ours may not pickle, and is applied here."""
     product: dask.array.Array
-    if isinstance(C, Products):
+    if isinstance(C, Multiplying):
         product = C @ dask.array.from_array(x, chunks=-1)
     else:
         product = dask.array.from_array(np.asarray(C.matmat(x)))
@@ -234,7 +234,7 @@ def _long_factor(M: Tall, values: np.ndarray, vectors: np.ndarray) -> dask.array
     patch = scipy.linalg.qr(head)[0]
     patch[:, :rank] = 0
     if np.isnan(long.shape[0]):
-        assert isinstance(M.operator, Products)
+        assert isinstance(M.operator, Multiplying)
         heights = M.operator._axes[0].measured or ()
     else:
         heights = long.chunks[0]

@@ -11,7 +11,7 @@ import dask.array
 import numpy as np
 
 from dask_cpcode._inputs import frames, labels
-from dask_cpcode._operator.multiplication import Products
+from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._stripes import blocks
 
 Values: TypeAlias = np.ndarray | dask.array.Array
@@ -103,7 +103,7 @@ def map_rows(
 
 def axis_labels(C: object, axis: int) -> labels.Labels | None:
     """Those of a coded frame. Other matrices are matched by position."""
-    return C._axes[axis].labels if isinstance(C, Products) else None
+    return C._axes[axis].labels if isinstance(C, Multiplying) else None
 
 
 def check_vector(value: Values, rows: float, name: str) -> None:

@@ -25,15 +25,15 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from dask_cpcode._inputs import frames, labels, operands
 from dask_cpcode._operator.dispatch import Dispatch, is_operator
 from dask_cpcode._operator.lazy import Coordinator
-from dask_cpcode._operator.multiplication import Axis, InMemory, Labelled, Products
+from dask_cpcode._operator.multiplication import Axis, InMemory, Labelled, Multiplying
 from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
 
-Multiply = Callable[[np.ndarray], np.ndarray]
+Apply = Callable[[np.ndarray], np.ndarray]
 Scalar = complex | np.number | np.bool_ | np.ndarray
 
 
-class Algebra(Dispatch, Products):  # type: ignore[misc]  # SciPy turns ufuncs off.
+class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufuncs off.
     """The operators that `CodedArray` and `CodedOperator` share."""
 
     #: The operator is ``_scale`` times the product of its `_factors`.
@@ -56,7 +56,7 @@ class Algebra(Dispatch, Products):  # type: ignore[misc]  # SciPy turns ufuncs o
         """Whether this is the event loop of an asynchronous client that it uses."""
         return any(array._on_loop for array in self._coded)
 
-    def _fused(self, right: object) -> Multiply | None:
+    def _fused(self, right: object) -> Apply | None:
         """A faster way to multiply by the factors ``self @ right``, if there is one."""
         return None
 
@@ -344,8 +344,8 @@ def _in_scipy(expression: Algebra) -> LinearOperator:
 def _plain(
     shape: tuple[int, int],
     dtype: np.dtype,
-    multiply: Multiply,
-    adjoint: Multiply | None,
+    multiply: Apply,
+    adjoint: Apply | None,
 ) -> LinearOperator:
     return LinearOperator(
         shape, multiply, adjoint, matmat=multiply, rmatmat=adjoint, dtype=dtype

@@ -40,7 +40,7 @@ class Axis(NamedTuple):
     measured: tuple[int, ...] | None = None
 
 
-class Products(LinearOperator):
+class Multiplying(LinearOperator):
     """Brings any operand down to `_multiply`, which a subclass supplies."""
 
     ndim = 2
@@ -51,11 +51,11 @@ class Products(LinearOperator):
     _xp = getattr(aslinearoperator(np.eye(1)), "_xp", np)
 
     @property
-    def T(self) -> Products:
+    def T(self) -> Multiplying:
         raise NotImplementedError
 
     @property
-    def H(self) -> Products:
+    def H(self) -> Multiplying:
         raise NotImplementedError
 
     @property
@@ -225,10 +225,10 @@ class Products(LinearOperator):
 
     _matvec, _rmatvec, _matmat, _rmatmat = matvec, rmatvec, matmat, rmatmat
 
-    def _transpose(self) -> Products:
+    def _transpose(self) -> Multiplying:
         return self.T
 
-    def _adjoint(self) -> Products:
+    def _adjoint(self) -> Multiplying:
         return self.H
 
 

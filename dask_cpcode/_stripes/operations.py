@@ -107,7 +107,7 @@ class Operation:
     """
 
     #: Whether a worker sums over its pieces.
-    sums = True
+    adds_pieces = True
     #: By stripe, the slots of rows that are wanted. None for all.
     wanted: Mapping[int, set[int]] | None = None
 
@@ -213,7 +213,7 @@ class Operation:
 class Forward(Operation):
     """``A[rows] @ x``."""
 
-    sums = False
+    adds_pieces = False
 
     def __init__(
         self, layout: Layout, x: np.ndarray, dense: bool, rows: slice | None = None

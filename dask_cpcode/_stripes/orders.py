@@ -81,7 +81,7 @@ class Landing:
     """What the values of an answer can be, and where they may be received."""
 
     dtype: np.dtype
-    rows: range
+    heights: range
     columns: int
     #: Whether a step may give other columns.
     open: bool = False

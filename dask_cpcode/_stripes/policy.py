@@ -124,7 +124,7 @@ class Jitter:
 
 class Rules(NamedTuple):
     #: Whether a worker sums over its pieces, so that no answer serves two attempts.
-    sums: bool
+    adds_pieces: bool
     #: Whether everyone is asked for everything at once.
     ask_all: bool
     #: Seconds that a worker may always lag behind.
@@ -227,7 +227,7 @@ def _select(
         waiting = request.state == "waiting"
         if request.state == "erred" or (waiting and _given_up(request, late)):
             out.add(request.worker)
-        elif request.state != "lost" and not rules.sums:
+        elif request.state != "lost" and not rules.adds_pieces:
             costs.update((piece.serial, int(waiting)) for piece in request.pieces)
     barred = dict.fromkeys(out & holdings.everything.keys(), 0)
     limited = {
@@ -263,7 +263,7 @@ def _requests(
     asked = {
         piece.serial: request
         for request in history.requests
-        if not rules.sums
+        if not rules.adds_pieces
         and (
             request.state == "answered"
             or (request.state == "waiting" and not _given_up(request, late))

@@ -340,7 +340,7 @@ def test_tls_and_no_port_of_ours():
                 assert_accurate(decoded_product(client, C, x), A, x)
                 assert_accurate((C @ da.from_array(x)).compute(), A, x)
                 links = C._origin.claim.session._routes.values()
-                assert not any(link._relayed for link in links)
+                assert not any(link.detoured for link in links)
                 assert listening() == ports
 
 

@@ -7,7 +7,7 @@ from distributed import Event, Future
 from helpers import assert_accurate, normal, on_scheduler
 
 from dask_cpcode import coded
-from dask_cpcode._cluster.client.supply import DaskSource
+from dask_cpcode._cluster.client.supply import DaskSupplier
 from dask_cpcode._cluster.messages import NAME, SourceFailed
 from dask_cpcode._cluster.scheduler.sources import ChunkSource
 from dask_cpcode._cluster.scheduler.state import ArrayState
@@ -69,7 +69,7 @@ def test_old_news_of_a_chunk_does_not_fail_a_new_attempt(client, tmp_path, monke
         assert Event(opened).wait(30)
         return chunk
 
-    async def compute(source, *args, compute=DaskSource._compute):
+    async def compute(source, *args, compute=DaskSupplier._compute):
         futures = await compute(source, *args)
         client._handle_task_erred(futures[0].key, ConnectionError("it was down"))
         return futures
@@ -84,7 +84,7 @@ def test_old_news_of_a_chunk_does_not_fail_a_new_attempt(client, tmp_path, monke
         return cancelled(future)
 
     arrivals, opened = [], str(tmp_path)
-    monkeypatch.setattr(DaskSource, "_compute", compute)
+    monkeypatch.setattr(DaskSupplier, "_compute", compute)
     monkeypatch.setattr(ChunkSource, "on_graph", on_graph)
     monkeypatch.setattr(Future, "cancelled", cancelled)
     with coded(da.from_array(A, chunks=100).map_blocks(load, meta=A[:0])) as C:

@@ -40,8 +40,10 @@ class Calls:
         close_array: Callable[[str], None],
     ) -> None:
         self._session, self._token, self._reconsider = session, token, reconsider
-        self._graphs = (
-            None if session.in_task else transports.Graphs(session.client, close_array)
+        self._tasks = (
+            None
+            if session.in_task
+            else transports.ProductTasks(session.client, close_array)
         )
         self._open: transports.UnderWay = {}
         #: By the serial of a parity piece, as no other layout has the same one.
@@ -56,14 +58,14 @@ class Calls:
     @property
     def task_owner(self) -> tuple[str, str] | None:
         """The client of the product tasks, and how their names begin."""
-        return (self._graphs.client.id, self._graphs.prefix) if self._graphs else None
+        return (self._tasks.client.id, self._tasks.prefix) if self._tasks else None
 
     def transport(self, options: Options, feed: transports.Feed) -> transports.Direct:
         # A task must not wait for other tasks: they may need the thread that it holds.
         shared = self._session, self._token, feed, options.raw, self._open
-        if options.transport == "direct" or self._graphs is None:
+        if options.transport == "direct" or self._tasks is None:
             return transports.Direct(*shared)
-        return transports.Tasks(*shared, self._graphs)
+        return transports.Tasks(*shared, self._tasks)
 
     def _inquire(
         self,
@@ -100,15 +102,15 @@ class Calls:
         for call, worker in list(self._open.items()):
             if worker not in placement.workers:
                 call.cancel()
-        if self._graphs:
+        if self._tasks:
             shares = placement.report.shares
             homes = {share.worker: share.resources for share in shares if share.worker}
-            self._graphs.resources = dict.fromkeys(placement.workers, ()) | homes
+            self._tasks.resources = dict.fromkeys(placement.workers, ()) | homes
         self.tidy()
 
     def tidy(self) -> None:
-        if self._graphs:
-            self._graphs.tidy()
+        if self._tasks:
+            self._tasks.tidy()
 
     def close(self) -> None:
         self.update(Placement(Report(0), {}))

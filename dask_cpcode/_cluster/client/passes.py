@@ -73,21 +73,19 @@ async def one_pass(
 
 
 async def _in_any_layout(
-    array: RemoteArray, options: Options, attempt: Callable[[_Attempt], Awaitable[T]]
+    array: RemoteArray, options: Options, work: Callable[[_Passes], Awaitable[T]]
 ) -> T:
     await array.retry_if_failed()
     since = monotonic()
     while True:
         try:
-            return await attempt(
-                _Attempt(array, options, since, array.placement.layout)
-            )
+            return await work(_Passes(array, options, since, array.placement.layout))
         except LayoutChangedError:
             continue
 
 
 @dataclass
-class _Attempt:
+class _Passes:
     """Products that share a timeout, and the layout whose stripes they name."""
 
     array: RemoteArray

@@ -40,7 +40,7 @@ class Host(Protocol):
     calls: Calls
     products: set[Product]
 
-    def step(self) -> None:
+    def reconsider(self) -> None:
         """Have every product look again at whom to ask."""
 
     def want(self, form: Form) -> None:
@@ -112,7 +112,7 @@ class Product:
         for index in range(len(operation.layout.sets)):
             timings = array.ledger.timings(array.placement.layout, (kind, index))
             grace = timings.jitter.grace if options.grace is None else options.grace
-            rules = policy.Rules(operation.sums, ask_all, grace)
+            rules = policy.Rules(operation.adds_pieces, ask_all, grace)
             self._sets.append(_Set(index, timings, timings.usual, rules))
         self._unsettled = len(self._sets)
         self._set_of: dict[Request, _Set] = {}
@@ -122,7 +122,11 @@ class Product:
         self._reports = 0
 
     def _asks_all(self, operation: Operation) -> bool:
-        if operation.sums or operation.wanted is not None or self._table != MATRIX:
+        if (
+            operation.adds_pieces
+            or operation.wanted is not None
+            or self._table != MATRIX
+        ):
             return False
         (rows, columns), n = operation.layout.shape, operation.layout.n
         share = self._array.placement.report.shares[0].nbytes
@@ -144,7 +148,7 @@ class Product:
             alarm = self._loop.call_later(left, self._time_out)
         array.products.add(self)
         try:
-            self.step()
+            self.reconsider()
             return await self._done
         finally:
             array.products.discard(self)
@@ -162,9 +166,9 @@ class Product:
 
     # Asking
 
-    def step(self, only: _Set | None = None) -> None:
+    def reconsider(self, only: _Set | None = None) -> None:
         if only is None:
-            self._judge()
+            self._fail_if_hopeless()
         asks: list[Ask] = []
         try:
             for part in [only] if only else self._sets:
@@ -177,7 +181,7 @@ class Product:
         except Exception as error:  # In a callback it would be lost, and we would hang.
             for request, _, _ in asks:
                 request.state = "lost"
-                self._array.ledger.paces.settle(request)
+                self._array.ledger.paces.forget(request)
             self._fail(error)
 
     def _holdings(self, part: _Set) -> Holdings:
@@ -236,7 +240,7 @@ class Product:
         for request, order in zip(decision.send, orders, strict=True):
             if narrows and (used := array.calls.footprint(request.pieces)):
                 order = order._replace(used=used)
-                if operation.sums:
+                if operation.adds_pieces:
                     part.used[request] = used
             sole = request.pieces is firsts.get(request.worker)
             landing = operation.landing(request.pieces, order, sole)
@@ -261,14 +265,14 @@ class Product:
             # It is this process that has stalled. Answers may be waiting to be read.
             self._wake(part, monotonic() + max(part.rules.grace / 2, 0.002))
         else:  # Behind the answers that were read in this turn of the loop.
-            self._loop.call_soon(self.step, part)
+            self._loop.call_soon(self.reconsider, part)
 
     # Answers
 
     def _feed(self, request: Request, reply: Answer | BaseException) -> None:
         array, part = self._array, self._set_of.pop(request)
         request.ended_at = monotonic()
-        freed = array.ledger.paces.settle(request)
+        freed = array.ledger.paces.forget(request)
         if request.worker not in array.placement.workers:
             request.state = "lost"
         elif isinstance(reply, BaseException):
@@ -286,7 +290,7 @@ class Product:
             else:
                 part.answers[request] = reply
         if freed or request.state == "erred":
-            array.step()
+            array.reconsider()
         elif not self._done.done() and not (
             part.timer
             and request.state == "answered"
@@ -294,7 +298,7 @@ class Product:
                 part.history, part.rules, part.wake_at - request.ended_at
             )
         ):
-            self.step(part)
+            self.reconsider(part)
 
     def _on_error(self, request: Request, error: BaseException) -> None:
         array, tally = self._array, self._tally.workers[request.worker]
@@ -390,7 +394,7 @@ class Product:
 
     def watch(self) -> None:
         """Called now and then, to give up on or report a product that waits."""
-        self._judge()
+        self._fail_if_hopeless()
         waited = monotonic() - self._started
         if waited > 1 and self._operation and self._operation.form == "rows":
             self._array.want("rows")
@@ -400,7 +404,7 @@ class Product:
                 "A product has waited %.0f s for %s.", waited, self._absent()
             )
 
-    def _judge(self) -> None:
+    def _fail_if_hopeless(self) -> None:
         array, report = self._array, self._array.placement.report
         if self._done.done():
             return
@@ -455,5 +459,5 @@ def is_slow(waited: float, usual: float | None, reports: int) -> bool:
 
 
 def _rested(array: Host, request: Request) -> None:
-    array.ledger.paces.settle(request)
-    array.step()
+    array.ledger.paces.forget(request)
+    array.reconsider()

@@ -17,7 +17,7 @@ from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.session import Session, closed_error
-from dask_cpcode._cluster.client.supply import MemorySource, Source
+from dask_cpcode._cluster.client.supply import MemorySupplier, Supplier
 from dask_cpcode._cluster.client.tally import Ledger
 from dask_cpcode._cluster.messages import (
     MATRIX,
@@ -54,9 +54,9 @@ class RemoteArray:
     def __init__(self, session: Session, token: str) -> None:
         self.session, self.token = session, token
         self.placement = Placement(Report(0), {})
-        self.sources: dict[int, Source] = {}
+        self.sources: dict[int, Supplier] = {}
         self.ledger = Ledger()
-        self.calls = Calls(session, token, self.step, self.end)
+        self.calls = Calls(session, token, self.reconsider, self.end)
         #: Those that are under way.
         self.products: set[Product] = set()
         self._demand = None if session.in_task else Demand(session.client, token)
@@ -128,11 +128,11 @@ class RemoteArray:
     def _announce(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
-        self.step()
+        self.reconsider()
 
-    def step(self) -> None:
+    def reconsider(self) -> None:
         for product in list(self.products):
-            product.step()
+            product.reconsider()
 
     def watch(self) -> None:
         for product in list(self.products):
@@ -266,7 +266,7 @@ class RemoteArray:
 
 
 async def open_table(
-    session: Session, request: Open | AddTable, source: Source
+    session: Session, request: Open | AddTable, source: Supplier
 ) -> None:
     """Have the scheduler load a new array, or a new table of one, from ``source``."""
     token, number, *_ = request.table if isinstance(request, Open) else request
@@ -282,7 +282,7 @@ async def open_table(
         await array.until(
             lambda: not any((t := array.report.tables[number]).uploads or t.computes)
         )
-        if isinstance(source, MemorySource) and not source.private:
+        if isinstance(source, MemorySupplier) and not source.private:
             await asyncio.to_thread(
                 source.save_unsent,
                 array.placement.layouts[number],

@@ -16,7 +16,7 @@ from dask_cpcode._stripes.orders import Answer, Landing
 #: Seconds before a silent direct call is looked into, and for a direct ping.
 _DOUBT, _PING_LIMIT = 0.5, 1.0
 #: The round trips through the scheduler that a direct ping may take on top.
-_RELAYED_PINGS = 10
+_DETOUR_PINGS = 10
 #: Seconds between tries to get back to the direct way.
 _RETRY = 15.0
 
@@ -33,15 +33,11 @@ class Route:
         """One that is thought ``cut_off`` starts on the detour, and checks that."""
         self._direct, self._scheduler = direct, scheduler
         self._on_detour = on_detour
-        self._relayed = cut_off or not may_be_direct
+        self.detoured = cut_off or not may_be_direct
         self._check_at = monotonic() if cut_off and may_be_direct else None
         self._checking: asyncio.Task[None] | None = None
         self._lines = Lines(self._on_answer)
         self._takes_frames = True
-
-    @property
-    def relayed(self) -> bool:
-        return self._relayed
 
     @property
     def in_use(self) -> bool:
@@ -51,7 +47,7 @@ class Route:
         self, message: Multiply, landing: Landing, raw: bool
     ) -> asyncio.Future[Answer]:
         """As `call`, but in raw frames if ``raw`` and the connection allows it."""
-        if not (raw and self._takes_frames) or self._relayed:
+        if not (raw and self._takes_frames) or self.detoured:
             return link.spawn(self.call(message))
         self._on_call()
         if line := self._lines.take():
@@ -59,7 +55,7 @@ class Route:
         return link.spawn(self._on_new_line(message, landing))
 
     async def _on_new_line(self, message: Multiply, landing: Landing) -> Answer:
-        if not self._relayed:
+        if not self.detoured:
             if sock := await self._direct.take_over():
                 return await self._lines.add(sock).ask(message, landing)
             self._takes_frames = False
@@ -69,8 +65,8 @@ class Route:
     async def call(self, message: object) -> Any:
         """Raises `OSError` if the worker is out of reach."""
         packed = link.pack(message)
-        if self._relayed:
-            return link.unpack(await self._relay(packed))
+        if self.detoured:
+            return link.unpack(await self._through_scheduler(packed))
         self._on_call()
         # A call that a detour cuts short is not sent again: it may have arrived.
         reply = await self._direct.send(packed)
@@ -96,29 +92,31 @@ class Route:
         self._direct.close()
         self._lines.hang_up()
 
-    async def _relay(self, packed: Packed) -> Packed:
-        return await self._scheduler.send({**packed, "relay": tuple(self._direct.peer)})
+    async def _through_scheduler(self, packed: Packed) -> Packed:
+        return await self._scheduler.send(
+            {**packed, "onward": tuple(self._direct.peer)}
+        )
 
     async def _check(self) -> None:
         ping = link.pack(None)
         try:
             # A frozen worker holds this up, so checks do not pile up.
-            link.unpack(await self._relay(ping))
+            link.unpack(await self._through_scheduler(ping))
             direct = link.spawn(self._direct.send(ping, fresh=True))
             try:
                 await asyncio.wait([direct], timeout=_PING_LIMIT)
                 # A slow worker is slow both ways, so the other way must win by far.
-                for _ in range(_RELAYED_PINGS):
+                for _ in range(_DETOUR_PINGS):
                     if not direct.done():
-                        link.unpack(await self._relay(ping))
+                        link.unpack(await self._through_scheduler(ping))
                 works = direct.done() and not direct.exception()
             finally:
                 direct.cancel()
             if works:
-                self._relayed = False
-            elif not self._relayed:
-                link.unpack(await self._relay(ping))
-                self._relayed = True
+                self.detoured = False
+            elif not self.detoured:
+                link.unpack(await self._through_scheduler(ping))
+                self.detoured = True
                 self._on_detour(self._direct.peer.address)
                 self._direct.hang_up()
                 self._lines.hang_up()
@@ -126,6 +124,6 @@ class Route:
             pass
         finally:
             self._checking = None
-            self._check_at = monotonic() + _RETRY if self._relayed else None
-            if self.in_use and not self._relayed:
+            self._check_at = monotonic() + _RETRY if self.detoured else None
+            if self.in_use and not self.detoured:
                 self._check_at = monotonic() + 4 * _DOUBT

@@ -207,14 +207,14 @@ class Session:
         """As last time; and a new worker is, if all the others are."""
         if not self._told_of_detour:
             return False
-        known = self._was_cut_off | {at: r.relayed for at, r in self._routes.items()}
+        known = self._was_cut_off | {at: r.detoured for at, r in self._routes.items()}
         return known.get(worker, all(known.values()))
 
     def _drop_route(self, worker: Peer) -> None:
         route = self._routes.pop(worker)
         route.close()
         self._was_cut_off.pop(worker, None)
-        self._was_cut_off[worker] = route.relayed
+        self._was_cut_off[worker] = route.detoured
         if len(self._was_cut_off) > _REMEMBERED:
             del self._was_cut_off[next(iter(self._was_cut_off))]
 

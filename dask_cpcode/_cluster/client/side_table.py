@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_cpcode._cluster.client.remote import RemoteArray, open_table
 from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.client.supply import DaskSource, MemorySource, Source
+from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import AddTable, DropTable
 
@@ -25,9 +25,9 @@ class SideTable:
         self.number = random.SystemRandom().randrange(1, 2**62)
         #: All its rows. Those of a dask array come here only when a worker is late.
         self.whole: np.ndarray | None = None
-        source: Source
+        source: Supplier
         if isinstance(table, dask.array.Array):
-            source = DaskSource(session, table)
+            source = DaskSupplier(session, table)
             if np.isnan(table.shape).any():
                 session.block(source.measure(None))
             if not source.lazy:  # The scheduler must know its futures.
@@ -35,7 +35,7 @@ class SideTable:
             rows, columns = map(sum, source.sizes)
         else:
             self.whole = np.array(table)
-            source = MemorySource(session, self.whole)
+            source = MemorySupplier(session, self.whole)
             rows, columns = table.shape
         check_length(array.placement.layout.shape[0], rows)
         request = AddTable(

@@ -45,7 +45,7 @@ _PLACING = 5.0
 _ONE_MESSAGE = 2**20
 
 
-class Source:
+class Supplier:
     """Does what the scheduler's reports on one table ask of its client."""
 
     def __init__(self, session: Session) -> None:
@@ -92,7 +92,7 @@ class LostInputError(RuntimeError):
     pass
 
 
-class MemorySource(Source):
+class MemorySupplier(Supplier):
     """Each piece goes straight to its worker, so a frozen one holds up only its own."""
 
     #: Up to this size a copy is cheap, and makes later changes harmless.
@@ -146,7 +146,7 @@ class MemorySource(Source):
                     await asyncio.sleep(0.2)
 
 
-class DaskSource(Source):
+class DaskSupplier(Supplier):
     """A dask array. It keeps the array's graph, but not the array.
 
     If ``turned``, the table is its transpose, and ``keys`` and ``sizes`` are of that.

@@ -83,7 +83,7 @@ class Paces:
         requests[request] = blame or requests.get(request, False)
         self._count(request.worker)
 
-    def settle(self, request: Request) -> bool:
+    def forget(self, request: Request) -> bool:
         """Forget a request that has ended. True if it had been abandoned."""
         if request not in self._abandoned.get(request.worker, ()):
             return False

@@ -129,18 +129,18 @@ class Tasks(Direct):
     and it keeps its last thousand graphs, so an x in one would stay in memory.
     """
 
-    _graphs: Graphs
+    _tasks: ProductTasks
 
     def __post_init__(self) -> None:
         self._annotations = dask.get_annotations()
-        self._completed = as_completed(loop=self._graphs.client.loop)
+        self._completed = as_completed(loop=self._tasks.client.loop)
         self._asked: dict[Key, tuple[Request, Call]] = {}
         self._following = False
 
     def ask(self, asks: Sequence[Ask]) -> None:
         """Bind a task to each worker by its resource. Covers join as they are asked."""
         workers = [ask.request.worker for ask in asks]
-        futures = self._graphs.submit(workers, self._annotations)
+        futures = self._tasks.submit(workers, self._annotations)
         calls = self._call_all(asks, [future.key for future in futures])
         for future, ask, call in zip(futures, asks, calls, strict=True):
             call.add_done_callback(functools.partial(_release_if_failed, future))
@@ -149,7 +149,7 @@ class Tasks(Direct):
             self._completed.add(future)
         if not self._following:
             self._following = True
-            spawn(self._follow(), self._graphs.close_array)
+            spawn(self._follow(), self._tasks.close_array)
 
     async def _follow(self) -> None:
         """Feed the peeling decoder with the answers, as their tasks finish."""
@@ -161,7 +161,7 @@ class Tasks(Direct):
                 call.cancel()
                 del self._under_way[call]
                 self._feed(request, await _failure(future))
-            self._graphs.retire(future)
+            self._tasks.retire(future)
         self._following = False
 
 
@@ -178,7 +178,7 @@ async def _failure(future: Future[object]) -> BaseException:
     return OSError(f"The task {future.key} was lost.")
 
 
-class Graphs:
+class ProductTasks:
     """Submits one array's product tasks."""
 
     def __init__(self, client: Client, close_array: Callable[[str], None]) -> None:

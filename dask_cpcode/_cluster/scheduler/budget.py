@@ -51,7 +51,7 @@ class Budget:
         kept = [form for form, _ in self._levels[: self._depth]]
         return min(map(kept.count, forms))
 
-    def is_spare(self, piece: PieceId) -> bool:
+    def is_redundant(self, piece: PieceId) -> bool:
         return piece.form != "rows" or (self._layout.copies and piece.slot > 0)
 
     def includes(self, piece: PieceId) -> bool:

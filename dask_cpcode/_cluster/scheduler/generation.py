@@ -48,8 +48,8 @@ class Generation:
     def on_refusal(
         self, table: Table, worker: Peer, step: repairs.Step, lacking: int
     ) -> None:
-        pieces = repairs.claims_of(step)
-        if table.budget.is_spare(pieces[-1]):
+        pieces = repairs.pieces_of(step)
+        if table.budget.is_redundant(pieces[-1]):
             if table.budget.includes(pieces[-1]) and worker in self.homes:
                 self._lower(table, self.homes.index(worker), lacking)
             return
@@ -66,7 +66,7 @@ class Generation:
                 and worker in self.homes
                 and any(
                     held.worker == worker
-                    and table.budget.is_spare(piece)
+                    and table.budget.is_redundant(piece)
                     and table.budget.includes(piece)
                     for piece, held in table.held.items()
                 )

@@ -43,15 +43,15 @@ class _Job:
     call: asyncio.Task[None] | None = None
 
 
-class Builds:
+class Jobs:
     def __init__(
         self,
         token: str,
         monitor: WorkerMonitor,
-        changed: Callable[[], None],
+        wake: Callable[[], None],
         refused: Callable[[Table, Peer, repairs.Step, int], None],
     ) -> None:
-        self._token, self._monitor, self._changed = token, monitor, changed
+        self._token, self._monitor, self._wake = token, monitor, wake
         self._refused = refused
         self._jobs: dict[Peer, _Job] = {}
         self._failures: Counter[Peer] = Counter()
@@ -64,11 +64,11 @@ class Builds:
         resting = {peer for peer, at in self._retry_at.items() if monotonic() < at}
         return self._monitor.responsive - {*self._jobs, *self.given_up, *resting}
 
-    def claimed(self, table: Table) -> set[PieceId]:
+    def in_progress(self, table: Table) -> set[PieceId]:
         steps = (
             s for job in self._jobs.values() if job.table is table for s in job.steps
         )
-        return {piece for step in steps for piece in repairs.claims_of(step)}
+        return {piece for step in steps for piece in repairs.pieces_of(step)}
 
     def uploads(self, table: Table) -> list[Upload]:
         return [j.upload for j in self._jobs.values() if j.upload and j.table is table]
@@ -108,7 +108,7 @@ class Builds:
         else:
             return  # It ends when the worker's last event has come.
         self._end(worker)
-        self._changed()
+        self._wake()
 
     def _note_failure(self, worker: Peer, error: Exception) -> None:
         passing = isinstance(error, OSError | LookupError)

@@ -198,7 +198,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         for key, nbytes in keys.items():
             self._holds.adopt(key, worker.address, nbytes)
         if array:
-            array.builds.on_made(worker, made)
+            array.jobs.on_made(worker, made)
             array.dirty = True
         self._holds.release(list(keys))  # A table that wants them holds them by now.
         if not self._arrays:
@@ -207,14 +207,14 @@ class CodedArrayPlugin(SchedulerPlugin):
     # Requests
 
     async def _handle(
-        self, comm: Comm, relay: tuple[str, str] | None = None, **packed: object
+        self, comm: Comm, onward: tuple[str, str] | None = None, **packed: object
     ) -> link.Packed:
-        if relay is None:
+        if onward is None:
             return await link.reply_to(packed, self._reply)
         try:
-            member = self._monitor.members.get(Peer(*relay))
+            member = self._monitor.members.get(Peer(*onward))
             if member is None:
-                raise OSError(f"{relay[0]} is not in the cluster.")
+                raise OSError(f"{onward[0]} is not in the cluster.")
             return await link.while_connected(comm, member.link.send(packed))
         except Exception as error:
             return link.pack_error(error)

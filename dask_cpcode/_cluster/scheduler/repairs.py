@@ -36,7 +36,7 @@ class Planner:
     table: Table
     homes: Sequence[Peer | None]
     #: The pieces that builds are making already.
-    claimed: Set[PieceId]
+    in_progress: Set[PieceId]
     #: The workers that respond, and whose builds do not keep failing.
     able: Set[Peer]
     #: The workers that can start a build now.
@@ -98,12 +98,12 @@ class Planner:
 
     def _encoding(self, index: int) -> bool:
         """Whether the stripe's parity is being built. Its pieces then stay put."""
-        return PieceId(index, -1, "rows") in self.claimed
+        return PieceId(index, -1, "rows") in self.in_progress
 
     def _add(
         self, worker: Peer | None, piece: PieceId, kind: type, *rest: object
     ) -> None:
-        if worker and worker in self.free and piece not in self.claimed:
+        if worker and worker in self.free and piece not in self.in_progress:
             step = kind(piece, self.new_serial(), *rest)
             self.steps.setdefault(worker, []).append(step)
             self._planned.add(piece)
@@ -130,23 +130,36 @@ class Planner:
 
     def _load(self, piece: PieceId, worker: Peer, contents: Contents | None) -> None:
         """From chunks that an earlier piece has, or else from the source."""
-        if worker not in self.free or piece in self.claimed:
+        if worker not in self.free or piece in self.in_progress:
             return
         table, rows = self.table, self._rows(piece)
-        shape, spare = (
+        shape, redundant = (
             (height(rows), table.layout.shape[1]),
-            table.budget.is_spare(piece),
+            table.budget.is_redundant(piece),
         )
         if contents:
             known = (contents.checksum, contents.drift)
             self._add(
-                worker, piece, Load, shape, table.cuts(contents, worker), spare, *known
+                worker,
+                piece,
+                Load,
+                shape,
+                table.cuts(contents, worker),
+                redundant,
+                *known,
             )
         elif (cuts := table.source.cuts(rows, worker)) is None:
             self._add(worker, piece, Send)
         else:
             self._add(
-                worker, piece, Load, shape, cuts, spare, None, table.source.drift(rows)
+                worker,
+                piece,
+                Load,
+                shape,
+                cuts,
+                redundant,
+                None,
+                table.source.drift(rows),
             )
 
     def _restore(self, piece: PieceId, worker: Peer, guest: bool = False) -> None:
@@ -207,7 +220,7 @@ class Planner:
         away = [
             piece
             for piece in layout.pieces(index, ())
-            if not table.budget.is_spare(piece)
+            if not table.budget.is_redundant(piece)
             and not any(
                 table.reachable(twin)
                 or (has_home(twin) and table.budget.includes(twin))
@@ -263,7 +276,9 @@ class Planner:
         pieces = table.pieces(index)
         rows = [piece for piece in pieces if piece.form == "rows"]
         inputs = list(filter(None, map(table.reachable, rows)))
-        busy = any(piece in self.claimed or piece in self._planned for piece in pieces)
+        busy = any(
+            piece in self.in_progress or piece in self._planned for piece in pieces
+        )
         if busy or len(inputs) < len(rows):
             return
         for home in map(self._home, lacking):
@@ -300,7 +315,7 @@ def _id(stripe: Stripe, held: Held, form: Form) -> PieceId:
     )
 
 
-def claims_of(step: Step) -> list[PieceId]:
+def pieces_of(step: Step) -> list[PieceId]:
     if isinstance(step, Encode):
         return [PieceId(step.inputs[0].stripe, -1, "rows"), *step.serials]
     return [step.piece]

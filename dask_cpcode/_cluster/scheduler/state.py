@@ -26,7 +26,7 @@ from dask_cpcode._cluster.scheduler import repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.generation import Generation
 from dask_cpcode._cluster.scheduler.inheritance import Inheritance
-from dask_cpcode._cluster.scheduler.jobs import Builds
+from dask_cpcode._cluster.scheduler.jobs import Jobs
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
 from dask_cpcode._cluster.scheduler.succession import Succession
 from dask_cpcode._cluster.scheduler.table import Cluster, Table
@@ -46,16 +46,16 @@ class ArrayState:
     def __init__(
         self,
         cluster: Cluster,
-        changed: Callable[[], None],
-        reported: Callable[[str], None],
+        wake: Callable[[], None],
+        tell_followers: Callable[[str], None],
         request: Open,
     ) -> None:
-        self._cluster, self._monitor, self._reported = (
+        self._cluster, self._monitor, self._tell_followers = (
             cluster,
             cluster.monitor,
-            reported,
+            tell_followers,
         )
-        self._changed = changed
+        self._wake = wake
         self.token, self._shaping = request.table.token, request.shaping
         self._pool, self._patience = request.pool, request.patience
         self._elastic = not (request.shaping.request.fixed_n or request.pool)
@@ -70,9 +70,9 @@ class ArrayState:
         )
         self._coming: Generation | None = None
         self._succession = Succession(
-            self._monitor, self._shaping, self._elastic, self._patience, changed
+            self._monitor, self._shaping, self._elastic, self._patience, wake
         )
-        self.builds = Builds(self.token, self._monitor, changed, self._on_refusal)
+        self.jobs = Jobs(self.token, self._monitor, wake, self._on_refusal)
         self.report = Report(0)
         #: The report, pickled once for all followers, and its tables' layouts.
         self.pickled = b""
@@ -154,7 +154,7 @@ class ArrayState:
     def drop_table(self, number: int) -> None:
         for generation in self._generations_alive():
             if table := generation.tables.pop(number, None):
-                self.builds.cancel(table)
+                self.jobs.cancel(table)
                 table.close()
                 table.source.close()
                 self.dirty = True
@@ -166,10 +166,10 @@ class ArrayState:
             for generation in self._generations_alive():
                 generation.tables[MATRIX].want(request.form)
         if request.retry:
-            self.builds.retry()
+            self.jobs.retry()
             for table in self.tables.values():
                 if table.source.fault:  # Its builds may yet fail for the old reason.
-                    self.builds.cancel(table)
+                    self.jobs.cancel(table)
                 table.source.retry()
                 table.refusals.clear()
         self._succession.hurried |= request.grow
@@ -178,7 +178,7 @@ class ArrayState:
     def on_source_failed(self, failure: SourceFailed) -> None:
         """The failure of a request that was withdrawn says nothing of the next."""
         if table := self.tables.get(failure.number):
-            requests = (*self.builds.uploads(table), *table.source.computes)
+            requests = (*self.jobs.uploads(table), *table.source.computes)
             if any(request[0] == failure.request for request in requests):
                 table.source.fail(failure.fault, failure.error)
                 self.dirty = True
@@ -194,7 +194,7 @@ class ArrayState:
         for number, table in self.tables.items():
             if table.source.on_lost(key):
                 self._looked_at = 0.0
-                self._changed()
+                self._wake()
                 if self._coming:
                     self._coming.tables[number].source.fault = "a chunk may change"
 
@@ -230,8 +230,8 @@ class ArrayState:
 
     def restart(self) -> None:
         self._abandon()
-        self.builds.cancel()
-        self.builds.retry()
+        self.jobs.cancel()
+        self.jobs.retry()
         self.homes[:] = [None] * len(self.homes)
         self._losses.clear()
         self._losses.append("client.restart() wiped every worker")
@@ -269,12 +269,12 @@ class ArrayState:
         ):
             self._monitor_version = self._monitor.version
             self.locate()
-        able = self._monitor.responsive - self.builds.given_up.keys()
+        able = self._monitor.responsive - self.jobs.given_up.keys()
         self._follow_cluster(able)
         self.dirty |= self._current.look_for_room()
         if self.dirty or self._coming or not self._current.settled:
             self.dirty = False
-            self.builds.cancel_stuck()
+            self.jobs.cancel_stuck()
             for generation in self._generations_alive():
                 for table in generation.tables.values():
                     self._repair(generation, table, able)
@@ -286,9 +286,9 @@ class ArrayState:
         planner = repairs.Planner(
             table,
             generation.homes,
-            self.builds.claimed(table),
+            self.jobs.in_progress(table),
             able,
-            self.builds.free(),
+            self.jobs.free(),
             self._patience,
             self._serials.__next__,
             self._elastic,
@@ -297,12 +297,12 @@ class ArrayState:
         planner.plan()
         table.source.want(planner.needs)
         for worker, steps in planner.steps.items():
-            self.builds.start(table, worker, steps)
+            self.jobs.start(table, worker, steps)
         if not table.unsettled and generation is self._current:
             table.source.retry()
 
     def _follow_cluster(self, able: set[Peer]) -> None:
-        succession, given_up = self._succession, self.builds.given_up.keys()
+        succession, given_up = self._succession, self.jobs.given_up.keys()
         if self._coming is None:
             pending = succession.pending
             if coming := succession.next_after(self._current, able):
@@ -323,7 +323,7 @@ class ArrayState:
 
     def _dismantle(self, generation: Generation) -> None:
         for table in generation.tables.values():
-            self.builds.cancel(table)
+            self.jobs.cancel(table)
             table.close()
         self.dirty = True
 
@@ -337,14 +337,14 @@ class ArrayState:
         self._losses.clear()
 
     def _report(self) -> None:
-        current, given_up = self._current, self.builds.given_up
+        current, given_up = self._current, self.jobs.given_up
         shares = current.shares(given_up)
         for share in shares:
             failure = given_up.get(share.worker) if share.worker else None
             if failure and share.status == "lost" and failure not in self._losses:
                 self._losses.append(failure)
         tables = {
-            number: current.report_on(number, self.builds.uploads(table), self._elastic)
+            number: current.report_on(number, self.jobs.uploads(table), self._elastic)
             for number, table in self.tables.items()
         }
         members, request = self._monitor.members.items(), self._shaping.request
@@ -368,7 +368,7 @@ class ArrayState:
         self.report = report._replace(version=self.report.version + 1)
         self.pickled = pickle.dumps(self.report, 5)
         self.layouts = {at: self.tables[at].layout for at in report.tables}
-        self._reported(self.token)
+        self._tell_followers(self.token)
 
     def _staff(self) -> bool:
         """Give spares the positions of workers that are gone or overdue."""
@@ -382,14 +382,14 @@ class ArrayState:
                 self._note_loss(position, "retired" if member else "is gone")
                 self.homes[position] = None
             elif (
-                home in self.builds.given_up
+                home in self.jobs.given_up
                 or monitor.unresponsive_for(home) > self._patience
             ):
                 overdue.add(position)
         if overdue or None in self.homes:
             spares = [
                 peer
-                for peer in monitor.responsive - self.builds.given_up.keys()
+                for peer in monitor.responsive - self.jobs.given_up.keys()
                 if self._pool is None or self._pool & {*monitor.members[peer].aliases}
             ]
             spares.sort(key=lambda peer: (monitor.members[peer].state.nbytes, peer))

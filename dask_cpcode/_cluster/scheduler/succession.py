@@ -30,9 +30,9 @@ class Succession:
         shaping: Shaping,
         elastic: bool,
         patience: float,
-        changed: Callable[[], None],
+        wake: Callable[[], None],
     ) -> None:
-        self._monitor, self._shaping, self._changed = monitor, shaping, changed
+        self._monitor, self._shaping, self._wake = monitor, shaping, wake
         self._elastic, self._patience = elastic, patience
         self._trend = resizing.Trend(0, monotonic(), monotonic())
         self._displaced_at: float | None = None
@@ -51,7 +51,7 @@ class Succession:
         if self._designing is None:
             if homes := self._next_homes(current, able):
                 self._designing = link.spawn(self._design(current, homes))
-                self._designing.add_done_callback(lambda _: self._changed())
+                self._designing.add_done_callback(lambda _: self._wake())
             return None
         if not self._designing.done():
             return None
@@ -143,7 +143,7 @@ def _where_rows_are(table: Table, homes: list[Peer]) -> list[tuple[int, int | No
     runs = []
     for index in range(len(table.layout.stripes)):
         for piece in table.layout.pieces(index, ()):
-            if not table.budget.is_spare(piece):
+            if not table.budget.is_redundant(piece):
                 held = filter(None, map(table.held.get, table.twins(piece)))
                 at = next(
                     (position_of[h.worker] for h in held if h.worker in position_of),

@@ -202,7 +202,7 @@ class Table:
     def prune(self, index: int) -> None:
         """Drop what there is no room for, unless rows may have to come from it."""
         pieces = self.layout.pieces(index, self.forms)
-        rows = (piece for piece in pieces if not self.budget.is_spare(piece))
+        rows = (piece for piece in pieces if not self.budget.is_redundant(piece))
         if self.budget.given_up and all(map(self.reachable, rows)):
             for piece in pieces:
                 if not self.budget.includes(piece):
@@ -295,7 +295,7 @@ class Table:
         """The rows that serve on no worker, each once."""
         for index in self.unsettled:
             for piece in self.layout.pieces(index, ()):
-                if not self.budget.is_spare(piece) and self.held.keys().isdisjoint(
+                if not self.budget.is_redundant(piece) and self.held.keys().isdisjoint(
                     self.twins(piece)
                 ):
                     yield piece

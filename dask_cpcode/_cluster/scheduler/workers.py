@@ -75,9 +75,9 @@ class WorkerMonitor:
         together fall silent one by one, but are all quiet by then.
     """
 
-    def __init__(self, scheduler: Scheduler, changed: Callable[[], None]) -> None:
+    def __init__(self, scheduler: Scheduler, wake: Callable[[], None]) -> None:
         self._scheduler = scheduler
-        self._changed = changed
+        self._wake = wake
         self._installer = cloudpickle.dumps(bootstrap.installer("worker.extension"))
         self.members: dict[Peer, Member] = {}
         self.by_id: dict[str, Peer] = {}
@@ -235,7 +235,7 @@ class WorkerMonitor:
         async def measure(member: Member) -> None:
             with contextlib.suppress(OSError):
                 await self._measure(member)
-                self._changed()
+                self._wake()
             member.measuring = None
 
         rooms, fresh = [], True
@@ -276,7 +276,7 @@ class WorkerMonitor:
             member.deadline, member.retry_at = monotonic(), monotonic() + 0.5
         finally:
             member.probe = None
-            self._changed()
+            self._wake()
 
 
 def peer_of(state: WorkerState) -> Peer:

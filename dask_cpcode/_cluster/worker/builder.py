@@ -86,7 +86,7 @@ class Builder:
         try:
             for step in build.steps:
                 cold = isinstance(step, Copy | Encode) or (
-                    isinstance(step, Load) and step.spare
+                    isinstance(step, Load) and step.redundant
                 )
                 async with self._store.memory.reserve(_peak(step, fetcher), cold):
                     built = await self._make(build, step, fetcher)
