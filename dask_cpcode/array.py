@@ -145,7 +145,7 @@ class CodedArray(Algebra):
             self._kept.append(view)
         return view
 
-    # Products
+    # Products. `Multiplying` brings each down to `_multiply`; a fit calls `_one_pass`.
 
     def _multiply(
         self,
@@ -347,8 +347,8 @@ class CodedArray(Algebra):
             median ``latency`` in seconds, and whether it is ``straggling`` now.
 
             The result prints as a table, and has three totals as attributes:
-            ``products``, those ``decoded``, and those ``rescued`` from a worker that
-            was down or took over twice as long as the product.
+            ``products``, those ``decoded``, and those ``rescued`` from a late or
+            missing worker, by parity or by a copy.
         """
         return Stats(self._remote, self._direction)
 

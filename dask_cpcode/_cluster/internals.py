@@ -1,6 +1,7 @@
-"""Every use of Dask's private parts. ``docs/how-it-works.md`` gives the reasons.
+"""Every use of Dask's private parts, but for the socket in `takeover`.
 
-``tests/cluster/test_internals.py`` names each, so an upgrade that breaks one fails.
+``docs/how-it-works.md`` gives the reasons. ``tests/cluster/test_internals.py`` names
+each, so an upgrade that breaks one fails.
 """
 
 from __future__ import annotations

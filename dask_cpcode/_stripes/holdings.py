@@ -47,6 +47,8 @@ def _by_worker(pieces: Iterable[Held]) -> dict[Worker, tuple[Held, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class Holdings:
+    """The pieces of one set of workers that a product can choose among."""
+
     #: By stripe, then by slot. None where a piece is nowhere.
     stripes: Mapping[int, tuple[Held | None, ...]]
     #: The number of parity slots; None where all slots are copies.
@@ -159,4 +161,6 @@ class Holdings:
             pieces += covers
             if self.parity is not None:
                 covered[index] = (*covers, *had)
-        return Selection(tuple(sorted(pieces, key=lambda p: p[2:4])), covered)
+        return Selection(
+            tuple(sorted(pieces, key=lambda p: (p.stripe, p.slot))), covered
+        )

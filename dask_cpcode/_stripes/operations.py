@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,11 +13,13 @@ from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.holdings import Held, Selection
 from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, placed
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sums, Sweep
+from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.
 Exponents = Mapping[int, np.ndarray]
+#: Gives the present serials of a table's pieces, by worker and the table's stripe.
+Tables = Callable[[], Mapping[tuple[object, int], int]]
 
 
 class Direction(enum.Enum):
@@ -195,19 +197,23 @@ class Operation:
             y = y.astype(self.dtype, copy=not y.flags.writeable)
         return y[:, 0] if self._vector else y
 
-    def _total(self, outcomes: Sequence[Outcome], columns: int) -> Answer:
-        # In the order of the rows, whoever answered first and whoever holds them.
+    def _in_order(self, outcomes: Sequence[Outcome]) -> list[Answer]:
+        """That of the rows, whoever answered first and whoever holds them."""
         pairs = [pair for outcome in outcomes for pair in outcome.answers]
         pairs.sort(key=lambda pair: self._stack(pair[0]).first_row)
-        columns = max([columns, *(answer.values.shape[1] for _, answer in pairs)])
+        return [answer for _, answer in pairs]
+
+    def _total(self, outcomes: Sequence[Outcome], columns: int) -> np.ndarray:
+        answers = self._in_order(outcomes)
+        columns = max([columns, *(answer.values.shape[1] for answer in answers)])
         total = np.zeros((self.layout.shape[1], columns), self.x.dtype)
         with np.errstate(all="ignore"):
-            for _, answer in pairs:
+            for answer in answers:
                 if answer.used:
                     answer.used.add(answer.values, total)
                 else:
                     total += answer.values
-            return Answer(total, (), sum((answer.sums for _, answer in pairs), 0.0))
+        return total
 
 
 class Forward(Operation):
@@ -412,7 +418,7 @@ class Transposed(Operation):
         return found
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        y = self._total(outcomes, self.x.shape[1]).values
+        y = self._total(outcomes, self.x.shape[1])
         if self._shifts is not None:
             covers = y[:, self.columns :]
             # A column with NaN or infinity is settled, and its rows had weight 0 here.
@@ -425,23 +431,22 @@ class Transposed(Operation):
 class Swept(Operation):
     """``A.T @ step(A @ x, table)`` in one pass, on workers that have the rows."""
 
-    def __init__(self, layout: Layout, x: np.ndarray, sweep: Sweep) -> None:
+    def __init__(
+        self, layout: Layout, x: np.ndarray, sweep: Sweep, tables: Tables | None = None
+    ) -> None:
         super().__init__(layout, x, dense=False)
         self.x = np.ascontiguousarray(self.x[:, : self.columns])
-        self._sweep = sweep
-        #: The serial of the table's rows, by worker and the table's stripe.
-        self.tables: Mapping[tuple[object, int], int] | None = None
-        self.totals: Sums = 0.0
+        self._sweep, self._tables = sweep, tables
 
     def _beside(self, piece: Held) -> int | None:
         strip = self.layout.stripes[piece.stripe].strip_of(piece.slot)
         index = self.layout.first_strips[piece.stripe] + strip
-        return (self.tables or {}).get((piece.worker, index))
+        return self._tables().get((piece.worker, index)) if self._tables else None
 
     def refuses(self, selection: Selection) -> set[int]:
         """Parity is of no use here: the step needs the products of the rows."""
         refused = set(selection.covered)
-        if self.tables is not None:
+        if self._tables:
             rows = (p for p in selection.pieces if p.stripe not in selection.covered)
             refused.update(p.stripe for p in rows if self._beside(p) is None)
         return refused
@@ -454,13 +459,16 @@ class Swept(Operation):
     ) -> list[Order]:
         sweep, orders = self._sweep, []
         for pieces in asks:
-            if self.tables is not None:
+            if self._tables:
                 beside = (self._beside(piece) or 0 for piece in pieces)
                 sweep = sweep._replace(tables=tuple(beside))
             orders.append(Order(self._stack(pieces).serials, self.x, sweep=sweep))
         return orders
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        total = self._total(outcomes, 1 if self._sweep.step else self.columns)
-        self.totals = total.sums
-        return self._result(total.values)
+        columns = 1 if self._sweep.step else self.columns
+        return self._result(self._total(outcomes, columns))
+
+    @np.errstate(all="ignore")
+    def sums(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        return np.asarray(sum((one.sums for one in self._in_order(outcomes)), 0.0))

@@ -134,12 +134,13 @@ class _Passes:
         table: SideTable | None,
         stripes: Set[int] | None = None,
     ) -> Passed:
-        swept = await _aside(x.size, lambda: Swept(self.layout, x, sweep))
+        beside = table.number if table else None
+        tables = (lambda: self.array.placement.serials(beside)) if beside else None
+        swept = await _aside(x.size, lambda: Swept(self.layout, x, sweep, tables))
         tally = self.array.ledger.tallies[Direction.FORWARD]
         if stripes is not None:  # The user's counts have the other part of this pass.
             swept.keep_to(stripes)
             tally = ProductTally()
-        beside = table.number if table else None
         product = Product(
             self.array, swept, self.options, tally, self.since, beside=beside
         )
@@ -156,7 +157,7 @@ class _Passes:
             for way in filter(None, (alone, around)):
                 way.cancel()
         y = await _aside(x.size, lambda: swept.finish(alone.result()))
-        return Passed(y, np.asarray(swept.totals), rough=False)
+        return Passed(y, swept.sums(alone.result()), rough=False)
 
     async def _around(
         self,

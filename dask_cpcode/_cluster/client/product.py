@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Protocol
@@ -19,9 +20,9 @@ from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.holdings import Holdings
 from dask_cpcode._stripes.layout import Form
-from dask_cpcode._stripes.operations import Exponents, Operation, Outcome, Swept
+from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
 from dask_cpcode._stripes.orders import Answer, Landing
-from dask_cpcode._stripes.policy import Attempt, History, Request
+from dask_cpcode._stripes.policy import Attempt, Decision, History, Request
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -57,6 +58,8 @@ class LayoutChangedError(Exception):
 
 @dataclass(eq=False)
 class _Set:
+    """One set of workers' part of the product. Sets are decided apart."""
+
     index: int
     timings: SetTimings
     usual: policy.Usual
@@ -80,7 +83,12 @@ class _Set:
 
 
 class Product:
-    """
+    """Sends an operation's orders, and collects answers until they suffice.
+
+    All happens in `reconsider`, which runs at the start, at an answer (`_feed`), when
+    a worker falls due (`_on_timer`), and when the array has news: a report from the
+    scheduler, a worker that is free again, or exponents that a cover waited for.
+
     Attributes
     ----------
     blocked : asyncio.Future
@@ -107,7 +115,15 @@ class Product:
         self._transport = array.calls.transport(options, self._feed)
         ask_all, columns = self._asks_all(operation), operation.columns.bit_length()
         stripes = None if operation.wanted is None else len(operation.wanted)
-        kind = (table, type(operation), columns, stripes, options[:2], options.raw)
+        kind = (
+            table,
+            type(operation),
+            columns,
+            stripes,
+            options.transport,
+            options.ask,
+            options.raw,
+        )
         self._sets = []
         for index in range(len(operation.layout.sets)):
             timings = array.ledger.timings(array.placement.layout, (kind, index))
@@ -158,7 +174,8 @@ class Product:
                 if part.outcome is None:
                     self._leave(part, blame=True)
                 part.outcome = None
-            # A straggler's call may hold the product for long.
+            # A straggler's call may hold the product for long. So x goes, and so do
+            # the answers or the error, with the future that has them.
             self._operation = None
             self._done.cancel()
             self._done = self._loop.create_future()
@@ -215,8 +232,6 @@ class Product:
         if attempt is None:
             self._wake(part, decision.wake_at)
             return False
-        if isinstance(operation, Swept) and self._beside:
-            operation.tables = array.placement.serials(self._beside)
         if self.blocked.done() or (refused := operation.refuses(attempt.selection)):
             # On a whole cluster, targets that are missing are about to come.
             shares = array.placement.report.shares
@@ -225,10 +240,20 @@ class Product:
                 self.blocked.set_result(refused)
             return False
         exponents = array.calls.exponents(attempt.selection, holdings)
-        if exponents is None:
+        if exponents is None:  # They are being fetched, and their arrival is news.
             return False
+        part.exponents[attempt] = exponents
+        asks.extend(self._commit(part, decision, attempt))
+        return True
+
+    def _commit(
+        self, part: _Set, decision: Decision, attempt: Attempt
+    ) -> Iterator[Ask]:
+        """Record a new attempt, and give what must be sent for it."""
+        array, operation = self._array, self._operation
+        assert operation is not None
         pieces = [request.pieces for request in decision.send]
-        orders = operation.orders(pieces, attempt.selection, exponents)
+        orders = operation.orders(pieces, attempt.selection, part.exponents[attempt])
         narrows = (
             self._table == MATRIX
             and array.placement.matrix.sparse
@@ -236,7 +261,6 @@ class Product:
         )
         firsts = {} if part.history.attempts else attempt.selection.by_worker
         policy.commit(part.history, decision)
-        part.exponents[attempt] = exponents
         for request, order in zip(decision.send, orders, strict=True):
             if narrows and (used := array.calls.footprint(request.pieces)):
                 order = order._replace(used=used)
@@ -245,11 +269,10 @@ class Product:
             sole = request.pieces is firsts.get(request.worker)
             landing = operation.landing(request.pieces, order, sole)
             part.landings.append(landing)
-            asks.append(Ask(request, order, landing))
+            yield Ask(request, order, landing)
             self._set_of[request] = part
             if request.probe:
                 array.ledger.paces.abandon(request, blame=True)
-        return True
 
     def _wake(self, part: _Set, when: float | None) -> None:
         if when is None or (part.timer and part.wake_at <= when):
@@ -361,10 +384,11 @@ class Product:
         self._unsettled -= 1
         if not self._unsettled:
             outcomes = [part.outcome for part in self._sets if part.outcome]
-            self._count(outcomes)
+            self._add_to_stats(outcomes)
             self._done.set_result(outcomes)
 
     def _leave(self, part: _Set, blame: bool) -> None:
+        """Wait for this set no more. ``blame`` holds that against those who owe."""
         if part.timer:
             part.timer.cancel()
         # The rest of a late answer must not reach rows that a cover fills, or the user.
@@ -375,7 +399,7 @@ class Product:
             if request.state == "waiting":
                 self._array.ledger.paces.abandon(request, blame)
 
-    def _count(self, outcomes: list[Outcome]) -> None:
+    def _add_to_stats(self, outcomes: list[Outcome]) -> None:
         tally, layout = self._tally, self._array.placement.layouts[self._table]
         decoded = any(outcome.selection.covered for outcome in outcomes)
         copied = layout.copies and any(

@@ -22,6 +22,8 @@ _RETRY = 15.0
 
 
 class Route:
+    """Carries calls to one worker, and takes the detour while it is cut off."""
+
     def __init__(
         self,
         direct: Link,

@@ -43,6 +43,11 @@ _KEY_REST = 1.0
 
 
 class Ask(NamedTuple):
+    """The policy's request, the order that it comes to, and its answer's place.
+
+    The order travels inside a `Multiply`.
+    """
+
     request: Request
     order: Order
     landing: Landing

@@ -28,8 +28,8 @@ class _NotInMemoryError(Exception):
 class Arithmetic:
     """The arithmetic runs in threads of our own, no more at once than the worker has.
 
-    So it never blocks the event loop, and a task that waits for a product cannot
-    starve it.
+    So a task that waits for a product cannot starve it. The event loop does only what
+    is quicker than a thread, and reads spilled pieces, as it does for Dask.
     """
 
     def __init__(self, store: PieceStore, threads: int, memory: float) -> None:

@@ -1,6 +1,6 @@
 """The worker's end of the lean link: a thread that answers one connection's orders.
 
-It keeps the event loop out of a healthy product, where that costs more than the wire.
+It keeps the event loop, which costs more than the wire, out of a direct product.
 """
 
 from __future__ import annotations

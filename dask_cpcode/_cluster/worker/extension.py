@@ -1,4 +1,14 @@
-"""Our part of a worker: it takes requests, on Dask's comms and as raw frames."""
+"""Our part of a worker: it takes requests, on Dask's comms and as raw frames.
+
+An order comes straight from the client, on a connection that its answer goes back on.
+With ``transport="tasks"`` it waits there for its task, which the scheduler sends::
+
+    direct   order ─▶ Attendant ─▶ _attend ─▶ Arithmetic.at_once
+    tasks    order ─▶ Attendant ─▶ _attend ─▶ _await_task ─┐
+             task  ─▶ tasks.multiply ─────────▶ run_task ◀─┘ ─▶ Arithmetic.on_loop
+
+With no raw frames, `_reply` stands in for the attendant.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +48,8 @@ _SCRATCH_PART, _SCRATCH_BYTES, _SCRATCH_IDLE = 1 / 50, 2**27, 1.0
 
 
 class WorkerExtension:
+    """Hands each request to the part of this worker that serves it."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker, self._loop = worker, asyncio.get_running_loop()
         about = worker.identity()
@@ -174,6 +186,7 @@ class WorkerExtension:
             self._orders.pop(key, None)
 
     async def run_task(self, key: Key) -> Answer | None:
+        """Carry out the order for this task. The client never gathers the result."""
         if key not in self._orders:
             arrival = self._arrivals[key] = asyncio.get_running_loop().create_future()
             await asyncio.wait([arrival], timeout=_ORDER_WAIT)
