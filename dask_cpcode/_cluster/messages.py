@@ -25,6 +25,8 @@ NAME = "cpcode"
 PRODUCT = "cpcode-product"
 #: How the names of pieces start.
 PIECE = "cpcode-piece"
+#: How the names of lazy products start.
+MATMUL = "cpcode-matmul"
 #: A task with this name, and a claim's id, gives the claim up.
 RELEASE = "cpcode-release"
 #: The number of the table that is A. The others hold the targets of fits.
@@ -261,7 +263,8 @@ class Share(NamedTuple):
 class Upload(NamedTuple):
     """Asks the client that has A in its memory to send rows to a worker."""
 
-    job: int
+    #: That of its job.
+    number: int
     worker: Peer
     pieces: Sequence[tuple[PieceId, int]]
 
@@ -439,6 +442,7 @@ class Build(NamedTuple):
 class Stored(NamedTuple):
     piece: PieceId
     serial: int
+    #: What Dask counts for its key.
     nbytes: int
     #: Of the rows as they came from A, or of a parity piece's exponents.
     digest: int

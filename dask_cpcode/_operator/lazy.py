@@ -16,6 +16,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.utils import parse_bytes
 from scipy.sparse.linalg import LinearOperator
 
+from dask_cpcode._cluster.messages import MATMUL
 from dask_cpcode._inputs.operands import as_operand
 
 #: Each pass over A takes at least this many columns of x, if rows can be cut instead.
@@ -78,7 +79,7 @@ def lazy_product(
     if order is not None:
         needs.append(delayed := dask.delayed(order))
         order = TaskRef(delayed.key)
-    name = f"cpcode-matmul-{tokenize(matrix, heights, *needs)}"
+    name = f"{MATMUL}-{tokenize(matrix, heights, *needs)}"
     spans = list(itertools.pairwise([0, *itertools.accumulate(heights)]))
     tasks: dict[Any, Task] = {}
     for index in np.ndindex(x.numblocks[1:]):

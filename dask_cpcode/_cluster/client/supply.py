@@ -62,7 +62,7 @@ class Supplier:
         self, token: str, number: int, layout: Layout, report: TableReport
     ) -> None:
         asked: list[Upload | Compute] = [*report.uploads, *report.computes]
-        requests = {request[0]: request for request in asked}
+        requests = {request.number: request for request in asked}
         for old in self._running.keys() - requests.keys():
             self._running.pop(old).cancel()
         for new in requests.keys() - self._running.keys():
@@ -82,7 +82,9 @@ class Supplier:
             fault, dumped = "it depends on data that is lost", None
         except Exception as error:
             fault, dumped = f"reading it raised {error!r}", link.dump_error(error)
-        await self._session.call(SourceFailed(token, number, request[0], fault, dumped))
+        await self._session.call(
+            SourceFailed(token, number, request.number, fault, dumped)
+        )
 
     async def _serve(self, token: str, layout: Layout, request: Any) -> None:
         raise NotImplementedError
@@ -137,7 +139,7 @@ class MemorySupplier(Supplier):
         for at in range(0, len(ranges), count):
             async with self._cutting:
                 steps = await asyncio.to_thread(cut, at)
-            build = Build(token, request.job, layout.dtype, steps)
+            build = Build(token, request.number, layout.dtype, steps)
             while True:  # Until it works, or the scheduler gives the piece to another.
                 try:
                     await self._session.route(request.worker).call(build)

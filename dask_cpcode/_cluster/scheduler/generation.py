@@ -30,6 +30,8 @@ _LOOK, _LONGEST_LOOK = 1.0, 30.0
 
 
 class Generation:
+    """Reports on its tables, and fits their redundancy to its workers' memory."""
+
     def __init__(
         self, monitor: WorkerMonitor, spec: Spec, layout: Layout, homes: Sequence[Peer]
     ) -> None:
@@ -183,7 +185,6 @@ class Generation:
         }
         total = sum(len(table.pieces(index)) for index in range(len(layout.stripes)))
         absent = list(table.absent_rows())
-        table.ever_loaded |= not absent
         # An error is the whole story only if A has never been loaded.
         lost, error = table.loss(), None if table.ever_loaded else source.error
         if refusal := self._refused_by_all(table, absent, self._monitor.responsive):

@@ -44,6 +44,8 @@ class _Job:
 
 
 class Jobs:
+    """Sends steps to workers' builders. What they make comes back as events."""
+
     def __init__(
         self,
         token: str,

@@ -74,7 +74,8 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._timer: asyncio.TimerHandle | None = None
         #: Updates take turns with Dask's own work, however many events come.
         self._rested_at = 0.0
-        self._granted: tuple[object, ...] = ()
+        #: The versions of the monitor and the reports when resources last changed.
+        self._granted_for: object = None
         #: The datasets that have been searched, by id, with the tokens in each.
         self._datasets: dict[int, tuple[object, set[str]]] = {}
         self._followers: dict[str, tuple[Follow, asyncio.Future[None]]] = {}
@@ -95,7 +96,7 @@ class CodedArrayPlugin(SchedulerPlugin):
     def remove_worker(
         self, scheduler: Scheduler, worker: str, **kwargs: object
     ) -> None:
-        # A retirement may begin and end between two looks.
+        # The next look finds a death. But a retirement may be over by then.
         if str(kwargs.get("stimulus_id")).startswith("retire"):
             for array in self._arrays.values():
                 array.on_retired(worker)
@@ -312,10 +313,13 @@ class CodedArrayPlugin(SchedulerPlugin):
         internals.forget_resources(self._scheduler)
         if self._scheduler.plugins.get(NAME) is not self:  # No hook tells of this.
             self.uninstall()
-        elif self._arrays or self._granted:
+        elif self._arrays or any(
+            m.has_resource for m in self._monitor.members.values()
+        ):
             self._update()
 
     def _update(self) -> None:
+        """Look at the workers, and take each array one step on."""
         started = monotonic()
         self._monitor.refresh()
         self._steering.lift({peer.address for peer in self._monitor.responsive})
@@ -329,16 +333,12 @@ class CodedArrayPlugin(SchedulerPlugin):
                 logger.exception("Could not look after a coded array.")
                 self._close(token, f"the scheduler failed to look after it: {error!r}")
         # Before any follower can hear of a worker, and bind a task to it.
-        versions = tuple((t, array.report.version) for t, array in self._arrays.items())
-        if versions != self._granted[1:] or self._granted[:1] != (
-            self._monitor.version,
-        ):
+        reports = {token: array.report.version for token, array in self._arrays.items()}
+        if (versions := (self._monitor.version, reports)) != self._granted_for:
             wanted = set().union(*(array.workers() for array in self._arrays.values()))
             done = self._monitor.grant_resources(wanted)
-            self._granted = (self._monitor.version if done else None, *versions)
-            if done and not versions:
-                self._granted = ()
-        self._rested_at = 3 * monotonic() - 2 * started
+            self._granted_for = versions if done else None
+        self._rested_at = monotonic() + 2 * (monotonic() - started)
 
     def _in_use(self, array: ArrayState) -> bool:
         return (

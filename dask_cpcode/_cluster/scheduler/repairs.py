@@ -53,6 +53,7 @@ class Planner:
     _planned: set[PieceId] = field(default_factory=set)
 
     def plan(self) -> None:
+        """Fill `steps` and `needs`, and let the table drop what it is done with."""
         table = self.table
         open_stripes = []
         for index in sorted(table.unsettled):
@@ -98,7 +99,7 @@ class Planner:
 
     def _encoding(self, index: int) -> bool:
         """Whether the stripe's parity is being built. Its pieces then stay put."""
-        return PieceId(index, -1, "rows") in self.in_progress
+        return _whole_parity(index) in self.in_progress
 
     def _add(
         self, worker: Peer | None, piece: PieceId, kind: type, *rest: object
@@ -315,9 +316,14 @@ def _id(stripe: Stripe, held: Held, form: Form) -> PieceId:
     )
 
 
+def _whole_parity(stripe: int) -> PieceId:
+    """Stands for a stripe's encoding among the pieces that are in progress."""
+    return PieceId(stripe, -1, "rows")
+
+
 def pieces_of(step: Step) -> list[PieceId]:
     if isinstance(step, Encode):
-        return [PieceId(step.inputs[0].stripe, -1, "rows"), *step.serials]
+        return [_whole_parity(step.inputs[0].stripe), *step.serials]
     return [step.piece]
 
 

@@ -7,7 +7,7 @@ import logging
 import math
 import pickle
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from time import monotonic
 
 from dask.typing import Key
@@ -41,7 +41,10 @@ _BUSY = 30.0
 
 
 class ArrayState:
-    """It lives while a client claims it, a task uses it, or it is published."""
+    """Keeps an array's positions staffed and its pieces built, and reports on them.
+
+    It lives while a client claims it, a task uses it, or it is published.
+    """
 
     def __init__(
         self,
@@ -50,12 +53,8 @@ class ArrayState:
         tell_followers: Callable[[str], None],
         request: Open,
     ) -> None:
-        self._cluster, self._monitor, self._tell_followers = (
-            cluster,
-            cluster.monitor,
-            tell_followers,
-        )
-        self._wake = wake
+        self._cluster, self._monitor = cluster, cluster.monitor
+        self._wake, self._tell_followers = wake, tell_followers
         self.token, self._shaping = request.table.token, request.shaping
         self._pool, self._patience = request.pool, request.patience
         self._elastic = not (request.shaping.request.fixed_n or request.pool)
@@ -97,8 +96,11 @@ class ArrayState:
     def homes(self) -> list[Peer | None]:
         return self._current.homes
 
-    def _generations_alive(self) -> Iterator[Generation]:
-        return filter(None, (self._current, self._coming))
+    def _alive(self) -> list[Generation]:
+        return [self._current, self._coming] if self._coming else [self._current]
+
+    def _all_tables(self) -> list[tuple[Generation, Table]]:
+        return [(one, table) for one in self._alive() for table in one.tables.values()]
 
     # Tables
 
@@ -152,7 +154,7 @@ class ArrayState:
             table.want(form)
 
     def drop_table(self, number: int) -> None:
-        for generation in self._generations_alive():
+        for generation in self._alive():
             if table := generation.tables.pop(number, None):
                 self.jobs.cancel(table)
                 table.close()
@@ -163,7 +165,7 @@ class ArrayState:
 
     def refresh(self, request: Refresh) -> None:
         if request.form:
-            for generation in self._generations_alive():
+            for generation in self._alive():
                 generation.tables[MATRIX].want(request.form)
         if request.retry:
             self.jobs.retry()
@@ -178,16 +180,15 @@ class ArrayState:
     def on_source_failed(self, failure: SourceFailed) -> None:
         """The failure of a request that was withdrawn says nothing of the next."""
         if table := self.tables.get(failure.number):
-            requests = (*self.jobs.uploads(table), *table.source.computes)
-            if any(request[0] == failure.request for request in requests):
+            asked = {upload.number for upload in self.jobs.uploads(table)}
+            if failure.request in asked | {c.number for c in table.source.computes}:
                 table.source.fail(failure.fault, failure.error)
                 self.dirty = True
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
         self.locate()
-        for generation in self._generations_alive():
-            for table in generation.tables.values():
-                table.on_unreadable(worker, serial)
+        for _, table in self._all_tables():
+            table.on_unreadable(worker, serial)
 
     def on_lost(self, key: Key) -> None:
         """Called within a transition, so it changes nothing of Dask's."""
@@ -201,13 +202,13 @@ class ArrayState:
     def _on_refusal(
         self, table: Table, worker: Peer, step: repairs.Step, lacking: int
     ) -> None:
-        for generation in self._generations_alive():
+        for generation in self._alive():
             if table in generation.tables.values():
                 generation.on_refusal(table, worker, step, lacking)
                 self.dirty = True
 
     def shed(self, worker: Peer, excess: float) -> float:
-        for generation in self._generations_alive():
+        for generation in self._alive():
             excess = generation.shed(worker, excess)
         return excess
 
@@ -254,9 +255,8 @@ class ArrayState:
 
     def locate(self) -> None:
         self._looked_at, self.dirty = monotonic(), True
-        for generation in self._generations_alive():
-            for table in generation.tables.values():
-                table.locate(generation.homes)
+        for generation, table in self._all_tables():
+            table.locate(generation.homes)
 
     def update(self) -> None:
         """Take one step towards n whole shares on n workers."""
@@ -275,9 +275,8 @@ class ArrayState:
         if self.dirty or self._coming or not self._current.settled:
             self.dirty = False
             self.jobs.cancel_stuck()
-            for generation in self._generations_alive():
-                for table in generation.tables.values():
-                    self._repair(generation, table, able)
+            for generation, table in self._all_tables():
+                self._repair(generation, table, able)
             if self._coming and self._succession.is_ready(self._coming, self._current):
                 self._switch(self._coming)
             self._report()
@@ -292,7 +291,7 @@ class ArrayState:
             self._patience,
             self._serials.__next__,
             self._elastic,
-            table.needs_rows or self._coming is not None,
+            "rows" in table.wanted or self._coming is not None,
         )
         planner.plan()
         table.source.want(planner.needs)
@@ -343,6 +342,8 @@ class ArrayState:
             failure = given_up.get(share.worker) if share.worker else None
             if failure and share.status == "lost" and failure not in self._losses:
                 self._losses.append(failure)
+        for table in self.tables.values():
+            table.ever_loaded = table.ever_loaded or not any(table.absent_rows())
         tables = {
             number: current.report_on(number, self.jobs.uploads(table), self._elastic)
             for number, table in self.tables.items()
@@ -393,9 +394,8 @@ class ArrayState:
                 if self._pool is None or self._pool & {*monitor.members[peer].aliases}
             ]
             spares.sort(key=lambda peer: (monitor.members[peer].state.nbytes, peer))
-            for position, spare in repairs.assign_spares(
-                self.homes, overdue, spares
-            ).items():
+            moves = repairs.assign_spares(self.homes, overdue, spares)
+            for position, spare in moves.items():
                 if position in overdue:
                     self._note_loss(position, "stopped responding")
                 self.homes[position] = spare

@@ -9,6 +9,7 @@ from distributed import Scheduler
 from distributed.scheduler import TaskState
 
 from dask_cpcode._cluster import internals
+from dask_cpcode._cluster.messages import MATMUL
 
 
 class Steering:
@@ -23,7 +24,7 @@ class Steering:
         """Restrict the tasks of a new graph that feed or use a product."""
         scheduler = self._scheduler
         graph = {scheduler.tasks[key] for key in keys}
-        products = [task for task in graph if "cpcode-matmul" in str(task.key)]
+        products = [task for task in graph if MATMUL in str(task.key)]
         users = _closure(products, "dependents", graph)
         few = 2 * scheduler.total_nthreads
         chosen = [

@@ -58,8 +58,9 @@ class Contents:
 
 
 class Table:
-    """Each piece has one key. A new copy gets a new one, and the old key is released.
+    """A matrix on the workers: A itself, or the targets of a fit beside it.
 
+    Each piece has one key. A new copy gets a new one, and the old key is released.
     Dask may move a key or add replicas of it. A piece that is not on the worker of
     its position still serves products, while a copy is made for that worker. Rows
     serve only where their chunks are too.
@@ -92,8 +93,6 @@ class Table:
         self.refusals: dict[PieceId, dict[Peer, int]] = {}
         #: Rows that were worn when this layout got them, so A's cannot be checked.
         self.unverifiable: set[PieceId] = set()
-        #: Whether products come that parity cannot cover.
-        self.needs_rows = False
         #: Whether Dask has moved chunks away from under the rows.
         self.displaced = False
         self.sparse = False
@@ -109,7 +108,6 @@ class Table:
         """More parity, or for "rows", every row within reach."""
         if form not in self.wanted:
             self.wanted.append(form)
-            self.needs_rows |= form == "rows"
             if form not in ("rows", *self.forms) and not self.layout.copies:
                 self.forms += (form,)
                 self.budget.add(form)
@@ -180,7 +178,7 @@ class Table:
     def on_unreadable(self, worker: Peer, serial: int) -> None:
         """After `locate`. The second time, it is not only that a chunk has moved."""
         for piece, held in list(self.held.items()):
-            if held[:2] == (worker, serial):
+            if (held.worker, held.serial) == (worker, serial):
                 again = self._unreadable.get(piece, -math.inf) > monotonic() - 5
                 self._unreadable[piece] = monotonic()
                 self.drop(piece) if again else self.withdraw(piece)
@@ -217,7 +215,9 @@ class Table:
             self._holds.hold([piece_key(self._token, made.serial), *keys])
             self.drop(piece)
             digest = 0 if rows else made.digest
-            self.held[piece] = Held(worker, made.serial, *piece[:2], digest)
+            self.held[piece] = Held(
+                worker, made.serial, piece.stripe, piece.slot, digest
+            )
             if contents:
                 self.contents[piece] = contents
             self.waiting.pop(piece, None)

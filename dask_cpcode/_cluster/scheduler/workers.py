@@ -59,7 +59,8 @@ class Member:
 
 
 class WorkerMonitor:
-    """
+    """Compares the scheduler's workers with the last look, and pings the quiet ones.
+
     Attributes
     ----------
     reachable : set of Peer
