@@ -17,7 +17,7 @@ import numpy as np
 
 from dask_cpcode._cluster.client.tally import Paces, Timings
 from dask_cpcode._codes.sizing import Request
-from dask_cpcode._stripes import parity, policy
+from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.schemes import Chooser
 
@@ -77,8 +77,7 @@ class Shares:
                 if piece.form == "rows":
                     rows = stripe.heights[stripe.strip_of(slot)]
                 else:
-                    groups = parity.group_count(max(stripe.heights), stripe.code)
-                    rows = groups * stripe.code.job_count(slot)
+                    rows = stripe.coded_height("float", slot)
                 self.nbytes.append(8 * rows * columns)
         self.holdings = Holdings.of(layout, index, held, "float")
 

@@ -101,6 +101,10 @@ class Code(ABC):
         """The positions that hold rows as they are."""
         return frozenset(range(self.stragglers, self.n))
 
+    def group_count(self, height: int) -> int:
+        """The groups that strips of up to ``height`` rows make."""
+        return max(1, -(-height // self.strip_length))
+
     def table(self, position: int) -> np.ndarray:
         """`jobs` as a dense ``(ℓ, Δ)`` matrix."""
         job, row, weight = self.jobs(position)

@@ -20,7 +20,7 @@ SLAB_BYTES = 2**20
 def runs(stripe: Stripe, form: Form, piece_bytes: int) -> Iterator[range]:
     """Rows of the stripe's pieces, in whole groups."""
     code, tallest = stripe.code_of(form), max(stripe.heights)
-    groups, length = parity.group_count(tallest, code), code.strip_length
+    groups, length = stripe.groups(form), code.strip_length
     for run in blocks.slabs(groups, piece_bytes / groups, SLAB_BYTES):
         yield range(run.start * length, min(run.stop * length, tallest))
 
@@ -39,10 +39,7 @@ class Encoder:
         self._code, self._slots, self._pause = stripe.code_of(form), slots, pause
         self._dtype, self._exact = parity.dtype_of(form, dtype), form == "exact"
         self._scaled = stripe.scaled != (form == "rescaled")
-        self._groups, self._done = (
-            parity.group_count(max(stripe.heights), self._code),
-            0,
-        )
+        self._groups, self._done = stripe.groups(form), 0
         self._scratch = Scratch(4 * SLAB_BYTES)
         #: By slot, the parts of its parity. Dense floats are written into only one.
         self._parts: list[list[Block]] = [[] for _ in slots]
@@ -57,7 +54,7 @@ class Encoder:
             for odd, strip, own in zip(self._odd, strips, exponents, strict=True):
                 marked = np.flatnonzero(own == scaling.ODD)
                 odd += [strip[marked]] if marked.size or not odd else []
-        groups = parity.group_count(max(strip.shape[0] for strip in strips), code)
+        groups = code.group_count(max(strip.shape[0] for strip in strips))
         dense = [strip for strip in strips if isinstance(strip, np.ndarray)]
         if len(dense) == len(strips):
             room = self._room(groups, dense[0].shape[1])

@@ -242,7 +242,7 @@ def load(layout: Layout, counted: Census | None) -> Load:
         for form in layout.forms:
             code, tallest = stripe.code_of(form), max(stripe.heights)
             for slot in stripe.parity_slots:
-                rows = parity.group_count(tallest, code) * code.job_count(slot)
+                rows = stripe.coded_height(form, slot)
                 position, count = stripe.positions[slot], rows * columns
                 if counted:
                     profile = counted.parity[code.scheme][slot]

@@ -78,6 +78,13 @@ class Stripe:
         assert code is not None
         return code
 
+    def groups(self, form: Form) -> int:
+        return self.code_of(form).group_count(max(self.heights))
+
+    def coded_height(self, form: Form, slot: int) -> int:
+        """The rows of a slot as the code sees it, in whole groups."""
+        return self.groups(form) * self.code_of(form).job_count(slot)
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:

@@ -12,7 +12,7 @@ import numpy as np
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.holdings import Held, Selection
 from dask_cpcode._stripes.kernels import Weights
-from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, placed
+from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
 from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
 
 T = TypeVar("T")
@@ -62,7 +62,8 @@ class _Stack(NamedTuple):
         for piece in pieces:
             stripe = layout.stripes[piece.stripe]
             if piece.slot not in stripe.row_slots:
-                spare += 1 + sum(stripe.heights) + _parity_height(stripe, piece.slot)
+                coded = (stripe.coded_height(f, piece.slot) for f in ("float", "exact"))
+                spare += 1 + sum(stripe.heights) + max(coded)
                 continue
             for rows in filter(None, stripe.rows(piece.slot)):
                 if (
@@ -82,14 +83,6 @@ class _Stack(NamedTuple):
             runs[0].start if runs else -1,
             tuple(slice(rows.start, rows.stop) for (rows,) in own) if simple else None,
         )
-
-
-def _parity_height(stripe: Stripe, slot: int) -> int:
-    return max(
-        parity.group_count(max(stripe.heights), code) * code.job_count(slot)
-        for code in (stripe.code, stripe.exact_code)
-        if code
-    )
 
 
 #: Products ask for the same few stacks again and again.
@@ -303,7 +296,7 @@ class Forward(Operation):
         """Peel the products of a stripe's missing rows out of k answers by slot."""
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
         code = stripe.code_of(self.form)
-        groups = parity.group_count(max(stripe.heights), code)
+        groups = stripe.groups(self.form)
         answers = {}
         for slot, values in given.items():
             height = groups * code.job_count(slot)
@@ -379,7 +372,7 @@ class Transposed(Operation):
     ) -> dict[int, Weights]:
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
         code, width = stripe.code_of(self.form), self.x.shape[1]
-        groups = parity.group_count(max(stripe.heights), code)
+        groups = stripe.groups(self.form)
         present = {piece.slot for piece in pieces}
         owed = np.zeros((groups * code.strip_length, code.k, columns), dtype)
         odd, odd_weights = [], []

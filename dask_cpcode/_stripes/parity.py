@@ -28,11 +28,6 @@ def dtype_of(form: Form, matrix: np.dtype) -> np.dtype:
     return np.promote_types(held, np.float64) if form == "wide" else held
 
 
-def group_count(height: int, code: Code) -> int:
-    """The groups in a stripe whose tallest piece has ``height`` rows."""
-    return max(1, -(-height // code.strip_length))
-
-
 def exponents_of(strips: Sequence[Block], dtype: np.dtype, scaled: bool) -> np.ndarray:
     """By strip and row. Unless ``scaled``, they only mark empty and odd rows."""
     tallest = max(strip.shape[0] for strip in strips)

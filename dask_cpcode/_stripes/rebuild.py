@@ -28,7 +28,7 @@ def rebuild(
     code, strip = stripe.code_of(form), stripe.strip_of(slot)
     sample = next(piece for piece in pieces.values() if isinstance(piece, Parity))
     exponents, working = sample.exponents, parity.dtype_of(form, dtype)
-    height = parity.group_count(max(stripe.heights), code) * code.strip_length
+    height = stripe.coded_height(form, slot)
     sparse = scipy.sparse.issparse(sample.coded)
     held = {}
     for at, piece in pieces.items():

@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_cpcode._codes import sizing
 from dask_cpcode._codes.base import Code
-from dask_cpcode._stripes import blocks, estimate, parity
+from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import UNEVENNESS, Cutting, Layout, lay_out
 from dask_cpcode._stripes.spec import Spec
 
@@ -292,7 +292,5 @@ def _most_rows(layout: Layout) -> int:
         for slot in stripe.row_slots:
             rows[stripe.positions[slot]] += stripe.heights[stripe.strip_of(slot)]
         for slot in stripe.parity_slots:
-            code = stripe.code_of("float")
-            groups = parity.group_count(max(stripe.heights), code)
-            rows[stripe.positions[slot]] += groups * code.job_count(slot)
+            rows[stripe.positions[slot]] += stripe.coded_height("float", slot)
     return max(rows)
