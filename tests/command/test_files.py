@@ -152,6 +152,12 @@ def test_the_matrix_is_found_among_other_files(read, pack):
         read(pack({"a/a.mtx": MTX.replace(b"1.5", b"?")}))
 
 
+def test_two_members_of_one_name_are_two_matrices(read):
+    once = tar({"A.mtx": MTX})
+    with pytest.raises(MatrixFileError, match="2 files"):
+        read(once[: 2 * tarfile.BLOCKSIZE] + once)
+
+
 @pytest.mark.parametrize("name", MATRIX_NAMES)
 def test_real_matrices(name):
     expected, found = real_matrix(name), read_matrix(MATRICES / f"{name}.mtx")
@@ -196,6 +202,7 @@ def test_matrix_market_as_people_have_it(read, content):
         (market("array integer general", f"1 2\n{BIG}.0\n-1.00e+00"), [[BIG, -1]]),
         (market("coordinate integer symmetric", "2 2 1\n1 2 3"), [[0, 3], [3, 0]]),
         (market("coordinate real general", "1 2 0"), [[0.0, 0]]),
+        (market("array real general", "0 3"), np.empty((0, 3))),
         (market("array complex general", "1 1\n1 inf"), [[complex(1, np.inf)]]),
         (f"{BIG} 1\n", [[BIG, 1]]),
         ("1\nnan\n", [[1], [np.nan]]),

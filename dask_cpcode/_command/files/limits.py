@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 
 import psutil
@@ -36,14 +35,7 @@ def check_unpacked(nbytes: int, packed: int) -> None:
 
 
 def check_memory(nbytes: int) -> None:
-    memory = psutil.virtual_memory().total
-    if sys.platform != "win32":
-        import resource
-
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if cap != resource.RLIM_INFINITY:
-            memory = min(memory, cap)
-    if nbytes > memory:
+    if nbytes > (memory := psutil.virtual_memory().total):
         raise ValueError(
             f"it needs {format_bytes(nbytes)} of memory, and there are only "
             f"{format_bytes(memory)}; use a part of the matrix, or a larger machine"

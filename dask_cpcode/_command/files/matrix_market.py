@@ -1,7 +1,8 @@
 """Matrix Market files.
 
-SciPy's reader takes "1,5" for 1 and "2D3" for 2, refuses "1.0" as an integer, and
-allocates whatever the header asks for. So NumPy parses the lines, a batch at a time.
+SciPy's reader takes "1,5" for 1 and "2D3" for 2, refuses "1.0" as an integer, allocates
+whatever the header asks for, and ends the process on an array with no rows. So NumPy
+parses the lines, a batch at a time.
 """
 
 from __future__ import annotations

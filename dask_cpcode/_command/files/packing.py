@@ -9,7 +9,7 @@ import itertools
 import re
 import tarfile
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, cast
 
@@ -103,11 +103,10 @@ def _from_tar(content: Content) -> Content | None:
     if content.start()[257:262] != b"ustar":
         return None
     archive = tarfile.TarFile(fileobj=content.file)
-    members = list(itertools.islice(archive, _MOST_MEMBERS + 1))
-    if len(members) > _MOST_MEMBERS:
+    if len(list(itertools.islice(archive, _MOST_MEMBERS + 1))) > _MOST_MEMBERS:
         raise ValueError(f"it holds over {_MOST_MEMBERS:,} files; unpack the matrix")
-    members = [member for member in members if member.isfile()]
-    member = members[_choose([member.name for member in members])]
+    files = [member for member in archive if member.isfile()]
+    member = {one.name: one for one in files}[_choose(one.name for one in files)]
     file = cast(IO[bytes], archive.extractfile(member))
     return Content(member.name, file, member.size, content.packed)
 
@@ -116,38 +115,35 @@ def _from_zip(content: Content) -> Content | None:
     if not content.start().startswith(ZIP):
         return None
     archive = zipfile.ZipFile(content.file)
-    members = [member for member in archive.infolist() if not member.is_dir()]
-    names = [member.filename for member in members]
+    names = [name for name in archive.namelist() if not name.endswith("/")]
     if all(name.endswith(".npy") and "/" not in name for name in names):
         return None
-    member = members[_choose(names)]
+    member = archive.getinfo(_choose(names))
     if member.flag_bits & 1:
         raise ValueError("it is locked with a password; unpack it first")
     file = archive.open(member)
     return Content(member.filename, file, member.file_size, content.packed)
 
 
-def _choose(names: Sequence[str]) -> int:
-    """Which of an archive's files is the matrix."""
-    paths = {
-        index: path
-        for index, path in enumerate(map(PurePosixPath, names))
-        if not path.name.startswith(".")  # macOS adds ._name for each file.
-    }
-    stems = {index: path.name for index, path in paths.items()}
-    for pattern in _MATRIX_NAMES:
-        matches = {index: pattern.fullmatch(path.name) for index, path in paths.items()}
-        if any(matches.values()):
-            stems = {index: match[1] for index, match in matches.items() if match}
-            break
-    # SuiteSparse has name/name.mtx beside name/name_b.mtx and others.
-    main = [index for index, stem in stems.items() if stem == paths[index].parent.name]
-    found = main or list(stems)
+def _rank(path: PurePosixPath) -> tuple[int, bool]:
+    """Lower for a likelier matrix. SuiteSparse's is name/name.mtx, beside others."""
+    for rank, pattern in enumerate(_MATRIX_NAMES):
+        if match := pattern.fullmatch(path.name):
+            return rank, match[1] != path.parent.name
+    return len(_MATRIX_NAMES), path.name != path.parent.name
+
+
+def _choose(names: Iterable[str]) -> str:
+    """Which of an archive's files is the matrix. macOS adds ._name for each."""
+    paths = [(name, PurePosixPath(name)) for name in names]
+    ranks = [(_rank(path), name) for name, path in paths if path.name[:1] != "."]
+    best = min((rank for rank, _ in ranks), default=None)
+    found = [name for rank, name in ranks if rank == best]
     if not found:
         raise ValueError("it is an archive with no files")
     if len(found) > 1:
         raise ValueError(
             f"it holds {len(found)} files that may be the matrix, "
-            f"{[names[index] for index in found]!r:.200}; unpack the one that you want"
+            f"{found!r:.200}; unpack the one that you want"
         )
     return found[0]

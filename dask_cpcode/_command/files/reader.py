@@ -6,6 +6,7 @@ Formats are told apart by content. Nothing is written to disk, and nothing is un
 from __future__ import annotations
 
 import io
+import json
 import re
 import warnings
 from collections.abc import Callable
@@ -44,7 +45,7 @@ def read_matrix(path: str | Path, say: Callable[[str], None] = print) -> Block:
     except Exception as error:  # Each parser has error types of its own.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, MemoryError):
-            cause = "it does not fit in memory; use a part of the matrix"
+            cause = "it does not fit in memory; use a part of it, or a larger machine"
         raise MatrixFileError(
             f"Cannot read {where}: {' '.join(cause.split())}"
         ) from error
@@ -63,7 +64,9 @@ def _read(
     if re.match(b"\x80[\2-\5]", mark):
         raise ValueError(binary.PICKLED)
 
-    start = re.sub("\r\n?", "\n", mark.decode(text.encoding(mark), errors="replace"))
+    start = re.sub(
+        "\r\n?", "\n", mark.decode(json.detect_encoding(mark), errors="replace")
+    )
     if re.match(r"\s*%*\s*matrixmarket", start, re.IGNORECASE):
         return matrix_market.read(content)
     if header := _HARWELL_BOEING.match(start):

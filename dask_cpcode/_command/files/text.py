@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import io
+import json
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -41,20 +41,11 @@ class Batch(NamedTuple):
                 yield Line(number, line)
 
 
-def encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    zeros = [byte == 0 for byte in start[:4]]
-    if zeros in ([False, True, False, True], [True, False, True, False]):
-        return "utf-16-be" if zeros[0] else "utf-16-le"
-    return "utf-8-sig"
-
-
 def batches(content: Content) -> Iterator[Batch]:
-    # Numbers are ASCII, so a wrong code page does no harm.
-    file = io.TextIOWrapper(content.file, encoding(content.start()), "replace")
+    # As in JSON, the start is ASCII. So are numbers: a wrong code page does no harm.
+    file = io.TextIOWrapper(
+        content.file, json.detect_encoding(content.start()), "replace"
+    )
     first = 1
     while part := file.read(_BATCH):
         rest = file.readline(LONGEST_LINE)
