@@ -11,7 +11,6 @@ from typing import Any, ClassVar, TypeVar
 
 import dask.array
 import numpy as np
-from distributed import futures_of
 from scipy.sparse.linalg import LinearOperator
 
 # First, as it says what to install if scikit-learn is missing.
@@ -30,6 +29,7 @@ from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._fitting.targets import Values
+from dask_cpcode._inputs import lineage
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy
 
@@ -105,7 +105,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
                 traceback.clear_frames(interrupt.__traceback__)
                 raise
         matrix = self._matrix(X, reset=True)
-        if not isinstance(matrix, dask.array.Array) or _is_persisted(matrix):
+        if not isinstance(matrix, dask.array.Array) or lineage.is_persisted(matrix):
             with self._standing(matrix) as C:
                 self._decompose(C)
             return self._mapped(self._projection(matrix), X, matrix)
@@ -436,7 +436,3 @@ def _likeliest(search: Search) -> Spectrum:
 def _ratio(parts: np.ndarray, total: float) -> np.ndarray:
     """Constant data have no variance to explain."""
     return parts / total if total else np.zeros_like(parts)
-
-
-def _is_persisted(X: dask.array.Array) -> bool:
-    return len(futures_of(X)) == len(X.dask)

@@ -9,6 +9,7 @@ import logging
 import traceback
 import uuid
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array
@@ -40,23 +41,18 @@ _SAMPLES = 6
 _SAMPLE_GRACE = 1.0
 
 
+@dataclass
 class Opening:
-    def __init__(
-        self,
-        session: Session,
-        matrix: Any,
-        dtype: np.dtype,
-        request: sizing.Request,
-        names: Sequence[object] | None,
-        by_columns: bool,
-    ) -> None:
-        """``by_columns`` is for a dask array, whose transpose is then laid out."""
-        self._by_columns = by_columns
-        self._session = session
-        self._matrix = matrix
-        self._dtype = dtype
-        self._request = request
-        self._names = names
+    """``_by_columns`` is for a dask array, whose transpose is then laid out."""
+
+    _session: Session
+    _matrix: Any
+    _dtype: np.dtype
+    _request: sizing.Request
+    _names: Sequence[object] | None
+    _by_columns: bool
+
+    def __post_init__(self) -> None:
         self._worker_wait = _config.duration("worker-wait")
         self._patience = _config.duration("patience")
 
@@ -118,36 +114,33 @@ class Opening:
         )
         n, k = request.sizes(len(self._pool))
         workers = self._workers = discovery.choose_workers(self._pool, n)
-        capacities = [worker.capacity for worker in workers]
-        addresses = [worker.peer.address for worker in workers]
         discovery.check_installed(workers)
         arranged = request.arrange([worker.host for worker in workers], k)
         sparse = blocks.is_sparse(getattr(self._matrix, "_meta", self._matrix))
+        capacities = [worker.capacity for worker in workers]
+
+        def chooser_for(shape: tuple[int, int]) -> Chooser:
+            return Chooser(request, shape, self._dtype, sparse, *arranged, capacities)
+
         if not isinstance(source, DaskSupplier):
-            chooser = Chooser(
-                request, self._matrix.shape, self._dtype, sparse, *arranged, capacities
-            )
+            chooser = chooser_for(self._matrix.shape)
             if sparse:
                 codes = await asyncio.to_thread(_codes_to_try, chooser)
                 arguments = (self._matrix, codes, self._dtype)
                 chooser.census = await asyncio.to_thread(estimate.census, *arguments)
             return chooser
 
-        source.workers = [
-            worker.peer.address for worker in everyone if worker.responsive
-        ]
-        allowed = source.workers if len(source.workers) < len(everyone) else None
+        source.workers = [one.peer.address for one in everyone if one.responsive]
+        allowed = source.workers if 0 < len(source.workers) < len(everyone) else None
         if np.isnan(self._matrix.shape).any():
-            await source.measure(allowed or None)
+            await source.measure(allowed)
         shape = (int(sum(source.sizes[0])), int(sum(source.sizes[1])))
-        chooser = Chooser(request, shape, self._dtype, sparse, *arranged, capacities)
-        census = (
-            await self._sample(source, chooser, allowed or None) if sparse else None
-        )
-        chunks = positions_of(source.sizes, await source.locate(), addresses)
-        return Chooser(
-            request, shape, self._dtype, sparse, *arranged, capacities, chunks, census
-        )
+        chooser = chooser_for(shape)
+        if sparse:
+            chooser.census = await self._sample(source, chooser_for(shape), allowed)
+        addresses = [worker.peer.address for worker in workers]
+        chooser.chunks = positions_of(source.sizes, await source.locate(), addresses)
+        return chooser
 
     async def _sample(
         self, source: DaskSupplier, chooser: Chooser, allowed: Sequence[str] | None
@@ -164,13 +157,10 @@ class Opening:
             asyncio.ensure_future(future): start
             for future, (start, _) in zip(futures, runs, strict=True)
         }
+        limit = min(self._worker_wait, 1e6)
         try:
-            limit = min(self._worker_wait, 1e6)
-            if (
-                await asyncio.wait(
-                    results, timeout=limit, return_when="FIRST_COMPLETED"
-                )
-            )[0]:
+            first = asyncio.wait(results, timeout=limit, return_when="FIRST_COMPLETED")
+            if (await first)[0]:
                 await asyncio.wait(results, timeout=_SAMPLE_GRACE)
             parts = {
                 start: task.result() for task, start in results.items() if task.done()
