@@ -1,5 +1,6 @@
 """Timeouts, interrupts, closing, and sharing a cluster."""
 
+import asyncio
 import gc
 import os
 import signal
@@ -29,6 +30,7 @@ from helpers import (
 )
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
+from dask_cpcode._cluster.client import transports
 
 A, x = normal(600, 40), normal(40)
 each_transport = pytest.mark.parametrize("transport", TRANSPORTS)
@@ -268,6 +270,29 @@ def test_a_client_that_leaves_takes_its_shares_along(client):
         C @ x
     with pytest.raises(RuntimeError, match="client is closed"):
         coded(A, client=other)
+
+
+def test_a_closing_client_has_nothing_released_behind_its_goodbye(client, monkeypatch):
+    """Dask prints a traceback if such a message finds the connection closed."""
+    monkeypatch.setattr(transports, "_LINGER", 3600)
+    other = Client(client.scheduler.address, set_as_default=False)
+    C = coded(A, client=other, stragglers=0)
+    C @ x
+    session, left = C._origin.claim.session, []
+
+    def product_tasks():
+        return [key for key in other.futures if "cpcode-product" in str(key)]
+
+    async def once_the_array_has_ended():
+        while session.arrays:
+            await asyncio.sleep(0.01)
+        await asyncio.sleep(0)  # A release takes a turn of the loop.
+        left.extend(product_tasks())
+
+    held = product_tasks()
+    monkeypatch.setattr(other.preloads, "teardown", once_the_array_has_ended)
+    other.close()
+    assert left == held != []
 
 
 @each_transport

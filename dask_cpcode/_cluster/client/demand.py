@@ -40,5 +40,6 @@ class Demand:
             )
 
     def drop(self) -> None:
-        while self._futures:
+        # A client that is closing releases them itself.
+        while self._futures and self._client.status == "running":
             self._futures.pop().release()

@@ -258,6 +258,8 @@ class ProductTasks:
 
     def tidy(self) -> None:
         """Release the tasks that could never run again, or need no longer stay."""
+        if self.client.status != "running":  # A release would race with its goodbye.
+            return
         for future, worker in self._held.items():
             if worker not in self.resources:
                 future.release()
