@@ -12,7 +12,8 @@ import pytest
 
 
 def pytest_collection_modifyitems(config, items):
-    slow = {item for item in items if {"cluster", "farm"} & {*item.fixturenames}}
+    clusters = {"cluster", "farm", "gateway"}
+    slow = {item for item in items if clusters & {*item.fixturenames}}
     config.hook.pytest_deselected(items=list(slow))
     items[:] = [item for item in items if item not in slow]
 

@@ -32,7 +32,8 @@ class Offline:
 
     def __init__(self, A, layout, edges=None):
         self.layout, self.dense = layout, not blocks.is_sparse(A)
-        self.forms = layout.forms + ("wide",) * bool(layout.forms)
+        single = blocks.float_dtype(A.dtype).char in "fF"
+        self.forms = layout.forms + ("wide",) * (single and not layout.copies)
         down, across = edges or [(0, size) for size in A.shape]
         self.pieces = {}
         for index, stripe in enumerate(layout.stripes):
