@@ -80,9 +80,8 @@ class Encoder:
             jobs = self._code.job_count(slot)
             if not start:
                 parts.append(np.empty((count * jobs, width), self._dtype))
-            room[slot] = np.asarray(parts[-1]).reshape(count, jobs, width)[start:][
-                :groups
-            ]
+            whole = np.asarray(parts[-1]).reshape(count, jobs, width)
+            room[slot] = whole[start : start + groups]
         return room
 
     def finish(self) -> tuple[list[Parity], int]:

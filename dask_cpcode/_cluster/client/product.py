@@ -115,15 +115,8 @@ class Product:
         self._transport = array.calls.transport(options, self._feed)
         ask_all, columns = self._asks_all(operation), operation.columns.bit_length()
         stripes = None if operation.wanted is None else len(operation.wanted)
-        kind = (
-            table,
-            type(operation),
-            columns,
-            stripes,
-            options.transport,
-            options.ask,
-            options.raw,
-        )
+        way = (options.transport, options.ask, options.raw)
+        kind = (table, type(operation), columns, stripes, way)
         self._sets = []
         for index in range(len(operation.layout.sets)):
             timings = array.ledger.timings(array.placement.layout, (kind, index))

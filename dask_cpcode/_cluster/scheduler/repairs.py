@@ -133,35 +133,15 @@ class Planner:
         """From chunks that an earlier piece has, or else from the source."""
         if worker not in self.free or piece in self.in_progress:
             return
-        table, rows = self.table, self._rows(piece)
-        shape, redundant = (
-            (height(rows), table.layout.shape[1]),
-            table.budget.is_redundant(piece),
-        )
-        if contents:
-            known = (contents.checksum, contents.drift)
-            self._add(
-                worker,
-                piece,
-                Load,
-                shape,
-                table.cuts(contents, worker),
-                redundant,
-                *known,
-            )
-        elif (cuts := table.source.cuts(rows, worker)) is None:
-            self._add(worker, piece, Send)
-        else:
-            self._add(
-                worker,
-                piece,
-                Load,
-                shape,
-                cuts,
-                redundant,
-                None,
-                table.source.drift(rows),
-            )
+        table, source, rows = self.table, self.table.source, self._rows(piece)
+        cuts = table.cuts(contents, worker) if contents else source.cuts(rows, worker)
+        if cuts is None:
+            return self._add(worker, piece, Send)
+        checksum = contents.checksum if contents else None
+        drift = contents.drift if contents else source.drift(rows)
+        shape = height(rows), table.layout.shape[1]
+        redundant = table.budget.is_redundant(piece)
+        self._add(worker, piece, Load, shape, cuts, redundant, checksum, drift)
 
     def _restore(self, piece: PieceId, worker: Peer, guest: bool = False) -> None:
         """From its chunks, from A, or else from the stripe, which adds rounding."""
