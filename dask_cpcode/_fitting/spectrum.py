@@ -135,7 +135,9 @@ class Search:
         ).leading(count)
         values = np.sqrt(squares)
         if _is_blurred(M, values, self.tol):
-            sizes = np.maximum(values, np.sqrt(EPS) * values[0])
+            # Whitening would magnify what is only the rounding error of the means.
+            least = max(np.sqrt(EPS) * values[0], 4 * EPS * np.sqrt(offset))
+            sizes = np.maximum(values, least)
             values, turn = _whitened(M, vectors / sizes, np.diag(sizes))
             vectors = vectors @ turn
         return Spectrum(values, vectors, converged)

@@ -122,6 +122,14 @@ def test_centring_is_implicit_and_keeps_its_digits(name, wide, size):
     assert M.total_spread() == pytest.approx(np.square(centred).sum(), 1e-10, noise**2)
 
 
+@pytest.mark.parametrize("value", [0.1, 0.3, 7.7])
+def test_the_rounding_error_of_the_means_is_not_magnified(value):
+    # Which value goes wrong depends on the order in which this CPU's BLAS adds.
+    A = np.full((1000, 400), value)
+    found = search(Tall(aslinearoperator(A), centred=True, name="A")).leading(COUNT)
+    assert found.values[0] <= np.linalg.norm(A - A.mean(axis=0))
+
+
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("fraction", [0.1, 0.93, 0.9999])
 def test_a_fraction_takes_the_fewest_values_that_explain_it(fraction, size):
