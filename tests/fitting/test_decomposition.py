@@ -179,11 +179,15 @@ def test_float32_far_from_zero(client, wide):
     ids=["unscaled", "parity", "copies"],
 )
 @pytest.mark.filterwarnings("ignore::dask_cpcode.StorageWarning")
-def test_frozen_workers_change_nothing(client, A, scheme):
+def test_frozen_workers_change_nothing(client, monkeypatch, A, scheme):
     count = min(A.shape[1], 12)
     with coded(A, scheme=scheme, timeout=60) as C:
         C.wait(60)
-        healthy = PCA(count, random_state=0).fit(C)
+        # Nobody is late in this fit, however busy the machine. It may ask for a second
+        # parity, and would rightly warn of a cover before that stands.
+        with monkeypatch.context() as patch:
+            patch.setattr(C._origin, "options", C._origin.options._replace(grace=3600))
+            healthy = PCA(count, random_state=0).fit(C)
         C.wait(60)
         before = C.stats().rescued
         with testing.freeze(client, C.workers[2:4]):
