@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import time
-import uuid
 from pathlib import Path
 
 import cloudpickle
@@ -140,19 +139,6 @@ def persisted(client, A, rows=100):
     array = client.persist(da.from_array(A, chunks=(rows, -1), asarray=False))
     wait(array)
     return array
-
-
-def scatter_rows(client, A, workers):
-    """A dask array that cannot be computed again, with one chunk on each worker."""
-    edges = np.linspace(0, A.shape[0], len(workers) + 1).astype(int)
-    parts = [A[start:stop] for start, stop in itertools.pairwise(edges)]
-    name = f"scattered-{uuid.uuid4().hex}"
-    graph = {
-        (name, index, 0): client.scatter(part, workers=[worker], hash=False)
-        for index, (part, worker) in enumerate(zip(parts, workers, strict=True))
-    }
-    chunks = tuple(np.diff(edges).tolist()), (A.shape[1],)
-    return da.Array(graph, name, chunks, meta=A[:0, :0])
 
 
 def eventually(condition, timeout=30, why=lambda: ""):

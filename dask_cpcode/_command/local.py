@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
+import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 from dask_cpcode._stripes import blocks
 
@@ -25,6 +28,19 @@ def local_cluster(workers: int, threads: int = 1, **options: Any) -> LocalCluste
     return LocalCluster(
         n_workers=workers, threads_per_worker=threads, **defaults | options
     )
+
+
+def scatter_rows(client: Client, A: blocks.Block, workers: Sequence[str]) -> da.Array:
+    """A dask array that cannot be computed again, with one chunk on each worker."""
+    edges = np.linspace(0, A.shape[0], len(workers) + 1).astype(int)
+    parts = [A[start:stop] for start, stop in itertools.pairwise(edges)]
+    name = f"scattered-{uuid.uuid4().hex}"
+    graph = {
+        (name, index, 0): client.scatter(part, workers=[worker], hash=False)
+        for index, (part, worker) in enumerate(zip(parts, workers, strict=True))
+    }
+    chunks = tuple(np.diff(edges).tolist()), (A.shape[1],)
+    return da.Array(graph, name, chunks, meta=A[:0, :0])
 
 
 def plain_product(A: da.Array, x: np.ndarray) -> da.Array:

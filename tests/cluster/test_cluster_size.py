@@ -24,11 +24,11 @@ from helpers import (
     local_cluster,
     normal,
     persisted,
-    scatter_rows,
 )
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
 from dask_cpcode._cluster.client import remote
+from dask_cpcode._command.local import scatter_rows
 from dask_cpcode._stripes import resizing
 from dask_cpcode.solvers import objective
 

@@ -14,10 +14,10 @@ from helpers import (
     decoded_product,
     eventually,
     normal,
-    scatter_rows,
 )
 
 from dask_cpcode import coded
+from dask_cpcode._command.local import scatter_rows
 
 dask_gateway = pytest.importorskip("dask_gateway")
 pytest.importorskip("dask_gateway_server")

@@ -30,7 +30,6 @@ from helpers import (
     on_scheduler,
     paused,
     recording,
-    scatter_rows,
 )
 
 import dask_cpcode
@@ -39,6 +38,7 @@ from dask_cpcode._cluster.link import Link
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._cluster.scheduler.plugin import install
 from dask_cpcode._cluster.worker.store import PieceStore
+from dask_cpcode._command.local import scatter_rows
 
 A, x = normal(600, 40), normal(40)
 

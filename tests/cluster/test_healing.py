@@ -28,12 +28,12 @@ from helpers import (
     on_scheduler,
     persisted,
     piece_keys,
-    scatter_rows,
     under_way,
 )
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
 from dask_cpcode._cluster.scheduler.plugin import CodedArrayPlugin
+from dask_cpcode._command.local import scatter_rows
 
 A, x = normal(600, 40), normal(40)
 

@@ -28,12 +28,12 @@ from helpers import (
     persisted,
     process_of,
     rebalance,
-    scatter_rows,
     under_way,
 )
 
 from dask_cpcode import coded, testing
 from dask_cpcode._cluster.client.route import Route
+from dask_cpcode._command.local import scatter_rows
 from dask_cpcode._stripes import policy
 from dask_cpcode.solvers import objective
 

@@ -24,11 +24,11 @@ from helpers import (
     on_scheduler,
     pieces_held,
     row_error,
-    scatter_rows,
     scattered,
 )
 
 from dask_cpcode import AccuracyWarning, coded, testing
+from dask_cpcode._command.local import scatter_rows
 
 pytestmark = allow_waste
 

@@ -21,10 +21,10 @@ from helpers import (
     on_scheduler,
     piece_keys,
     run_python,
-    scatter_rows,
 )
 
 from dask_cpcode import CodedArray, coded, testing
+from dask_cpcode._command.local import scatter_rows
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 
