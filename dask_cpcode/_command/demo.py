@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 import dask.array as da
 import numpy as np
 import psutil
-from distributed import Client, wait
+from distributed import Client
 
 from dask_cpcode import StorageWarning, coded, testing
-from dask_cpcode._command.local import local_cluster, plain_product
+from dask_cpcode._command.local import local_cluster, plain_product, scatter_rows
 from dask_cpcode._display.tabular import text_table
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
@@ -41,24 +41,24 @@ def run(matrix: Block | None, say: Callable[[str], None]) -> None:
     rows = []
     with _cluster() as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", StorageWarning)
-        A = _spread(client, matrix)
+        A = scatter_rows(client, matrix, list(client.nthreads()))
         with coded(A, n=_WORKERS, stragglers=_FROZEN, scheme="cp") as C:
             C.wait()
-            contenders: dict[str, Callable[..., np.ndarray]] = {
-                "plain Dask": lambda limit=_LIMIT: client.compute(
-                    plain_product(A, x)
-                ).result(limit),
-                "coded": lambda limit=None: C @ x,
-            }
-            for name, multiply in contenders.items():
-                multiply(None)  # The workers import what they need, off the clock.
-                rows.append([name, "healthy", *_measure(multiply, error_of)])
+
+            def race(A: da.Array, workers: str) -> None:
+                plain = _measure(lambda: _plain(client, A, x, _LIMIT), error_of)
+                rows.append(["plain Dask", workers, *plain])
+                rows.append(["coded", workers, *_measure(lambda: C @ x, error_of)])
+
+            # The workers import what they need, off the clock.
+            _plain(client, A, x, None)
+            C @ x
+            race(A, "healthy")
             say(f"Freezing {_FROZEN} of them.\n")
+            # Dask may have moved chunks by now, and left none on those workers.
+            A = scatter_rows(client, matrix, list(client.nthreads()))
             with testing.freeze(client, map(str, C.workers[-_FROZEN:])):
-                for name, multiply in contenders.items():
-                    rows.append(
-                        [name, f"{_FROZEN} frozen", *_measure(multiply, error_of)]
-                    )
+                race(A, f"{_FROZEN} frozen")
             stats = C.stats()
     say(text_table(["A @ x", "workers", "median time", "error"], rows))
     say("\nThe error is the worst row's, over |row| |x|.")
@@ -86,17 +86,10 @@ def _cluster() -> Iterator[Client]:
                     child.kill()
 
 
-def _spread(client: Client, matrix: Block) -> da.Array:
-    """A dask array with one chunk on each worker."""
-    edges = np.linspace(0, matrix.shape[0], _WORKERS + 1).astype(int)
-    chunks = []
-    for start, stop, worker in zip(edges, edges[1:], client.nthreads(), strict=False):
-        part = blocks.private_copy(matrix[start:stop], matrix.dtype)
-        future = client.scatter(part, workers=[worker], hash=False)
-        chunks.append(da.from_delayed(future, part.shape, meta=part[:0, :0]))
-    A: da.Array = da.concatenate(chunks).persist()
-    wait(A)
-    return A
+def _plain(
+    client: Client, A: da.Array, x: np.ndarray, limit: float | None
+) -> np.ndarray:
+    return np.asarray(client.compute(plain_product(A, x)).result(limit))
 
 
 def _measure(
