@@ -187,6 +187,8 @@ class Operation:
         with np.errstate(all="ignore"):
             if self._nan_columns is not None:
                 y = np.where(self._nan_columns, y * np.nan, y)
+            if self._shifts is not None:
+                y = y + 0.0  # With the second column, some BLAS kernels give -0.
             y = y.astype(self.dtype, copy=not y.flags.writeable)
         return y[:, 0] if self._vector else y
 
