@@ -210,6 +210,15 @@ def test_auto_keeps_the_promise_on_rows_that_lie_along_x(dtype, limit, n, k, row
         assert_accurate(array.forward(x, list(missing)), matrix, x, limit)
 
 
+@pytest.mark.parametrize("n", [6, 7])
+def test_auto_keeps_the_float32_promise_on_many_such_rows_whoever_is_missing(n):
+    matrix = np.random.default_rng(0).uniform(1, 2, (100_000, 1)).astype("f4")
+    x = np.array([1.7], "f4")
+    array = offline(matrix, n, n - 2, chooser_for(matrix, n, n - 2).choose()[0])
+    for missing in itertools.combinations(range(n), 2):
+        assert_accurate(array.forward(x, list(missing)), matrix, x, 2e-5)
+
+
 def test_choosing_computes_a_lazy_matrix_once(client, tmp_path):
     def load(chunk):
         tempfile.mkstemp(dir=tmp_path)
