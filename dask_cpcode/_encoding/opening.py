@@ -21,6 +21,7 @@ from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
 from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
+from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
 from dask_cpcode._codes import sizing
 from dask_cpcode._codes.base import Code
@@ -125,9 +126,9 @@ class Opening:
         if not isinstance(source, DaskSupplier):
             chooser = chooser_for(self._matrix.shape)
             if sparse:
-                codes = await asyncio.to_thread(_codes_to_try, chooser)
+                codes = await in_thread(_codes_to_try, chooser)
                 arguments = (self._matrix, codes, self._dtype)
-                chooser.census = await asyncio.to_thread(estimate.census, *arguments)
+                chooser.census = await in_thread(estimate.census, *arguments)
             return chooser
 
         source.workers = [one.peer.address for one in everyone if one.responsive]
@@ -145,7 +146,7 @@ class Opening:
     async def _sample(
         self, source: DaskSupplier, chooser: Chooser, allowed: Sequence[str] | None
     ) -> estimate.Census | None:
-        codes = await asyncio.to_thread(_codes_to_try, chooser)
+        codes = await in_thread(_codes_to_try, chooser)
         down, across = (range(len(sizes)) for sizes in source.sizes)
         runs = sample_rows(source.sizes[0], codes, _SAMPLES)
         count = functools.partial(

@@ -16,6 +16,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from distributed import Client, Event, Scheduler, Worker, span
 from helpers import (
     ROOT,
@@ -47,6 +48,29 @@ def test_an_x_of_80_megabytes(client):
     matrix, X = normal(60, 4000), normal(4000, 2500)
     with coded(matrix, timeout=60) as C:
         np.testing.assert_allclose(C @ X, matrix @ X, atol=1e-10)
+
+
+def test_the_default_executor_of_the_clients_loop_is_left_alone(client):
+    X, default = normal(40, 4000), ThreadPoolExecutor(2)
+    default.submit = mock.Mock(wraps=default.submit)
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        own.loop.asyncio_loop.set_default_executor(default)
+        for source in A, da.from_array(scipy.sparse.csr_array(A), 100):
+            with coded(source, client=own, timeout=30) as C:
+                np.testing.assert_allclose(C @ X, A @ X, atol=1e-10)
+    assert default.submit.call_args_list == []
+
+
+def test_operators_that_fill_the_default_executor_still_finish(client):
+    X = normal(40, 4000)
+
+    async def multiply():
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
+        async with Client(client.scheduler.address, asynchronous=True) as own:
+            C = await coded(A, client=own)
+            return await asyncio.wait_for((2 * C) @ X, 30)
+
+    np.testing.assert_allclose(asyncio.run(multiply()), 2 * A @ X, atol=1e-10)
 
 
 @pytest.mark.parametrize("direct", [True, False])

@@ -16,6 +16,7 @@ from dask_cpcode._cluster.client.product import LayoutChangedError, Product
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._cluster.client.tally import ProductTally
+from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._stripes.layout import Form, Layout, placed
 from dask_cpcode._stripes.operations import Direction, Forward, Swept, Transposed
@@ -197,7 +198,7 @@ class _Passes:
             table = await self._whole(table)
         beside = np.empty((len(z), 0)) if table is None else table
         spans = [slice(None)] if stripes is None else _spans(self.layout, stripes)
-        z, found = await asyncio.to_thread(_weigh, sweep.step, z, beside, spans)
+        z, found = await in_thread(_weigh, sweep.step, z, beside, spans)
         sums = np.asarray(found)
         # Such a product would wait for the straggler.
         if sweep.step and not np.isfinite(z).all():
@@ -296,4 +297,4 @@ async def _first_of(*futures: asyncio.Future[Any]) -> None:
 
 async def _aside(entries: int, function: Callable[[], T]) -> T:
     """Keep long arithmetic off the event loop."""
-    return function() if entries < _QUICK else await asyncio.to_thread(function)
+    return function() if entries < _QUICK else await in_thread(function)

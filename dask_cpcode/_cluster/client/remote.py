@@ -19,6 +19,7 @@ from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.session import Session, closed_error
 from dask_cpcode._cluster.client.supply import MemorySupplier, Supplier
 from dask_cpcode._cluster.client.tally import Ledger
+from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import (
     MATRIX,
     AddTable,
@@ -283,7 +284,7 @@ async def open_table(
             lambda: not any((t := array.report.tables[number]).uploads or t.computes)
         )
         if isinstance(source, MemorySupplier) and not source.private:
-            await asyncio.to_thread(
+            await in_thread(
                 source.save_unsent,
                 array.placement.layouts[number],
                 array.report.tables[number],

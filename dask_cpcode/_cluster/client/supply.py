@@ -23,6 +23,7 @@ from distributed import Future, futures_of
 from dask_cpcode._cluster import link
 from dask_cpcode._cluster.client import graphs
 from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import (
     Build,
     ChunkId,
@@ -138,7 +139,7 @@ class MemorySupplier(Supplier):
 
         for at in range(0, len(ranges), count):
             async with self._cutting:
-                steps = await asyncio.to_thread(cut, at)
+                steps = await in_thread(cut, at)
             build = Build(token, request.number, layout.dtype, steps)
             while True:  # Until it works, or the scheduler gives the piece to another.
                 try:
@@ -205,7 +206,7 @@ class DaskSupplier(Supplier):
             layer = self._graph.layers[self._name]
             origins = {key: min(layer[key].dependencies) for key in origins}
         elif self.lazy and not self._computed:
-            origins = await asyncio.to_thread(self._trace) if self._inputs else {}
+            origins = await in_thread(self._trace) if self._inputs else {}
         found: dict[Key | None, Sequence[str] | None] = {}
         placed, progress = 0, monotonic()
         while keys := list(dict.fromkeys(origins.values())):
@@ -295,8 +296,7 @@ class DaskSupplier(Supplier):
     ) -> list[Future[object]]:
         # Earlier futures for these keys must be released before they are asked anew.
         await asyncio.sleep(0)
-        run = asyncio.get_running_loop().run_in_executor
-        return await run(None, contextvars.Context().run, self._submit, homes, allowed)
+        return await in_thread(contextvars.Context().run, self._submit, homes, allowed)
 
     async def _serve(self, token: str, layout: Layout, request: Compute) -> None:
         futures = await self._compute(request.chunks, request.workers)
