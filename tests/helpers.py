@@ -257,12 +257,23 @@ def before_each_multiplication(dask_worker, action):
     arithmetic.carry_out = instead if action else carry_out
 
 
+@contextlib.contextmanager
+def moving_keys(client):
+    """Dask's memory manager could drop a key's new copy as a move deletes the old."""
+    client.amm.stop()
+    try:
+        yield
+    finally:
+        client.amm.start()
+
+
 def rebalance(client):
     """Dask's own thresholds would move nothing on workers that are this empty."""
     scheduler = client.cluster.scheduler
     scheduler.MEMORY_REBALANCE_MEASURE = "managed"
     scheduler.MEMORY_REBALANCE_SENDER_MIN = scheduler.MEMORY_REBALANCE_HALF_GAP = 0
-    client.rebalance()
+    with moving_keys(client):
+        client.rebalance()
 
 
 def leftovers(client):

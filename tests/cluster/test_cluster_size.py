@@ -22,6 +22,7 @@ from helpers import (
     eventually,
     leftovers,
     local_cluster,
+    moving_keys,
     normal,
     persisted,
 )
@@ -222,8 +223,9 @@ def test_rebalancing_frees_the_old_workers(farm):
         for at in old:  # As Client.rebalance moves keys, which has nothing to do now.
             keys = [key for key in held[at] if "cpcode" not in str(key)][:2]
             scheduler = client.cluster.scheduler
-            client.sync(scheduler.gather_on_worker, new, dict.fromkeys(keys, (at,)))
-            client.sync(scheduler.delete_worker_data, at, keys, "test")
+            with moving_keys(client):
+                client.sync(scheduler.gather_on_worker, new, dict.fromkeys(keys, (at,)))
+                client.sync(scheduler.delete_worker_data, at, keys, "test")
 
         def held_once():
             return sum(copied_rows(client).values()) == 0
