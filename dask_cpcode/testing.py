@@ -187,10 +187,17 @@ def _identify() -> tuple[str, int, float]:
     return socket.gethostname(), os.getpid(), psutil.Process().create_time()
 
 
+def _has_reached(process: psutil.Process, status: str) -> bool:
+    if (found := process.status()) != psutil.STATUS_ZOMBIE:
+        return found == status
+    # Linux tells of the main thread. The sockets stay open until the last has ended.
+    return not psutil.LINUX or process.num_threads() <= 1
+
+
 def _wait_for_status(process: psutil.Process, status: str) -> None:
     deadline = time.monotonic() + _LIMIT
     with contextlib.suppress(psutil.NoSuchProcess):
-        while process.status() not in (status, psutil.STATUS_ZOMBIE):
+        while not _has_reached(process, status):
             if time.monotonic() > deadline:
                 raise TimeoutError(f"Process {process.pid} did not become {status}.")
             time.sleep(0.001)

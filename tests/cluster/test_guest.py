@@ -232,6 +232,7 @@ def test_a_stranger_that_takes_a_dead_workers_port_is_left_alone(farm):
     peer = C._origin.claim.peek().report.shares[0].worker
     testing.kill(farm.client, peer.address)
     port = int(peer.address.rpartition(":")[2])
+    socket.create_server(("127.0.0.1", port)).close()  # It is free at once.
 
     async def beside_a_stranger():
         async with (
