@@ -268,8 +268,8 @@ def test_a_lazy_a_is_counted_once_and_protection_yields(unspilling):
 
 
 def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
-    # With its parity, it would pass the 70% at which Dask spills.
-    A = filling(spilling, (0.71 - used(spilling).max()) / 1.56)
+    # With its parity, it would be well past the 70% at which Dask spills.
+    A = filling(spilling, (0.76 - used(spilling).max()) / 1.56)
     check_plain_dask(spilling, A)
     with pytest.warns(StorageWarning, match="lies on disk"):
         C = coded(A, timeout=60)
@@ -277,7 +277,14 @@ def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
         C.wait(60)
         y = decoded_product(spilling, C, x)
         np.testing.assert_allclose(y, np.arange(len(A)) * x.sum(), atol=1e-4)
-        check(C)  # It brings back any rows that Dask spilled during the build.
+
+        def check_with_no_cover():
+            before = C.stats().decoded + C.T.stats().decoded
+            check(C)
+            return C.stats().decoded + C.T.stats().decoded == before
+
+        # A build or a cover may make Dask spill rows. A product brings them back.
+        eventually(check_with_no_cover)
         assert "protected, with parity on disk" in repr(C)
         assert 0 < on_disk(spilling, "cpcode-piece-0") == on_disk(spilling)
 
