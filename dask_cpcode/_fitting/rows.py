@@ -47,17 +47,21 @@ class RowPass:
         #: Whichever of C and its transpose the workers hold the rows of, if any.
         self._stored: CodedArray | None = None
         self.holds_columns = holds_columns(C)
-        beside = False
         if isinstance(C, CodedArray):
             if C._is_as_given or self.holds_columns:
                 self._stored = C.T if self.holds_columns else C
             if C._is_as_given or C._is_across:
                 self._coded = C, Precision(C)
-            # A task has no client to load targets with, and so keeps them itself.
-            beside = C._is_as_given and not C._remote.session.in_task
-        if table is not None and beside and self._stored is not None:
-            self._table = SideTable(self._stored._remote, table)
-        elif table is not None:
+        if table is None:
+            return
+        # A task has no client to load targets with, and so keeps them itself.
+        if (
+            isinstance(C, CodedArray)
+            and C._is_as_given
+            and not C._remote.session.in_task
+        ):
+            self._table = SideTable(C._remote, table)
+        else:
             self._table = np.asarray(table)
             check_length(C.shape[0], len(self._table))
 
@@ -109,8 +113,8 @@ class RowPass:
         deadline = time.monotonic() + min(
             patience, C._origin.options.timeout or patience
         )
+        x = np.zeros((C.shape[1], 1), dtype)
         while True:
-            x = np.zeros((C.shape[1], 1), dtype)
             passed = C._one_pass(x, Sweep(True, step), least_grace=grace)
             if np.isfinite(passed.sums).all():
                 return passed
