@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse
-from distributed import Client, Future, SchedulerPlugin, wait
+from distributed import Client, Future, SchedulerPlugin, futures_of, wait
 from helpers import (
     bytes_held,
     copied_rows,
@@ -98,12 +98,18 @@ def used(client):
     return np.array(list(found.values())) / LIMIT
 
 
-def on_disk(client, name=""):
-    def spilled(dask_worker):
-        tasks = dask_worker.state.tasks
-        return sum(tasks[k].nbytes for k in dask_worker.data.disk if name in str(k))
+def spilled(client):
+    """The name and the bytes of each value on disk."""
 
-    return sum(client.run(spilled).values())
+    def of_worker(dask_worker):
+        tasks = dask_worker.state.tasks
+        return [(str(key), tasks[key].nbytes) for key in dask_worker.data.disk]
+
+    return [value for values in client.run(of_worker).values() for value in values]
+
+
+def on_disk(client, name=""):
+    return sum(nbytes for key, nbytes in spilled(client) if name in key)
 
 
 def lazy(part, dtype=float):
@@ -118,15 +124,20 @@ def lazy(part, dtype=float):
     )
 
 
+def by_worker(client, array):
+    """A third of the rows persisted on each worker, by tasks that run only there."""
+    third = len(array) // 3
+    parts = [
+        client.persist(array[at * third : (at + 1) * third], workers=[worker])
+        for at, worker in enumerate(sorted(client.nthreads()))
+    ]
+    wait(parts, 60)
+    return parts
+
+
 def filling(client, part, dtype=float, convert=np.asarray):
     """`lazy`, persisted evenly."""
-    A, workers = lazy(part, dtype).map_blocks(convert), sorted(client.nthreads())
-    third = len(A) // 3
-    parts = [
-        client.persist(A[at * third : (at + 1) * third], workers=[worker])
-        for at, worker in enumerate(workers)
-    ]
-    wait(parts)
+    parts = by_worker(client, lazy(part, dtype).map_blocks(convert))
     whole = client.persist(da.concatenate(parts))
     wait(whole)
     return whole
@@ -146,8 +157,14 @@ def short_of_room(A, **options):
 
 
 def check_plain_dask(client, A):
-    y = client.compute(A @ x).result(60)
+    """The control, which must leave A as even as `filling` made it.
+
+    A task that runs elsewhere copies its chunk, and Dask may then drop the original.
+    """
+    before = client.who_has(futures_of(A))
+    y = np.concatenate(client.compute(by_worker(client, A @ x), sync=True))
     np.testing.assert_allclose(y, np.arange(len(A)) * x.sum(), atol=1e-4)
+    assert client.who_has(futures_of(A)) == before
 
 
 @pytest.mark.parametrize("part", [0.38, 0.45])
@@ -286,7 +303,9 @@ def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
         # A build or a cover may make Dask spill rows. A product brings them back.
         eventually(check_with_no_cover)
         assert "protected, with parity on disk" in repr(C)
-        assert 0 < on_disk(spilling, "cpcode-piece-0") == on_disk(spilling)
+        values = spilled(spilling)  # In one look, as parity may be on its way there.
+        assert sum(nbytes for _, nbytes in values) > 0
+        assert [key for key, _ in values if "cpcode-piece-0" not in key] == []
 
 
 @pytest.mark.parametrize("persist", [True, False], ids=["persisted", "lazy"])
