@@ -53,6 +53,10 @@ class Code(ABC):
     scheme: ClassVar[str]
     #: Whether integers decode exactly, wrapped sums included.
     exact: ClassVar[bool] = True
+    #: The amplification up to which it keeps the promise, 1e-13 or in float32 2e-5,
+    #: on the hardest rows: those that all lie along x, so that no sum is small.
+    accurate_to: ClassVar[int] = 35
+    accurate_in_float32_to: ClassVar[int] = 24
 
     @classmethod
     @abstractmethod

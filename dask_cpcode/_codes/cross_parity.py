@@ -78,6 +78,8 @@ def smallest_group(n: int, k: int, storage: Fraction) -> int:
 @dataclass(frozen=True)
 class CrossParity(Code):
     scheme = "cp"
+    # On the hardest rows, it errs four times more than quaternions that amplify alike.
+    accurate_in_float32_to = 18
 
     @classmethod
     def design(cls, n: int, k: int, storage: Fraction | None, rows: int) -> Code:

@@ -28,11 +28,6 @@ MAX_STRAGGLERS = 8
 _SET_SIZE, _MAX_SET_SIZE = 20, 128
 #: The promise, 1e-13 in float64, as a multiple of any dtype's rounding error.
 PROMISED_AMPLIFICATION = 1e-13 / float(np.finfo(np.float64).eps)
-#: The amplification up to which a code keeps its promise, 1e-13 or in float32 2e-5,
-#: on the hardest rows: those that all lie along x, so that no sum is small.
-_ACCURATE, _ACCURATE_IN_FLOAT32 = 35, 24
-#: On such rows, CP errs about four times more than quaternions of its amplification.
-_CP_ACCURATE_IN_FLOAT32 = 18
 
 #: Positions, in disjoint sets that each have their own stripes.
 Sets = tuple[tuple[int, ...], ...]
@@ -211,10 +206,8 @@ def _count(name: str, value: Any, least: int) -> int | None:
 
 def keeps_promise(code: Code, dtype: np.dtype) -> bool:
     if dtype.kind not in "fc" or np.finfo(dtype).bits > 32:
-        return code.amplifies_at_most(_ACCURATE)
-    if isinstance(code, CrossParity):
-        return code.amplifies_at_most(_CP_ACCURATE_IN_FLOAT32)
-    return code.amplifies_at_most(_ACCURATE_IN_FLOAT32)
+        return code.amplifies_at_most(code.accurate_to)
+    return code.amplifies_at_most(code.accurate_in_float32_to)
 
 
 def risks_half_the_digits(amplification: float, dtype: np.dtype) -> bool:
