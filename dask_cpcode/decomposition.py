@@ -24,7 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from dask_cpcode._fitting import projection, svd
+from dask_cpcode._fitting import components, projection, svd
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
@@ -187,7 +187,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         with svd.progress_bar(name, None) as report:
             M = Tall(C, self._centred, "X")
             found = self._learn(Search(M, svd.tolerance(self.tol, dtype), rng, report))
-        self.components_ = _components(M, found)
+        self.components_ = components.directions(M, found)
         self.singular_values_ = found.values / M.scale
         for attribute in vars(self).keys() & _FLOATS:
             value = np.asarray(getattr(self, attribute), dtype, order="C")
@@ -288,7 +288,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         M, wanted = search.M, self.n_components
         samples = M.size if M.wide else M.length
         if wanted == "mle":
-            found = _likeliest(search)
+            found = components.likeliest(search)
         elif wanted is None or isinstance(wanted, numbers.Integral):
             found = search.leading(M.size if wanted is None else int(wanted))
         else:
@@ -298,7 +298,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         self.mean_ = M.means / M.scale
         self.n_samples_, self.n_components_ = samples, len(squares)
         self.explained_variance_ = squares / (samples - 1) / M.scale / M.scale
-        self.explained_variance_ratio_ = _ratio(squares, squares.sum() + rest)
+        self.explained_variance_ratio_ = components.ratio(squares, squares.sum() + rest)
         self.noise_variance_ = (
             rest / max(left_out, 1) / (samples - 1) / M.scale / M.scale
         )
@@ -393,7 +393,7 @@ class TruncatedSVD(_Decomposition, decomposition.TruncatedSVD):  # type: ignore[
             if (doubtful := spreads < (0.5 if M.single else 1e-3) * squares).any():
                 spreads[doubtful] = M.spreads(found.vectors[:, doubtful])
         self.explained_variance_ = spreads / samples / M.scale / M.scale
-        self.explained_variance_ratio_ = _ratio(spreads, M.total_spread())
+        self.explained_variance_ratio_ = components.ratio(spreads, M.total_spread())
         return found
 
 
@@ -406,33 +406,3 @@ _FLOATS = (
     "noise_variance_",
     "singular_values_",
 )
-
-
-def _components(M: Tall, found: Spectrum) -> np.ndarray:
-    vectors = found.vectors
-    if M.wide and vectors.size:
-        # QR also finds a direction for a singular value of 0, and mends small ones.
-        vectors = np.linalg.qr(M.times(vectors)).Q
-    elif M.wide:
-        vectors = np.empty((M.length, 0))
-    peaks = vectors[abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
-    return np.asarray((vectors * np.sign(peaks)).T)
-
-
-def _likeliest(search: Search) -> Spectrum:
-    """As many components as Minka's rule picks."""
-    from sklearn.decomposition._pca import _infer_dimension
-
-    M = search.M
-    if M.length > M.size and M.wide:
-        raise ValueError(
-            "n_components='mle' is only supported if n_samples >= n_features"
-        )
-    found = search.leading(M.size)
-    variances = np.square(found.values / M.scale) / (M.length - 1)
-    return found.first(int(_infer_dimension(variances, M.length)))
-
-
-def _ratio(parts: np.ndarray, total: float) -> np.ndarray:
-    """Constant data have no variance to explain."""
-    return parts / total if total else np.zeros_like(parts)
