@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from benchmarks.report import Report, parser
+from benchmarks.harness.report import Report, parser
 from dask_cpcode._codes.sizing import Request
 from dask_cpcode._stripes.encoder import Encoder
 from dask_cpcode._stripes.holdings import Held, Holdings

@@ -6,9 +6,9 @@ import subprocess
 import numpy as np
 from distributed import Client
 
-from benchmarks import workloads
-from benchmarks.report import Report, ms, parser
-from benchmarks.timing import time_products
+from benchmarks.harness import workloads
+from benchmarks.harness.report import Report, ms, parser
+from benchmarks.harness.timing import time_products
 from dask_cpcode import coded
 
 

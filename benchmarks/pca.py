@@ -20,10 +20,10 @@ import scipy.sparse
 from distributed import Client
 from sklearn import decomposition
 
-from benchmarks import workloads
-from benchmarks.conditions import CONDITIONS, HEALTHY
-from benchmarks.costs import PeakMemory
-from benchmarks.report import Report, parser
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import CONDITIONS, HEALTHY
+from benchmarks.harness.report import Report, parser
+from benchmarks.speed_parts.costs import PeakMemory
 from dask_cpcode import coded
 from dask_cpcode._command.local import local_cluster
 from dask_cpcode.decomposition import PCA

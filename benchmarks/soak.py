@@ -23,8 +23,8 @@ import psutil
 from dask.utils import key_split
 from distributed.utils import get_mp_context
 
-from benchmarks import workloads
-from benchmarks.report import Report, ms, parser
+from benchmarks.harness import workloads
+from benchmarks.harness.report import Report, ms, parser
 from dask_cpcode import coded, testing
 
 _LIMIT, _CALLERS = 30, 3

@@ -26,13 +26,13 @@ _WITH_ROWS = ("targets", "wire", "memory", "resizing")
 
 def _load(path):
     """Every worker imports this file, and would fill its memory with the rivals."""
-    module, name = path.split(".")
+    module, name = path.rsplit(".", 1)
     return getattr(importlib.import_module(f"benchmarks.{module}"), name)
 
 
 def main():
-    rows_of = {name: _load(f"{name}.ROWS") for name in _WITH_ROWS}
-    arguments = _load("report.parser")(__doc__)
+    rows_of = {name: _load(f"speed_parts.{name}.ROWS") for name in _WITH_ROWS}
+    arguments = _load("harness.report.parser")(__doc__)
     arguments.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}")
     arguments.add_argument(
         "--rows",
@@ -51,11 +51,12 @@ def main():
     # Plain Dask may copy a chunk. The manager might then drop the original, which
     # bare and speculation ask for.
     dask.config.set({"distributed.scheduler.active-memory-manager.start": False})
-    shared = _load("workloads.one_cluster") if options.quick else contextlib.nullcontext
-    with shared():
+    one_cluster = _load("harness.workloads.one_cluster")
+    with one_cluster() if options.quick else contextlib.nullcontext():
         for name in options.parts or with_rows or PARTS:
-            report = _load("report.Report")(options.out, name)
-            _load(PARTS[name])(report, options.quick, **with_rows.get(name, {}))
+            report = _load("harness.report.Report")(options.out, name)
+            run = _load(f"speed_parts.{PARTS[name]}")
+            run(report, options.quick, **with_rows.get(name, {}))
 
 
 if __name__ == "__main__":

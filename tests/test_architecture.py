@@ -145,7 +145,7 @@ def test_there_are_no_circles():
 
 
 def test_benchmarks_import_nothing_from_the_demo():
-    for path in (ROOT / "benchmarks").glob("*.py"):
+    for path in (ROOT / "benchmarks").rglob("*.py"):
         assert not [name for name in imports(path) if "_command.demo" in name], (
             path.name
         )

@@ -5,10 +5,10 @@ from time import perf_counter
 
 import numpy as np
 
-from benchmarks import hosts, workloads
-from benchmarks.report import ms
+from benchmarks.harness import many_workers, workloads
+from benchmarks.harness.report import ms
+from benchmarks.harness.timing import time_products
 from benchmarks.rivals import Coded
-from benchmarks.timing import time_products
 from dask_cpcode import testing
 from dask_cpcode._codes.sizing import Request
 
@@ -56,7 +56,7 @@ def _many_workers(report, n, count):
     others = sorted(set(range(n)).difference(*victims))
     workload, rows = workloads.dense(600 * n, 500, chunks=n), []
     questions = workloads.Questions(workload)
-    with hosts.cluster([*victims, others[::2], others[1::2]]) as client:
+    with many_workers.cluster([*victims, others[::2], others[1::2]]) as client:
         A, workers = workload.persist(client), workloads.addresses(client)
         started = perf_counter()
         rivals = {"tasks": Coded(client, workload, A, 60.0)}

@@ -6,10 +6,10 @@ from time import perf_counter
 import numpy as np
 import psutil
 
-from benchmarks import workloads
-from benchmarks.report import ms
+from benchmarks.harness import workloads
+from benchmarks.harness.report import ms
+from benchmarks.harness.timing import time_products
 from benchmarks.rivals import PLAIN, RIVALS, Coded
-from benchmarks.timing import time_products
 from dask_cpcode._stripes import blocks
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.conditions import CONDITIONS
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import CONDITIONS
 
 
 class Effort(NamedTuple):

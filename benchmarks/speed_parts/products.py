@@ -4,11 +4,11 @@ import threading
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.conditions import HEALTHY
-from benchmarks.report import ms, panels
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import HEALTHY
+from benchmarks.harness.report import ms, panels
+from benchmarks.harness.timing import QUICK, Effort, in_turns, time_products
 from benchmarks.rivals import NUMPY, OURS, PLAIN, RIVALS, SPECULATION
-from benchmarks.timing import QUICK, Effort, in_turns, time_products
 from dask_cpcode import testing
 
 FAULTS = (HEALTHY, "2 throttled", "2 frozen", "random freezes")

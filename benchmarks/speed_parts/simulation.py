@@ -9,13 +9,13 @@ import numpy as np
 import psutil
 from scipy.stats import binom
 
-from benchmarks import hosts, workloads
-from benchmarks.conditions import HEALTHY
-from benchmarks.model import Machine, Run, Shares, default_layout
-from benchmarks.raw import Raw
-from benchmarks.report import ms, panels
+from benchmarks.harness import many_workers, workloads
+from benchmarks.harness.conditions import HEALTHY
+from benchmarks.harness.report import ms, panels
+from benchmarks.harness.timing import QUICK, Effort, in_turns, time_products
 from benchmarks.rivals import OURS, RAW, RIVALS
-from benchmarks.timing import QUICK, Effort, in_turns, time_products
+from benchmarks.rivals.raw import Raw
+from benchmarks.speed_parts.model import Machine, Run, Shares, default_layout
 from dask_cpcode._codes.sizing import MAX_WORKERS
 from dask_cpcode._stripes import policy
 
@@ -83,7 +83,7 @@ def _tell_limits(report, machine):
 
 def _fit(workload, quick):
     n, count = workloads.WORKERS, 5 if quick else 100
-    with hosts.cluster([[name] for name in range(n)]) as client:
+    with many_workers.cluster([[name] for name in range(n)]) as client:
 
         def probe(rows, columns):
             """The median seconds of a product, and the client's mean CPU seconds."""

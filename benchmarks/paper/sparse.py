@@ -9,10 +9,10 @@ from time import perf_counter
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.paper_codes import SpreadReedSolomon, encode
-from benchmarks.replication import Replication
-from benchmarks.report import Report, ms, panels, parser
+from benchmarks.harness import workloads
+from benchmarks.harness.report import Report, ms, panels, parser
+from benchmarks.paper.codes import SpreadReedSolomon, encode
+from benchmarks.paper.replication import Replication
 from dask_cpcode._codes.cross_parity import CrossParity
 
 N, K, STORAGE = 5, 2, Fraction(3, 5)
@@ -121,7 +121,3 @@ def main():
     axes[0].set(title="the paper, on its machine", ylabel="slowest worker, ms")
     axes[1].set(title="measured")
     report.plot("paper-sparse", figure)
-
-
-if __name__ == "__main__":
-    main()

@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 from distributed.comm import connect
 
-from benchmarks import workloads
+from benchmarks.harness import workloads
 
 
 def multiply(chunk, x, transposed):

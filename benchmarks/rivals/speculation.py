@@ -14,8 +14,8 @@ from distributed import KilledWorker, wait
 from distributed.core import ConnectionPool
 from distributed.worker import get_data_from_worker
 
-from benchmarks.bare import Caller, multiply
-from benchmarks.workloads import addresses, homes
+from benchmarks.harness.workloads import addresses, homes
+from benchmarks.rivals.bare import Caller, multiply
 
 #: Back up once this part of the tasks is done, those this far past their median.
 QUANTILE, MULTIPLIER = 0.5, 1.5

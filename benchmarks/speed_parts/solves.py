@@ -6,8 +6,8 @@ from time import perf_counter
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
-from benchmarks import workloads
-from benchmarks.conditions import CONDITIONS, HEALTHY
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import CONDITIONS, HEALTHY
 from benchmarks.rivals import BARE, OURS, PLAIN, RIVALS, SPECULATION
 from dask_cpcode.solvers import gradient_descent
 

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.paper_codes import PlainReedSolomon, SpreadReedSolomon, encode
-from benchmarks.report import Report, panels, parser
+from benchmarks.harness import workloads
+from benchmarks.harness.report import Report, panels, parser
+from benchmarks.paper.codes import PlainReedSolomon, SpreadReedSolomon, encode
 from dask_cpcode._codes import peeling
 from dask_cpcode._codes.cross_parity import CrossParity
 from dask_cpcode._codes.quaternion import Quaternion
@@ -101,7 +101,3 @@ def main():
     axes[0].set_ylabel("error, percent")
     axes[0].legend(fontsize=8, ncols=2, loc="upper right")
     report.plot("paper-noise", figure)
-
-
-if __name__ == "__main__":
-    main()

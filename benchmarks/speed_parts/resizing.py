@@ -10,11 +10,12 @@ import dask
 import numpy as np
 import psutil
 
-from benchmarks import fits, workloads
-from benchmarks.conditions import CONDITIONS, CORE_EACH
-from benchmarks.report import ms
-from benchmarks.targets import Row, ratio, tabulate
-from benchmarks.timing import time_products
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import CONDITIONS, CORE_EACH
+from benchmarks.harness.report import ms
+from benchmarks.harness.timing import time_products
+from benchmarks.speed_parts import fits
+from benchmarks.speed_parts.targets import Row, ratio, tabulate
 from dask_cpcode import coded, testing
 
 #: Seconds between preemptions, and their number. A rival might else never end.

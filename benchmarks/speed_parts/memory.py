@@ -7,9 +7,9 @@ from time import perf_counter
 
 import numpy as np
 
-from benchmarks import workloads
-from benchmarks.costs import PeakMemory
-from benchmarks.targets import Row, ratio, tabulate
+from benchmarks.harness import workloads
+from benchmarks.speed_parts.costs import PeakMemory
+from benchmarks.speed_parts.targets import Row, ratio, tabulate
 from dask_cpcode import StorageWarning, coded
 from dask_cpcode._stripes import blocks
 

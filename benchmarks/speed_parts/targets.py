@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import hosts, workloads
-from benchmarks.conditions import CORE_EACH, CORE_EACH_FROZEN, HEALTHY
-from benchmarks.report import ms
+from benchmarks.harness import many_workers, workloads
+from benchmarks.harness.conditions import CORE_EACH, CORE_EACH_FROZEN, HEALTHY
+from benchmarks.harness.report import ms
+from benchmarks.harness.timing import QUICK, Effort, in_turns, time_products
 from benchmarks.rivals import BARE, OURS, PLAIN, RIVALS, SPECULATION, Coded
-from benchmarks.speculation import copy_chunks
-from benchmarks.timing import QUICK, Effort, in_turns, time_products
+from benchmarks.rivals.speculation import copy_chunks
 from dask_cpcode import coded
 
 _DIRECT, _LIMIT = OURS["direct"], 60.0
@@ -186,7 +186,9 @@ def _gram(quick):
 
 def _client_cpu(quick):
     for n, processes in [(6, 1)] if quick else [(6, 6), (64, 2)]:
-        with hosts.cluster([range(at, n, processes) for at in range(processes)]) as c:
+        with many_workers.cluster(
+            [range(at, n, processes) for at in range(processes)]
+        ) as c:
             for rows in (200,) if quick else (200, 600):
                 workload = workloads.dense(rows * n, 500, chunks=n)
                 yield _cpu_per_worker(c, workload, n, 3 if quick else 3000 // n)

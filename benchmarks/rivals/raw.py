@@ -12,7 +12,7 @@ import scipy.sparse
 from distributed import Status
 from distributed.comm import connect
 
-from benchmarks import workloads
+from benchmarks.harness import workloads
 from dask_cpcode._cluster import takeover
 
 

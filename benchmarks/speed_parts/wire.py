@@ -12,13 +12,14 @@ import psutil
 from distributed import wait
 from scipy.sparse.linalg import cg
 
-from benchmarks import petsc, products, solves, workloads
-from benchmarks.bare import Bare
-from benchmarks.raw import Raw
-from benchmarks.report import ms
-from benchmarks.rivals import BARE, NUMPY, OURS, RAW, SPECULATION, Coded, Local
-from benchmarks.targets import Row, ratio, tabulate
-from benchmarks.timing import QUICK, Effort, time_products
+from benchmarks.harness import workloads
+from benchmarks.harness.report import ms
+from benchmarks.harness.timing import QUICK, Effort, time_products
+from benchmarks.rivals import BARE, NUMPY, OURS, RAW, SPECULATION, Coded, Local, petsc
+from benchmarks.rivals.bare import Bare
+from benchmarks.rivals.raw import Raw
+from benchmarks.speed_parts import products, solves
+from benchmarks.speed_parts.targets import Row, ratio, tabulate
 from dask_cpcode import coded, testing
 
 _CODED, _PETSC, _LIMIT = "coded", "PETSc", 60.0

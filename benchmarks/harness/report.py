@@ -17,7 +17,7 @@ def parser(description):
     parser.add_argument(
         "--out",
         type=Path,
-        default=Path(__file__).parent / "results",
+        default=Path(__file__).parents[1] / "results",
         help="the folder for tables and plots",
     )
     return parser

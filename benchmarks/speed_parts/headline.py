@@ -1,10 +1,11 @@
 """What one slow process does to plain Dask, to PETSc and to us."""
 
-from benchmarks import petsc, products, workloads
-from benchmarks.conditions import HEALTHY
-from benchmarks.report import panels
-from benchmarks.rivals import OURS, PLAIN
-from benchmarks.timing import QUICK, Effort
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import HEALTHY
+from benchmarks.harness.report import panels
+from benchmarks.harness.timing import QUICK, Effort
+from benchmarks.rivals import OURS, PLAIN, petsc
+from benchmarks.speed_parts import products
 from dask_cpcode import testing
 
 #: The speed of the one process.

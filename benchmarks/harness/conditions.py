@@ -7,8 +7,8 @@ import sys
 import threading
 from functools import partial
 
-from benchmarks import shifts
-from benchmarks.workloads import addresses, processes
+from benchmarks.harness import shifts
+from benchmarks.harness.workloads import addresses, processes
 from dask_cpcode import testing
 
 HEALTHY = "healthy"

@@ -6,9 +6,9 @@ product counts as unanswered.
 
 from functools import partial
 
-from benchmarks.bare import Bare
-from benchmarks.speculation import Speculation
-from benchmarks.workloads import addresses
+from benchmarks.harness.workloads import addresses
+from benchmarks.rivals.bare import Bare
+from benchmarks.rivals.speculation import Speculation
 from dask_cpcode import coded
 from dask_cpcode._command.local import plain_product
 

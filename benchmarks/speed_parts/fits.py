@@ -10,9 +10,9 @@ import psutil
 from dask_ml import linear_model as dask_ml
 from distributed import wait
 
-from benchmarks import workloads
-from benchmarks.conditions import CONDITIONS, HEALTHY
-from benchmarks.costs import PeakMemory
+from benchmarks.harness import workloads
+from benchmarks.harness.conditions import CONDITIONS, HEALTHY
+from benchmarks.speed_parts.costs import PeakMemory
 from dask_cpcode import linear_model
 
 _CONDITIONS = (HEALTHY, "2 throttled")

@@ -1,0 +1,1 @@
+"""These modules give every benchmark its clusters, matrices, faults and reports."""

@@ -1,0 +1,1 @@
+"""These modules repeat the two experiments of the paper, with no cluster."""

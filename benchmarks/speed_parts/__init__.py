@@ -1,0 +1,1 @@
+"""These modules are the parts of ``python -m benchmarks.speed``."""
