@@ -143,6 +143,11 @@ def free(worker: Worker, prefix: str) -> None:
     worker.stream_handlers["free-keys"](keys=keys, stimulus_id=f"{NAME}-free")
 
 
+#: The client that holds our keys. Dask logs a client's events under its name, so this
+#: must differ from `NAME`, which is the topic of our own events.
+_OWNER = f"{NAME}-owner"
+
+
 class Holds:
     """The keys that we keep on the scheduler, each for as often as it is held.
 
@@ -160,19 +165,19 @@ class Holds:
 
     def hold(self, keys: Collection[Key]) -> None:
         self._counts.update(keys)
-        self._scheduler.client_desires_keys(keys, NAME)
+        self._scheduler.client_desires_keys(keys, _OWNER)
 
     def release(self, keys: Collection[Key]) -> None:
         self._counts.subtract(keys)
         free = [key for key in keys if self._counts[key] <= 0]
         for key in free:
             del self._counts[key]
-        if free and NAME in self._scheduler.clients:
-            self._scheduler.client_releases_keys(free, NAME, f"{NAME}-release")
+        if free and _OWNER in self._scheduler.clients:
+            self._scheduler.client_releases_keys(free, _OWNER, f"{NAME}-release")
 
     def leave(self) -> None:
-        if not self._counts and NAME in self._scheduler.clients:
-            self._scheduler.remove_client(NAME)
+        if not self._counts and _OWNER in self._scheduler.clients:
+            self._scheduler.remove_client(_OWNER)
 
 
 def release_for(scheduler: Scheduler, client: str, prefix: str) -> None:

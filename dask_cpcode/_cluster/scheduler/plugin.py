@@ -173,8 +173,8 @@ class CodedArrayPlugin(SchedulerPlugin):
         ):
             self._wake()
 
-    def log_event(self, topic: str, msg: bytes) -> None:
-        if topic != NAME:
+    def log_event(self, topic: str, msg: object) -> None:
+        if topic != NAME or not isinstance(msg, bytes):  # Anyone may use any topic.
             return
         event = pickle.loads(msg)
         worker = self._monitor.by_id.get(event.worker)
