@@ -1,13 +1,15 @@
 import gc
 import logging
 import os
+import runpy
+import tempfile
 import time
 
 import dask
 import pytest
 from distributed import Client
 from distributed.utils import get_mp_context
-from helpers import Farm, eventually, leftovers, local_cluster
+from helpers import STARTUP, Farm, eventually, leftovers, local_cluster
 from hypothesis import HealthCheck, settings
 
 from dask_cpcode._cluster.client.session import Session
@@ -20,6 +22,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+collect_ignore = ["startup"]
+_tracebacks = tempfile.NamedTemporaryFile("r", prefix="cpcode-tracebacks-")  # noqa: SIM115
+os.environ["CPCODE_TRACEBACKS"] = _tracebacks.name
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(STARTUP.parent), os.environ.get("PYTHONPATH")])
+)
 
 # Six idle workers that watch themselves take 0.4 of a core, and with these 0.06.
 os.environ |= {
@@ -38,7 +47,29 @@ get_mp_context().set_forkserver_preload(
 
 
 def pytest_collection_finish():
+    runpy.run_path(str(STARTUP))
     gc.freeze()  # Many tests collect garbage, and need not walk every import.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_traceback_as_shared_clusters_close():
+    yield
+    _fail_on_tracebacks()
+
+
+@pytest.fixture(autouse=True)
+def tracebacks():
+    """Fails a test during which any process logs a traceback of ours.
+
+    A test that provokes one takes it with ``tracebacks.read()``.
+    """
+    yield _tracebacks
+    _fail_on_tracebacks()
+
+
+def _fail_on_tracebacks():
+    if logged := _tracebacks.read():
+        pytest.fail(f"A traceback of ours was logged:\n{logged}", pytrace=False)
 
 
 @pytest.fixture(scope="session")

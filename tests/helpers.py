@@ -29,6 +29,7 @@ from dask_cpcode._command import local
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 ROOT = Path(__file__).parent.parent
+STARTUP = ROOT / "tests" / "startup" / "sitecustomize.py"
 MATRICES = ROOT.parent / "shared" / "matrices"
 MATRIX_NAMES = [
     "494_bus",
@@ -322,7 +323,9 @@ def _start_worker(arguments, env):
         process.start()
         return process
     ours = {"PYTHONPATH": str(ROOT / "tests"), "DASK_LOGGING__DISTRIBUTED": "error"}
-    command = [sys.executable, "-m", "dask", "worker", *arguments]
+    # Its own PYTHONPATH hides the file that every other process runs as it starts.
+    preload = ["--preload", f"import runpy; runpy.run_path({str(STARTUP)!r})\n"]
+    command = [sys.executable, "-m", "dask", "worker", *arguments, *preload]
     return subprocess.Popen(command, env=os.environ | ours | env)
 
 

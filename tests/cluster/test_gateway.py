@@ -31,7 +31,7 @@ c.Proxy.address = "127.0.0.1:{port}"
 c.DaskGateway.log_level = "ERROR"
 c.Proxy.log_level = "error"
 c.UnsafeLocalBackend.clusters_directory = {folder!r}
-c.UnsafeLocalBackend.inherited_environment = ["PATH", "PYTHONPATH"]
+c.UnsafeLocalBackend.inherited_environment = ["PATH", "PYTHONPATH", "CPCODE_TRACEBACKS"]
 c.ClusterConfig.scheduler_cmd = [{dask!r}, "scheduler"]
 c.ClusterConfig.worker_cmd = [{dask!r}, "worker", "--no-nanny", "--host", "127.0.0.1"]
 """
