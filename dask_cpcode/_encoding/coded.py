@@ -12,7 +12,12 @@ from distributed import Client, get_client
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.options import Options
-from dask_cpcode._cluster.client.session import Session, current_client, current_worker
+from dask_cpcode._cluster.client.session import (
+    Session,
+    current_client,
+    current_worker,
+    outside_thread_pool,
+)
 from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._encoding.opening import Opening
@@ -164,16 +169,19 @@ def encode(
     if by_columns := may_turn and goes_by_columns(source):
         # Errors are then relative to the columns of what is stored: A's rows.
         request = dataclasses.replace(request, scaled=False)
-    opening = Opening(session, source, dtype, request, workers, by_columns)
+    given = session, source, dtype, request, workers, by_columns
     if not isinstance(source, dask.array.Array):
-        return CodedArray(Origin(opening.start(), options, name, axes))
+        return CodedArray(Origin(Opening(*given).start(), options, name, axes))
     # A dask frame gives a new array each time, so it keeps the cache itself.
     keeper = A if hasattr(A, "to_dask_array") else source
     cache = vars(keeper).setdefault("_cpcode_cache", Cache())
-    claim = cache.claim(
-        source.name, (session, request, workers, by_columns), opening.start, refresh
-    )
+    key = session, request, workers, by_columns
     name, unsized = f"dask array {source.name!r}", tuple(np.isnan(source.shape))
+    # A's tasks may need this task's thread. It must not wait to rejoin the pool while
+    # it has the cache's lock, as the task that has taken its place may want that too.
+    with outside_thread_pool() as may_wait:
+        opening = Opening(*given, not may_wait)
+        claim = cache.claim(source.name, key, opening.start, refresh)
     return CodedArray(Origin(claim, options, name, axes, unsized, by_columns))
 
 

@@ -19,7 +19,7 @@ from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.remote import open_table
-from dask_cpcode._cluster.client.session import Session, current_worker, give_up_thread
+from dask_cpcode._cluster.client.session import Session, current_worker
 from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
@@ -44,7 +44,11 @@ _SAMPLE_GRACE = 1.0
 
 @dataclass
 class Opening:
-    """``_by_columns`` is for a dask array, whose transpose is then laid out."""
+    """Chooses the workers and the code for one `coded` call, and opens its array.
+
+    ``_by_columns`` is for a dask array, whose transpose is then laid out.
+    ``_holds_thread`` is true in a task that cannot make way for A's own tasks.
+    """
 
     _session: Session
     _matrix: Any
@@ -52,6 +56,7 @@ class Opening:
     _request: sizing.Request
     _names: Sequence[object] | None
     _by_columns: bool
+    _holds_thread: bool = False
 
     def __post_init__(self) -> None:
         self._worker_wait = _config.duration("worker-wait")
@@ -93,7 +98,7 @@ class Opening:
         source = DaskSupplier(self._session, self._matrix, self._by_columns)
         worker = current_worker()
         # A's tasks may need the thread that this one holds.
-        if worker and source.lazy and not give_up_thread():
+        if worker and source.lazy and self._holds_thread:
             if len(self._session.client.nthreads()) == 1:
                 whole = self._matrix.compute(scheduler="sync")
                 whole = blocks.turned(whole) if self._by_columns else whole

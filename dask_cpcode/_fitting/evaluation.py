@@ -27,7 +27,7 @@ from dask.typing import Key
 from distributed import Client, Future, futures_of
 
 from dask_cpcode._cluster.client import graphs
-from dask_cpcode._cluster.client.session import Session, give_up_thread
+from dask_cpcode._cluster.client.session import Session, outside_thread_pool
 from dask_cpcode._cluster.messages import Peer, Survey, WorkerInfo
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._inputs import frames, labels, lineage
@@ -78,9 +78,7 @@ class Evaluation:
     """Computes the inputs on ``client``, or with None in this process."""
 
     def __init__(self, client: Client | None, inputs: Sequence[Lazy]) -> None:
-        # A task that cannot free its thread must not wait for other tasks.
-        self._alone = bool(inputs) and not give_up_thread()
-        self._client = None if self._alone else client
+        self._client = client
         self._graph, self._keys = _one_graph(inputs)
         self._held: list[Future[object]] = []
         self._summaries: dict[Lazy, list[Summary]] = {}
@@ -157,16 +155,27 @@ class Evaluation:
 
     def _run(self, tasks: list[_Read], kept: list[Key]) -> list[Any]:
         """The results of ``tasks``. The chunks ``kept`` stay until `close`."""
+        with outside_thread_pool() as may_wait:
+            if self._client is not None and may_wait:
+                return self._run_on(self._client, tasks, kept)
+            # A task that cannot free its thread must not wait for other tasks.
+            return self._run_here(tasks, kept, None if may_wait else "sync")
+
+    def _graph_for(
+        self, tasks: list[_Read], kept: list[Key]
+    ) -> tuple[HighLevelGraph, list[Key]]:
+        """A graph for ``tasks`` and the chunks ``kept``, and the tasks' new keys."""
+        name = f"cpcode-look-0{uuid.uuid4().hex}"
+        keys: list[Key] = [(name, index) for index in range(len(tasks))]
+        return self._with(keys, tasks, name).cull({*keys, *kept}), keys
+
+    def _run_on(self, client: Client, tasks: list[_Read], kept: list[Key]) -> list[Any]:
+        session = Session.of(client)
         for attempt in itertools.count():
-            name = f"cpcode-look-0{uuid.uuid4().hex}"
-            keys: list[Key] = [(name, index) for index in range(len(tasks))]
-            graph = self._with(keys, tasks, name).cull({*keys, *kept})
-            if self._client is None:
-                return self._run_here(graph, keys, kept)
-            session = Session.of(self._client)
+            graph, keys = self._graph_for(tasks, kept)
             watch = _Watch(session, patient=attempt >= _RESTARTS)
             workers = session.block(watch.start())
-            futures = graphs.submit(self._client, graph, [*kept, *keys], workers)
+            futures = graphs.submit(client, graph, [*kept, *keys], workers)
             self._held += futures[: len(kept)]
             try:
                 found = session.block(watch.gather(futures[len(kept) :]))
@@ -188,12 +197,12 @@ class Evaluation:
         return found or []
 
     def _run_here(
-        self, graph: HighLevelGraph, keys: list[Key], kept: list[Key]
+        self, tasks: list[_Read], kept: list[Key], scheduler: str | None
     ) -> list[object]:
+        graph, keys = self._graph_for(tasks, kept)
         name = f"cpcode-all-0{uuid.uuid4().hex}"
         everything = Task(name, list, List(*map(TaskRef, [*kept, *keys])))
         whole = Delayed(name, {**graph, name: everything})
-        scheduler = "sync" if self._alone else None
         found: list[object] = whole.compute(optimize_graph=False, scheduler=scheduler)
         if kept:
             chunks = {k: DataNode(k, v) for k, v in zip(kept, found, strict=False)}

@@ -10,11 +10,11 @@ import math
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from time import monotonic
 from typing import Any, TypeVar, cast
 
-from distributed import Client, Status, Worker, get_worker, secede
+from distributed import Client, Status, Worker, get_worker, rejoin, secede
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.client.follower import Followed, Follower
@@ -137,13 +137,8 @@ class Session:
             coroutine.close()
             raise
         try:
-            while not finished.acquire(timeout=0.1):
-                self.check()
-                if self.loop.is_closed() or not self.loop.is_running():
-                    raise closed_error("its client's event loop has stopped")
-                if any(array.computing for array in list(self.arrays.values())):
-                    # Dask's tasks may need this very thread.
-                    give_up_thread()
+            if not finished.acquire(timeout=_INTERVAL):
+                self._wait_long(finished)
         except BaseException:
             self.soon(lambda: tasks and tasks.pop().cancel())
             raise
@@ -151,6 +146,22 @@ class Session:
             raise closed_error("its client is closed")
         # An error's traceback would hold the task, and it the error.
         return tasks.pop().result()
+
+    def _wait_long(self, finished: threading.Lock) -> None:
+        """Wait for the lock, and make way for any of Dask's tasks that we wait for."""
+
+        def ends_soon() -> bool:
+            self.check()
+            if self.loop.is_closed() or not self.loop.is_running():
+                raise closed_error("its client's event loop has stopped")
+            return finished.acquire(timeout=_INTERVAL)
+
+        while not any(array.computing for array in list(self.arrays.values())):
+            if ends_soon():
+                return
+        with outside_thread_pool():
+            while not ends_soon():
+                pass
 
     def soon(self, function: Callable[..., object], *args: object) -> None:
         with contextlib.suppress(RuntimeError):  # The loop has stopped.
@@ -293,23 +304,30 @@ def current_worker() -> Worker | None:
         return None
 
 
-_threads = threading.local()
+@contextlib.contextmanager
+def outside_thread_pool() -> Iterator[bool]:
+    """Let a task's worker run another task in its place, as Dask's ``compute`` does.
 
-
-def give_up_thread() -> bool:
-    """Let a task's worker start another in its place. False if its executor cannot."""
-    if current_worker() is None or getattr(_threads, "seceded", False):
-        return True
-    if "Actor" in threading.current_thread().name:  # Its calls must stay in order.
-        return True
+    The thread leaves the worker's pool for the length of the block, and then rejoins
+    it. The value is False if the task runs on an executor that it cannot leave, so
+    that it must not wait for other tasks. Outside a task, this does nothing.
+    """
+    seceded, may_wait = False, True
+    # An actor's thread stays where it is, as its calls must run in order.
+    if current_worker() and "Actor" not in threading.current_thread().name:
+        try:
+            secede()
+            seceded = True
+        except KeyError:  # It has left already, and whoever did that will rejoin.
+            pass
+        except AttributeError:
+            may_wait = False
     try:
-        secede()
-    except KeyError:  # The task has done so itself.
-        pass
-    except AttributeError:
-        return False
-    _threads.seceded = True  # Such a thread ends with its task.
-    return True
+        yield may_wait
+    finally:
+        if seceded:
+            with contextlib.suppress(RuntimeError):  # The pool has shut down.
+                rejoin()
 
 
 def closed_error(reason: str) -> RuntimeError:

@@ -1,0 +1,39 @@
+"""Calls from tasks, from threads and from forked processes."""
+
+import dask.array as da
+from distributed import Client, worker_client
+from helpers import assert_accurate, local_cluster, normal
+
+from dask_cpcode import coded
+from dask_cpcode.linear_model import Ridge
+
+A, x = normal(600, 40), normal(40)
+
+
+def test_tasks_take_turns_on_a_worker_of_one_thread():
+    def lazy(matrix, shift):
+        return da.from_array(matrix, chunks=200) + shift
+
+    def plain(shift):
+        return (lazy(A, shift) @ x).compute()
+
+    def product(shift):
+        return coded(lazy(A, shift), stragglers=0) @ x
+
+    def fit(shift):
+        model = Ridge(alpha=1e-12).fit(lazy(A, shift), lazy((A + shift) @ x, 0))
+        return (A + shift) @ model.coef_
+
+    def inside_worker_client(work, shift):
+        with worker_client():
+            return work(shift)
+
+    with local_cluster(1) as cluster, Client(cluster) as client:
+        for index, work in enumerate([plain, product, fit]):
+            turns = [(inside_worker_client, work), (work,), (work,)]
+            for shift, call in enumerate(turns, 3 * index):
+                y = client.submit(*call, shift).result(30)
+                assert_accurate(y, A + shift, x, 1e-6 if work is fit else 1e-13)
+        together = client.map(product, [10, 11, 12])
+        for shift, future in enumerate(together, 10):
+            assert_accurate(future.result(30), A + shift, x)
