@@ -23,7 +23,7 @@ from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._encoding.opening import Opening
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._operator.claim import Cache, Origin
+from dask_cpcode._operator.claim import Cache, Claim, Origin
 from dask_cpcode._stripes.schemes import goes_by_columns
 from dask_cpcode.array import CodedArray
 
@@ -177,12 +177,15 @@ def encode(
     cache = vars(keeper).setdefault("_cpcode_cache", Cache())
     key = session, request, workers, by_columns
     name, unsized = f"dask array {source.name!r}", tuple(np.isnan(source.shape))
+
+    def origin_of(claim: Claim) -> Origin:
+        return Origin(claim, options, name, axes, unsized, by_columns)
+
     # A's tasks may need this task's thread. It must not wait to rejoin the pool while
     # it has the cache's lock, as the task that has taken its place may want that too.
     with outside_thread_pool() as may_wait:
-        opening = Opening(*given, not may_wait)
-        claim = cache.claim(source.name, key, opening.start, refresh)
-    return CodedArray(Origin(claim, options, name, axes, unsized, by_columns))
+        start = Opening(*given, not may_wait).start
+        return CodedArray(cache.origin(source.name, key, start, origin_of, refresh))
 
 
 def _resolve_client(

@@ -89,6 +89,10 @@ class Claim:
         self.chunks: tuple[tuple[int, ...], ...] = ((), ())
         #: Those that are open.
         self.origins: weakref.WeakSet[Origin] = weakref.WeakSet()
+        #: Held to add an origin to a claim that others share, and to close one.
+        self.lock = threading.Lock()
+        #: Set when the last origin closes, which is before the scheduler hears of it.
+        self._closing = False
         #: What keeps it for later `coded` calls, until `unpin`.
         self.cache: weakref.ref[Cache] | None = None
         self._scheduler = ""
@@ -145,6 +149,8 @@ class Claim:
     @property
     def usable(self) -> bool:
         """Whether it can still serve a new `coded` call."""
+        if self._closing:
+            return False
         if self.starting:
             return not self.starting.done()
         array = self.peek()
@@ -192,8 +198,10 @@ class Claim:
         )
 
     def close(self, origin: Origin) -> asyncio.Future[None] | None:
-        last = set(self.origins) == {origin}
-        self.origins.discard(origin)
+        with self.lock:
+            last = set(self.origins) == {origin}
+            self.origins.discard(origin)
+            self._closing |= last
         self.unpin()
         if (session := self._session) is None:
             return None
@@ -283,21 +291,32 @@ class Cache:
         self._known: weakref.WeakValueDictionary[Hashable, Claim]
         self._known = weakref.WeakValueDictionary()
 
-    def claim(
-        self, name: str, key: Hashable, start: Callable[[], Claim], refresh: bool
-    ) -> Claim:
-        """The encoding for the array ``name`` and ``key``, started if need be."""
+    def origin(
+        self,
+        name: str,
+        key: Hashable,
+        start: Callable[[], Claim],
+        origin_of: Callable[[Claim], Origin],
+        refresh: bool,
+    ) -> Origin:
+        """A new origin of the encoding for the array ``name`` and ``key``.
+
+        The encoding is started if there is none. The origin is made here, so that no
+        other thread can close the encoding between our finding it and our using it.
+        """
         with self._lock:
             if name != self._name:  # A dask array takes a new one when assigned to.
                 self._name, self.pinned = name, set()
             self.pinned -= {claim for claim in list(self.pinned) if not claim.usable}
-            claim = self._known.get((name, key))
-            if refresh or claim is None or not claim.usable:
+            if claim := self._known.get((name, key)):
+                with claim.lock:
+                    if claim.usable and not refresh:
+                        return origin_of(claim)
                 self.pinned.discard(claim)
-                claim = self._known[name, key] = start()
-                claim.cache = weakref.ref(self)
-                self.pinned.add(claim)
-            return claim
+            claim = self._known[name, key] = start()
+            claim.cache = weakref.ref(self)
+            self.pinned.add(claim)
+            return origin_of(claim)
 
 
 async def _claim(session: Session, request: messages.Claim) -> None:

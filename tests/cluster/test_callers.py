@@ -1,10 +1,14 @@
 """Calls from tasks, from threads and from forked processes."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import dask.array as da
 from distributed import Client, worker_client
-from helpers import assert_accurate, local_cluster, normal
+from helpers import assert_accurate, local_cluster, normal, persisted
 
 from dask_cpcode import coded
+from dask_cpcode._operator.claim import Claim
 from dask_cpcode.linear_model import Ridge
 
 A, x = normal(600, 40), normal(40)
@@ -37,3 +41,25 @@ def test_tasks_take_turns_on_a_worker_of_one_thread():
         together = client.map(product, [10, 11, 12])
         for shift, future in enumerate(together, 10):
             assert_accurate(future.result(30), A + shift, x)
+
+
+def test_a_thread_is_not_handed_an_array_that_another_is_closing(client, monkeypatch):
+    source, closing, go_on = persisted(client, A), threading.Event(), threading.Event()
+    unpin = Claim.unpin
+
+    def pause(claim):  # It has chosen to close the array, and has told nobody yet.
+        closing.set()
+        go_on.wait(30)
+        unpin(claim)
+
+    first = coded(source)
+    with ThreadPoolExecutor(1) as pool, monkeypatch.context() as patch:
+        patch.setattr(Claim, "unpin", pause)
+        closed = pool.submit(first.close)
+        assert closing.wait(30)
+        second = coded(source)
+        go_on.set()
+        closed.result(30)
+    with second:
+        assert_accurate(client.compute(source @ x).result(), A, x)
+        assert_accurate(second @ x, A, x)
