@@ -16,7 +16,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from dask.typing import Key
-from distributed import Client, Scheduler, Worker, comm
+from distributed import Client, Scheduler, Worker, comm, utils
 from distributed.protocol import Serialize, Serialized, decompress
 from distributed.protocol.serialize import merge_and_deserialize
 from distributed.spill import SpillBuffer
@@ -293,3 +293,15 @@ class Spill:
 def size_of(worker: Worker, key: Key) -> int:
     task = worker.state.tasks.get(key)
     return (task.nbytes or 0) if task else 0
+
+
+# 7. The thread that schedulers and comms hand their heavy work to
+
+
+def revive_offload_thread() -> None:
+    """In a forked child, make Dask's executor forget the thread that it had before.
+
+    That thread did not survive the fork, so a scheduler would wait for it for ever.
+    """
+    executor = utils._offload_executor
+    type(executor).__init__(executor, 1, "Dask-Offload")

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 from distributed import Client, worker_client
-from helpers import assert_accurate, local_cluster, normal, persisted
+from helpers import assert_accurate, local_cluster, normal, persisted, run_python
 
 from dask_cpcode import coded
 from dask_cpcode._operator.claim import Claim
@@ -63,3 +63,42 @@ def test_a_thread_is_not_handed_an_array_that_another_is_closing(client, monkeyp
     with second:
         assert_accurate(client.compute(source @ x).result(), A, x)
         assert_accurate(second @ x, A, x)
+
+
+def test_with_no_client_a_forked_child_fits_after_its_parent():
+    script = """
+import multiprocessing, dask.array as da, numpy as np, pytest
+from dask_cpcode import coded
+from dask_cpcode.linear_model import Ridge
+
+X, w = np.random.default_rng(0).standard_normal((200, 3)), np.arange(3.0)
+lazy = da.from_array(X, chunks=(50, 3))
+
+def plain():
+    return np.linalg.lstsq(X, (lazy @ w).compute(scheduler="sync"))[0]
+
+def product():
+    return np.linalg.lstsq(X, coded(lazy) @ w)[0]
+
+def fit():
+    return Ridge(alpha=1e-12).fit(X, X @ w).coef_
+
+def lazy_fit():
+    return Ridge(alpha=1e-12).fit(lazy, lazy @ w).coef_
+
+def inherited():
+    with pytest.raises(RuntimeError, match="forked from"):
+        C @ w
+    C.close()
+    return w
+
+C = coded(X)
+works = [plain, product, fit, lazy_fit]
+found = [work() for work in works]
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    found += [pool.apply_async(work).get(30) for work in [*works, inherited]]
+found += [fit(), np.linalg.lstsq(X, C @ w)[0]]
+print(len(found), np.allclose(found, w, atol=1e-6))
+"""
+    result = run_python(script)
+    assert result.stdout == "11 True\n", result.stderr

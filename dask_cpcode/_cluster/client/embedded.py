@@ -6,6 +6,7 @@ import asyncio
 import atexit
 import functools
 import logging
+import os
 import threading
 import warnings
 from concurrent.futures import Future
@@ -13,11 +14,16 @@ from concurrent.futures import Future
 from distributed import Client, LocalCluster
 from tornado.ioloop import IOLoop
 
+from dask_cpcode._cluster import internals
+
 DEFAULT_WORKERS = 4
 
 _lock = threading.Lock()
 _exiting = threading.Event()
 _running: tuple[LocalCluster, Client] | None = None
+#: Those of the processes that this one was forked from. They are kept, as collecting a
+#: client closes it, and that would wait for an event loop that does not run here.
+_inherited: list[tuple[LocalCluster, Client]] = []
 
 
 def client_with(workers: int) -> Client:
@@ -82,3 +88,24 @@ def _stop(cluster: LocalCluster, client: Client) -> None:
     _exiting.set()
     client.close()
     cluster.close()
+
+
+def _leave_to_parent() -> None:
+    """After a fork, let the child start a cluster of its own when it needs one.
+
+    It has a copy of its parent's cluster, but none of the threads that run it.
+    """
+    global _lock, _running
+    _lock = threading.Lock()
+    if _quiet_loop.cache_info().currsize:
+        _quiet_loop.cache_clear()
+        atexit.unregister(_stop)
+        internals.revive_offload_thread()
+    if _running:
+        _running[0].shutdown_on_close = False  # Else Dask tries to close it at exit.
+        _inherited.append(_running)
+        _running = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_to_parent)

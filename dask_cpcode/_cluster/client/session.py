@@ -7,6 +7,7 @@ import contextlib
 import contextvars
 import logging
 import math
+import os
 import threading
 import uuid
 import weakref
@@ -45,6 +46,7 @@ class Session:
         self.loop: asyncio.AbstractEventLoop = cast(Any, node).loop.asyncio_loop
         #: Inside a task there is no `client`, and products go straight from its worker.
         self.in_task = not isinstance(node, Client)
+        self._process = os.getpid()
         #: By token.
         self.arrays: dict[str, Followed] = {}
         self.follower = Follower(self.arrays, self.call, self.fault)
@@ -88,6 +90,8 @@ class Session:
 
     def fault(self) -> str | None:
         """Why this session can no longer serve, if it cannot."""
+        if self._process != os.getpid():
+            return "it belongs to the process that this one was forked from"
         if self.in_task:
             closed = self._node.status in (Status.closing, Status.closed, Status.failed)
             return "its worker has shut down" if closed else None
