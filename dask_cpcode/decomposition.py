@@ -29,7 +29,8 @@ from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._fitting.targets import Values
-from dask_cpcode._inputs import lineage
+from dask_cpcode._inputs import features, lineage
+from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy
 
@@ -76,7 +77,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             If the search does not reach ``tol``.
         """
         self._validate_params()
-        with self._standing(self._matrix(X, reset=True)) as C:
+        with self._standing(self._matrix_to_fit(X)) as C:
             self._decompose(C)
         return self
 
@@ -104,7 +105,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
                 del X
                 traceback.clear_frames(interrupt.__traceback__)
                 raise
-        matrix = self._matrix(X, reset=True)
+        matrix = self._matrix_to_fit(X)
         if not isinstance(matrix, dask.array.Array) or lineage.is_persisted(matrix):
             with self._standing(matrix) as C:
                 self._decompose(C)
@@ -119,7 +120,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
                 product = svd.lazy_product(C, project.weights)
                 scores = (product + project.shift).astype(self._dtype(matrix))
         scores = svd.chunked_like(scores, matrix.chunks[0])
-        return projection.labelled(scores, X, self.get_feature_names_out(), "component")
+        return projection.labelled(scores, X, self._score_labels())
 
     def transform(self, X: object) -> Any:
         """Project samples on the components.
@@ -135,8 +136,8 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             ``DataArray``, with the same row labels.
         """
         check_is_fitted(self, "components_")
-        matrix = self._matrix(X, reset=False)
-        return self._mapped(self._projection(matrix), X, matrix)
+        matrix, positions = self._matrix_to_apply(X)
+        return self._mapped(self._projection(matrix).for_columns(positions), X, matrix)
 
     def inverse_transform(self, X: object) -> Any:
         """Turn scores back into samples.
@@ -148,23 +149,27 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         Returns
         -------
         array or frame of shape (samples, features)
-            Dense, in the same kind of container as from `transform`.
+            Dense, in the same kind of container as from `transform`, with the column
+            labels of the data that the model was fitted on.
         """
         check_is_fitted(self, "components_")
-        matrix = Estimator()._matrix(X, reset=True)
+        matrix = self._checked(X)
         if matrix.shape[1] != len(self.components_):
             raise ValueError(
                 f"X has {matrix.shape[1]} columns, but there are "
                 f"{len(self.components_)} components. Pass what transform() returns."
             )
         mean, units = self._mean_and_units()
-        back = self._map(self.components_ * units[:, None], mean, matrix)
-        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        back = self._map(self.components_ * units[:, None], mean, matrix).for_columns(
+            features.positions_of_scores(self.get_feature_names_out(), X)
+        )
+        names = self._fitted_features() or Features(np.arange(self.n_features_in_))
         if projection.is_lazy_frame(X):
             return projection.by_partitions(back, X, names)
-        return projection.labelled(
-            projection.by_rows(back, matrix), X, names, "feature"
-        )
+        return projection.labelled(projection.by_rows(back, matrix), X, names)
+
+    def _score_labels(self) -> Features:
+        return Features(self.get_feature_names_out(), "component")
 
     def _standing(
         self, X: Operand, keep: bool = False
@@ -226,10 +231,10 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
     def _mapped(
         self, function: Callable[[object], np.ndarray], given: object, X: Operand
     ) -> Any:
-        names = self.get_feature_names_out()
+        names = self._score_labels()
         if not projection.is_lazy_frame(given):
             scores = projection.by_rows(function, X)
-            return projection.labelled(scores, given, names, "component")
+            return projection.labelled(scores, given, names)
         frame = projection.by_partitions(function, given, names)
         # After set_output, scikit-learn converts the result, and knows no dask frame.
         output = getattr(self, "_sklearn_output_config", {}).get(
@@ -320,11 +325,12 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         numpy.ndarray or dask.array.Array of shape (samples,)
         """
         check_is_fitted(self, "components_")
-        matrix, precision = self._matrix(X, reset=False), self.get_precision()
+        matrix, positions = self._matrix_to_apply(X)
+        precision = self.get_precision()
         sign, logarithm = np.linalg.slogdet(precision / (2 * np.pi))
         density = LogDensity(
             self.mean_, precision, logarithm / 2 if sign > 0 else -np.inf
-        )
+        ).for_columns(positions)
         scores: Values = projection.by_rows(density, matrix)[:, 0]
         return scores
 

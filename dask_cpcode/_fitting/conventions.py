@@ -6,7 +6,7 @@ import contextlib
 import functools
 import numbers
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeGuard, TypeVar
 
@@ -20,7 +20,7 @@ try:
     from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
     from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "dask_cpcode.linear_model needs scikit-learn 1.7 or later, as does "
@@ -36,7 +36,8 @@ from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.projection import Projection, by_rows
-from dask_cpcode._inputs import frames
+from dask_cpcode._inputs import features, frames
+from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._stripes import blocks
@@ -83,6 +84,9 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     """Checks its parameters and its X."""
 
     _rules: ClassVar[dict[str, Rule]]
+    #: The fields of the fit's `Features`, as a dict, so that a pickle names no private
+    #: class. The default stands in for models that earlier releases pickled.
+    _column_labels: dict[str, Any] | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -97,43 +101,91 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
                     f"{rule.words}. Got {name}={value!r}."
                 )
 
-    def _matrix(self, given: object, reset: bool) -> Operand:
-        """X as an operator or an array, with its columns noted or checked."""
+    def _matrix_to_fit(self, given: object) -> Operand:
+        """Check the X of a fit, and remember its columns."""
+        found = _features_of(given)
+        self._check_names(given, found, reset=True)
+        X = self._checked(given)
+        self.n_features_in_ = X.shape[1]
+        self._column_labels = None
+        # feature_names_in_ says all about plain names, and unpickles without pandas.
+        if found and not (_has_names(given, found) and features.is_plain(found)):
+            self._column_labels = found._asdict()
+        return X
+
+    def _matrix_to_apply(self, given: object) -> tuple[Operand, np.ndarray | None]:
+        """Check the X of a later call, and find where its columns were in the fit.
+
+        The positions are None if the columns are in the fit's order.
+        """
+        fitted, found = self._fitted_features(), _features_of(given)
+        # scikit-learn's contract is to refuse names in another order, not to align
+        # them, and to warn if only one side has names. It knows no other labels.
+        both_named = hasattr(self, "feature_names_in_") and _has_names(given, found)
+        if both_named or not (fitted and found and found.index is not None):
+            self._check_names(given, found, reset=False)
+        positions = features.positions(fitted, found) if fitted and found else None
+        X = self._checked(given)
+        if X.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return X, positions
+
+    def _fitted_features(self) -> Features | None:
+        """Return the labels of the columns that the model was fitted on."""
+        if self._column_labels:
+            return Features(**self._column_labels)
+        names = getattr(self, "feature_names_in_", None)
+        return None if names is None else Features(names)
+
+    def _check_names(self, given: object, found: Features | None, reset: bool) -> None:
+        """Have scikit-learn set ``feature_names_in_``, or compare X with it."""
+        header = given  # It may be a frame of another library that scikit-learn knows.
+        if found and not _has_names(given, found):
+            header = np.empty((0, 0))
+        elif found and not frames.is_frame(given):
+            header = sys.modules["pandas"].DataFrame(columns=found.index)
+        validate_data(self, header, reset=reset, skip_check_array=True, ensure_2d=False)
+
+    def _checked(self, given: object) -> Operand:
+        """Return X as a real operator or array, without regard to its labels."""
         X: Operand
         if isinstance(given, LinearOperator):
             X = given
         else:
-            plain = given if frames.is_frame(given) else frames.unwrap(given, "X")
+            frames.check_two_dimensions(given, "X")
+            # scikit-learn takes sparse columns only if they all leave out zeros.
+            as_it_is = frames.is_frame(given) and not frames.has_sparse_columns(given)
+            plain = given if as_it_is else frames.unwrap(given, "X")
             if not dask.is_dask_collection(plain) and not _is_stored(plain):
-                return self._in_memory(plain, reset)
+                return self._in_memory(plain)
             lazy, _ = check_matrix(plain, "X")
             X = lazy.copy().compute_chunk_sizes() if np.isnan(lazy.shape[1]) else lazy
         if X.dtype.kind == "c":
             raise ValueError("Complex data not supported. Pass a real X.")
         if not X.shape[1]:
             raise ValueError("X has no columns, so there is nothing to fit.")
-        validate_data(
-            self, _header(given, X.shape[1]), reset=reset, skip_check_array=True
-        )
         return X
 
-    def _in_memory(self, X: object, reset: bool) -> blocks.Block:
+    def _in_memory(self, X: object) -> blocks.Block:
         """scikit-learn checks it, once it is in a form that scikit-learn takes."""
         blocks.check_container(X, "X")
         if blocks.is_sparse(X) and getattr(X, "ndim", 0) == 2:
             X = blocks.as_block(X, widen=True)
         elif isinstance(X, np.matrix):
             X = np.asarray(X)
-        elif frames.is_frame(X) and not _are_names(X.columns):
+        elif frames.is_frame(X) and not features.are_names(X.columns):
             X = X.set_axis(range(X.shape[1]), axis=1)
-        block: blocks.Block = validate_data(
-            self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32]
+        block: blocks.Block = check_array(
+            X, "csr", dtype=[np.float64, np.float32], estimator=self, input_name="X"
         )
         return block
 
 
 def encoded(X: Operand) -> contextlib.AbstractContextManager[LinearOperator]:
-    """What `Estimator._matrix` returned, as an operator for the length of a fit."""
+    """What `Estimator._checked` returned, as an operator for the length of a fit."""
     if isinstance(X, LinearOperator):
         return contextlib.nullcontext(X)
     # Decoding would bring the client nearly as much as the late rows themselves.
@@ -183,7 +235,7 @@ class LinearModel(Estimator):
     ) -> Iterator[tuple[Data, tuple[int, ...]]]:
         """The checked data on the cluster, and the shape of one row of ``y``."""
         self._check_parameters()
-        matrix = Matrix("X", X, self._matrix(X, reset=True))
+        matrix = Matrix("X", X, self._matrix_to_fit(X))
         rows, column = matrix.values.shape[0], self._targets(y, labels, several)
         _check_rows(rows, column.values.shape[0])
         if labels and isinstance(column.values, np.ndarray):
@@ -249,7 +301,9 @@ class LinearModel(Estimator):
         return np.asarray
 
     def _predict(self, X: object, link: Link | None = None) -> Prediction:
-        return by_rows(self._predictor(link), self._matrix(X, reset=False))
+        predictor = self._predictor(link)
+        matrix, positions = self._matrix_to_apply(X)
+        return by_rows(predictor.for_columns(positions), matrix)
 
     @from_one_evaluation
     def score(self, X: object, y: object, sample_weight: object = None) -> float:
@@ -265,7 +319,9 @@ class LinearModel(Estimator):
         float
         """
         predictor = self._predictor()
-        matrix = Matrix("X", X, self._matrix(X, reset=False), predictor)
+        values, positions = self._matrix_to_apply(X)
+        predictor = predictor.for_columns(positions)
+        matrix = Matrix("X", X, values, predictor)
         column = self._targets(y, self._score_kind == "accuracy", several=True)
         rows = column.values.shape[0]
         more = targets.weights_column(sample_weight, rows, "sample_weight")
@@ -282,19 +338,27 @@ class LinearModel(Estimator):
 
 
 def fitting(fit: Callable[P, T]) -> Callable[P, T]:
-    """For ``fit``: it starts over if it must, and its errors call the matrix X."""
+    """For ``fit``: it starts over if it must, and its errors call the matrix X.
+
+    A fit that fails leaves the estimator as it was. Otherwise the last fit's
+    coefficients would be applied to the columns of the failed one.
+    """
     attempts = from_one_evaluation(fit)
 
     @functools.wraps(fit)
-    def renaming(*args: P.args, **kwargs: P.kwargs) -> T:
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        attributes = vars(args[0])
+        before = dict(attributes)
         try:
             return attempts(*args, **kwargs)
-        except blocks.MaskedError as error:
-            if error.name != "A":
-                raise
-            raise blocks.MaskedError("X") from None
+        except BaseException as error:
+            attributes.clear()
+            attributes.update(before)
+            if isinstance(error, blocks.MaskedError) and error.name == "A":
+                raise blocks.MaskedError("X") from None
+            raise
 
-    return renaming
+    return guarded
 
 
 def _check_rows(rows: float, targets: float) -> None:
@@ -316,16 +380,13 @@ def _is_stored(X: object) -> bool:
     return hasattr(X, "chunks") and not frames.is_frame(X)
 
 
-def _are_names(columns: Collection[object]) -> bool:
-    """scikit-learn refuses labels that repeat, or of which only some are text."""
-    return len({name for name in columns if isinstance(name, str)}) == len(columns)
+def _features_of(X: object) -> Features | None:
+    frames.check_two_dimensions(X, "X")
+    return features.of(X, targets.axis_labels(X, 1))
 
 
-def _header(given: object, columns: int) -> object:
-    """An array with no rows, from which scikit-learn reads the columns."""
-    coded_labels = targets.axis_labels(given, 1)
-    names = coded_labels.index if coded_labels else getattr(given, "columns", None)
-    pandas = sys.modules.get("pandas")
-    if not (pandas and isinstance(names, pandas.Index) and _are_names(names)):
-        return np.empty((0, columns))
-    return pandas.DataFrame(columns=names)
+def _has_names(X: object, found: Features | None) -> bool:
+    """Return True if the columns of ``X`` count as scikit-learn's feature names."""
+    return bool(
+        found and not frames.is_data_array(X) and features.are_names(found.index)
+    )

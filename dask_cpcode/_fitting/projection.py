@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import dask.array
@@ -12,7 +13,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.targets import Values
-from dask_cpcode._inputs import frames
+from dask_cpcode._inputs import frames, labels
+from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._stripes import blocks, kernels
 
@@ -45,6 +47,12 @@ class Projection:
             z = kernels.times(block, x if x.ndim > 1 else x[:, None])
         return self._finish(z if x.ndim > 1 else z[:, 0])
 
+    def for_columns(self, positions: np.ndarray | None) -> Projection:
+        """Return the same map for rows whose columns had ``positions`` in the fit."""
+        if positions is None:
+            return self
+        return replace(self, weights=self.weights[positions])
+
     def of_operator(self, X: LinearOperator) -> np.ndarray:
         x = self.weights.astype(np.float32) if X.dtype in self.single else self.weights
         return self._finish(np.asarray(X.matmat(x) if x.ndim > 1 else X.matvec(x)))
@@ -62,6 +70,13 @@ class LogDensity:
     mean: np.ndarray
     precision: np.ndarray
     peak: float
+
+    def for_columns(self, positions: np.ndarray | None) -> LogDensity:
+        """Return the density for rows whose columns had ``positions`` in the fit."""
+        if positions is None:
+            return self
+        precision = self.precision[np.ix_(positions, positions)]
+        return LogDensity(self.mean[positions], precision, self.peak)
 
     def __call__(self, rows: object) -> np.ndarray:
         blocks.check_container(rows, "X")
@@ -95,47 +110,67 @@ def is_lazy_frame(value: object) -> TypeGuard[dask.dataframe.DataFrame]:
 def by_partitions(
     function: Callable[[object], np.ndarray],
     frame: dask.dataframe.DataFrame,
-    names: np.ndarray,
+    names: Features,
 ) -> dask.dataframe.DataFrame:
     """`by_rows` for a dask frame. A row and its label come from one evaluation."""
-    meta = _of_partition(frame._meta, function, frame.columns, names)
+    # Bound, as Dask would search plain arguments for collections, and rebuild them.
+    of_partition = functools.partial(_of_partition, function, frame.columns, names)
     mapped: dask.dataframe.DataFrame = frame.map_partitions(
-        _of_partition, function, frame.columns, list(names), meta=meta
+        of_partition, meta=of_partition(frame._meta)
     )
     return mapped
 
 
 def _of_partition(
-    part: pandas.DataFrame,
     function: Callable[[object], np.ndarray],
     columns: pandas.Index,
-    names: np.ndarray,
+    names: Features,
+    part: pandas.DataFrame,
 ) -> Labelled:
     rows = frames.unwrap(part if part.columns.equals(columns) else part[columns], "X")
-    return labelled(function(rows), part, names, "")
+    return labelled(function(rows), part, names)
 
 
-def labelled(
-    values: Values, given: object, names: np.ndarray, dimension: str
-) -> Labelled:
-    """``values`` with the row labels of ``given``, if it has any, and column ``names``.
+def labelled(values: Values, given: object, names: Features) -> Labelled:
+    """Return ``values`` in the kind of container that ``given`` is, if it has labels.
 
-    ``dimension`` is what xarray calls the columns.
+    The rows get the labels of ``given``, and the columns get ``names``.
     """
+    if not (isinstance(names.index, np.ndarray) or labels.is_index(names.index)):
+        names = names._replace(index=None)
     if frames.is_frame(given):
         import pandas
 
         return pandas.DataFrame(
-            np.asarray(values), given.index, list(names), copy=False
+            np.asarray(values), given.index, names.index, copy=False
         )
     if frames.is_data_array(given):
-        import xarray
-
-        rows, columns = given.dims
-        dimension = f"{dimension}_" if dimension == rows else dimension
-        of_rows = given.drop_vars(
-            [name for name, value in given.coords.items() if columns in value.dims]
-        ).coords
-        array = xarray.DataArray(values, of_rows, (rows, dimension))
-        return array.assign_coords({dimension: names})
+        return _data_array(values, given, names)
     return values
+
+
+def _data_array(
+    values: Values, given: xarray.DataArray, names: Features
+) -> xarray.DataArray:
+    import pandas
+    import xarray
+
+    rows, columns = given.dims
+    dimension = names.dimension or "feature"
+    dimension = f"{dimension}_" if dimension == rows else dimension
+    of_rows = given.drop_vars(
+        [name for name, value in given.coords.items() if columns in value.dims]
+    ).coords
+    array = xarray.DataArray(values, of_rows, (rows, dimension))
+    if isinstance(names.index, pandas.MultiIndex):
+        levels = xarray.Coordinates.from_pandas_multiindex(names.index, dimension)
+        array = array.assign_coords(levels)
+    elif names.index is not None:
+        array = array.assign_coords({dimension: (dimension, names.index)})
+    array = array.assign_coords(
+        {name: (dimension, along.copy()) for name, along in names.coordinates.items()}
+    )
+    for name, attributes in names.attributes.items():
+        if name in array.coords:
+            array.coords[name].attrs.update(attributes)
+    return array

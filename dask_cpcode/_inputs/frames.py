@@ -49,6 +49,21 @@ def unwrap(value: Any, name: str) -> Any:
     return value
 
 
+def check_two_dimensions(value: object, name: str) -> None:
+    """Refuse a ``DataArray`` that is no matrix, and give the fix in xarray's terms."""
+    if not is_data_array(value) or value.ndim == 2:
+        return
+    dims = value.dims
+    if value.ndim > 2:
+        fix = (
+            "Stack those that are not the rows into one, as in "
+            f"{name}.stack(cell={dims[1:]!r})."
+        )
+    else:
+        fix = f"For a single row, use {name}.expand_dims('sample')."
+    raise ValueError(f"{name} must be 2-D, but it has the dimensions {dims!r}. {fix}")
+
+
 def is_lazy(value: object) -> TypeGuard[LazyFrame]:
     return _is(value, "dask.dataframe", "DataFrame", "Series")
 
@@ -59,6 +74,12 @@ def is_frame(value: object) -> TypeGuard[pandas.DataFrame]:
 
 def is_data_array(value: object) -> TypeGuard[xarray.DataArray]:
     return _is(value, "xarray", "DataArray")
+
+
+def has_sparse_columns(value: object) -> bool:
+    return is_frame(value) and any(
+        _is(dtype, "pandas", "SparseDtype") for dtype in set(value.dtypes)
+    )
 
 
 def _is(value: object, module: str, *classes: str) -> bool:

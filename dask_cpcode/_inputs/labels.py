@@ -80,7 +80,8 @@ class Labels:
                     return _Packed(values=values)
         return _Packed(digest=digest(index))
 
-    def _read(self, compute: bool) -> Any:
+    def read(self, compute: bool) -> Any:
+        """Return the index, unpacked if it can be, and computed if that is asked."""
         if compute and self._lazy:
             self.index = self.index.compute()
         elif isinstance(self.index, _Packed) and self.index.values:
@@ -131,7 +132,7 @@ def order(ours: Labels | None, theirs: Labels | None, name: str, lazy: bool) -> 
         )
     if ours.index is None or theirs.index is None:
         return None
-    indexes = ours._read(not lazy), theirs._read(not lazy)
+    indexes = ours.read(not lazy), theirs.read(not lazy)
     if any(map(dask.is_dask_collection, indexes)):
         return dask.delayed(_positions)(*indexes, name)
     return _positions(*indexes, name)
@@ -165,27 +166,57 @@ def _positions(ours: Any, theirs: Any, name: str) -> np.ndarray | None:
                 + _BY_POSITION
             )
         return None
+    theirs = with_levels_of(ours, theirs)
     if ours.equals(theirs):
         return None
-    if not (ours.is_unique and theirs.is_unique):
-        twice = next(i[i.duplicated()] for i in (ours, theirs) if not i.is_unique)
+    if twice := repeated(ours, theirs):
         raise ValueError(
             f"The labels of {name} differ from the coded array's, and cannot be "
-            f"aligned as some are duplicates: {_some(twice.unique())}. {_BY_POSITION}"
+            f"aligned as some are duplicates: {twice}. {_BY_POSITION}"
         )
-    positions: np.ndarray = theirs.get_indexer(ours)
+    positions = locate(ours, theirs)
     used = np.zeros(len(theirs), bool)
     used[positions[positions >= 0]] = True
     if len(ours) != len(theirs) or not used.all():
         raise ValueError(
             f"The labels of {name} are not the coded array's. It lacks "
-            f"{_some(ours[positions < 0])}, and has in excess {_some(theirs[~used])}. "
-            + _BY_POSITION
+            f"{listed(ours[positions < 0])}, and has in excess "
+            f"{listed(theirs[~used])}. {_BY_POSITION}"
         )
     return positions
 
 
-def _some(index: pandas.Index) -> str:
+def with_levels_of(ours: pandas.Index, theirs: Any) -> Any:
+    """Return ``theirs`` with its levels in our order, if they have the same names.
+
+    Otherwise the label (lat 1, lon 2) would be taken for (lon 1, lat 2).
+    """
+    names = list(ours.names)
+    distinct = len(set(names) - {None}) == len(names) == theirs.nlevels
+    if distinct and names != list(theirs.names) and set(names) == set(theirs.names):
+        return theirs.reorder_levels(names)
+    return theirs
+
+
+def repeated(*indexes: pandas.Index) -> str | None:
+    """List some labels that occur twice in one of the indexes, if any do."""
+    for index in indexes:
+        if not index.is_unique:
+            return listed(index[index.duplicated()].unique())
+    return None
+
+
+def locate(wanted: pandas.Index, among: pandas.Index) -> np.ndarray:
+    """Return the position in ``among`` of each wanted label, or -1 if it is absent."""
+    # pandas would match a number with the interval that holds it, and a tuple with a
+    # longer one that begins alike.
+    if wanted.nlevels != among.nlevels or _is(among, "pandas", "IntervalIndex"):
+        wanted, among = (i.to_flat_index().astype(object) for i in (wanted, among))
+    return among.get_indexer(wanted)
+
+
+def listed(index: pandas.Index) -> str:
+    """List the first few labels, for a message."""
     more = f" and {len(index) - 5} more" if len(index) > 5 else ""
     return f"{index[:5].tolist()!r:.200}{more}" if len(index) else "none"
 
