@@ -30,8 +30,9 @@ _SHORT_NOTE, LONG_NOTE = 2**20, 2**30
 _MOST_COLUMNS = 2**20
 #: A frame up to this size takes one read.
 _FIRST_READ = 2**14
-#: One system call takes no more.
-_MOST_BUFFERS = 512
+#: One system call takes no more buffers than this, and no more bytes. Linux would cut
+#: a longer call short, but macOS refuses it.
+_MOST_BUFFERS, _MOST_BYTES = 512, 2**31 - 1
 _CODES = {dtype: dtype.str.encode().ljust(4) for dtype in map(np.dtype, "qfdgFDG")}
 _DTYPES = {code: dtype for dtype, code in _CODES.items()}
 _NOTHING = np.empty((0, 0))
@@ -67,7 +68,7 @@ def frame(kind: bytes, note: bytes, parts: Sequence[np.ndarray]) -> list[Buffer]
 def unsent(buffers: list[Buffer], sent: int) -> list[Buffer]:
     """What is left of ``buffers`` after so many bytes."""
     for at, buffer in enumerate(buffers):
-        size = len(buffer) if isinstance(buffer, bytes) else buffer.nbytes
+        size = _size(buffer)
         if sent < size:
             return [_bytes_of(buffer)[sent:], *buffers[at + 1 :]]
         sent -= size
@@ -76,8 +77,23 @@ def unsent(buffers: list[Buffer], sent: int) -> list[Buffer]:
 
 def send(sock: socket.socket, buffers: list[Buffer]) -> list[Buffer]:
     """One system call. Gives what is left to send."""
-    some = cast("list[bytes]", buffers[:_MOST_BUFFERS])  # An array is a buffer too.
-    return unsent(buffers, sock.sendmsg(some))
+    some, room = buffers[:_MOST_BUFFERS], _MOST_BYTES
+    for at, buffer in enumerate(some):
+        if (size := _size(buffer)) > room:
+            some[at:] = [_bytes_of(buffer)[:room]]
+            break
+        room -= size
+    # An array is a buffer too.
+    return unsent(buffers, sock.sendmsg(cast("list[bytes]", some)))
+
+
+def receive(sock: socket.socket, space: memoryview, flags: int = 0) -> int:
+    """One system call. Gives the number of bytes that have come into ``space``."""
+    return sock.recv_into(space, min(len(space), _MOST_BYTES), flags)
+
+
+def _size(buffer: Buffer) -> int:
+    return len(buffer) if isinstance(buffer, bytes) else buffer.nbytes
 
 
 def _bytes_of(buffer: Buffer) -> memoryview:

@@ -293,3 +293,24 @@ def test_scratch_memory_is_bounded_and_given_up_when_idle():
     assert not scratches.tidy(idle=3600)
     assert scratches.tidy(idle=0)
     assert scratches.nbytes == 0
+
+
+def test_no_system_call_takes_2_gib():
+    class Socket:
+        """Refuses long calls, as macOS does."""
+
+        def sendmsg(self, buffers):
+            return self.recv_into(None, sum(memoryview(b).nbytes for b in buffers), 0)
+
+        def recv_into(self, space, count, flags):
+            assert 0 < count < 2**31
+            counts.append(count)
+            return count
+
+    # Nothing touches these pages, so they take no memory.
+    counts, half = [], np.empty((2**27 + 1, 1))
+    buffers = wire.frame(wire.ORDER, b"", [half] * 5)
+    while buffers:
+        buffers = wire.send(Socket(), buffers)
+    assert (len(counts), sum(counts)) == (3, wire.HEADER_BYTES + 5 * half.nbytes)
+    assert wire.receive(Socket(), np.empty(2**31, np.uint8).data) == 2**31 - 1

@@ -108,7 +108,7 @@ class Line:
             if self._in_place and self._asked and self._asked[1].into is None:
                 self._in_place = False
                 reader.divert()
-            values = reader.advance(self._socket.recv_into(reader.space))
+            values = reader.advance(wire.receive(self._socket, reader.space))
         except BlockingIOError:
             return
         except Exception as error:

@@ -73,13 +73,13 @@ class Attendant:
         return matrix
 
     def _reply(self) -> list[wire.Buffer]:
-        reader, receive = self._reader, self._socket.recv_into
+        reader, sock = self._reader, self._socket
         try:
             flags = 0
-            while reader.advance(receive(reader.space, 0, flags)) is None:
+            while reader.advance(wire.receive(sock, reader.space, flags)) is None:
                 flags = 0 if reader.matrix is None else socket.MSG_WAITALL
         except _Unreadable as unreadable:
-            reader.skip(receive)
+            reader.skip(sock.recv_into)
             return wire.failure_frame(unreadable.args[0])
         assert self._message is not None
         assert self._scratch is not None
