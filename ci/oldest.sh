@@ -19,6 +19,6 @@ fi
 "$found" -m venv "$scratch/env"
 "$scratch/env/bin/python" -m pip install --quiet . "dask[dataframe]==$dask" \
     "distributed==$dask" cryptography hypothesis lz4 pytest pytest-timeout \
-    pytest-xdist scikit-learn zarr
+    pytest-xdist scikit-learn uvloop zarr
 "$scratch/env/bin/python" -m pytest -q -p no:cacheprovider -n 2 --dist loadfile \
     tests/cluster tests/operators/test_pipelines.py

@@ -72,6 +72,8 @@ class CodedArrayPlugin(SchedulerPlugin):
         #: Why the latest arrays closed, for followers that were between two requests.
         self._endings: deque[tuple[str, str]] = deque(maxlen=100)
         self._timer: asyncio.TimerHandle | None = None
+        #: When the timer is due. Under uvloop, not every handle can tell that.
+        self._due_at = 0.0
         #: Updates take turns with Dask's own work, however many events come.
         self._rested_at = 0.0
         #: The versions of the monitor and the reports when resources last changed.
@@ -294,15 +296,16 @@ class CodedArrayPlugin(SchedulerPlugin):
     # Upkeep
 
     def _wake(self, delay: float = 0.0) -> None:
-        loop = asyncio.get_running_loop()
-        delay = max(delay, self._rested_at - monotonic())
+        now = monotonic()
+        due_at = max(now + delay, self._rested_at)
         if self._timer is not None:
-            if self._timer.when() <= loop.time() + delay:
+            if self._due_at <= due_at:
                 return
             self._timer.cancel()
         if not self._closed:
-            self._timer = loop.call_later(
-                delay, self._tick, context=contextvars.Context()
+            self._due_at = due_at
+            self._timer = asyncio.get_running_loop().call_later(
+                due_at - now, self._tick, context=contextvars.Context()
             )
 
     def _tick(self) -> None:
