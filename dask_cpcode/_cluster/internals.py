@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import inspect
+import copy
 import math
-import traceback
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
@@ -19,6 +18,7 @@ from dask.typing import Key
 from distributed import Client, Scheduler, Worker, comm, utils
 from distributed.protocol import Serialize, Serialized, decompress
 from distributed.protocol.serialize import merge_and_deserialize
+from distributed.scheduler import TaskState, WorkerState
 from distributed.spill import SpillBuffer
 
 from dask_cpcode._cluster.messages import NAME, has_prefix
@@ -223,13 +223,11 @@ def adaptive_maximum(client: Client) -> float:
     return float(adaptive.maximum)
 
 
-def is_choosing_a_target() -> bool:
-    """Whether the scheduler asks who may go only to tell how many workers it needs.
-
-    It asks in the same way who goes once a size is set, and says nothing of why.
-    """
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return any(frame.f_code.co_name == "adaptive_target" for frame in frames)
+def as_if_processing(worker: WorkerState, task: TaskState) -> WorkerState:
+    """A copy of a worker's state, which shows it as busy with ``task`` too."""
+    busy = copy.copy(worker)
+    busy.processing = worker.processing | {task}
+    return busy
 
 
 # 6. A worker's spill buffer

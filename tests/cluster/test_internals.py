@@ -63,21 +63,22 @@ def test_an_adaptive_cluster_tells_its_maximum(parts):
     assert internals.adaptive_maximum(parts["client"]) == 0
 
 
-def test_choosing_a_target_is_told_from_choosing_who_goes(parts):
-    class Asked(SchedulerPlugin):
+def test_a_busy_worker_counts_for_the_target_and_goes_once_a_size_is_set(parts):
+    class Busy(SchedulerPlugin):
         def valid_workers_downscaling(self, scheduler, workers):
-            seen.append(internals.is_choosing_a_target())
-            return workers
+            task = scheduler.tasks[future.key]
+            return [internals.as_if_processing(worker, task) for worker in workers]
 
     def ask(scheduler):
-        scheduler.add_plugin(Asked(), name="asked")
-        scheduler.adaptive_target()
-        scheduler.workers_to_close(target=0)
-        scheduler.remove_plugin("asked")
+        scheduler.add_plugin(Busy(), name="busy")
+        found = scheduler.workers_to_close(memory_ratio=0)
+        found = found, len(scheduler.workers_to_close(target=0))
+        scheduler.remove_plugin("busy")
+        return *found, len(scheduler.workers_to_close(memory_ratio=0))
 
-    seen = []
-    on_scheduler(parts["client"], ask)
-    assert seen == [True, False]
+    future = parts["client"].submit(int)
+    future.result()
+    assert on_scheduler(parts["client"], ask) == ([], 1, 1)
 
 
 def test_a_value_can_be_spilled_and_read_where_it_is(parts):

@@ -16,7 +16,7 @@ import cloudpickle
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 from distributed.comm import Comm
-from distributed.scheduler import WorkerState
+from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode._cluster import internals, link, messages
 from dask_cpcode._cluster.messages import (
@@ -118,21 +118,26 @@ class CodedArrayPlugin(SchedulerPlugin):
     def valid_workers_downscaling(
         self, scheduler: Scheduler, workers: list[WorkerState]
     ) -> list[WorkerState]:
-        """A busy array counts for an adaptive cluster's target, and no further.
+        """Show Dask the workers of an array that is in use as busy ones.
 
-        Its client shows that it is busy by tasks that no worker can run. Once a size is
-        chosen, by the user or within the user's maximum, any worker may go.
+        Direct products are not tasks, so those workers would look idle. Dask keeps a
+        busy worker when it works out how many it needs. Once a size is set, by the user
+        or by the user's maximum, it closes busy workers too, but last.
         """
-        needed: set[str] = set()
+        busy: dict[str, TaskState] = {}
         for token, array in self._arrays.items():
-            if wanted_key(token, 0) in scheduler.tasks:
-                needed.update(home.address for home in array.homes if home)
+            # A client has these placeholder tasks for as long as it uses the array.
+            if task := scheduler.tasks.get(wanted_key(token, 0)):
+                busy |= {home.address: task for home in array.homes if home}
             if not array.keep.pressed:
                 array.keep, array.dirty = array.keep._replace(pressed=True), True
                 self._wake()
-        if not internals.is_choosing_a_target():
-            return workers
-        return [worker for worker in workers if worker.address not in needed]
+        return [
+            internals.as_if_processing(worker, busy[worker.address])
+            if worker.address in busy
+            else worker
+            for worker in workers
+        ]
 
     def update_graph(
         self,
