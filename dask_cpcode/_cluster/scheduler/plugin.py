@@ -6,13 +6,11 @@ import asyncio
 import contextvars
 import logging
 import pickle
-import re
 import weakref
 from collections import deque
 from time import monotonic
 from typing import Any
 
-import cloudpickle
 from dask.typing import Key
 from distributed import Scheduler, SchedulerPlugin
 from distributed.comm import Comm
@@ -42,6 +40,7 @@ from dask_cpcode._cluster.messages import (
     piece_key,
     wanted_key,
 )
+from dask_cpcode._cluster.scheduler.datasets import PublishedArrays
 from dask_cpcode._cluster.scheduler.state import ArrayState
 from dask_cpcode._cluster.scheduler.steering import Steering
 from dask_cpcode._cluster.scheduler.table import Cluster
@@ -78,8 +77,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._rested_at = 0.0
         #: The versions of the monitor and the reports when resources last changed.
         self._granted_for: object = None
-        #: The datasets that have been searched, by id, with the tokens in each.
-        self._datasets: dict[int, tuple[object, set[str]]] = {}
+        self._published = PublishedArrays(scheduler)
         self._followers: dict[str, tuple[Follow, asyncio.Future[None]]] = {}
         self._closed = False
         internals.serve(scheduler, self._handle)
@@ -352,27 +350,8 @@ class CodedArrayPlugin(SchedulerPlugin):
         return (
             bool(array.claims)
             or any(key in self._scheduler.tasks for key in array.users)
-            or array.token in self._published()
+            or array.token in self._published.among(self._arrays)
         )
-
-    def _published(self) -> set[str]:
-        self._datasets = {
-            id(data): self._datasets.get(id(data)) or (data, self._tokens_in(data))
-            for data in internals.published(self._scheduler)
-        }
-        return set().union(*(tokens for _, tokens in self._datasets.values()))
-
-    def _tokens_in(self, dataset: object) -> set[str]:
-        """The arrays whose handles are anywhere in a dataset, found by their tokens."""
-        frames = internals.frames_of(dataset)
-        if frames is None:
-            try:
-                data = internals.opened(dataset)
-                frames = [cloudpickle.dumps(data, 5, buffer_callback=lambda _: None)]
-            except Exception:  # Then no handle could be got from it either.
-                return set()
-        pattern = re.compile("|".join(self._arrays).encode())
-        return {found.decode() for frame in frames for found in pattern.findall(frame)}
 
     def _close(self, token: str, reason: str) -> None:
         messages.open_tokens.discard(token)
@@ -380,7 +359,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             array.close(reason)
             self._endings.append((token, reason))
         if not self._arrays:
-            self._datasets.clear()
+            self._published.clear()
             self._steering.lift(set())
             self._holds.leave()
 
