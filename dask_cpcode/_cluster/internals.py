@@ -15,7 +15,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from dask.typing import Key
-from distributed import Client, Scheduler, Worker, comm, utils
+from distributed import Adaptive, Client, Scheduler, Worker, comm, utils
+from distributed.metrics import monotonic
 from distributed.protocol import Serialize, Serialized, decompress
 from distributed.protocol.serialize import merge_and_deserialize
 from distributed.scheduler import TaskState, WorkerState
@@ -215,12 +216,27 @@ def drop_graph_note(scheduler: Scheduler, key: Key) -> None:
 # 5. Adaptive scaling
 
 
+def _adaptive(client: Client) -> Adaptive | None:
+    adaptive: Adaptive | None = getattr(client.cluster, "_adaptive", None)
+    return adaptive if adaptive and adaptive.periodic_callback else None
+
+
 def adaptive_maximum(client: Client) -> float:
     """The most workers that an adaptive cluster may have; 0 for any other."""
-    adaptive = getattr(client.cluster, "_adaptive", None)
-    if adaptive is None or adaptive.periodic_callback is None:
-        return 0
-    return float(adaptive.maximum)
+    return float(adaptive.maximum) if (adaptive := _adaptive(client)) else 0
+
+
+def target_duration(client: Client) -> float | None:
+    """The seconds in which an adaptive cluster aims to finish the tasks that wait."""
+    return float(adaptive.target_duration) if (adaptive := _adaptive(client)) else None
+
+
+def restart_no_workers_timeout(scheduler: Scheduler, prefix: str) -> None:
+    """Count the tasks with this prefix as having had no worker only from now on."""
+    since = scheduler.unrunnable
+    for task in [task for task in since if has_prefix(task.key, prefix)]:
+        del since[task]  # Dask relies on the oldest coming first.
+        since[task] = monotonic()
 
 
 def as_if_processing(worker: WorkerState, task: TaskState) -> WorkerState:

@@ -13,7 +13,7 @@ ATTRIBUTES = {
     "cluster": "_adaptive",
     "scheduler": """handlers connection_args resources worker_send update_data
         client_desires_keys client_releases_keys remove_client extensions
-        transitions running""",
+        transitions running unrunnable no_workers_timeout""",
     "worker": """handlers stream_handlers extensions connection_args update_data
         state.total_resources state.available_resources state.nthreads
         state.all_running_tasks state.constrained state.tasks
@@ -57,7 +57,8 @@ def test_published_datasets_can_be_read(parts):
 
 def test_an_adaptive_cluster_tells_its_maximum(parts):
     assert internals.adaptive_maximum(parts["client"]) == 0
-    adaptive = parts["cluster"].adapt(minimum=1, maximum=3)
+    adaptive = parts["cluster"].adapt(minimum=1, maximum=3, target_duration="7s")
+    assert internals.target_duration(parts["client"]) == 7
     assert internals.adaptive_maximum(parts["client"]) == 3
     adaptive.stop()
     assert internals.adaptive_maximum(parts["client"]) == 0

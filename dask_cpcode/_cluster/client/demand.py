@@ -1,33 +1,40 @@
-"""Asking an adaptive cluster for workers."""
+"""Asking an adaptive cluster for workers, by the one thing that it heeds: tasks."""
 
 from __future__ import annotations
 
 import contextvars
 import math
 
-import dask
 from dask.task_spec import Task
-from dask.utils import parse_timedelta
 from distributed import Client, Future
 
+from dask_cpcode._cluster import internals
+from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import wanted_key
+from dask_cpcode._cluster.tasks import WANTED
+
+#: The workers to ask for, where the arguments of `coded` leave that open.
+DEFAULT_WORKERS = 4
 
 
 class Demand:
-    """Tasks that no worker can run. An adaptive cluster grows to fit their number."""
+    """Placeholder tasks that no worker can run, and that a cluster grows to fit.
+
+    An array has them while it waits for its first workers, and while it is in use.
+    """
 
     def __init__(self, client: Client, token: str) -> None:
         self._client, self._token = client, token
         self._futures: list[Future[int]] = []
 
     def want(self, workers: int, threads: int = 1) -> None:
-        seconds = (
-            parse_timedelta(dask.config.get(f"distributed.{name}"))
-            for name in ("adaptive.target-duration", "scheduler.unknown-task-duration")
-        )
-        each = max(1, next(seconds) / next(seconds))
+        """Have as many tasks as make Dask aim for ``workers`` of ``threads`` each."""
+        settings = Session.of(self._client).settings
+        target = internals.target_duration(self._client) or settings.target_duration
+        per_thread = max(1, target / settings.unknown_task_duration)
         # Dask rounds up, and counts our products too.
-        count = math.floor(workers * threads * each) - int(each / 2)
+        count = math.floor(workers * threads * per_thread) - int(per_thread / 2)
+        self._keep(count)
         if count > len(self._futures) and self._client.status == "running":
             numbers = range(len(self._futures), count)
             keys = [wanted_key(self._token, number) for number in numbers]
@@ -35,11 +42,14 @@ class Demand:
                 self._client.get,
                 {key: Task(key, int) for key in keys},
                 keys,
-                resources={"cpcode-wanted": 1},
+                resources={WANTED: 1},
                 sync=False,
             )
 
     def drop(self) -> None:
+        self._keep(0)
+
+    def _keep(self, count: int) -> None:
         # A client that is closing releases them itself.
-        while self._futures and self._client.status == "running":
+        while len(self._futures) > count and self._client.status == "running":
             self._futures.pop().release()

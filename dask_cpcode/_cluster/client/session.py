@@ -22,6 +22,7 @@ from dask_cpcode._cluster.client.follower import Followed, Follower
 from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._cluster.link import Link, spawn
 from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._cluster.settings import SchedulerSettings
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -47,6 +48,8 @@ class Session:
         #: Inside a task there is no `client`, and products go straight from its worker.
         self.in_task = not isinstance(node, Client)
         self._process = os.getpid()
+        #: Dask's defaults, until `install` has asked the scheduler.
+        self.settings = SchedulerSettings()
         #: By token.
         self.arrays: dict[str, Followed] = {}
         self.follower = Follower(self.arrays, self.call, self.fault)
@@ -188,7 +191,8 @@ class Session:
         if isinstance(found, str):
             machine = f"The scheduler at {self._node.scheduler.address}"
             raise bootstrap.install_error(machine, found)
-        identity, idle_timeout = found
+        identity, self.settings = found
+        idle_timeout = self.settings.idle_timeout
         if idle_timeout and self._activity_interval > idle_timeout / 4:
             self._activity_interval, self._active_at = idle_timeout / 4, -math.inf
         return self.connect(identity)

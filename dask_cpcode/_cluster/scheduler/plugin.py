@@ -45,6 +45,8 @@ from dask_cpcode._cluster.scheduler.state import ArrayState
 from dask_cpcode._cluster.scheduler.steering import Steering
 from dask_cpcode._cluster.scheduler.table import Cluster
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, places_of
+from dask_cpcode._cluster.settings import SchedulerSettings
+from dask_cpcode._cluster.tasks import WANTED
 from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")
@@ -79,6 +81,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._granted_for: object = None
         self._published = PublishedArrays(scheduler)
         self._followers: dict[str, tuple[Follow, asyncio.Future[None]]] = {}
+        self._placeholders_kept_at = 0.0
         self._closed = False
         internals.serve(scheduler, self._handle)
         self._wake(_INTERVAL)
@@ -317,12 +320,20 @@ class CodedArrayPlugin(SchedulerPlugin):
             return
         self._wake(_INTERVAL)
         internals.forget_resources(self._scheduler)
+        self._keep_placeholders()
         if self._scheduler.plugins.get(NAME) is not self:  # No hook tells of this.
             self.uninstall()
         elif self._arrays or any(
             m.has_resource for m in self._monitor.members.values()
         ):
             self._update()
+
+    def _keep_placeholders(self) -> None:
+        """Keep ``no-workers-timeout`` from failing the tasks that ask for workers."""
+        timeout = self._scheduler.no_workers_timeout
+        if timeout and monotonic() - self._placeholders_kept_at > timeout / 4:
+            self._placeholders_kept_at = monotonic()
+            internals.restart_no_workers_timeout(self._scheduler, WANTED)
 
     def _update(self) -> None:
         """Look at the workers, and take each array one step on."""
@@ -380,8 +391,8 @@ class CodedArrayPlugin(SchedulerPlugin):
 _installed: weakref.WeakSet[CodedArrayPlugin] = weakref.WeakSet()
 
 
-def install(scheduler: Scheduler) -> tuple[str, float | None]:
-    """Returns the scheduler's id, and the seconds of idleness that shut it down."""
+def install(scheduler: Scheduler) -> tuple[str, SchedulerSettings]:
+    """Add the plugin unless it is there, and return the scheduler's id and settings."""
     if NAME not in scheduler.plugins:
         # One that was removed a moment ago has not cleaned up yet. It resumes, but
         # without its arrays, whose events it may have missed.
@@ -390,4 +401,4 @@ def install(scheduler: Scheduler) -> tuple[str, float | None]:
         plugin._close_all(_REMOVED)
         _installed.add(plugin)
         scheduler.add_plugin(plugin, name=NAME)
-    return scheduler.id, scheduler.idle_timeout
+    return scheduler.id, SchedulerSettings.of(scheduler)
