@@ -24,6 +24,7 @@ from helpers import (
     local_cluster,
     normal,
     on_scheduler,
+    paused,
     persisted,
     piece_keys,
     run_python,
@@ -31,6 +32,7 @@ from helpers import (
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
 from dask_cpcode._cluster.client import transports
+from dask_cpcode._command.local import scatter_rows
 
 A, x = normal(600, 40), normal(40)
 each_transport = pytest.mark.parametrize("transport", TRANSPORTS)
@@ -337,11 +339,32 @@ def test_a_worker_that_lacks_the_package(farm, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         "import sys; sys.modules['dask_cpcode'] = None"
     )
-    good = farm.add(2)
+    client, good = farm.client, farm.add(3)
     (bad,) = farm.add(1, env={"PYTHONPATH": str(tmp_path), "PYTHONWARNINGS": "ignore"})
     with pytest.raises(ImportError, match=f"{bad} cannot import dask_cpcode.*Install"):
         coded(A)
-    assert_accurate(coded(da.from_array(A, chunks=50), workers=good) @ x, A, x)
+    source = da.from_array(A, chunks=50)
+    arrays = [
+        coded(given, workers=good, timeout=30)
+        for given in (source, scatter_rows(client, A, good))
+    ]
+    # Dask runs a task where its input is.
+    X = normal(40, 12)
+    lazy_X = scatter_rows(client, X, [bad]).rechunk((-1, 1))
+    for matrix in source, *arrays:
+        assert_accurate(client.compute(matrix @ lazy_X).result(30), A, X)
+    for C in arrays:
+        C.wait(30)
+
+    # With the other two paused, all of a holder's keys must go to that worker.
+    with paused(client, good[1:]):
+        scheduler = farm.cluster.scheduler
+        eventually(lambda: len(scheduler.running) == 2)
+        retiring = client.sync(scheduler.retire_workers, good[:1], callback_timeout=30)
+    assert list(retiring) == good[:1]
+    for C in arrays:
+        assert_accurate(C @ x, A, x)
+    assert bad in client.nthreads()
 
 
 def test_tls_and_no_port_of_ours():

@@ -167,10 +167,13 @@ class CodedArrayPlugin(SchedulerPlugin):
         allowed = {peer.address for peer in self._monitor.responsive} - avoid
         if allowed and not avoid.isdisjoint(scheduler.workers):
             self._steering.steer(tasks, allowed)
+        self._steering.confine(tasks)
 
     def transition(
         self, key: Key, start: str, finish: str, *args: object, **kwargs: object
     ) -> None:
+        if finish == "forgotten":
+            self._steering.forget(key)
         if start == "memory":
             for array in self._arrays.values():
                 array.on_lost(key)
@@ -339,6 +342,12 @@ class CodedArrayPlugin(SchedulerPlugin):
         """Look at the workers, and take each array one step on."""
         started = monotonic()
         self._monitor.refresh()
+        members = self._monitor.members
+        self._steering.set_equipped(
+            {peer.address for peer, member in members.items() if member.installed}
+            if any(member.fault for member in members.values())
+            else None
+        )
         self._steering.lift({peer.address for peer in self._monitor.responsive})
         for token, array in list(self._arrays.items()):
             try:

@@ -1,4 +1,8 @@
-"""Keeps lazy products, and the small tasks next to them, off known stragglers."""
+"""Restricts where the tasks of lazy products run.
+
+They are kept off workers that lack this package, which exit on a task that they cannot
+unpickle. They and the small tasks next to them are also kept off known stragglers.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +15,61 @@ from distributed.scheduler import TaskState
 from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import MATMUL
 
+#: To Dask an empty restriction is none at all, so this stands for "no worker".
+_NOWHERE = frozenset({"a worker that has dask-cpcode"})
+
 
 class Steering:
-    """No task ever starts twice, and none that Dask would queue is restricted."""
+    """Sets and lifts worker restrictions. The scheduler plugin owns one.
+
+    No task ever starts twice, and a restriction of the user's own is left as it is. To
+    avoid a straggler, no task is restricted that Dask would queue.
+    """
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         #: The keys that are restricted to each set of addresses.
         self._restricted: dict[frozenset[str], set[Key]] = {}
+        #: The tasks that need this package, and the workers that have it. The latter
+        #: is None while no worker is known to lack it.
+        self._needing: set[Key] = set()
+        self._equipped: frozenset[str] | None = None
+
+    def confine(self, keys: Collection[Key]) -> None:
+        """Keep a new graph's products on the workers that have this package."""
+        tasks = self._scheduler.tasks
+        products = [tasks[key] for key in keys if MATMUL in str(key)]
+        # The one input that is no chunk is our own task, which puts x in order.
+        inputs = (one.key for task in products for one in task.dependencies)
+        ours = {task.key for task in products}
+        ours.update(key for key in inputs if isinstance(key, str))
+        self._needing |= ours
+        self._restrict_to_equipped(ours, None)
+
+    def set_equipped(self, addresses: set[str] | None) -> None:
+        """Tell which workers have this package, or None if none is known to lack it."""
+        before = self._equipped
+        self._equipped = None if addresses is None else frozenset(addresses) or _NOWHERE
+        if self._equipped != before:
+            self._restrict_to_equipped(self._needing, before)
+
+    def _restrict_to_equipped(
+        self, keys: Iterable[Key], before: frozenset[str] | None
+    ) -> None:
+        tasks = self._scheduler.tasks
+        ours = [
+            key
+            for key in keys
+            if key in tasks
+            and tasks[key].worker_restrictions in (None, set(), before)
+            and not tasks[key].host_restrictions
+        ]
+        self._scheduler.set_restrictions(dict.fromkeys(ours, self._equipped))
+        if self._equipped != _NOWHERE:
+            internals.place(self._scheduler, ours)
+
+    def forget(self, key: Key) -> None:
+        self._needing.discard(key)
 
     def steer(self, keys: Collection[Key], allowed: set[str]) -> None:
         """Restrict the tasks of a new graph that feed or use a product."""
@@ -54,6 +105,7 @@ class Steering:
                     if k in tasks and tasks[k].worker_restrictions == set(allowed)
                 ]
                 self._scheduler.set_restrictions(dict.fromkeys(ours))
+                self._restrict_to_equipped(self._needing.intersection(ours), None)
                 internals.place(self._scheduler, ours)
                 del self._restricted[allowed]
             elif not any(key in tasks for key in keys):

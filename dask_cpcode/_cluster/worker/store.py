@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import pickle
 from collections.abc import Iterable, Iterator
-from typing import cast
 
 from dask.typing import Key
 from distributed import Worker
@@ -22,6 +21,7 @@ from dask_cpcode._cluster.messages import (
     piece_key,
 )
 from dask_cpcode._cluster.worker.memory import Memory
+from dask_cpcode._cluster.worker.portable import PortablePiece, piece_in
 from dask_cpcode._stripes.blocks import is_misaligned
 from dask_cpcode._stripes.pieces import Parity, Piece
 from dask_cpcode._stripes.views import Chunk, View
@@ -75,8 +75,8 @@ class PieceStore:
 
         for serial in serials:
             try:
-                piece = self.chunk(piece_key(token, serial))
-                piece = piece.resolve(chunk) if isinstance(piece, View) else piece
+                held = piece_in(self.chunk(piece_key(token, serial)))
+                piece = held.resolve(chunk) if isinstance(held, View) else held
             except (MissingPieceError, OSError) as error:  # Or its spill file has gone.
                 self.announce(Unreadable(token, self.peer.id, serial))
                 raise MissingPieceError(str(error)) from None
@@ -89,9 +89,9 @@ class PieceStore:
         """From any thread: the piece if it is all in memory, and else None."""
         memory = self.memory.spill.memory
         try:
-            piece = memory[piece_key(token, serial)]
+            piece = piece_in(memory[piece_key(token, serial)])
             if not isinstance(piece, View):
-                return cast(Parity, piece)
+                return piece
             chunks = {part.key: memory[part.key] for part in piece.parts}
         except KeyError:
             return None
@@ -103,6 +103,8 @@ class PieceStore:
         """Returns the bytes that Dask counts for it."""
         if self._closed:
             raise OSError(f"{self.peer.address} takes no more pieces.")
+        if isinstance(value, Parity | View):
+            value = PortablePiece(value)
         return internals.store(self._worker, key, value)
 
     def announce(self, event: Made | Unreadable | Crowded) -> None:
