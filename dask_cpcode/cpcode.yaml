@@ -19,4 +19,6 @@ cpcode:
   patience: 8s
 
   # How long coded() waits for workers to start, and wait() for a replacement.
+  # Unless you change this, the wait goes on for as long as the cluster has workers on
+  # order, as in a batch queue.
   worker-wait: 30s

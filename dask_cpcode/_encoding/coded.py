@@ -98,6 +98,7 @@ def coded(
         If A or an argument is unfit, or the cluster has fewer than ``n`` workers.
     NotEnoughWorkersError
         If the workers of a starting cluster do not come in ``cpcode.worker-wait``.
+        By default, those that the cluster has asked for are awaited with no limit.
     MemoryError
         If A is not on the cluster yet, and the workers can neither hold nor spill it.
 

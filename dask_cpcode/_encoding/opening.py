@@ -18,6 +18,7 @@ import numpy as np
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.options import waits_for_queue
 from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker
 from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
@@ -60,6 +61,7 @@ class Opening:
 
     def __post_init__(self) -> None:
         self._worker_wait = _config.duration("worker-wait")
+        self._waits_for_queue = waits_for_queue()
         self._patience = _config.duration("patience")
 
     def start(self) -> Claim:
@@ -117,7 +119,11 @@ class Opening:
             request.least_n,
             not request.fixed_n,
             self._worker_wait,
+            self._waits_for_queue,
         )
+        # An array that is not confined to some workers takes these in as they come.
+        on_order = self._session.workers_ordered() > len(everyone)
+        self._will_grow = on_order and not (self._names or request.fixed_n)
         n, k = request.sizes(len(self._pool))
         workers = self._workers = discovery.choose_workers(self._pool, n)
         discovery.check_installed(workers)
@@ -190,7 +196,8 @@ class Opening:
         layout, request = chooser.layout(scheme), self._request
         spec = chooser.spec(scheme, reason)
         n, k = spec.n, spec.k
-        if n == k and request.stragglers is None and request.n is None:
+        unasked = request.stragglers is None and request.n is None
+        if n == k and unasked and not self._will_grow:
             message = (
                 f"This coded array has no redundancy, as only {n} worker(s) are there "
                 f"for it, so any straggler holds it up. Add workers, "

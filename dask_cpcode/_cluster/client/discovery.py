@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import math
 import re
 from collections.abc import Sequence
 from time import monotonic
@@ -27,15 +28,18 @@ async def find_workers(
     least: int,
     take_all: bool,
     worker_wait: float,
+    waits_for_queue: bool,
 ) -> tuple[list[WorkerInfo], list[WorkerInfo]]:
     """All workers, and ``least`` or more of them, among ``names`` if given.
 
     Waits only where more workers are to be expected: the cluster has none yet, is
-    adaptive, or its manager is still starting some.
+    adaptive, or its manager is still starting some. The wait lasts ``worker_wait``
+    seconds, or with ``waits_for_queue`` for as long as the manager has some on order.
     """
     client = session.client
     started = arrived = monotonic()
-    seen, cold, told = 0, False, False
+    seen, cold = 0, False
+    told: float | None = None  # The limit that the log last named.
     while True:
         everyone: list[WorkerInfo] = await session.call(Survey())
         now = monotonic()
@@ -52,6 +56,7 @@ async def find_workers(
         workers, unknown = _select(everyone, names)
 
         overdue = now - started > worker_wait
+        limit = max(worker_wait, session.queue_wait(seen) if waits_for_queue else 0)
         if len(workers) >= least and not unknown:
             # A single worker protects nothing, so a second one is worth a long wait.
             settled = now - arrived > _SETTLE and (seen > 1 or expected <= 1 or overdue)
@@ -59,17 +64,19 @@ async def find_workers(
                 return everyone, workers
         elif not more_to_come or (everyone and 0 < max(most, planned) < least):
             raise ValueError(_too_few(everyone, workers, unknown, least))
-        elif overdue:
+        elif now - started > limit:
             raise NotEnoughWorkersError(
-                f"Waited {worker_wait:g} s for {least} worker(s), and {len(workers)} "
+                f"Waited {limit:g} s for {least} worker(s), and {len(workers)} "
                 f"came. Start more, call client.wait_for_workers({least}) first, or "
                 "raise cpcode.worker-wait in dask.config."
             )
-        elif not told:
-            told = True
+        elif limit != told:
+            told = limit
             logger.warning(
-                "Waiting up to %g s for workers to start: %d of %d are there.",
-                worker_wait,
+                "Waiting %s: %d of %d are there.",
+                "for the workers that the cluster has asked for"
+                if limit == math.inf
+                else f"up to {limit:g} s for workers to start",
                 len(workers),
                 least,
             )

@@ -7,6 +7,11 @@ from typing import NamedTuple
 from dask_cpcode import _config
 
 
+def waits_for_queue() -> bool:
+    """Whether to wait for ordered workers. A limit that the user has set is kept."""
+    return not _config.is_changed("worker-wait")
+
+
 class Options(NamedTuple):
     #: None unless the user chose one: tasks for ``C @ x``, and direct for solvers.
     transport: str | None

@@ -102,6 +102,26 @@ class Session:
             return "its client is closed, or has lost the scheduler"
         return None
 
+    def workers_ordered(self) -> int:
+        """How many workers the client's cluster manager has asked for, if it has one.
+
+        They include those that run, and those whose jobs still wait in a batch queue.
+        """
+        if self.in_task:
+            return 0
+        # A lost worker stays in the plan, but only an adaptive cluster replaces it.
+        which = "plan" if internals.adaptive_maximum(self.client) else "requested"
+        return len(getattr(self.client.cluster, which, ()))
+
+    def queue_wait(self, present: int) -> float:
+        """The seconds to wait for workers that are ordered, beyond those ``present``.
+
+        That is as long as Dask's own tasks would wait, and 0 if none is on its way.
+        """
+        if self.workers_ordered() <= present:
+            return 0.0
+        return self.settings.no_workers_timeout or math.inf
+
     def check(self) -> None:
         if fault := self.fault():
             raise closed_error(fault)
