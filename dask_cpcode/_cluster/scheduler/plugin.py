@@ -40,6 +40,7 @@ from dask_cpcode._cluster.messages import (
     piece_key,
     wanted_key,
 )
+from dask_cpcode._cluster.scheduler import lost_data
 from dask_cpcode._cluster.scheduler.datasets import PublishedArrays
 from dask_cpcode._cluster.scheduler.state import ArrayState
 from dask_cpcode._cluster.scheduler.steering import Steering
@@ -395,6 +396,8 @@ class CodedArrayPlugin(SchedulerPlugin):
             self._monitor.close(uninstall=True)
             internals.serve(self._scheduler, None)
             _installed.discard(self)
+            if all(plugin._closed for plugin in _installed):
+                lost_data.stop_filtering()
 
 
 _installed: weakref.WeakSet[CodedArrayPlugin] = weakref.WeakSet()
@@ -409,5 +412,6 @@ def install(scheduler: Scheduler) -> tuple[str, SchedulerSettings]:
         plugin = next(earlier, None) or CodedArrayPlugin(scheduler)
         plugin._close_all(_REMOVED)
         _installed.add(plugin)
+        lost_data.start_filtering()
         scheduler.add_plugin(plugin, name=NAME)
     return scheduler.id, SchedulerSettings.of(scheduler)
