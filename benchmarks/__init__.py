@@ -1,4 +1,4 @@
-"""Benchmarks. Run them from the top of the checkout; ``docs/`` gives the commands."""
+"""These are the benchmarks. README.md lists their commands."""
 
 import os
 

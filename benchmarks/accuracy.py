@@ -1,4 +1,6 @@
-"""Measured error by code and dtype, on the stripes of a real layout, with no cluster.
+"""This command measures the error of each code and dtype, with no cluster.
+
+It encodes and decodes the stripes of a real layout.
 
 A is normal, with rows that span 1e15 in size. A product's error is the worst row's,
 over ‖row‖ ‖x‖. A transpose's is the worst entry's, over Σ |b_i| ‖row_i‖.

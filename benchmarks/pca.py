@@ -1,7 +1,8 @@
-"""PCA beside scikit-learn, dask-ml and scanpy, with set-up included, and its targets.
+"""This command times PCA beside scikit-learn, dask-ml and scanpy, set-up included.
 
-Fifty components of log counts. scikit-learn has the matrix in memory, and one core. The
-others have a persisted dask array on six workers. dask-ml and scanpy are optional.
+Each finds fifty components of log counts. scikit-learn has the matrix in memory, and
+one core. The others have a persisted dask array on six workers. dask-ml and scanpy are
+optional.
 """
 
 import importlib.util

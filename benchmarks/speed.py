@@ -1,4 +1,7 @@
-"""The speed benchmark: ``python -m benchmarks.speed [PART ...]``."""
+"""This command runs the parts of the speed benchmark, on local worker processes.
+
+Each part is a module in benchmarks/speed_parts, and all of them run by default.
+"""
 
 import contextlib
 import importlib

@@ -1,4 +1,8 @@
-"""What happens to the workers. A seed fixes the schedule, so every rival meets it."""
+"""This module freezes and throttles the workers of a local cluster.
+
+A condition is a function of a client and a seed that returns a context manager. The
+seed fixes the schedule, so that every rival meets the same faults.
+"""
 
 import contextlib
 import random

@@ -1,4 +1,8 @@
-"""A cluster outside this process: a scheduler, and processes of many workers each."""
+"""This module starts a local cluster whose processes each run many workers.
+
+That fits 64 workers on a small machine. The scheduler has a process of its own, so the
+CPU time of the calling process is the client's alone.
+"""
 
 import asyncio
 import contextlib

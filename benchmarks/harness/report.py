@@ -1,4 +1,4 @@
-"""The options that every benchmark takes, and its tables and plots."""
+"""This module has the options that every benchmark takes, and its tables and plots."""
 
 import argparse
 import platform

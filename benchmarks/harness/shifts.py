@@ -1,4 +1,6 @@
-"""Let processes run in shifts: ``python shifts.py PID,PID PID,PID ...``.
+"""This script lets processes run in shifts: ``python shifts.py PID,PID PID,PID ...``.
+
+`benchmarks.harness.conditions` uses it to give each worker an equal part of a core.
 
 It ends, and resumes them all, when its input closes. It is a process of its own, as a
 thread would take the GIL from the client that is being timed.

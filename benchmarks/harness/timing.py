@@ -1,4 +1,4 @@
-"""Timing products. Each answer is checked, off the clock."""
+"""This module times the products of any rival, and checks each answer off the clock."""
 
 import asyncio
 from collections import defaultdict

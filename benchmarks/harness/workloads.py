@@ -1,4 +1,8 @@
-"""Clusters and seeded matrices."""
+"""This module makes the local clusters and the seeded matrices of the benchmarks.
+
+A `Workload` is a matrix that any process can make again. `Questions` holds vectors to
+multiply it by, and checks the answers against NumPy.
+"""
 
 import contextlib
 import itertools

@@ -1,4 +1,4 @@
-"""The paper's forms of Reed-Solomon coding, and a plain encoder for any code.
+"""This module has the paper's forms of Reed-Solomon coding, and a plain encoder.
 
 A group's rows are the coefficients of a polynomial, and a job is its value at one
 point in [-1, 1]. No worker holds plain rows.

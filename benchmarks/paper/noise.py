@@ -1,4 +1,6 @@
-"""The paper's first result: error against noise, with n=7, s=3 and storage 3/10.
+"""This repeats the paper's first result, which is the error against noise.
+
+The code has n=7, s=3 and storage 3/10.
 
 A and x are standard normal. Every entry of every answer gets normal noise with the
 absolute size 10^(-SNR/20). The error is |y - decoded| / |y|, in percent.

@@ -1,4 +1,4 @@
-"""Replication as a code, for comparing shares with those of the paper."""
+"""This module treats replication as a code, to compare its shares with the paper's."""
 
 from __future__ import annotations
 

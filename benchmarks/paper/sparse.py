@@ -1,7 +1,7 @@
-"""The paper's second result: the slowest worker's time on banded matrices.
+"""This repeats the paper's second result, the slowest worker's time on a band.
 
-With n=5, s=3 and storage 3/5. Each share is timed alone, on one thread, as one CSR
-product.
+The code has n=5, s=3 and storage 3/5. Each share is timed alone, on one thread, as one
+CSR product.
 """
 
 from fractions import Fraction

@@ -1,4 +1,7 @@
-"""The ways to multiply.
+"""This package has the other ways to multiply and fit that we are compared with.
+
+This module lists the rivals for products, and wraps plain Dask, NumPy and our own
+array in their interface, which is ``matvec``, ``rmatvec`` and ``close``.
 
 Each is built from a client, a workload, its dask array, and the seconds after which a
 product counts as unanswered.

@@ -1,4 +1,4 @@
-"""No redundancy and no set-up: each worker multiplies its own chunk.
+"""The bare rival has no redundancy and no set-up: each worker multiplies its chunk.
 
 It is the least that a product can cost over Dask's comms: one message each way on an
 open connection, plain bytes in it, and the arithmetic on the worker's own thread.

@@ -1,8 +1,10 @@
-"""PETSc over MPI and TCP, with a rank for each core, as its ranks spin.
+"""This module times PETSc's products over MPI and TCP.
+
+It starts one rank for each core and no more, because idle ranks spin.
 
 It is optional, and has an environment of its own::
 
-    micromamba create -p ENV -c conda-forge petsc4py mpi4py mpich
+    micromamba create -p ENV -c conda-forge petsc4py mpi4py mpich scipy
 
 Put ``ENV/bin`` on the PATH, or set ``CPCODE_PETSC`` to ``ENV``.
 """

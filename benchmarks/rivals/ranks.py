@@ -1,4 +1,4 @@
-"""What each MPI rank runs for `benchmarks.rivals.petsc`. It needs no Dask.
+"""Each MPI rank of `benchmarks.rivals.petsc` runs this script, which needs no Dask.
 
 The arguments are a folder with the matrix and the vectors, and the seconds for each
 direction. The vectors start and end on rank 0, as ours do on the client.

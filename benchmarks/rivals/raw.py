@@ -1,4 +1,6 @@
-"""The unprotected limit over our kind of link: raw bytes on connections Dask opened.
+"""The raw rival sends plain bytes on connections that Dask opened, with no protection.
+
+It shows the least that a product can cost over our kind of link.
 
 Each worker renumbers the columns that its chunk uses, and answers from a thread. There
 is no header but one byte, no check, no timer and no event loop.

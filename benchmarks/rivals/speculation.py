@@ -1,4 +1,4 @@
-"""Speculative re-execution: a backup copy of a task that runs well past the median.
+"""The speculating rival starts a backup of any task that runs well past the median.
 
 Every chunk is on two workers. As in a system with task slots, a worker that is still
 busy with an earlier product gets no new task, so its chunk goes to the backup at once.

@@ -1,4 +1,4 @@
-"""What coding costs besides the product, by kind of matrix: set-up and memory."""
+"""This part measures the set-up time and the memory that coding costs, by matrix."""
 
 import threading
 from time import perf_counter

@@ -1,4 +1,7 @@
-"""Logistic regression beside dask-ml's L-BFGS, to the same loss, set-up included."""
+"""This part times logistic regression beside dask-ml's L-BFGS, set-up included.
+
+Our fit must reach the same loss.
+"""
 
 import uuid
 import warnings

@@ -1,4 +1,4 @@
-"""What one slow process does to plain Dask, to PETSc and to us."""
+"""This part shows what one slow process does to plain Dask, to PETSc and to us."""
 
 from benchmarks.harness import workloads
 from benchmarks.harness.conditions import HEALTHY

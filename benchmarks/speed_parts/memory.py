@@ -1,4 +1,4 @@
-"""The targets for memory: peaks while encoding, and products on full workers."""
+"""This part measures peak memory while encoding, and products on full workers."""
 
 import contextlib
 import warnings

@@ -1,4 +1,6 @@
-"""Forward products of one set of workers, as events in simulated time.
+"""This module simulates forward products on one set of workers, event by event.
+
+`benchmarks.speed_parts.simulation` fits its costs and runs it.
 
 Whom to ask and when is decided by the product's own policy, on a real layout. The
 model supplies the rest. The client sends to one worker after another, and reads no

@@ -1,4 +1,7 @@
-"""Single products: every rival under every condition, and through a kill."""
+"""This part times single products of every rival under every condition.
+
+It also has the parts that measure the slowest products, and products through a kill.
+"""
 
 import threading
 

@@ -1,4 +1,4 @@
-"""The targets for a cluster that changes size."""
+"""This part measures how an array follows a cluster that changes its size."""
 
 import contextlib
 import random

@@ -1,4 +1,4 @@
-"""Growth with the rows and with a worker's threads, and a run on many workers."""
+"""This part times products as the rows, the threads and the workers grow in number."""
 
 import contextlib
 from time import perf_counter

@@ -1,4 +1,7 @@
-"""The direct transport on clusters larger than this machine, simulated by `model`."""
+"""This part simulates the direct transport on clusters larger than this machine.
+
+It fits the costs of `benchmarks.speed_parts.model` to measured products first.
+"""
 
 from dataclasses import replace
 from math import inf

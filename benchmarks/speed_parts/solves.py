@@ -1,4 +1,7 @@
-"""Whole runs of gradient descent and conjugate gradients, with set-up included."""
+"""This part times whole runs of gradient descent and conjugate gradients.
+
+The times include set-up.
+"""
 
 import itertools
 from time import perf_counter

@@ -1,6 +1,7 @@
-"""The project's targets, as ratios that are taken side by side.
+"""This part checks the project's targets, which are ratios taken side by side.
 
-Unless a row says otherwise: six worker processes, (6,4), a persisted A, and medians.
+Unless a row says otherwise, there are six worker processes, the code is (6,4), A is
+persisted, and the figures are medians.
 """
 
 import contextlib

@@ -1,6 +1,7 @@
-"""Products beside raw sockets and PETSc, and the targets for how close they come.
+"""This part times healthy products beside raw sockets, PETSc and speculation.
 
-Six workers, a persisted A, default arguments, and ``matvec``, which goes direct.
+There are six workers, A is persisted, and ``coded`` has its default arguments. The
+products use ``matvec``, which goes straight to the workers.
 """
 
 import contextlib
