@@ -17,7 +17,6 @@ from time import perf_counter
 import dask.array as da
 import numpy as np
 import psutil
-import scipy.sparse
 from distributed import Client
 from sklearn import decomposition
 
@@ -29,39 +28,12 @@ from dask_cpcode import coded
 from dask_cpcode._command.local import local_cluster
 from dask_cpcode.decomposition import PCA
 
-_PROGRAMS = 40
 _OURS, _SKLEARN, _SCANPY = "ours", "scikit-learn", "scanpy"
 _DASK_ML, _DASK_ML_EXACT = "dask-ml", "dask-ml, exact"
 #: A rival that takes longer than this many seconds is run only once.
 _ONCE = 6.0
 #: The client's two peaks are the same if they differ by less than this many bytes.
 _SAME_PEAK = 16e6
-
-
-def counts(rows, columns, dense=False):
-    name = f"{'dense' if dense else 'sparse'} {rows:,} x {columns:,}"
-    return workloads.Workload(name, (rows, columns), partial(_rows, columns, dense))
-
-
-def _rows(columns, dense, start, stop):
-    """200 to 800 counts for each row, from its own mix of programs, as logarithms."""
-    rng = np.random.default_rng(0)
-    weights = rng.lognormal(0, 1, columns) * rng.gamma(0.3, size=(_PROGRAMS, columns))
-    urns = np.array([rng.choice(columns, 2**15, p=w / w.sum()) for w in weights], "i4")
-    rng, parts = np.random.default_rng([1, start]), []
-    for first in range(start, stop, 2000):
-        height = min(2000, stop - first)
-        mixes = rng.dirichlet(2 / np.arange(1, _PROGRAMS + 1), height)
-        totals = rng.integers(200, 801, height)
-        drawn = rng.multinomial(totals, mixes).ravel()
-        programs = np.repeat(np.tile(np.arange(_PROGRAMS), height), drawn)
-        genes = urns[programs, rng.integers(urns.shape[1], size=len(programs))]
-        arrays = np.ones(len(genes)), genes, np.append(0, totals.cumsum()).astype("i4")
-        part = scipy.sparse.csr_matrix(arrays, (height, columns))  # As scanpy needs.
-        part.sum_duplicates()
-        parts.append(part.log1p())
-    rows = scipy.sparse.vstack(parts, format="csr")
-    return rows.toarray() if dense else rows
 
 
 def _ours(X, count):
@@ -149,7 +121,7 @@ def _with_stragglers(client, X, exact, repeats):
 def _alone(address, workload, count):
     """Seconds and peak growth of a fit in a new client, with no freed memory to use."""
     with Client(address) as client:
-        _timed(_OURS, counts(600, 30).persist(client), 2)
+        _timed(_OURS, workloads.log_counts(600, 30).persist(client), 2)
         X = workload.persist(client)
         with PeakMemory([psutil.Process()]) as peak:
             seconds, _ = _timed(_OURS, X, count)
@@ -172,7 +144,7 @@ def _installed(report):
 def _warm_up(client, names):
     """Imports, and what scanpy compiles, on every worker."""
     for name in names:
-        X = counts(600, 30, dense=name != _SCANPY).persist(client)
+        X = workloads.log_counts(600, 30, dense=name != _SCANPY).persist(client)
         _timed(name, da.compute(X)[0] if name == _SKLEARN else X, 2)
 
 
@@ -197,7 +169,7 @@ def run(report, quick, skipped=()):
     with workers, Client(workers) as client:
         _warm_up(client, installed)
         for rows, columns, dense, limits in races:
-            workload = counts(rows // shrink, columns // shrink, dense)
+            workload = workloads.log_counts(rows // shrink, columns // shrink, dense)
             X, names = workload.persist(client), [n for n in limits if n in installed]
             found, exact = _race(client, workload, X, [_OURS, *names], count, repeats)
             for name, (seconds, runs, error) in found.items():
@@ -217,7 +189,10 @@ def run(report, quick, skipped=()):
                     ratio(measure, seconds, healthy, 1.5)
             del X, workload
 
-        sizes = [counts(rows // shrink, 2000 // shrink) for rows in (20_000, 200_000)]
+        sizes = [
+            workloads.log_counts(rows // shrink, 2000 // shrink)
+            for rows in (20_000, 200_000)
+        ]
         (few, low), (many, high) = (
             _in_new_process(client.scheduler.address, size, count) for size in sizes
         )

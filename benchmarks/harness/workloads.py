@@ -24,6 +24,7 @@ from dask_cpcode import coded
 from dask_cpcode._command.local import local_cluster
 
 WORKERS = 6
+_PROGRAMS = 40
 _shared = []
 
 
@@ -131,9 +132,18 @@ class Workload:
         sparse = scipy.sparse.issparse(self.local)
         return (scipy.sparse.linalg if sparse else np.linalg).norm(self.local, axis=1)
 
-    def persist(self, client):
-        """A dask array with its chunks dealt out to the workers."""
-        name, workers = f"A-{uuid.uuid4().hex}", addresses(client)
+    def lazy(self):
+        """Return a dask array whose chunks are not computed yet."""
+        name = f"A-{uuid.uuid4().hex}"
+        graph = {
+            (name, index, 0): (self.make_rows, *span)
+            for index, span in enumerate(self.spans)
+        }
+        return self._array(graph, name)
+
+    def persist(self, client, workers=None):
+        """Return a dask array with its chunks dealt out to these workers, or to all."""
+        name, workers = f"A-{uuid.uuid4().hex}", workers or addresses(client)
         graph = {
             (name, index, 0): client.submit(
                 self.make_rows,
@@ -145,6 +155,9 @@ class Workload:
             for index, span in enumerate(self.spans)
         }
         wait(list(graph.values()))
+        return self._array(graph, name)
+
+    def _array(self, graph, name):
         chunks = tuple(stop - start for start, stop in self.spans), self.shape[1:]
         return da.Array(graph, name, chunks, meta=self.make_rows(0, 1)[:0, :0])
 
@@ -246,6 +259,33 @@ def _drawn_rows(columns, each, words, start, stop):
     rows = scipy.sparse.csr_array(arrays, (stop - start, columns))
     rows.sum_duplicates()
     return rows.copy()
+
+
+def log_counts(rows, columns, dense=False):
+    """Return a matrix like the logarithms of single-cell gene counts."""
+    name = f"{'dense' if dense else 'sparse'} {rows:,} x {columns:,}"
+    return Workload(name, (rows, columns), partial(_count_rows, columns, dense))
+
+
+def _count_rows(columns, dense, start, stop):
+    """Draw 200 to 800 counts for each row from its own mix of gene programs."""
+    rng = np.random.default_rng(0)
+    weights = rng.lognormal(0, 1, columns) * rng.gamma(0.3, size=(_PROGRAMS, columns))
+    urns = np.array([rng.choice(columns, 2**15, p=w / w.sum()) for w in weights], "i4")
+    rng, parts = np.random.default_rng([1, start]), []
+    for first in range(start, stop, 2000):
+        height = min(2000, stop - first)
+        mixes = rng.dirichlet(2 / np.arange(1, _PROGRAMS + 1), height)
+        totals = rng.integers(200, 801, height)
+        drawn = rng.multinomial(totals, mixes).ravel()
+        programs = np.repeat(np.tile(np.arange(_PROGRAMS), height), drawn)
+        genes = urns[programs, rng.integers(urns.shape[1], size=len(programs))]
+        arrays = np.ones(len(genes)), genes, np.append(0, totals.cumsum()).astype("i4")
+        part = scipy.sparse.csr_matrix(arrays, (height, columns))  # As scanpy needs.
+        part.sum_duplicates()
+        parts.append(part.log1p())
+    rows = scipy.sparse.vstack(parts, format="csr")
+    return rows.toarray() if dense else rows
 
 
 def grid(side, each):
