@@ -43,23 +43,33 @@ def main():
         choices=[row for rows in rows_of.values() for row in rows],
         help="only these of the targets",
     )
+    arguments.add_argument(
+        "--repeat",
+        type=int,
+        default=1,
+        help="run wire so many times, and report the median and the range",
+    )
     options = arguments.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         arguments.error(f"no part is called {', '.join(unknown)}")
-    with_rows = {
+    keywords = {
         name: {"names": rows}
         for name, known in rows_of.items()
         if (rows := [row for row in options.rows or () if row in known])
     }
+    parts = list(options.parts or keywords or PARTS)
+    if options.repeat < 1 or (options.repeat > 1 and "wire" not in parts):
+        arguments.error("--repeat needs a positive number, and the part wire")
+    keywords.setdefault("wire", {})["repeat"] = options.repeat
     # Plain Dask may copy a chunk. The manager might then drop the original, which
     # bare and speculation ask for.
     dask.config.set({"distributed.scheduler.active-memory-manager.start": False})
     one_cluster = _load("harness.workloads.one_cluster")
     with one_cluster() if options.quick else contextlib.nullcontext():
-        for name in options.parts or with_rows or PARTS:
+        for name in parts:
             report = _load("harness.report.Report")(options.out, name)
             run = _load(f"speed_parts.{PARTS[name]}")
-            run(report, options.quick, **with_rows.get(name, {}))
+            run(report, options.quick, **keywords.get(name, {}))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import psutil
 from matplotlib.figure import Figure
 
@@ -56,6 +57,14 @@ def panels(columns, width=4.6, height=3.8, rows=1, **options):
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def median_and_range(values, show="{:.2f}".format):
+    """Return the median of several runs' figures as text, with their range."""
+    median = show(np.median(values))
+    if len(values) == 1:
+        return median
+    return f"{median} ({show(min(values))} to {show(max(values))})"
 
 
 def ms(seconds):

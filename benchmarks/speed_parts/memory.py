@@ -8,8 +8,8 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.harness import workloads
+from benchmarks.harness.targets import Target, ratio, tabulate
 from benchmarks.speed_parts.costs import PeakMemory
-from benchmarks.speed_parts.targets import Row, ratio, tabulate
 from dask_cpcode import StorageWarning, coded
 from dask_cpcode._stripes import blocks
 
@@ -29,7 +29,7 @@ def _peaks(quick):
             with PeakMemory(workloads.processes(client)) as peak, coded(A) as C:
                 C.wait(120)
         total = peak.growth.sum()
-        yield Row(
+        yield Target(
             f"the workers' peaks while encoding, in copies of A, {workload.name}",
             total / blocks.nbytes(workload.local),
             target,

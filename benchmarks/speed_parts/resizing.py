@@ -13,9 +13,9 @@ import psutil
 from benchmarks.harness import workloads
 from benchmarks.harness.conditions import CONDITIONS, CORE_EACH
 from benchmarks.harness.report import ms
+from benchmarks.harness.targets import Target, ratio, tabulate
 from benchmarks.harness.timing import time_products
 from benchmarks.speed_parts import fits
-from benchmarks.speed_parts.targets import Row, ratio, tabulate
 from dask_cpcode import coded, testing
 
 #: Seconds between preemptions, and their number. A rival might else never end.
@@ -66,8 +66,8 @@ def _grow_and_shrink(quick):
         C.close()
     measure = f"3 grow to 6, a core each, over an array made on 6, {workload.name}"
     yield ratio(measure, *times.values(), 1.1)
-    yield Row("seconds from the sixth worker until protected on six", took, 30, "")
-    yield Row(
+    yield Target("seconds from the sixth worker until protected on six", took, 30, "")
+    yield Target(
         "slowest product while 3 grow to 6 and retire to 3, seconds",
         max(during),
         1,
@@ -100,7 +100,7 @@ def _trickle(quick):
         with coded(A, n=most) as C:
             C.wait(120)
             once = _sent() - before
-    yield Row(
+    yield Target(
         f"2 grow to {most}, one every {gap} s: bytes moved, over one encoding there",
         moved / once,
         4,

@@ -7,32 +7,17 @@ persisted, and the figures are medians.
 import contextlib
 from collections import defaultdict
 from time import perf_counter, process_time
-from typing import NamedTuple
-
-import numpy as np
 
 from benchmarks.harness import many_workers, workloads
 from benchmarks.harness.conditions import CORE_EACH, CORE_EACH_FROZEN, HEALTHY
 from benchmarks.harness.report import ms
+from benchmarks.harness.targets import Target, ratio, tabulate
 from benchmarks.harness.timing import QUICK, Effort, in_turns, time_products
 from benchmarks.rivals import BARE, OURS, PLAIN, RIVALS, SPECULATION, Coded
 from benchmarks.rivals.speculation import copy_chunks
 from dask_cpcode import coded
 
 _DIRECT, _LIMIT = OURS["direct"], 60.0
-
-
-class Row(NamedTuple):
-    measure: str
-    measured: float
-    target: float
-    basis: str
-
-
-def ratio(measure, ours, theirs, target, percentile=50):
-    top, bottom = np.percentile(ours, percentile), np.percentile(theirs, percentile)
-    basis = f"{ms(top)} / {ms(bottom)} ms, of {len(ours)} and {len(theirs)}"
-    return Row(measure, top / bottom, target, basis)
 
 
 @contextlib.contextmanager
@@ -126,7 +111,7 @@ def _memory(quick):
             time_products(rival, questions, 10, transposed=transposed)
         added = workloads.resident(processes).sum() - before
         pieces = workloads.piece_bytes(client)[:, 1].sum()
-    yield Row(
+    yield Target(
         f"resident memory added for A and Aᵀ, in copies of A, {workload.name}",
         added / workload.local.nbytes,
         0.7,
@@ -208,7 +193,7 @@ def _cpu_per_worker(client, workload, n, count):
     rival.close()
     for number, y in enumerate(answers):
         questions.check(number, y, rival.tolerance)
-    return Row(
+    return Target(
         f"client's CPU ms for each of {n} workers, direct, {workload.name}",
         each / n * 1e3,
         0.3,
@@ -228,16 +213,6 @@ ROWS = {
     "gram": _gram,
     "client-cpu": _client_cpu,
 }
-
-
-def tabulate(report, rows):
-    lines = [
-        [name, measure, f"{got:.2f}", target, "yes" if got <= target else "no", basis]
-        for name, found in rows.items()
-        for measure, got, target, basis in found
-    ]
-    header = ["row", "measure", "measured", "target", "met", "from"]
-    report.table("Targets", header, lines)
 
 
 def run(report, quick, names=None):

@@ -12,19 +12,19 @@ import numpy as np
 import psutil
 from distributed import wait
 from scipy.sparse.linalg import cg
+from scipy.stats import gmean
 
 from benchmarks.harness import workloads
-from benchmarks.harness.report import ms
+from benchmarks.harness.targets import Target, median_of_runs, ratio, tabulate
 from benchmarks.harness.timing import QUICK, Effort, time_products
 from benchmarks.rivals import BARE, NUMPY, OURS, RAW, SPECULATION, Coded, Local, petsc
 from benchmarks.rivals.bare import Bare
 from benchmarks.rivals.raw import Raw
 from benchmarks.speed_parts import products, solves
-from benchmarks.speed_parts.targets import Row, ratio, tabulate
+from benchmarks.speed_parts.wire_table import CODED, PETSC, SIDES, ProductTimes
 from dask_cpcode import coded, testing
 
-_CODED, _PETSC, _LIMIT = "coded", "PETSc", 60.0
-_SIDES = ("A", "Aᵀ")
+_LIMIT = 60.0
 _SMALL, _DENSE, _SPARSE, _WIDE = "small", "large dense", "sparse", "grids and words"
 
 
@@ -87,45 +87,39 @@ def _traffic(measure, rival, questions, shape):
         time_products(rival, questions, 8, transposed=side)
         each, least = (count() - before) / 8, 8 * sum(shape)
         basis = f"{each / 1e6:.2f} / {least / 1e6:.2f} MB"
-        name = f"bytes sent, over those of x and y: {measure}, {_SIDES[side]}"
-        yield Row(name, each / least, 1.25, basis)
+        name = f"bytes sent, over those of x and y: {measure}, {SIDES[side]}"
+        yield Target(name, each / least, 1.25, basis)
 
 
-def _table(client, report, quick):
-    kinds, lines, behind = {NUMPY: Local, _CODED: Coded, RAW: Raw}, [], []
+def _table(client, table, quick):
+    kinds = {NUMPY: Local, CODED: Coded, RAW: Raw}
     for kind, workload in _matrices(quick):
         with _rivals(client, workload, kinds) as (rivals, questions):
             times = _race(rivals, questions, QUICK if quick else Effort(4, 60, 0.25))
-            scheme = rivals[_CODED].array.scheme
+            scheme = rivals[CODED].array.scheme
             if "grid" in workload.name:
                 yield from _traffic(
-                    workload.name, rivals[_CODED], questions, workload.shape
+                    workload.name, rivals[CODED], questions, workload.shape
                 )
         if petsc.programs():
             found = petsc.time_products(workload, questions, 0.05 if quick else 0.7)
-            times[_PETSC, 0], times[_PETSC, 1] = found
-        medians = {cell: np.median(sample) for cell, sample in times.items()}
-        lines.append([workload.name, scheme])
-        for name in (*kinds, _PETSC):
-            pair = [ms(medians[name, s]) for s in (0, 1) if (name, s) in medians]
-            lines[-1].append(", ".join(pair) or "-")
+            times[PETSC, 0], times[PETSC, 1] = found
         for side in (0, 1):
-            if target := {_DENSE: 1.2, _WIDE: 1.3}.get(kind):
-                measure = f"over raw: {workload.name}, {_SIDES[side]}"
-                yield ratio(measure, times[_CODED, side], times[RAW, side], target)
-            if kind != _SMALL and petsc.programs():
-                behind.append(medians[_CODED, side] / medians[_PETSC, side])
-    header = ["matrix", "scheme", "one core", _CODED, RAW, _PETSC]
-    report.table("One product: median ms, A and then its transpose", header, lines)
-    if behind:
-        basis = f"{min(behind):.2f} to {max(behind):.2f}, with {petsc.RANKS} ranks"
-        mean = np.exp(np.mean(np.log(behind)))
-        yield Row("large matrices, over PETSc: geometric mean", mean, 1.4, basis)
-    else:
-        report.say(petsc.SKIPPED)
+            medians = {
+                name: np.median(times[name, s]) for name, s in times if s == side
+            }
+            table.add(workload.name, side, scheme, kind != _SMALL, medians)
+            if target := {_SMALL: 4, _DENSE: 1.2, _WIDE: 1.3}.get(kind):
+                measure = f"over raw: {workload.name}, {SIDES[side]}"
+                yield ratio(measure, times[CODED, side], times[RAW, side], target)
+    for rival, target in [(RAW, 1.05)] + ([(PETSC, 1.3)] if petsc.programs() else []):
+        ratios = table.large_ratios(CODED, rival)
+        measure = f"over {rival}: large matrices, geometric mean"
+        basis = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        yield Target(measure, gmean(ratios), target, basis)
 
 
-def _column_chunks(client, report, quick):
+def _column_chunks(client, table, quick):
     workload = workloads.dense(*((12, 6000) if quick else (240, 250_000)))
     A = client.persist(
         workload.persist(client).rechunk((-1, -(-workload.shape[1] // 6)))
@@ -136,9 +130,9 @@ def _column_chunks(client, report, quick):
         yield from _traffic(name, rival, workloads.Questions(workload), workload.shape)
 
 
-def _small(client, report, quick):
+def _small(client, table, quick):
     workload, cpu = workloads.dense(1200, 500), defaultdict(list)
-    with _rivals(client, workload, {_CODED: Coded, BARE: Bare}) as (rivals, questions):
+    with _rivals(client, workload, {CODED: Coded, BARE: Bare}) as (rivals, questions):
         times = _race(rivals, questions, QUICK if quick else Effort(8, 100, 0.25), [0])
         count, x = 3 if quick else 100, questions.x(0)
         for name in [*rivals] * (1 if quick else 5):
@@ -146,17 +140,17 @@ def _small(client, report, quick):
             answers = [rivals[name].matvec(x) for _ in range(count)]
             cpu[name].append((process_time() - started) / count)
             questions.check(0, answers[-1])
-    yield ratio(f"over bare: {workload.name}", times[_CODED, 0], times[BARE, 0], 0.5)
+    yield ratio(f"over bare: {workload.name}", times[CODED, 0], times[BARE, 0], 0.5)
     yield ratio(
-        "the client's CPU for a product, over bare's", cpu[_CODED], cpu[BARE], 0.4
+        "the client's CPU for a product, over bare's", cpu[CODED], cpu[BARE], 0.4
     )
 
 
-def _freezes(client, report, quick):
+def _freezes(client, table, quick):
     workload = workloads.dense(*((120, 50) if quick else (6000, 1000)))
     firsts, bare, decoded, healthy = [], [], 0, 3 if quick else 150
-    with _rivals(client, workload, {_CODED: Coded, BARE: Bare}) as (rivals, questions):
-        ours, C = rivals[_CODED], rivals[_CODED].array
+    with _rivals(client, workload, {CODED: Coded, BARE: Bare}) as (rivals, questions):
+        ours, C = rivals[CODED], rivals[CODED].array
         testing.freeze(client, C.workers).stop()  # Finds the processes off the clock.
         victims = C.workers[:1] if quick else C.workers * 2
         for victim in victims:
@@ -172,10 +166,12 @@ def _freezes(client, report, quick):
     yield ratio(measure, firsts, bare, 2)
     total = healthy * len(victims)
     basis = f"{decoded} of {total}"
-    yield Row("healthy products that are decoded, %", 100 * decoded / total, 3, basis)
+    yield Target(
+        "healthy products that are decoded, %", 100 * decoded / total, 3, basis
+    )
 
 
-def _cg(client, report, quick):
+def _cg(client, table, quick):
     M, times = workloads.grid(12 if quick else 90, 7).local, defaultdict(list)
     b = np.random.default_rng(2).standard_normal(M.shape[0])
     options = {"rtol": 0, "maxiter": 3 if quick else 120}
@@ -186,14 +182,14 @@ def _cg(client, report, quick):
         started = perf_counter()
         with coded(M, timeout=_LIMIT) as C:
             x = cg(C, b, **options)[0]
-            times[_CODED].append(perf_counter() - started)
+            times[CODED].append(perf_counter() - started)
             C.wait(_LIMIT)
         np.testing.assert_allclose(x, expected, 0, 1e-6 * abs(expected).max())
     measure = f"cg(coded(M), b), {options['maxiter']} steps with set-up, over one core"
-    yield ratio(measure, times[_CODED], times[NUMPY], 3.5)
+    yield ratio(measure, times[CODED], times[NUMPY], 3.5)
 
 
-def _speculation(client, report, quick):
+def _speculation(client, table, quick):
     ours, effort = OURS["direct"], QUICK if quick else Effort(2, 60, 0.45)
     for workload in products.matrices(quick):
         times = products.race(workload, (ours, SPECULATION), products.FAULTS, effort)
@@ -216,8 +212,12 @@ ROWS = {
 }
 
 
-def run(report, quick, names=None):
-    with workloads.one_cluster(), workloads.cluster() as client:
-        workloads.warm_up(client)
-        rows = {name: list(ROWS[name](client, report, quick)) for name in names or ROWS}
-    tabulate(report, rows)
+def run(report, quick, names=None, repeat=1):
+    table, runs = ProductTimes(), defaultdict(list)
+    for _ in range(repeat):
+        with workloads.one_cluster(), workloads.cluster() as client:
+            workloads.warm_up(client)
+            for name in names or ROWS:
+                runs[name].append(list(ROWS[name](client, table, quick)))
+    table.report(report)
+    tabulate(report, {name: median_of_runs(found) for name, found in runs.items()})
