@@ -1,0 +1,1 @@
+"""These modules are the jobs and the rows of ``python -m benchmarks.network``."""
