@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 
 from dask_cpcode import _config
+from dask_cpcode._cluster.client.options import waits_for_queue
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._display.progress import Progress, following
 from dask_cpcode._operator.claim import Claim
@@ -16,6 +17,7 @@ from dask_cpcode._operator.claim import Claim
 def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
     session = claim.session
     worker_wait = _config.duration("worker-wait") if timeout is None else math.inf
+    limits = timeout, worker_wait, waits_for_queue()
 
     def built() -> Progress | None:
         array = claim.peek(session)
@@ -30,19 +32,23 @@ def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
 
     async def later() -> None:
         with shown():
-            await _protected(claim, session, timeout, worker_wait)
+            await _protected(claim, session, *limits)
 
     if session.on_loop:
         return asyncio.ensure_future(later())
     with shown():
-        return session.block(_protected(claim, session, timeout, worker_wait))
+        return session.block(_protected(claim, session, *limits))
 
 
 async def _protected(
-    claim: Claim, session: Session, timeout: float | None, worker_wait: float
+    claim: Claim,
+    session: Session,
+    timeout: float | None,
+    worker_wait: float,
+    for_queue: bool,
 ) -> None:
     async def all_ready() -> None:
-        await (await claim.array(session)).all_ready(worker_wait)
+        await (await claim.array(session)).all_ready(worker_wait, for_queue)
 
     task = asyncio.ensure_future(all_ready())
     try:

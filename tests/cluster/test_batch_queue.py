@@ -117,3 +117,30 @@ def test_a_limit_that_the_user_has_set_ends_the_wait():
         cluster.scheduler.no_workers_timeout = 0.3
         with pytest.raises(NotEnoughWorkersError, match=r"Waited 0\.3 s"):
             coded(A)
+
+
+def test_an_adaptive_cluster_keeps_the_jobs_that_an_array_started_without():
+    with queued(0, 1) as (cluster, client, pool):
+        adaptive = cluster.adapt(maximum=8, interval="20ms")
+        array = pool.submit(coded, A)
+        eventually(lambda: len(cluster.requested) == 4)
+        cluster.run(0)
+        with array.result(30) as C:
+            assert C.n == 1
+            eventually(lambda: len(cluster.scheduler.unrunnable) == 35)
+            assert client.sync(adaptive.target) == len(cluster.plan) == 4
+
+
+def test_cancelled_jobs_are_waited_for():
+    with queued(2, 2) as (cluster, client, pool):
+        cluster.run(0)
+        C = coded(lazy)
+        C.wait(30)
+        cluster.sync(cluster.workers["job-0"].cancel)
+        eventually(lambda: not any(C.workers))
+        calls = client.compute(lazy @ x), pool.submit(C.dot, x), pool.submit(C.wait)
+        outlast_the_wait(*calls)
+        cluster.run(1)
+        assert_accurate(calls[0].result(30), A, x)
+        assert_accurate(calls[1].result(30), A, x)
+        calls[2].result(30)

@@ -13,15 +13,15 @@ from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import wanted_key
 from dask_cpcode._cluster.tasks import WANTED
 
-#: The workers to ask for, where the arguments of `coded` leave that open.
-DEFAULT_WORKERS = 4
-
 
 class Demand:
     """Placeholder tasks that no worker can run, and that a cluster grows to fit.
 
     An array has them while it waits for its first workers, and while it is in use.
     """
+
+    #: The workers to ask for, where the arguments of `coded` leave that open.
+    DEFAULT_WORKERS = 4
 
     def __init__(self, client: Client, token: str) -> None:
         self._client, self._token = client, token

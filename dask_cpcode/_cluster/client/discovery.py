@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from time import monotonic
 
 from dask_cpcode._cluster import bootstrap, internals
-from dask_cpcode._cluster.client.demand import DEFAULT_WORKERS, Demand
+from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import Survey, WorkerInfo
 from dask_cpcode._errors import NotEnoughWorkersError
@@ -47,7 +47,7 @@ async def find_workers(
             seen, arrived = len(everyone), now
         cold = cold or not everyone
         most = internals.adaptive_maximum(client)
-        wanted = max(least, DEFAULT_WORKERS) if take_all and not names else least
+        wanted = max(least, Demand.DEFAULT_WORKERS) if take_all and not names else least
         planned = len(getattr(client.cluster, "plan", ()))
         expected = max(planned, min(most, wanted))
         more_to_come = expected > seen or (cold and not expected)

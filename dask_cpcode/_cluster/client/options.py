@@ -25,6 +25,8 @@ class Options(NamedTuple):
     raw: bool = True
     #: Seconds to wait for a first worker, for an array that could do with one.
     worker_wait: float = 0.0
+    #: Whether that wait goes on while the cluster has workers on order.
+    waits_for_queue: bool = False
 
     @classmethod
     def of(
@@ -48,7 +50,9 @@ class Options(NamedTuple):
         if not isinstance(raw, bool):
             raise TypeError(f"cpcode.raw-frames must be true or false, not {raw!r}.")
         worker_wait = _config.duration("worker-wait")
-        return cls(transport, way, limit, patience, grace, raw, worker_wait)
+        return cls(
+            transport, way, limit, patience, grace, raw, worker_wait, waits_for_queue()
+        )
 
     def for_solvers(self) -> Options:
         return self if self.transport else self._replace(transport="direct")

@@ -47,6 +47,9 @@ class Host(Protocol):
     def want(self, form: Form) -> None:
         """Have parity of this form built; for "rows", every row within reach."""
 
+    def queue_wait(self) -> float:
+        """The seconds to wait for workers that the cluster has on order."""
+
     def shortage(self) -> BaseException: ...
 
     def loss(self, table: int) -> BaseException: ...
@@ -447,6 +450,8 @@ class Product:
         patience = self._options.patience
         if report.elastic:  # It has no worker at all, as when a cluster starts.
             patience = max(patience, self._options.worker_wait)
+            if short and self._options.waits_for_queue:
+                patience = max(patience, array.queue_wait())
         if self._short_since and monotonic() - self._short_since > patience:
             self._fail(array.shortage())
 

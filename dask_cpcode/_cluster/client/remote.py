@@ -160,14 +160,18 @@ class RemoteArray:
         idle = monotonic() - self._used_at
         # The first second is for the caller to get hold of a new array.
         held = idle < 1 or any(keeper.in_use for keeper in list(self.keepers))
-        if (
-            held
-            and idle < keep.seconds
-            and (keep.pressed or internals.adaptive_maximum(client))
-        ):
-            self._demand.want(keep.workers, keep.threads)
+        adaptive = internals.adaptive_maximum(client)
+        if held and idle < keep.seconds and (keep.pressed or adaptive):
+            # It may have started on the first few, while the others' jobs were queued.
+            least = Demand.DEFAULT_WORKERS if adaptive and self.report.elastic else 0
+            self._demand.want(max(keep.workers, least), keep.threads)
         else:
             self._demand.drop()
+
+    def queue_wait(self) -> float:
+        """The seconds to wait for ordered workers, if it follows them and has none."""
+        stranded = self.report.elastic and self.placement.is_short
+        return self.session.queue_wait(0) if stranded and not self.report.unfit else 0.0
 
     def use(self) -> bool:
         """From any thread: whether it is known and open. It then stays followed."""
@@ -226,7 +230,7 @@ class RemoteArray:
         silent = (s.worker for s in self.report.shares if s.worker and not s.responsive)
         return {*silent, *self.ledger.paces.lagging()}
 
-    async def all_ready(self, worker_wait: float) -> None:
+    async def all_ready(self, worker_wait: float, waits_for_queue: bool) -> None:
         """Wait for every share, but for a new worker only ``worker_wait`` seconds."""
         await self.session.call(Survey())  # It finds a worker that died a moment ago.
         await self.retry_if_failed()
@@ -245,7 +249,9 @@ class RemoteArray:
                 raise self.loss(MATRIX)
             if "vacant" not in statuses or self.report.moving:
                 staffed = monotonic()
-            elif monotonic() - staffed > worker_wait:
+            elif monotonic() - staffed > max(
+                worker_wait, self.queue_wait() if waits_for_queue else 0
+            ):
                 raise self.shortage()
             stuck = not all(share.responsive for share in shares)
             if stuck and is_slow(monotonic() - started, None, reports):
