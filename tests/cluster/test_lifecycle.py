@@ -33,6 +33,7 @@ from helpers import (
 from dask_cpcode import NotEnoughWorkersError, coded, testing
 from dask_cpcode._cluster.client import transports
 from dask_cpcode._command.local import scatter_rows
+from dask_cpcode.linear_model import Ridge
 
 A, x = normal(600, 40), normal(40)
 each_transport = pytest.mark.parametrize("transport", TRANSPORTS)
@@ -349,10 +350,13 @@ def test_a_worker_that_lacks_the_package(farm, tmp_path):
         for given in (source, scatter_rows(client, A, good))
     ]
     # Dask runs a task where its input is.
-    X = normal(40, 12)
+    X = normal(40, 8)
     lazy_X = scatter_rows(client, X, [bad]).rechunk((-1, 1))
     for matrix in source, *arrays:
         assert_accurate(client.compute(matrix @ lazy_X).result(30), A, X)
+    model = Ridge(alpha=1e-12).fit(arrays[0], A @ x)
+    predicted = model.predict(scatter_rows(client, A, [bad]))
+    assert_accurate(client.compute(predicted).result(30), A, x, 1e-6)
     for C in arrays:
         C.wait(30)
 

@@ -29,6 +29,7 @@ from dask_cpcode._cluster.messages import (
     Follow,
     Locate,
     Made,
+    Marker,
     Open,
     Peer,
     Refresh,
@@ -159,16 +160,24 @@ class CodedArrayPlugin(SchedulerPlugin):
                 self._wake()
             for table in array.tables.values():
                 table.source.on_graph(keys)
-        if not (markers := messages.take_markers()):
-            return
+        if markers := messages.take_markers():
+            self._on_graph_with_arrays(markers, keys, tasks)
+        # A graph with an array may still be running when a worker without us joins.
+        if markers or self._steering.is_confining:
+            self._steering.confine(tasks)
+
+    def _on_graph_with_arrays(
+        self, markers: frozenset[Marker], keys: set[Key], tasks: list[Key]
+    ) -> None:
+        """Keep the arrays for a graph's outputs, and its tasks off stragglers."""
         for array in filter(None, (self._arrays.get(m.token) for m in markers)):
-            array.users = {k for k in array.users if k in scheduler.tasks} | set(keys)
+            array.users = {k for k in array.users if k in self._scheduler.tasks}
+            array.users.update(keys)
         avoid = {address for marker in markers for address in marker.avoid}
         avoid |= {peer.address for peer in self._monitor.silent}
         allowed = {peer.address for peer in self._monitor.responsive} - avoid
-        if allowed and not avoid.isdisjoint(scheduler.workers):
+        if allowed and not avoid.isdisjoint(self._scheduler.workers):
             self._steering.steer(tasks, allowed)
-        self._steering.confine(tasks)
 
     def transition(
         self, key: Key, start: str, finish: str, *args: object, **kwargs: object
@@ -327,8 +336,10 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._keep_placeholders()
         if self._scheduler.plugins.get(NAME) is not self:  # No hook tells of this.
             self.uninstall()
-        elif self._arrays or any(
-            m.has_resource for m in self._monitor.members.values()
+        elif (
+            self._arrays
+            or self._steering.is_confining
+            or any(m.has_resource for m in self._monitor.members.values())
         ):
             self._update()
 

@@ -1,13 +1,19 @@
-"""Restricts where the tasks of lazy products run.
+"""Restricts where some tasks run.
 
-They are kept off workers that lack this package, which exit on a task that they cannot
-unpickle. They and the small tasks next to them are also kept off known stragglers.
+Tasks that need this package are kept off workers that lack it, as a worker exits on a
+task that it cannot unpickle. Lazy products, and the small tasks next to them, are also
+kept off known stragglers.
 """
 
 from __future__ import annotations
 
+import contextlib
+import io
 from collections.abc import Collection, Iterable
+from types import FunctionType
 
+import cloudpickle
+import numpy as np
 from dask.typing import Key
 from distributed import Scheduler
 from distributed.scheduler import TaskState
@@ -35,15 +41,25 @@ class Steering:
         self._needing: set[Key] = set()
         self._equipped: frozenset[str] | None = None
 
+    @property
+    def is_confining(self) -> bool:
+        """Whether some worker is known to lack this package."""
+        return self._equipped is not None
+
     def confine(self, keys: Collection[Key]) -> None:
-        """Keep a new graph's products on the workers that have this package."""
-        tasks = self._scheduler.tasks
-        products = [tasks[key] for key in keys if MATMUL in str(key)]
-        # The one input that is no chunk is our own task, which puts x in order.
-        inputs = (one.key for task in products for one in task.dependencies)
-        ours = {task.key for task in products}
-        ours.update(key for key in inputs if isinstance(key, str))
-        self._needing |= ours
+        """Keep the new tasks that need this package on the workers that have it."""
+        groups: dict[str, list[TaskState]] = {}
+        for task in map(self._scheduler.tasks.__getitem__, keys):
+            if task.run_spec is not None:
+                groups.setdefault(task.group.name, []).append(task)
+        # The tasks of one group run the same code, so one of them speaks for all.
+        ours = [
+            task.key
+            for tasks in groups.values()
+            if _needs_package(tasks[0].run_spec)
+            for task in tasks
+        ]
+        self._needing.update(ours)
         self._restrict_to_equipped(ours, None)
 
     def set_equipped(self, addresses: set[str] | None) -> None:
@@ -110,6 +126,25 @@ class Steering:
                 del self._restricted[allowed]
             elif not any(key in tasks for key in keys):
                 del self._restricted[allowed]
+
+
+class _PackageFinder(cloudpickle.Pickler):  # type: ignore[misc]
+    """Goes through an object as pickling does, and notes any part of this package."""
+
+    found = False
+
+    def persistent_id(self, part: object) -> object:
+        named = part if isinstance(part, type | FunctionType) else type(part)
+        self.found |= str(named.__module__).partition(".")[0] == "dask_cpcode"
+        # Anything but None keeps the pickler from looking further into the part.
+        return "seen" if self.found or isinstance(part, bytes | np.ndarray) else None
+
+
+def _needs_package(run_spec: object) -> bool:
+    finder = _PackageFinder(io.BytesIO())
+    with contextlib.suppress(Exception):  # Dask reports a task that cannot be pickled.
+        finder.dump(run_spec)
+    return finder.found
 
 
 def _closure(
