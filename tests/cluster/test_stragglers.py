@@ -39,8 +39,7 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster import internals
-from dask_cpcode._cluster.client import route
+from dask_cpcode._cluster import channel, internals
 from dask_cpcode._cluster.client.session import Session
 
 A, x, b = normal(600, 40), normal(40), normal(600)
@@ -381,7 +380,7 @@ def test_cut_off_from_the_client_alone(cluster, monkeypatch, log, transport, cou
             session = Session.of(client)
             eventually(lambda: not session._routes)
             # It starts on the detour: finding it again would take for ever now.
-            monkeypatch.setattr(route, "_DOUBT", 3600)
+            monkeypatch.setattr(channel, "_DOUBT", 3600)
             with coded(A, client=client, transport=transport, timeout=30) as C:
                 assert_accurate(C @ x, A, x)
     assert log.text.count("Products go through the scheduler") == 1

@@ -1,0 +1,132 @@
+"""Calls to one worker, which go through the scheduler while it is out of reach.
+
+Clients use a channel for products and uploads, and workers use one to fetch rows from
+each other. Every worker can reach the scheduler, so a link that is cut between two
+other processes costs only speed.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.link import Link, Packed
+
+#: Seconds before a silent direct call is looked into, and for a direct ping.
+_DOUBT, _PING_LIMIT = 0.5, 1.0
+#: The round trips through the scheduler that a direct ping may take on top.
+_DETOUR_PINGS = 10
+#: Seconds between tries to get back to the direct way.
+_RETRY = 15.0
+
+
+class WorkerChannel:
+    """Carries calls to one worker, directly or on a detour through the scheduler.
+
+    Its owner calls `watch` several times a second, and `close` at the end. When a
+    direct call stays unanswered, the channel pings the worker both ways. If only the
+    scheduler gets through, the calls under way fail, and later ones take the detour.
+
+    Parameters
+    ----------
+    direct, scheduler : Link
+        The connections to the worker and to the scheduler.
+    on_detour : callable
+        Is told the worker's address whenever the channel changes to the detour.
+    may_be_direct : bool
+        If False, every call takes the detour.
+    cut_off : bool
+        Whether the worker was out of reach last time. The channel then starts on the
+        detour, and checks whether that is still needed.
+    """
+
+    def __init__(
+        self,
+        direct: Link,
+        scheduler: Link,
+        on_detour: Callable[[str], None],
+        may_be_direct: bool,
+        cut_off: bool = False,
+    ) -> None:
+        self._direct, self._scheduler = direct, scheduler
+        self._on_detour = on_detour
+        self.detoured = cut_off or not may_be_direct
+        self._check_at = monotonic() if cut_off and may_be_direct else None
+        self._checking: asyncio.Task[None] | None = None
+
+    @property
+    def in_use(self) -> bool:
+        """Whether a direct call is under way."""
+        return self._direct.in_use
+
+    async def call(self, message: object) -> Any:
+        """Return the worker's reply, or raise `OSError` if it is out of reach."""
+        packed = link.pack(message)
+        if self.detoured:
+            return link.unpack(await self._through_scheduler(packed))
+        self._on_call()
+        # A call that a detour cuts short is not sent again: it may have arrived.
+        reply = await self._direct.send(packed)
+        self._on_answer()
+        return link.unpack(reply)
+
+    def _on_call(self) -> None:
+        if self._check_at is None:
+            self._check_at = monotonic() + _DOUBT
+
+    def _on_answer(self) -> None:
+        self._check_at = monotonic() + _DOUBT if self.in_use else None
+
+    def watch(self) -> None:
+        """Start to look into a worker that does not answer, if that is due."""
+        due = self._check_at is not None and monotonic() > self._check_at
+        if due and self._checking is None:
+            self._checking = link.spawn(self._check())
+
+    def close(self) -> None:
+        if self._checking:
+            self._checking.cancel()
+        self._direct.close()
+        self._hang_up()
+
+    def _hang_up(self) -> None:
+        """End the direct connections, so that the calls on them fail."""
+        self._direct.hang_up()
+
+    async def _through_scheduler(self, packed: Packed) -> Packed:
+        return await self._scheduler.send(
+            {**packed, "onward": tuple(self._direct.peer)}
+        )
+
+    async def _check(self) -> None:
+        ping = link.pack(None)
+        try:
+            # A frozen worker holds this up, so checks do not pile up.
+            link.unpack(await self._through_scheduler(ping))
+            direct = link.spawn(self._direct.send(ping, fresh=True))
+            try:
+                await asyncio.wait([direct], timeout=_PING_LIMIT)
+                # A slow worker is slow both ways, so the other way must win by far.
+                for _ in range(_DETOUR_PINGS):
+                    if not direct.done():
+                        link.unpack(await self._through_scheduler(ping))
+                works = direct.done() and not direct.exception()
+            finally:
+                direct.cancel()
+            if works:
+                self.detoured = False
+            elif not self.detoured:
+                link.unpack(await self._through_scheduler(ping))
+                self.detoured = True
+                self._on_detour(self._direct.peer.address)
+                self._hang_up()
+        except OSError:
+            pass
+        finally:
+            self._checking = None
+            self._check_at = monotonic() + _RETRY if self.detoured else None
+            if self.in_use and not self.detoured:
+                self._check_at = monotonic() + 4 * _DOUBT
