@@ -30,6 +30,8 @@ Packed = dict[str, Any]
 #: Below this size, two copies cost less than a frame of its own.
 _INLINE_BYTES = 2**17
 _IDLE_CONNECTIONS = 4
+#: The id of a peer that may be any scheduler. A worker is not told its scheduler's id.
+ANY_SCHEDULER = "any scheduler"
 
 
 class _Failure(NamedTuple):
@@ -217,6 +219,8 @@ class Link:
     async def _connect(self) -> Comm:
         address, expected = self.peer
         comm = await internals.connect(self._node, address, self._deserialize)
+        if expected == ANY_SCHEDULER:
+            return comm
         brief = {"n_workers": 0} if expected.startswith("Scheduler") else {}
         identity = await _exchange(comm, {"op": "identity", **brief})
         if not isinstance(identity, Mapping) or identity.get("id") != expected:

@@ -8,9 +8,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from distributed import Worker
 
-from dask_cpcode._cluster.link import Link
 from dask_cpcode._cluster.messages import (
     BadChunkError,
     CutChunk,
@@ -47,35 +45,6 @@ def rows_of(store: PieceStore, request: GetRows) -> Block:
         piece = cast(Rows, store.get(token, serial))
         run = range(run.start, piece.shape[0])
     return views.slab(piece, range(piece.shape[0])[run.start : run.stop])
-
-
-class Neighbours:
-    """Calls to other workers. A connection outlives its last use by ``idle`` s."""
-
-    def __init__(self, worker: Worker, idle: float) -> None:
-        self._worker, self._idle = worker, idle
-        self._links: dict[Peer, Link] = {}
-        self._closing: dict[Peer, asyncio.TimerHandle] = {}
-
-    async def call(self, peer: Peer, message: object) -> Any:
-        link = self._links.setdefault(peer, Link(peer, self._worker))
-        if timer := self._closing.pop(peer, None):
-            timer.cancel()
-        try:
-            return await link.call(message)
-        finally:
-            if not link.in_use and self._links.get(peer) is link:
-                loop = asyncio.get_running_loop()
-                self._closing[peer] = loop.call_later(self._idle, self._drop, peer)
-
-    def _drop(self, peer: Peer) -> None:
-        self._links.pop(peer).close()
-        if timer := self._closing.pop(peer, None):
-            timer.cancel()
-
-    def close(self) -> None:
-        for peer in list(self._links):
-            self._drop(peer)
 
 
 class Fetcher:

@@ -8,7 +8,7 @@ import numpy as np
 from distributed import Worker
 
 from dask_cpcode._cluster.asks import GetOperand, NoOperandError, Relayed
-from dask_cpcode._cluster.worker.fetcher import Neighbours
+from dask_cpcode._cluster.worker.peers import Neighbours
 
 #: Seconds that a connection to another worker outlives its last use.
 _IDLE = 30.0
