@@ -76,8 +76,8 @@ async def one_pass(
 async def _in_any_layout(
     array: RemoteArray, options: Options, work: Callable[[_Passes], Awaitable[T]]
 ) -> T:
-    await array.retry_if_failed()
     since = monotonic()
+    await array.retry_if_failed(options.timeout)
     while True:
         try:
             return await work(_Passes(array, options, since, array.placement.layout))

@@ -11,9 +11,10 @@ from collections.abc import Callable, Mapping
 from time import monotonic
 from typing import Protocol, cast
 
-from dask_cpcode._cluster import internals, link
+from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.client.calls import Calls
 from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.session import Session, closed_error
@@ -214,16 +215,24 @@ class RemoteArray:
             version = None
         await self.until(lambda: version is not None and self.report.version >= version)
 
-    async def retry_if_failed(self) -> None:
+    async def retry_if_failed(self, timeout: float | None = None) -> None:
         """An error may pass, so one that the caller has seen is not the last word."""
         if self._told_of_loss:
             self._told_of_loss = False
-            await self.send(Refresh(self.token, retry=True))
+            retry = self.send(Refresh(self.token, retry=True))
+            try:
+                await asyncio.wait_for(retry, timeout)
+            except asyncio.TimeoutError:
+                self._told_of_loss = True
+                raise TimeoutError(
+                    f"The scheduler did not answer in {timeout:g} s. Try again, or "
+                    "raise timeout=."
+                ) from None
 
     def want(self, form: Form) -> None:
         if form not in self._forms_asked:
             self._forms_asked.add(form)
-            link.spawn(self.session.call(Refresh(self.token, form=form)))
+            tell(self.session, Refresh(self.token, form=form))
 
     def stragglers(self) -> set[Peer]:
         """The workers that do not respond, or are far behind the others."""
@@ -296,9 +305,7 @@ async def open_table(
                 array.report.tables[number],
             )
     except BaseException:
-        link.spawn(
-            session.call(Close(token) if number == MATRIX else DropTable(token, number))
-        )
+        tell(session, Close(token) if number == MATRIX else DropTable(token, number))
         raise
 
 
@@ -308,5 +315,4 @@ async def close_array(session: Session, token: str, limit: float) -> None:
     if array := RemoteArray.followed(session, token):
         array.end("it was closed")
         request = Close(token, array.calls.task_owner)
-    with contextlib.suppress(OSError, asyncio.TimeoutError):
-        await asyncio.wait_for(session.call(request), limit)
+    await asyncio.wait([tell(session, request)], timeout=limit)

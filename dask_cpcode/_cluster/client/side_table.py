@@ -8,10 +8,10 @@ import weakref
 import dask.array
 import numpy as np
 
+from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.remote import RemoteArray, open_table
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
-from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import AddTable, DropTable
 
 
@@ -65,4 +65,4 @@ def _drop(session: Session, token: str, number: int) -> None:
     if array := RemoteArray.followed(session, token):
         if source := array.sources.pop(number, None):
             source.close()
-        spawn(session.call(DropTable(token, number)))
+        tell(session, DropTable(token, number))
