@@ -13,6 +13,9 @@ from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.policy import Jitter, Pace, Request, Usual
 
+#: The kinds of product whose times are remembered. The one unused for longest goes.
+_KINDS = 64
+
 
 @dataclass
 class Timings:
@@ -119,14 +122,18 @@ class Ledger:
         self.paces = Paces()
         self.tallies = {direction: ProductTally() for direction in Direction}
         self._layout: Layout | None = None
-        self._timings: defaultdict[object, SetTimings] = defaultdict(SetTimings)
+        self._timings: dict[object, SetTimings] = {}
 
     def timings(self, layout: Layout, kind: object) -> SetTimings:
         """Those of one kind of product. They start afresh when A's layout changes."""
         if layout is not self._layout:
             self._layout = layout
             self._timings.clear()
-        return self._timings[kind]
+        found = self._timings.pop(kind) if kind in self._timings else SetTimings()
+        self._timings[kind] = found
+        if len(self._timings) > _KINDS * len(layout.sets):
+            del self._timings[next(iter(self._timings))]
+        return found
 
     def keep(self, workers: Set[Peer]) -> None:
         """Forget all other workers."""
