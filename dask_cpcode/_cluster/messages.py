@@ -13,7 +13,7 @@ from dask.typing import Key
 from dask.utils import format_bytes
 
 from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.layout import Form, Layout, PieceId, Stripe
+from dask_cpcode._stripes.layout import Form, Layout, PieceId, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Rows
 from dask_cpcode._stripes.schemes import Capacity, Shaping
 from dask_cpcode._stripes.spec import Spec
@@ -266,7 +266,8 @@ class Upload(NamedTuple):
     #: That of its job.
     number: int
     worker: Peer
-    pieces: Sequence[tuple[PieceId, int]]
+    #: Each piece with its serial, and its rows.
+    pieces: Sequence[tuple[PieceId, int, Ranges]]
 
 
 class Compute(NamedTuple):
@@ -341,6 +342,10 @@ class Report(NamedTuple):
     #: An idle worker that cannot run our code, and why.
     unfit: tuple[str, str] | None = None
     keep: Keep = Keep()
+    #: Whether the array's redundancy is plain copies, and if not, whether its parity
+    #: scales the rows. A layout that leaves the rows in place would not tell.
+    copies: bool = True
+    scaled: bool = False
 
 
 # To a worker. What a product sends is in `asks`.
@@ -348,6 +353,12 @@ class Report(NamedTuple):
 
 class GetRoom(NamedTuple):
     """The reply is a `Room`."""
+
+
+class Echo(NamedTuple):
+    """Measures a link. The reply is the same bytes."""
+
+    data: bytes
 
 
 class GetPiece(NamedTuple):

@@ -173,7 +173,8 @@ class Placement:
 
     def log_changes(self, before: Report) -> None:
         old, new = before.spec, self.report.spec
-        if old and new and before.generation != self.report.generation:
+        moved = before.generation != self.report.generation
+        if old and new and moved and (old.n, old.k) != (new.n, new.k):
             logger.log(
                 logging.WARNING if new.n < old.n else logging.INFO,
                 "A coded array has moved from %d to %d workers; any %d answer.",

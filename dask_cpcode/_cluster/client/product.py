@@ -231,7 +231,9 @@ class Product:
         if self.blocked.done() or (refused := operation.refuses(attempt.selection)):
             # On a whole cluster, targets that are missing are about to come.
             shares = array.placement.report.shares
-            whole = not paces and all(share.responsive for share in shares)
+            whole = not paces and all(
+                share.responsive and share.status != "lost" for share in shares
+            )
             if not self.blocked.done() and (attempt.selection.covered or not whole):
                 self.blocked.set_result(refused)
             return False

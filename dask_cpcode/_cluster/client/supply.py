@@ -22,6 +22,7 @@ from distributed import Future, futures_of
 
 from dask_cpcode._cluster import link
 from dask_cpcode._cluster.client import graphs
+from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import (
@@ -83,9 +84,7 @@ class Supplier:
             fault, dumped = "it depends on data that is lost", None
         except Exception as error:
             fault, dumped = f"reading it raised {error!r}", link.dump_error(error)
-        await self._session.call(
-            SourceFailed(token, number, request.number, fault, dumped)
-        )
+        tell(self._session, SourceFailed(token, number, request.number, fault, dumped))
 
     async def _serve(self, token: str, layout: Layout, request: Any) -> None:
         raise NotImplementedError
@@ -129,13 +128,15 @@ class MemorySupplier(Supplier):
 
     async def _serve(self, token: str, layout: Layout, request: Upload) -> None:
         row_bytes = blocks.nbytes(self._block) / max(1, layout.shape[0])
-        ranges = [layout.stripes[p.stripe].rows(p.slot) for p, _ in request.pieces]
+        ranges = [rows for _, _, rows in request.pieces]
         small = sum(map(height, ranges)) * row_bytes < _ONE_MESSAGE
         count = len(ranges) if small else 1
 
         def cut(at: int) -> list[Store]:
-            pairs = zip(request.pieces[at : at + count], ranges[at:], strict=False)
-            return [Store(*send, self._cut(rows, layout.dtype)) for send, rows in pairs]
+            return [
+                Store(piece, serial, self._cut(rows, layout.dtype))
+                for piece, serial, rows in request.pieces[at : at + count]
+            ]
 
         for at in range(0, len(ranges), count):
             async with self._cutting:

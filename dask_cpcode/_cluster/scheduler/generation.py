@@ -45,6 +45,16 @@ class Generation:
     def settled(self) -> bool:
         return not any(table.unsettled for table in self.tables.values())
 
+    @property
+    def loaded(self) -> bool:
+        """Whether every row of the matrix is on some worker."""
+        return not any(self.tables[MATRIX].absent_rows())
+
+    def has_failed(self, homes: Sequence[Peer | None]) -> bool:
+        """Return whether its rows may have changed, or its workers are not these."""
+        faults = (table.source.fault for table in self.tables.values())
+        return any(faults) or self.homes != list(homes)
+
     # Memory
 
     def on_refusal(

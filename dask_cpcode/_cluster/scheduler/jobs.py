@@ -1,12 +1,17 @@
-"""The builds that are under way for one array, at most one on each worker."""
+"""The builds that are under way for one array.
+
+The planner in `repairs` chooses the steps. A *job* is a list of steps that one worker
+takes for one table. Each table has at most one job on a worker, so that the targets of
+a fit never wait for a long build of the matrix.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import itertools
 import logging
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Collection, Set
 from dataclasses import dataclass
 from time import monotonic
 
@@ -30,21 +35,41 @@ logger = logging.getLogger("dask_cpcode")
 
 #: Failed builds in a row on one worker, before its position counts as lost.
 _MAX_FAILURES = 5
+#: Seconds before a worker is tried again. They double with each failure, up to a limit.
+_FIRST_REST, _LONGEST_REST = 0.2, 60.0
 _numbers = itertools.count(1)
 
 
 @dataclass(eq=False)
 class _Job:
     number: int
+    worker: Peer
     table: Table
     steps: deque[repairs.Step]
+    #: The other workers that it fetches from.
     sources: set[Peer]
+    #: The workers whose links were known to be slow when it was planned.
+    known_slow: Set[Peer]
     upload: Upload | None = None
     call: asyncio.Task[None] | None = None
 
 
+@dataclass
+class _Failures:
+    """The builds that have failed in a row on one worker."""
+
+    count: int = 0
+    retry_at: float = 0.0
+    last_error: str = ""
+
+
 class Jobs:
-    """Sends steps to workers' builders. What they make comes back as events."""
+    """Sends steps to the workers, and hands the pieces that they make to the tables.
+
+    Each `ArrayState` owns one. A worker whose builds fail rests before it is tried
+    again. After several failures it is *given up*: other workers take its rows, and
+    the array's report tells of the error, until one of its builds works.
+    """
 
     def __init__(
         self,
@@ -55,27 +80,46 @@ class Jobs:
     ) -> None:
         self._token, self._monitor, self._wake = token, monitor, wake
         self._refused = refused
-        self._jobs: dict[Peer, _Job] = {}
-        self._failures: Counter[Peer] = Counter()
-        self._retry_at: dict[Peer, float] = {}
-        #: The workers that keep failing, each with its last error.
-        self.given_up: dict[Peer, str] = {}
+        self._jobs: dict[int, _Job] = {}
+        self._failures: dict[Peer, _Failures] = {}
         self._most_readers = dask.config.get("distributed.worker.connections.incoming")
 
-    def free(self) -> set[Peer]:
-        resting = {peer for peer, at in self._retry_at.items() if monotonic() < at}
-        return self._monitor.responsive - {*self._jobs, *self.given_up, *resting}
+    @property
+    def given_up(self) -> dict[Peer, str]:
+        """The workers whose builds keep failing, each with its last error."""
+        return {
+            peer: failures.last_error
+            for peer, failures in self._failures.items()
+            if failures.count >= _MAX_FAILURES
+        }
+
+    def _resting(self) -> set[Peer]:
+        now = monotonic()
+        return {peer for peer, found in self._failures.items() if now < found.retry_at}
+
+    def able(self) -> set[Peer]:
+        """Return the workers that pieces may be planned for."""
+        return self._monitor.responsive - (self._resting() & self.given_up.keys())
+
+    def free(self, table: Table) -> set[Peer]:
+        """Return the workers that can start a job for this table now."""
+        busy = {job.worker for job in self._of(table)}
+        return self._monitor.responsive - busy - self._resting()
+
+    def _of(self, table: Table) -> list[_Job]:
+        return [job for job in self._jobs.values() if job.table is table]
 
     def in_progress(self, table: Table) -> set[PieceId]:
-        steps = (
-            s for job in self._jobs.values() if job.table is table for s in job.steps
-        )
+        steps = (step for job in self._of(table) for step in job.steps)
         return {piece for step in steps for piece in repairs.pieces_of(step)}
 
     def uploads(self, table: Table) -> list[Upload]:
-        return [j.upload for j in self._jobs.values() if j.upload and j.table is table]
+        return [job.upload for job in self._of(table) if job.upload]
 
-    def start(self, table: Table, worker: Peer, steps: list[repairs.Step]) -> None:
+    def start(
+        self, table: Table, worker: Peer, steps: list[repairs.Step], slow: Set[Peer]
+    ) -> None:
+        """Start a job, unless one of its sources serves too many others already."""
         sends = [step for step in steps if isinstance(step, repairs.Send)]
         members = self._monitor.members
         sources = set().union(*map(repairs.sources_of, sends or steps)) - {worker}
@@ -83,81 +127,98 @@ class Jobs:
             return
         for peer in sources:
             members[peer].readers += 1
-        job = _Job(next(_numbers), table, deque(sends or steps), sources)
-        self._jobs[worker] = job
+        job = _Job(next(_numbers), worker, table, deque(sends or steps), sources, slow)
+        self._jobs[job.number] = job
         if sends:
-            job.upload = Upload(job.number, worker, sends)
+            stripes = table.layout.stripes
+            pieces = [(p, at, stripes[p.stripe].rows(p.slot)) for p, at in sends]
+            job.upload = Upload(job.number, worker, pieces)
         else:
-            job.call = link.spawn(self._run(worker, job))
+            job.call = link.spawn(self._run(job))
 
-    async def _run(self, worker: Peer, job: _Job) -> None:
+    async def _run(self, job: _Job) -> None:
         steps = [step for step in job.steps if not isinstance(step, repairs.Send)]
         build = Build(self._token, job.number, job.table.layout.dtype, steps)
         try:
-            await self._monitor.members[worker].link.call(build)
+            await self._monitor.members[job.worker].link.call(build)
         except BadChunkError as bad:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
             job.table.source.fail(fault, link.dump_error(bad.args[0]))
         except NoRoomError as refusal:
             # Its events, which tell of the steps before this one, come another way.
-            self._refused(job.table, worker, steps[refusal.step], refusal.lacking)
+            self._refused(job.table, job.worker, steps[refusal.step], refusal.lacking)
             if len(steps) - len(job.steps) < refusal.step:
                 for _ in steps[refusal.step :]:
                     job.steps.pop()
                 return
         except Exception as error:
-            self._note_failure(worker, error)
+            self._note_failure(job.worker, error)
         else:
             return  # It ends when the worker's last event has come.
-        self._end(worker)
+        self._end(job)
         self._wake()
 
     def _note_failure(self, worker: Peer, error: Exception) -> None:
         passing = isinstance(error, OSError | LookupError)
         level = logging.INFO if passing else logging.WARNING
         logger.log(level, "Could not build pieces on %s: %r", worker.address, error)
-        self._failures[worker] += 1
-        self._retry_at[worker] = monotonic() + 0.1 * 2 ** self._failures[worker]
-        if self._failures[worker] >= _MAX_FAILURES:
-            self.given_up[worker] = (
-                f"building pieces on {worker.address} raised {error!r}"
-            )
+        failures = self._failures.setdefault(worker, _Failures())
+        rest = min(_FIRST_REST * 2 ** min(failures.count, 16), _LONGEST_REST)
+        failures.count += 1
+        failures.retry_at = monotonic() + rest
+        failures.last_error = f"building pieces on {worker.address} raised {error!r}"
 
     def on_made(self, worker: Peer, made: Made) -> None:
         """Hand a step's pieces to their table, if it still wants them."""
-        job = self._jobs.get(worker)
-        if job is None or job.number != made.job:
+        job = self._jobs.get(made.job)
+        if job is None or job.worker != worker:
             return
         job.table.accept(worker, job.steps.popleft(), list(made.pieces))
         self._failures.pop(worker, None)
-        self._retry_at.pop(worker, None)
         if not job.steps:
             job.call = None  # Its reply is on the way, and frees the connection.
-            self._end(worker)
+            self._end(job)
 
     def cancel_stuck(self) -> None:
+        """End the jobs whose worker, sources or client no longer answer."""
         monitor = self._monitor
-        for worker, job in list(self._jobs.items()):
+        for job in list(self._jobs.values()):
             source = job.table.source
             if (
-                worker not in monitor.responsive
+                job.worker not in monitor.responsive
                 or not job.sources <= monitor.reachable
                 or (job.upload and (source.fault or not source.client))
             ):
-                self._end(worker)
+                self._end(job)
+
+    def cancel_slow(self, table: Table, slow: Set[Peer]) -> None:
+        """End the jobs that use a link which has since proved slow.
+
+        A job that was planned in spite of a slow link had no other way, and goes on.
+        """
+        for job in self._of(table):
+            if (job.sources | {job.worker}) & (slow - job.known_slow):
+                self._end(job)
 
     def cancel(self, table: Table | None = None) -> None:
-        for worker, job in list(self._jobs.items()):
-            if table in (None, job.table):
-                self._end(worker)
+        for job in self._of(table) if table else list(self._jobs.values()):
+            self._end(job)
 
     def retry(self) -> None:
+        """Try every worker again at once."""
         self._failures.clear()
-        self._retry_at.clear()
-        self.given_up.clear()
 
-    def _end(self, worker: Peer) -> None:
-        job = self._jobs.pop(worker)
+    def forget_failures(self, homes: Collection[Peer | None]) -> None:
+        """Forget the failures of workers that have left, or rested with no position.
+
+        No build is planned for a worker with no position, so none could clear them.
+        """
+        over = self._failures.keys() - self._resting() - set(homes)
+        for peer in over | (self._failures.keys() - self._monitor.members.keys()):
+            del self._failures[peer]
+
+    def _end(self, job: _Job) -> None:
+        del self._jobs[job.number]
         if job.call and job.call is not asyncio.current_task():
             job.call.cancel()
         for member in filter(None, map(self._monitor.members.get, job.sources)):

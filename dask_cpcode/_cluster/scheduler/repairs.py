@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from time import monotonic
@@ -41,6 +41,8 @@ class Planner:
     able: Set[Peer]
     #: The workers that can start a build now.
     free: Set[Peer]
+    #: The workers with slow links, which get no rows while products wait for some.
+    slow: Set[Peer]
     patience: float
     new_serial: Callable[[], int]
     #: Whether rows may go to any worker, however few are left.
@@ -67,18 +69,21 @@ class Planner:
             for piece in astray:
                 if piece.form == "rows":
                     self._plan_rows(piece)
-                elif (held := table.reachable(piece)) and not self._encoding(index):
+                elif self.slow or self._encoding(index):
+                    continue
+                elif held := table.reachable(piece):
                     self._add(
                         self._home(piece), piece, Copy, held, 2 * table.nbytes(piece)
                     )
             self._plan_guests(index)
-        for index, _ in open_stripes:
+        # A build of parity would wait for a slow link, and keep its worker from rows.
+        for index, _ in () if self.slow else open_stripes:
             self._plan_parity(index)
 
     def _home(self, piece: PieceId) -> Peer | None:
         """The worker of a piece's position, if it can take on work."""
         home = self.homes[self.table.position(piece)]
-        return home if home in self.able else None
+        return home if home in self.able and home not in self.slow else None
 
     def _at_home(self, piece: PieceId) -> bool:
         table = self.table
@@ -228,7 +233,7 @@ class Planner:
         for piece in away:
             refused = table.refusals.get(piece, {})
             anywhere = self.able if self.elastic or refused else ()
-            if hosts := {*filter(None, able), *anywhere} - refused.keys():
+            if hosts := {*filter(None, able), *anywhere} - refused.keys() - self.slow:
                 self._restore(piece, self._host(piece, hosts), guest=True)
 
     def _host(self, piece: PieceId, hosts: Set[Peer]) -> Peer:
@@ -319,13 +324,28 @@ def sources_of(step: Step) -> set[Peer]:
 
 
 def assign_spares(
-    homes: Sequence[Peer | None], overdue: Set[int], spares: Sequence[Peer]
+    homes: Sequence[Peer | None],
+    overdue: Set[int],
+    spares: Sequence[Peer],
+    hosts: Mapping[Peer, str],
+    sets: Sequence[Sequence[int]],
 ) -> dict[int, Peer]:
-    """New workers for vacant positions, then for those whose worker is ``overdue``.
+    """Choose workers for vacant positions, then for those whose worker is ``overdue``.
 
-    No worker gets two positions: they would fail together.
+    No worker gets two positions, as they would fail together. For the same reason, a
+    position goes to the host that has the fewest positions in its set, and if possible
+    not to the host of an overdue worker. Among equals, the first spare is chosen.
     """
-    taken = set(homes)
+    taken, placed = set(homes), list(homes)
     free = [spare for spare in spares if spare not in taken]
     vacant = [position for position, home in enumerate(homes) if home is None]
-    return dict(zip([*vacant, *sorted(overdue)], free, strict=False))
+    suspects = {hosts[home] for at in overdue if (home := homes[at])}
+    chosen = {}
+    for position in [*vacant, *sorted(overdue)][: len(free)]:
+        members = next(members for members in sets if position in members)
+        others = filter(None, (placed[at] for at in members if at != position))
+        load = Counter(hosts[other] for other in others)
+        spare = min(free, key=lambda one: (hosts[one] in suspects, load[hosts[one]]))
+        free.remove(spare)
+        placed[position] = chosen[position] = spare
+    return chosen

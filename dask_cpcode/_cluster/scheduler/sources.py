@@ -6,7 +6,7 @@ import itertools
 import logging
 import pickle
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Literal
 
 from dask.typing import Key
@@ -50,6 +50,8 @@ class Source:
         self.changed = False
         self._logged = ""
         self.why_lost = "the client that held A has gone"
+        #: The workers with slow links. A lazy chunk on one is computed again elsewhere.
+        self.slow: Set[Peer] = set()
 
     def fail(self, fault: str, error: bytes | None = None) -> None:
         if self.fault is None:
@@ -173,6 +175,8 @@ class ChunkSource(Source):
         holders = [peer_of(state) for state in task.who_has or ()]
         if not holders:
             return "coming"
+        if set(holders) <= self.slow and self._may_restart(key):
+            return "stuck"
         if not self._monitor.reachable.isdisjoint(holders):
             return "ready"
         members = [self._monitor.members.get(peer) for peer in holders]
@@ -182,6 +186,9 @@ class ChunkSource(Source):
             self.fail(f"{holders[0].address} {fault}", link.dump_error(error))
             return "lost"
         return "stuck"
+
+    def _may_restart(self, key: Key) -> bool:
+        return bool(self._lazy and self.client and key not in self._restarted)
 
     def cuts(self, rows: Ranges, near: Peer) -> list[Cut]:
         cuts = []
@@ -260,11 +267,11 @@ class ChunkSource(Source):
         }
         if missing and self.client and not self.fault:
             self._asked.update(self._keys[i][j] for i, j in missing)
-            request = Compute(next(_numbers), missing, usable_workers(self._monitor))
-            self.computes = [*self.computes, request]
+            workers = usable_workers(self._monitor, self.slow)
+            self.computes = [*self.computes, Compute(next(_numbers), missing, workers)]
 
     def _stalled(self, keys: set[Key]) -> set[Key]:
-        """Chunks that wait for a silent worker, or for workers that have all gone.
+        """Chunks that wait for a silent or slow worker, or for ones that have gone.
 
         Each starts again only once for a silent one: a task that holds the GIL would
         silence one worker after another. So that once takes in the quiet workers too.
@@ -275,7 +282,7 @@ class ChunkSource(Source):
             allowed = task.worker_restrictions or able
             return task.state == "no-worker" and able.isdisjoint(allowed)
 
-        def held_up_by(workers: set[Peer]) -> set[Key]:
+        def held_up_by(workers: Set[Peer]) -> set[Key]:
             def blocks(task: TaskState) -> bool:
                 peers = set(places_of(task))
                 return bool(peers) and peers <= workers
@@ -290,6 +297,8 @@ class ChunkSource(Source):
         silent = self._monitor.silent
         if able and silent and self.client and held_up_by(silent):
             stalled |= held_up_by(self._monitor.quiet)
+        if self.slow and self.client:
+            stalled |= held_up_by(self.slow)
         return stalled
 
     def on_graph(self, keys: Iterable[Key]) -> None:
@@ -312,10 +321,10 @@ class ChunkSource(Source):
         self._holds.release(self._held)
 
 
-def usable_workers(monitor: WorkerMonitor) -> tuple[str, ...] | None:
+def usable_workers(monitor: WorkerMonitor, slow: Set[Peer]) -> tuple[str, ...] | None:
     """The workers to compute A on, where that is not all of them."""
-    if monitor.silent or any(member.fault for member in monitor.members.values()):
-        usable = monitor.responsive - monitor.quiet or monitor.responsive
+    if slow or monitor.silent or any(one.fault for one in monitor.members.values()):
+        usable = monitor.responsive - monitor.quiet - slow or monitor.responsive
         return tuple(peer.address for peer in usable) or None
     return None
 

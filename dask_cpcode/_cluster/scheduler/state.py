@@ -22,7 +22,7 @@ from dask_cpcode._cluster.messages import (
     Report,
     SourceFailed,
 )
-from dask_cpcode._cluster.scheduler import repairs
+from dask_cpcode._cluster.scheduler import in_place, repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.generation import Generation
 from dask_cpcode._cluster.scheduler.inheritance import Inheritance
@@ -38,6 +38,8 @@ logger = logging.getLogger("dask_cpcode")
 _LOOK_INTERVAL = 1.0
 #: Seconds after a product for which an array that can shrink counts as busy.
 _BUSY = 30.0
+#: Seconds for which rows may be absent before a slow link is suspected.
+_SLOW_LOAD = 0.3
 
 
 class ArrayState:
@@ -68,6 +70,11 @@ class ArrayState:
             self._monitor, request.spec, request.layout, request.workers
         )
         self._coming: Generation | None = None
+        #: The layout that products use while the first one waits for rows to move.
+        self._in_place: Generation | None = None
+        self._may_serve_in_place = True
+        #: The generation that the last report was on.
+        self._reported = self._current
         self._succession = Succession(
             self._monitor, self._shaping, self._elastic, self._patience, wake
         )
@@ -97,7 +104,11 @@ class ArrayState:
         return self._current.homes
 
     def _alive(self) -> list[Generation]:
-        return [self._current, self._coming] if self._coming else [self._current]
+        return [self._current, *self._derived()]
+
+    def _derived(self) -> list[Generation]:
+        """Return the generations that take their rows from the current one."""
+        return list(filter(None, [self._coming, self._in_place]))
 
     def _all_tables(self) -> list[tuple[Generation, Table]]:
         return [(one, table) for one in self._alive() for table in one.tables.values()]
@@ -119,8 +130,8 @@ class ArrayState:
             source,
             interleaved or not source.persisted,
         )
-        if self._coming:
-            self._inherit(self._coming, request.number)
+        for generation in self._derived():
+            self._inherit(generation, request.number)
 
     def _add(
         self,
@@ -196,8 +207,8 @@ class ArrayState:
             if table.source.on_lost(key):
                 self._looked_at = 0.0
                 self._wake()
-                if self._coming:
-                    self._coming.tables[number].source.fault = "a chunk may change"
+                for generation in self._derived():
+                    generation.tables[number].source.fault = "a chunk may change"
 
     def _on_refusal(
         self, table: Table, worker: Peer, step: repairs.Step, lacking: int
@@ -231,6 +242,7 @@ class ArrayState:
 
     def restart(self) -> None:
         self._abandon()
+        self._stop_serving_in_place()
         self.jobs.cancel()
         self.jobs.retry()
         self.homes[:] = [None] * len(self.homes)
@@ -269,25 +281,31 @@ class ArrayState:
         ):
             self._monitor_version = self._monitor.version
             self.locate()
-        able = self._monitor.responsive - self.jobs.given_up.keys()
-        self._follow_cluster(able)
+        self.jobs.forget_failures(self.homes)
+        self._follow_cluster(self._monitor.responsive - self.jobs.given_up.keys())
+        self._serve_in_place()
         self.dirty |= self._current.look_for_room()
         if self.dirty or self._coming or not self._current.settled:
             self.dirty = False
             self.jobs.cancel_stuck()
             for generation, table in self._all_tables():
-                self._repair(generation, table, able)
+                self._repair(generation, table)
             if self._coming and self._succession.is_ready(self._coming, self._current):
                 self._switch(self._coming)
             self._report()
 
-    def _repair(self, generation: Generation, table: Table, able: set[Peer]) -> None:
+    def _repair(self, generation: Generation, table: Table) -> None:
+        able = self.jobs.able()
+        slow = self._to_avoid(table, able) if generation is self._current else set()
+        table.source.slow = slow
+        self.jobs.cancel_slow(table, slow)
         planner = repairs.Planner(
             table,
             generation.homes,
             self.jobs.in_progress(table),
             able,
-            self.jobs.free(),
+            self.jobs.free(table),
+            slow,
             self._patience,
             self._serials.__next__,
             self._elastic,
@@ -296,9 +314,53 @@ class ArrayState:
         planner.plan()
         table.source.want(planner.needs)
         for worker, steps in planner.steps.items():
-            self.jobs.start(table, worker, steps)
+            self.jobs.start(table, worker, steps, slow)
         if not table.unsettled and generation is self._current:
             table.source.retry()
+
+    def _to_avoid(self, table: Table, able: set[Peer]) -> set[Peer]:
+        """Return the workers with slow links, while the table's rows can go elsewhere.
+
+        Persisted rows cannot be had from anywhere else. See `_serve_in_place`.
+        """
+        if table.source.persisted or table.refusals:
+            return set()
+        if (waited := table.seconds_incomplete()) < _SLOW_LOAD:
+            return set()
+        slow = self._monitor.with_slow_links(max_age=waited)
+        quick = able - slow
+        if all(any(self.homes[at] in quick for at in s) for s in table.layout.sets):
+            return slow
+        return set()
+
+    def _serve_in_place(self) -> None:
+        """Let products use A's chunks where they lie, while moving rows takes long."""
+        if not self._may_serve_in_place:
+            return
+        matrix, homes = self.tables[MATRIX], list(filter(None, self.homes))
+        if (
+            matrix.ever_loaded
+            or not matrix.source.persisted
+            or (self._in_place and self._in_place.has_failed(self.homes))
+        ):
+            self._stop_serving_in_place()
+        elif (
+            self._in_place is None
+            and matrix.seconds_incomplete() > _SLOW_LOAD
+            and len(homes) == len(self.homes)
+            and in_place.waits_for_moves(matrix, homes)
+        ):
+            nbytes, threads = self._shaping.nbytes, self.keep.threads
+            if layout := in_place.in_place_layout(matrix, homes, nbytes, threads):
+                spec = self._current.spec
+                self._in_place = Generation(self._monitor, spec, layout, homes)
+                for number in self.tables:
+                    self._inherit(self._in_place, number)
+
+    def _stop_serving_in_place(self) -> None:
+        if self._in_place:
+            self._dismantle(self._in_place)
+        self._in_place, self._may_serve_in_place = None, False
 
     def _follow_cluster(self, able: set[Peer]) -> None:
         succession, given_up = self._succession, self.jobs.given_up.keys()
@@ -332,7 +394,6 @@ class ArrayState:
             table.source.want([])
         self._dismantle(self._current)
         self._current, self._coming = coming, None
-        self._generations += 1
         self._losses.clear()
 
     def _report(self) -> None:
@@ -348,6 +409,19 @@ class ArrayState:
             number: current.report_on(number, self.jobs.uploads(table), self._elastic)
             for number, table in self.tables.items()
         }
+        serving = current
+        if self._in_place and not tables[MATRIX].loaded and self._in_place.loaded:
+            serving = self._in_place
+            tables = {
+                number: report._replace(
+                    held=dict(serving.tables[number].held),
+                    sparse=serving.tables[number].sparse,
+                    loaded=not any(serving.tables[number].absent_rows()),
+                )
+                for number, report in tables.items()
+            }
+        self._generations += serving is not self._reported
+        self._reported = serving
         members, request = self._monitor.members.items(), self._shaping.request
         report = Report(
             self.report.version,
@@ -361,6 +435,8 @@ class ArrayState:
             moving=self._coming is not None or self._succession.pending,
             unfit=next(((p.address, m.fault) for p, m in members if m.fault), None),
             keep=self.keep,
+            copies=current.layout.copies,
+            scaled=current.layout.scaled,
         )
         if report != self.report:
             self._publish(report)
@@ -368,7 +444,7 @@ class ArrayState:
     def _publish(self, report: Report) -> None:
         self.report = report._replace(version=self.report.version + 1)
         self.pickled = pickle.dumps(self.report, 5)
-        self.layouts = {at: self.tables[at].layout for at in report.tables}
+        self.layouts = {at: self._reported.tables[at].layout for at in report.tables}
         self._tell_followers(self.token)
 
     def _staff(self) -> bool:
@@ -394,7 +470,9 @@ class ArrayState:
                 if self._pool is None or self._pool & {*monitor.members[peer].aliases}
             ]
             spares.sort(key=lambda peer: (monitor.members[peer].state.nbytes, peer))
-            moves = repairs.assign_spares(self.homes, overdue, spares)
+            hosts = {peer: one.state.host for peer, one in monitor.members.items()}
+            sets = self._current.layout.sets
+            moves = repairs.assign_spares(self.homes, overdue, spares, hosts, sets)
             for position, spare in moves.items():
                 if position in overdue:
                     self._note_loss(position, "stopped responding")

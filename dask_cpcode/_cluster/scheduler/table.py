@@ -97,6 +97,7 @@ class Table:
         self.displaced = False
         self.sparse = False
         self.ever_loaded = False
+        self._absent_since: float | None = None
         self._unreadable: dict[PieceId, float] = {}
         self._checksums: dict[tuple[int, int], int] = {}
         self._drifts: dict[PieceId, float] = {}
@@ -173,6 +174,10 @@ class Table:
                 best := home if home in holders else max(holders, key=self._rank)
             ) != held.worker:
                 self.held[piece] = held._replace(worker=best)
+        for refused in self.refusals.values():
+            for gone in refused.keys() - self._monitor.members.keys():
+                del refused[gone]
+        self.refusals = {piece: by for piece, by in self.refusals.items() if by}
         self.unsettle()
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
@@ -299,6 +304,14 @@ class Table:
                     self.twins(piece)
                 ):
                     yield piece
+
+    def seconds_incomplete(self) -> float:
+        """Return for how long some rows have been absent, as seen by these calls."""
+        if not any(self.absent_rows()):
+            self._absent_since = None
+        elif self._absent_since is None:
+            self._absent_since = monotonic()
+        return 0.0 if self._absent_since is None else monotonic() - self._absent_since
 
     def loss(self) -> str | None:
         """Why some rows can never be had again, if that is so."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -18,6 +17,7 @@ from distributed.scheduler import TaskState, WorkerState
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.link import Link, spawn
 from dask_cpcode._cluster.messages import Cut, GetRoom, Peer, Room, WorkerInfo
+from dask_cpcode._cluster.scheduler.slow_links import SlowLinks
 from dask_cpcode._stripes.views import Part
 
 #: Seconds that a healthy worker may take to answer a ping, and to import us.
@@ -88,6 +88,7 @@ class WorkerMonitor:
         self.version = 0
         self.quiet: set[Peer] = set()
         self._refreshed = -math.inf
+        self._slow_links = SlowLinks(wake)
 
     def refresh(self) -> None:
         now = monotonic()
@@ -148,6 +149,16 @@ class WorkerMonitor:
         since = member.unresponsive_since if member else -math.inf
         return 0.0 if since is None else monotonic() - since
 
+    def with_slow_links(self, max_age: float) -> set[Peer]:
+        """Return the workers whose links are known to be slow.
+
+        Links whose last measurement is older than ``max_age`` seconds are measured
+        again, in the background.
+        """
+        links = {peer: self.members[peer].link for peer in self.responsive}
+        self._slow_links.measure(links, max_age)
+        return self._slow_links.workers & self.responsive
+
     def holders(self, key: Key) -> set[Peer]:
         task = self._scheduler.tasks.get(key)
         return set(map(peer_of, task.who_has or ())) if task else set()
@@ -189,6 +200,7 @@ class WorkerMonitor:
         self.by_id.pop(peer.id, None)
         for call in filter(None, (member.probe, member.measuring)):
             call.cancel()
+        self._slow_links.forget(peer)
         member.link.close()
 
     async def survey(self) -> list[WorkerInfo]:
@@ -234,10 +246,13 @@ class WorkerMonitor:
         """Those of the workers that respond; or None, while they are being asked."""
 
         async def measure(member: Member) -> None:
-            with contextlib.suppress(OSError):
+            try:
                 await self._measure(member)
                 self._wake()
-            member.measuring = None
+            except OSError:  # It is asked again, unless it has fallen silent by then.
+                pass
+            finally:
+                member.measuring = None
 
         rooms, fresh = [], True
         for peer in peers:

@@ -28,6 +28,7 @@ from dask_cpcode._cluster.messages import (
     NAME,
     Build,
     CutChunk,
+    Echo,
     GetPiece,
     GetRoom,
     GetRows,
@@ -116,6 +117,8 @@ class WorkerExtension:
                 return fetcher.rows_of(self._store, message)
             case CutChunk():
                 return (await fetcher.cut(self._store, message))[0]
+            case Echo(data):
+                return data
             case GetRoom():
                 return self._store.memory.room()
         return None  # A ping.

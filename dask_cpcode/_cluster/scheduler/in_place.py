@@ -1,0 +1,45 @@
+"""A layout that leaves the rows of a persisted array on the workers that have them.
+
+An array's own layout may move rows, to even the workers out or to regroup sparse rows.
+Over a slow link that takes long, where plain Dask would answer at once. Products use
+this layout meanwhile. It has no redundancy, and takes no memory.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._cluster.scheduler.table import Table
+from dask_cpcode._stripes.layout import Cutting, Layout, lay_out
+from dask_cpcode._stripes.schemes import positions_of
+
+
+def waits_for_moves(table: Table, homes: Sequence[Peer]) -> bool:
+    """Return whether some missing rows lie in chunks on another worker than theirs."""
+    for piece in table.absent_rows():
+        home = homes[table.position(piece)]
+        rows = table.layout.stripes[piece.stripe].rows(piece.slot)
+        if table.source.is_original(rows) and any(
+            cut.worker != home for cut in table.source.cuts(rows, home) or ()
+        ):
+            return True
+    return False
+
+
+def in_place_layout(
+    table: Table, homes: Sequence[Peer], nbytes: float, threads: int
+) -> Layout | None:
+    """Return the layout, or None unless every chunk is on a worker that responds."""
+    if (placing := table.source.placing()) is None:
+        return None
+    return lay_out(
+        table.layout.shape,
+        table.layout.dtype,
+        table.layout.sets,
+        stragglers=0,
+        designer=None,
+        cutting=Cutting(nbytes, threads, unevenness=math.inf),
+        chunks=positions_of(*placing, [home.address for home in homes]),
+    )

@@ -1,0 +1,85 @@
+"""Finds the workers whose network link is far slower than the others'.
+
+Such a worker answers pings, so it does not count as silent. But rows take a long time
+to reach it or leave it, so an array that is still loading goes around it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import os
+from collections.abc import Callable, Mapping
+from time import monotonic
+
+from dask_cpcode._cluster.link import Link, spawn
+from dask_cpcode._cluster.messages import Echo, Peer
+
+#: The bytes that go to a worker and back.
+_ECHO_BYTES = 2**17
+#: A link is slow if the echo takes this many seconds more than two pings, and this
+#: many times as long as the quickest worker's, in each of this many tries.
+_LEAST_SECONDS, _RATIO, _TRIES = 0.2, 10, 2
+#: Seconds for which a measurement stands, on up to ten workers. More wait longer.
+_VALID = 10.0
+#: The echoes that may share the scheduler's own link.
+_AT_ONCE = 8
+
+
+class SlowLinks:
+    """Times echoes to workers, on request. The `WorkerMonitor` owns one."""
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self._wake = wake
+        #: The seconds of each worker's last echo; infinite if it was too slow.
+        self._seconds: dict[Peer, float] = {}
+        self._started_at: dict[Peer, float] = {}
+        self._measuring: dict[Peer, asyncio.Task[None]] = {}
+        self._turns = asyncio.Semaphore(_AT_ONCE)
+
+    @property
+    def workers(self) -> set[Peer]:
+        """The workers with slow links. If all links are alike, none counts as slow."""
+        slow = {peer for peer, took in self._seconds.items() if took == math.inf}
+        return slow if 2 * len(slow) <= len(self._seconds) else set()
+
+    def measure(self, links: Mapping[Peer, Link], max_age: float) -> None:
+        """Start to measure the links that were not measured in the last seconds."""
+        stale = monotonic() - min(max_age, _VALID * max(1, len(links) / 10))
+        for peer in links.keys() - self._measuring.keys():
+            if self._started_at.get(peer, -math.inf) < stale:
+                self._started_at[peer] = monotonic()
+                self._measuring[peer] = spawn(self._measure(peer, links[peer]))
+
+    def forget(self, peer: Peer) -> None:
+        """Drop what is known of a worker that has left."""
+        if task := self._measuring.pop(peer, None):
+            task.cancel()
+        self._seconds.pop(peer, None)
+        self._started_at.pop(peer, None)
+
+    async def _measure(self, peer: Peer, link: Link) -> None:
+        try:
+            async with self._turns:
+                for _ in range(_TRIES):
+                    if (took := await self._time_echo(link)) < math.inf:
+                        break
+            self._seconds[peer] = took
+            self._wake()
+        except OSError:  # The monitor's pings deal with a worker that is out of reach.
+            pass
+        finally:
+            self._measuring.pop(peer, None)
+
+    async def _time_echo(self, link: Link) -> float:
+        # A busy worker is slow to answer both, and a slow link delays only the echo.
+        started = monotonic()
+        await link.call(Echo(b""))
+        ping, started = monotonic() - started, monotonic()
+        quickest = min(filter(math.isfinite, self._seconds.values()), default=0.0)
+        limit = max(_LEAST_SECONDS, _RATIO * quickest) + 2 * ping
+        with contextlib.suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(link.call(Echo(os.urandom(_ECHO_BYTES))), limit)
+            return monotonic() - started
+        return math.inf
