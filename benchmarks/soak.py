@@ -1,39 +1,50 @@
-"""Products under freezes, throttles, kills and resizes, each checked against NumPy.
+"""This command multiplies for a long time under freezes, throttles, kills and resizes.
 
-A few threads multiply forward and transposed, on both transports. Most of the arrays
-are scattered, so their source is lost with the first kill, and their rows must be
-peeled out of the other shares. The run fails on a wrong answer, on a product that takes
-30 s, or on a leak beyond what Dask adds for as many kills with no array open.
+A few threads multiply forward and transposed, on both transports, and check each answer
+against NumPy. Most of the arrays are scattered, so their source is lost with the first
+kill, and their rows must be peeled out of the other shares. The run fails on a wrong
+answer, on a product that takes 30 s, or on a leak.
+
+Dask grows a little by itself. So a control follows, in a new process with no coded
+array, which has as many tasks, kills and resizes in each stage. A leak is what the
+second half of the run adds beyond what the second half of the control does.
 """
 
+import contextlib
 import faulthandler
-import gc
 import itertools
+import multiprocessing
 import random
-import sys
 import threading
 from collections import Counter
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_EXCEPTION,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
+from functools import partial
 from time import perf_counter, sleep
 
 import dask
 import dask.array as da
 import numpy as np
 import psutil
-from dask.utils import key_split
+from distributed import SchedulerPlugin
 from distributed.utils import get_mp_context
 
-from benchmarks.harness import workloads
+from benchmarks.harness import leaks, workloads
 from benchmarks.harness.report import Report, ms, parser
 from dask_cpcode import coded, testing
 
 _LIMIT, _CALLERS = 30, 3
 #: A new worker costs seconds of a core, so only one turn in so many has a kill.
 _KILL_EVERY, _RESIZE_EVERY = 40, 400
-#: Products, stages, the MB that the second half may add, and the control's kills. In a
+#: These are the products, the stages, and the MB that the second half may add. In a
 #: short run, caches and pools of connections are still filling up.
-FULL, QUICK = (100_000, 10, 2, 40), (2400, 2, 8, 0)
-_RESIDENT = "client and scheduler, MB"
+FULL, QUICK = (100_000, 10, 2), (2400, 2, 8)
+_RESIDENT, _WORKER = "client and scheduler, MB", "the worker that is spared, MB"
+_TASKS, _CONNECTIONS = "scheduler's tasks", "open connections"
 _SETTINGS = {
     # Dask's logs are bounded, but fill for up to an hour, which would hide a leak.
     "distributed.admin.system-monitor.log-length": 10,
@@ -46,14 +57,26 @@ _SETTINGS = {
 }
 
 
+class TaskCounter(SchedulerPlugin):
+    """This counts the tasks that the scheduler sends to workers, for the control."""
+
+    def __init__(self):
+        self.count = 0
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        self.count += finish == "processing"
+
+
 class Case:
+    """A case is one coded array on one transport, with its matrix for the checks."""
+
     def __init__(self, source, matrix, transport):
         self.C = coded(source, timeout=_LIMIT, transport=transport)
         self.transport, self._A = transport, matrix
         self._norms = np.linalg.norm(matrix, axis=1)
 
     def multiply(self, rng, transposed):
-        """The seconds of one checked product."""
+        """Check one product, and return its seconds."""
         C, A = (self.C.T, self._A.T) if transposed else (self.C, self._A)
         x = (rng.standard_normal(A.shape[1]) * 2**20).astype(A.dtype)
         started = perf_counter()
@@ -68,7 +91,7 @@ class Case:
 
 
 class Caller:
-    """One thread's products. Its records have a fixed size, so they are no leak."""
+    """A caller makes one thread's products. Its records have a fixed size."""
 
     EDGES = np.geomspace(1e-4, _LIMIT, 500)
 
@@ -86,14 +109,19 @@ class Caller:
             self.slowest = max(self.slowest, took)
 
 
-def disturb(client, cases, rng, stopping, faults):
-    """At most two workers at a time. One that is killed counts until it is replaced."""
+def disturb(client, cases, rng, faults, spared, stopping):
+    """Disturb at most two workers at a time, and never kill the one that is spared.
+
+    A worker that is killed counts as one of the two until it is replaced.
+    """
     for turn in itertools.count():
         if stopping.wait(rng.uniform(0, 0.1)):
             return
         pair = rng.sample(workloads.addresses(client), 2)
         testing.freeze(client, pair).stop()
         killed = rng.randint(1, 2) if turn % _KILL_EVERY == 1 else 0
+        if spared in pair[:killed]:
+            pair, killed = sorted(pair, key=lambda worker: worker == spared), 1
         slow = rng.choice([testing.freeze, testing.freeze, testing.throttle])
         with slow(client, pair[killed:]):
             testing.kill(client, pair[:killed])
@@ -102,10 +130,14 @@ def disturb(client, cases, rng, stopping, faults):
         if killed:
             resize(client, cases, workloads.WORKERS)
         if turn % _RESIZE_EVERY == 5:
-            for size in (workloads.WORKERS + 2, workloads.WORKERS):
-                client.cluster.scale(size)
-                resize(client, cases, size)
+            grow_and_shrink(client, cases)
             faults.update(resize=2, kill=2)  # A LocalCluster does not retire them.
+
+
+def grow_and_shrink(client, cases):
+    for size in (workloads.WORKERS + 2, workloads.WORKERS):
+        client.cluster.scale(size)
+        resize(client, cases, size)
 
 
 def resize(client, cases, size):
@@ -121,21 +153,56 @@ def resize(client, cases, size):
         sleep(0.05)
 
 
-def dasks_own_growth(client, kills):
-    """MB for each kill, with no array open, once Dask's logs have filled."""
-    sizes = []
-    for turn in range(2 * kills):
-        victim = workloads.addresses(client)[turn % workloads.WORKERS]
-        testing.kill(client, victim)
-        while len(client.nthreads().keys() - {victim}) < workloads.WORKERS:
-            sleep(0.05)
-        if turn % kills == kills - 1:
-            sizes.append(census(client)[_RESIDENT])
-    return max(0, sizes[1] - sizes[0]) / kills if kills else 0
+@contextlib.contextmanager
+def cluster():
+    dask.config.set(_SETTINGS)
+    get_mp_context().set_forkserver_preload(["distributed", "dask.array", "__main__"])
+    with workloads.cluster() as client:
+        yield client
+
+
+def run_control(stages):
+    """Repeat each stage's tasks, kills and resizes in plain Dask, and take a census."""
+    counts, numbers = [], itertools.count()
+    with cluster() as client:
+
+        def submit(worker):
+            return client.submit(int, key=("control", next(numbers)), workers=[worker])
+
+        # Dask never forgets a group of tasks that has ended. One that stays in memory
+        # keeps the group alive, or the control's own leak would excuse any of ours.
+        kept = submit(first_worker(client))
+        for work in stages:
+            # Each resize down has counted as two kills.
+            kills = work["kill"] - work["resize"]
+            for turn, tasks in enumerate(
+                np.array_split(range(work["task"]), kills + 1)
+            ):
+                workers = workloads.addresses(client)
+                for _ in range(0, len(tasks), len(workers)):
+                    client.gather([submit(worker) for worker in workers])
+                if turn < kills:
+                    victim = workers[1 + turn % (len(workers) - 1)]
+                    testing.kill(client, victim)
+                    wait_for_replacement(client, victim)
+            for _ in range(work["resize"] // 2):
+                grow_and_shrink(client, [])
+            counts.append(census(client))
+            print(f"Control, stage {len(counts)}: {counts[-1]}", flush=True)
+        kept.release()
+    return counts
+
+
+def wait_for_replacement(client, victim):
+    deadline = perf_counter() + 2 * _LIMIT
+    while len(client.nthreads().keys() - {victim}) < workloads.WORKERS:
+        if perf_counter() > deadline:
+            raise SystemExit(f"No worker has replaced {victim}.")
+        sleep(0.05)
 
 
 def make_cases(client, rng):
-    """The cases, and the futures of their scattered chunks."""
+    """Return the cases, and the futures of their scattered chunks."""
     scattered = []
 
     def unrepeatable(matrix, transport):
@@ -183,39 +250,43 @@ def run_stage(pool, callers, count, trouble):
         disturber.result()
 
 
+def first_worker(client):
+    """Return the worker that is spared. Scaling down stops the last ones."""
+    return workloads.addresses(client)[0]
+
+
 def census(client):
     workloads.settle(client)
-    key_split.cache_clear()  # As with the logs: it fills up to 100,000 keys.
-    gc.collect()
-    process = psutil.Process()
+    workers = client.run(leaks.resident_mb)
     return {
-        _RESIDENT: round(process.memory_info().rss / 1e6, 1),
-        "scheduler's tasks": len(client.cluster.scheduler.tasks),
-        "open connections": len(process.net_connections()),
+        _RESIDENT: leaks.resident_mb(),
+        _WORKER: workers[first_worker(client)],
+        "the largest worker, MB": max(workers.values()),
+        _TASKS: len(client.cluster.scheduler.tasks),
+        _CONNECTIONS: len(psutil.Process().net_connections()),
     }
 
 
-def objects_by_type():
-    """Counts and bytes, with the strings and the like that the collector ignores."""
-    counts, sizes, seen = Counter(), Counter(), set()
-    for tracked in gc.get_objects():
-        found = [tracked]
-        while found:
-            item = found.pop()
-            name = f"{type(item).__module__}.{type(item).__qualname__}"
-            counts[name] += 1
-            sizes[name] += sys.getsizeof(item, 0)
-            for inner in gc.get_referents(item):
-                if not gc.is_tracked(inner) and id(inner) not in seen:
-                    seen.add(id(inner))
-                    found.append(inner)
-    return counts, sizes
+def trace(client, before):
+    """Print what has grown since the last inventories, and return new ones."""
+    worker = first_worker(client)
+    after = {
+        "client and scheduler": leaks.take_inventory(),
+        "first worker": client.run(leaks.take_inventory, workers=[worker])[worker],
+    }
+    for title in before:
+        leaks.print_growth(title, before[title], after[title])
+    return after
 
 
-def print_growth(before, after):
-    (old_counts, old_sizes), (counts, sizes) = before, after
-    for name, grown in (sizes - old_sizes).most_common(12):
-        print(f"{grown / 1e3:+9.1f} kB {counts[name] - old_counts[name]:+7} {name}")
+def second_half(counts, name):
+    return counts[-1][name] - counts[len(counts) // 2 - 1][name]
+
+
+def tabulate(report, title, counts, each):
+    after = [f"{each * (stage + 1):,}" for stage in range(len(counts))]
+    rows = [[name, *(count[name] for count in counts)] for name in counts[0]]
+    report.table(title, ["", *after], rows)
 
 
 def main():
@@ -225,35 +296,36 @@ def main():
     arguments.add_argument(
         "--trace",
         action="store_true",
-        help="print what grows, by type; that takes memory, so its bound is off",
+        help="print what grows; that takes memory, so memory is not judged",
     )
     options = arguments.parse_args()
     report = Report(options.out, "soak")
-    total, stages, allowed, control = QUICK if options.quick else FULL
+    total, stages, allowed = QUICK if options.quick else FULL
     each = (options.products or total) // stages
-    schedule, faults, counts, objects = random.Random(options.seed), Counter(), [], None
+    schedule, faults = random.Random(options.seed), Counter()
+    counts, work, inventories = [], [], {}
 
-    dask.config.set(_SETTINGS)
-    get_mp_context().set_forkserver_preload(["distributed", "dask.array", "__main__"])
     # The cluster closes first, which ends any product that a thread still waits for.
-    with ThreadPoolExecutor(_CALLERS + 1) as pool, workloads.cluster() as client:
-        each_kill, kills = dasks_own_growth(client, control), []
+    with ThreadPoolExecutor(_CALLERS + 1) as pool, cluster() as client:
+        tasks = TaskCounter()
+        client.cluster.scheduler.add_plugin(tasks)
         cases, scattered = make_cases(client, np.random.default_rng(options.seed))
         callers = [Caller(cases, [options.seed, at]) for at in range(_CALLERS)]
         started = perf_counter()
 
-        def trouble(stopping):
-            disturb(client, cases, schedule, stopping, faults)
-
         for stage in range(1, stages + 1):
+            # Only a worker that lives long can show a leak. It may be killed early in
+            # the run, so that its scattered chunks are lost like the others.
+            spared = first_worker(client) if stage > stages // 5 else None
+            trouble = partial(disturb, client, cases, schedule, faults, spared)
+            before = faults + Counter(task=tasks.count)
             run_stage(pool, callers, each, trouble)
+            work.append(faults + Counter(task=tasks.count) - before)
             counts.append(census(client))
-            kills.append(faults["kill"])
             took = perf_counter() - started
             print(f"{stage * each:,} after {took:.0f} s: {counts[-1]}", flush=True)
             if options.trace:
-                before, objects = objects, objects_by_type()
-                print_growth(before or objects, objects)
+                inventories = trace(client, inventories)
         decoded = [
             sum(view.stats().decoded for view in views)
             for views in zip(*((case.C, case.C.T) for case in cases), strict=True)
@@ -270,22 +342,22 @@ def main():
         f"{ms(max(caller.slowest for caller in callers))} ms. Faults by worker: "
         f"{dict(faults)}. {lost} of {len(scattered)} scattered chunks were lost."
     )
-    after = [f"{each * (stage + 1):,}" for stage in range(stages)]
-    rows = [[name, *(count[name] for count in counts)] for name in counts[0]]
-    report.table("After so many products", ["", *after], rows)
-    growth = {
-        name: counts[-1][name] - counts[stages // 2 - 1][name] for name in counts[0]
-    }
-    dasks = each_kill * (kills[-1] - kills[stages // 2 - 1])
-    report.say(
-        f"The second half added {growth[_RESIDENT]:.1f} MB. Dask adds {dasks:.1f} for "
-        f"as many kills with no array open, and the bound is {allowed} beyond that."
-    )
+    tabulate(report, "After so many products", counts, each)
     # Tasks and connections come and go with repairs, but not by the product.
-    bounds = dict.fromkeys(growth, 60) | {
-        _RESIDENT: np.inf if options.trace else allowed + dasks
-    }
-    if grown := [name for name in growth if growth[name] >= bounds[name]]:
+    bounds = {_TASKS: 60, _CONNECTIONS: 60}
+    if not options.trace:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            control = process.submit(run_control, work).result()
+        tabulate(report, "The control, at the same points", control, each)
+        for name in (_RESIDENT, _WORKER):
+            dasks = second_half(control, name)
+            # The short run's bound is wide enough to include Dask's own growth.
+            bounds[name] = allowed + (0 if options.quick else max(0, dasks))
+            report.say(
+                f"{name}: the second half added {second_half(counts, name):.1f}, and "
+                f"the control's {dasks:.1f}. The bound is {bounds[name]:.1f}."
+            )
+    if grown := [name for name in bounds if second_half(counts, name) >= bounds[name]]:
         raise SystemExit(f"These have grown: {', '.join(grown)}.")
     if not (all(decoded) and faults["kill"] and faults["resize"] and lost):
         raise SystemExit(
