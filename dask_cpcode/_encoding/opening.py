@@ -14,6 +14,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from distributed import Future
 
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
@@ -146,13 +147,41 @@ class Opening:
         allowed = source.workers if 0 < len(source.workers) < len(everyone) else None
         if np.isnan(self._matrix.shape).any():
             await source.measure(allowed)
+        else:
+            source = await self._loadable(source, sparse, allowed)
         shape = (int(sum(source.sizes[0])), int(sum(source.sizes[1])))
         chooser = chooser_for(shape)
         if sparse:
             chooser.census = await self._sample(source, chooser_for(shape), allowed)
+        # Until here the first source kept the chunks that it has computed.
+        self._source = source
         addresses = [worker.peer.address for worker in workers]
         chooser.chunks = positions_of(source.sizes, await source.locate(), addresses)
         return chooser
+
+    async def _loadable(
+        self, source: DaskSupplier, sparse: bool, allowed: Sequence[str] | None
+    ) -> DaskSupplier:
+        """Return the source, rechunked if the workers could not load it as it is."""
+        A = self._matrix
+        # A task keeps its thread if A is persisted, so other tasks might never run.
+        blocking = self._session.in_task and not source.lazy
+        if self._by_columns or A.numblocks[1] == 1 or blocking:
+            return source
+        entry_bytes = A.itemsize
+        if sparse:
+            grid = list(np.ndindex(A.numblocks))
+            some = [[(i, j)] for i, j in grid[:: -(-len(grid) // _SAMPLES)]]
+            found = await self._timely(
+                await source.apply(storage.bytes_per_entry, some, allowed)
+            )
+            entry_bytes = sum(found.values()) / max(len(found), 1)
+        matrix = await in_thread(storage.loadable, A, entry_bytes, self._workers)
+        if matrix is A:
+            return source
+        rechunked = DaskSupplier(self._session, matrix)
+        rechunked.workers, rechunked.blocked = source.workers, source.blocked
+        return rechunked
 
     async def _sample(
         self, source: DaskSupplier, chooser: Chooser, allowed: Sequence[str] | None
@@ -164,32 +193,31 @@ class Opening:
             estimate.census_of_chunks, codes, self._dtype, len(across), source.turned
         )
         groups = (list(itertools.product(down[run], across)) for _, run in runs)
-        futures = await source.apply(count, groups, allowed)
-        results = {
-            asyncio.ensure_future(future): start
-            for future, (start, _) in zip(futures, runs, strict=True)
-        }
+        found = await self._timely(await source.apply(count, groups, allowed))
+        if found:
+            parts = {runs[index][0]: part for index, part in found.items()}
+            return estimate.joined(parts, chooser.shape[0])
+        logger.warning(
+            "No sample of A came within %g s, so the size of its parity is unchecked. "
+            "dask_cpcode.plan(A) tells it.",
+            self._worker_wait,
+        )
+        return None
+
+    async def _timely(self, futures: Sequence[Future[object]]) -> dict[int, Any]:
+        """Return, by index, the results that come soon after the first one."""
+        results = [asyncio.ensure_future(future) for future in futures]
         limit = min(self._worker_wait, 1e6)
         try:
             first = asyncio.wait(results, timeout=limit, return_when="FIRST_COMPLETED")
             if (await first)[0]:
                 await asyncio.wait(results, timeout=_SAMPLE_GRACE)
-            parts = {
-                start: task.result() for task, start in results.items() if task.done()
-            }
+            return {at: task.result() for at, task in enumerate(results) if task.done()}
         finally:
             for task, future in zip(results, futures, strict=True):
                 if not task.cancel() and not task.cancelled():
                     task.exception()  # Only the first error is raised.
                 future.release()
-        if parts:
-            return estimate.joined(parts, chooser.shape[0])
-        logger.warning(
-            "No sample of A came within %g s, so the size of its parity is unchecked. "
-            "dask_cpcode.plan(A) tells it.",
-            limit,
-        )
-        return None
 
     def _settle(self, claim: Claim, chooser: Chooser) -> tuple[Spec, Layout, Shaping]:
         scheme, reason = chooser.choose()

@@ -1,18 +1,25 @@
-"""What is said, before any memory is spent, of shares that are too large."""
+"""Checks, before any memory is spent, that the workers can load and hold a matrix."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dask.utils import format_bytes
+import dask.array
+from dask.utils import format_bytes, parse_bytes
 
 from dask_cpcode._cluster.messages import WorkerInfo
+from dask_cpcode._encoding import rechunking
 from dask_cpcode._errors import StorageWarning
 from dask_cpcode._operator.accuracy import warn
+from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.schemes import NEGLIGIBLE, Chooser
 
 #: A scheme is wasteful past this multiple of replication's load.
 _WASTEFUL = 1.5
+#: The part of a worker's memory limit that the chunks of one load may take.
+_LOAD_PART = 1 / 8
+#: The part of a worker's memory limit that a chunk of our own making takes.
+_CHUNK_PART = 1 / 50
 
 
 def warn_of_waste(chooser: Chooser, scheme: str) -> None:
@@ -45,3 +52,27 @@ def check_rows_fit(nbytes: float, workers: Sequence[WorkerInfo]) -> None:
             f"{format_bytes(worker.room.limit)}, and cannot spill. Use more or larger "
             "workers, or let them spill, with distributed.worker.memory.target."
         )
+
+
+def loadable(
+    A: dask.array.Array, entry_bytes: float, workers: Sequence[WorkerInfo]
+) -> dask.array.Array:
+    """Return ``A``, rechunked if the chunks that one row passes through are too large.
+
+    The workers hold all of those at once to load that row, and cannot spill them. For
+    a sparse ``A``, ``entry_bytes`` is a mean that counts the zeros too.
+    """
+    limit = min((one.room.limit for one in workers if one.room.limit), default=0)
+    # Sparse chunks also meet on one worker, which estimates the size of their parity.
+    holders = 1 if blocks.is_sparse(A._meta) else len(workers)
+    needed = max(A.chunks[0]) * A.shape[1] * entry_bytes / holders
+    if not limit or needed <= _LOAD_PART * limit:
+        return A
+    usual = parse_bytes(dask.config.get("array.chunk-size"))
+    return rechunking.in_whole_rows(A, min(_CHUNK_PART * limit, usual) / entry_bytes)
+
+
+def bytes_per_entry(chunk: object) -> float:
+    """Return the bytes of a chunk, divided by its entries with the zeros included."""
+    block = blocks.as_block(chunk)
+    return blocks.nbytes(block) / max(block.shape[0] * block.shape[1], 1)
