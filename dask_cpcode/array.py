@@ -218,8 +218,18 @@ class CodedArray(Algebra):
         return passed
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
-        """Aᵀ(A x), or Aᴴ(A x) if ``conjugate``."""
-        return self._one_pass(x, Sweep(conjugate)).product
+        """Return Aᵀ(A x), or Aᴴ(A x) if ``conjugate``.
+
+        A wide x goes a few columns at a time, so that it fits the workers' memory.
+        """
+        sweep, most = Sweep(conjugate), self._remote.placement.widest_operand
+        if x.ndim == 1 or x.shape[1] <= most:
+            return self._one_pass(x, sweep).product
+        y = np.empty(x.shape, np.result_type(self.dtype, x.dtype))
+        for start in range(0, x.shape[1], most):
+            columns = np.s_[:, start : start + most]
+            y[columns] = self._one_pass(x[columns], sweep).product
+        return y
 
     def _fused(self, right: object) -> Apply | None:
         if not (

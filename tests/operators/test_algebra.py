@@ -101,6 +101,20 @@ def test_a_gram_is_one_call_wherever_it_stands(pair, grams):
     assert not grams
 
 
+def test_a_gram_takes_a_wide_operand_a_few_columns_at_a_time(pair, monkeypatch):
+    def noted(self, x, sweep, one_pass=CodedArray._one_pass):
+        widths.append(x.shape[1])
+        return one_pass(self, x, sweep)
+
+    C, X, widths = pair[0], normal(6, 7), []
+    monkeypatch.setattr(
+        type(C._remote.placement), "widest_operand", property(lambda _: 3)
+    )
+    monkeypatch.setattr(CodedArray, "_one_pass", noted)
+    assert_close((C.H @ C) @ X, A.conj().T @ A @ X)
+    assert widths == [3, 3, 1]
+
+
 def test_dtypes_are_numpys():
     small = np.full((5, 4), 100, "i1")
     with coded(small) as C, coded(small > 0) as flags, coded(small.astype("f4")) as F:
