@@ -92,7 +92,9 @@ class Data:
 
     def _survey(self, codes: int) -> tuple[set[str], np.ndarray]:
         survey = losses.Survey(self.weights.in_table, self.probes, codes)
-        x = np.full((self.columns, 1), 1 / max(self.columns, 1))
+        # The product seeds the probes, so it must differ between rows of equal sums.
+        x = np.random.default_rng(0).uniform(0.5, 1, (self.columns, 1))
+        x /= max(self.columns, 1)
         self.products, sums = self.sweep(x.astype(self.dtype), survey)
         counts, self.probe_sums, summary = np.split(
             sums, np.cumsum([len(survey.FAULTS), self.products.shape[1]])

@@ -282,19 +282,20 @@ class Survey:
             inverses = masses / np.where(positive, targets[:, 0], 1)
             summary = np.append([masses.sum(), inverses.sum()], summary)
 
-        slopes = self._slopes(table, weights, z.real.dtype)
+        slopes = self._slopes(z, table, weights)
         sums = [np.array([*faults.values()]), _column_sums(slopes), summary]
         return slopes, np.concatenate(sums, dtype=float)
 
     def _slopes(
-        self, table: np.ndarray, weights: np.ndarray | None, dtype: np.dtype
+        self, z: np.ndarray, table: np.ndarray, weights: np.ndarray | None
     ) -> np.ndarray:
         probes = self.probes + (self.weighted and self.probes > 0)
-        slopes = np.empty((1 + probes, len(table)), dtype)
+        slopes = np.empty((1 + probes, len(table)), z.real.dtype)
         slopes[0] = 1 if weights is None else weights
         if probes:
-            # Seeded by the table, which unlike z is the same whoever is late.
-            rng = np.random.default_rng(zlib.crc32(table.tobytes()))
+            # Each run of rows needs probes of its own. The targets alone would not tell
+            # the runs apart where the rows are sorted by class.
+            rng = np.random.default_rng([zlib.crc32(v.tobytes()) for v in (z, table)])
             slopes[1:] = rng.random((probes, len(table)), np.float32)
             slopes[1:] -= 0.5
             slopes[1:] *= 12**0.5

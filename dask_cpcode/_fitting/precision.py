@@ -88,7 +88,7 @@ def _measure_loss(C: CodedArray) -> float:
 def _probe(z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Random slopes, and the same over each row's norm. Sums: ``Σ norm²``, and rows."""
     norms = np.sqrt(np.einsum("ij->i", np.square(abs(z), dtype=float)))[:, None]
-    rng = np.random.default_rng(zlib.crc32(z[:64].tobytes()))
+    rng = np.random.default_rng(zlib.crc32(z.tobytes()))
     slopes = rng.random((len(z), _PROBES), np.float32) - np.float32(0.5)
     slopes = np.hstack([slopes, slopes / np.where(norms, norms, np.inf)])
     return slopes, np.array([np.square(norms).sum(), np.count_nonzero(norms)])
