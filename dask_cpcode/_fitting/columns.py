@@ -35,10 +35,8 @@ class Columns:
 
         doubtful = self.spreads < data.eps ** (1 / 3) * self._sizes(unweighted)
         _pool(self.spreads, data.probes)
-        indices, width = (
-            np.flatnonzero(doubtful),
-            sweep_width(max(data.rows, data.columns)),
-        )
+        indices = np.flatnonzero(doubtful)
+        width = min(sweep_width(max(data.rows, data.columns)), data.sweep.widest)
         for start in range(0, len(indices), width):
             some = indices[start : start + width]
             unweighted[some] = self._measure(data, some, centred)

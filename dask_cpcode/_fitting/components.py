@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from dask_cpcode._fitting.krylov import EPS
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
+
+#: scikit-learn's implementation of Minka's rule takes a smaller variance for 0.
+_MINKA_ZERO = 1e-15
 
 
 def directions(M: Tall, found: Spectrum) -> np.ndarray:
@@ -16,8 +20,18 @@ def directions(M: Tall, found: Spectrum) -> np.ndarray:
         vectors = np.linalg.qr(M.times(vectors)).Q
     elif M.wide:
         vectors = np.empty((M.length, 0))
-    peaks = vectors[abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
-    return np.asarray((vectors * np.sign(peaks)).T)
+    return np.asarray((vectors * np.sign(peaks(vectors, found.vector_error))).T)
+
+
+def peaks(vectors: np.ndarray, error: float) -> np.ndarray:
+    """Return the entry of largest size in each column, or the first of several.
+
+    Entries that differ by no more than the ``error`` of the vectors count as equal.
+    Otherwise rounding would choose between a yes column and its complement.
+    """
+    sizes = abs(vectors)
+    tied = sizes >= (1 - np.clip(error, 1e-6, 1e-2)) * sizes.max(axis=0)
+    return np.asarray(vectors[tied.argmax(axis=0), np.arange(vectors.shape[1])])
 
 
 def likeliest(search: Search) -> Spectrum:
@@ -30,7 +44,9 @@ def likeliest(search: Search) -> Spectrum:
             "n_components='mle' is only supported if n_samples >= n_features"
         )
     found = search.leading(M.size)
-    variances = np.square(found.values / M.scale) / (M.length - 1)
+    # The rule has no units but for its 0, which is put where rounding error begins.
+    rounding = 64 * EPS * np.hypot(found.values[0], np.linalg.norm(M.offsets))
+    variances = _MINKA_ZERO * np.square(found.values / (rounding or 1))
     return found.first(int(_infer_dimension(variances, M.length)))
 
 

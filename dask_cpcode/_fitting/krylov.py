@@ -47,6 +47,9 @@ class Lanczos:
         A pair has converged when its residual is this part of its own eigenvalue.
     noise : callable
         Given the largest eigenvalue, the size below which one is rounding error.
+    root_error : callable
+        Gives the error that the rounding of `apply` leaves in the square root of any
+        eigenvalue. No residual can be made smaller than that allows.
     report : callable
         Is told after a pass how many pairs have converged.
     """
@@ -58,6 +61,7 @@ class Lanczos:
     tol: float
     rng: np.random.Generator
     noise: Callable[[float], float]
+    root_error: Callable[[], float]
     report: Callable[[int], None]
     passes: int = 0
 
@@ -95,6 +99,7 @@ class Lanczos:
 
             take, crowded = self._vouched(values, need)
             limits = self.tol * values[:take] if take == need else _LOCKED * values[0]
+            limits = np.maximum(limits, self.root_error() * abs(values[:take]) ** 0.5)
             good = np.linalg.norm(rest @ mix[-width:, :take], axis=0) <= limits
             self.report(first + int(good.sum()))
             converged = used > width and bool(good.all())

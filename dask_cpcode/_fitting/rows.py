@@ -22,6 +22,8 @@ logger = logging.getLogger("dask_cpcode")
 
 #: About how many entries a second can go through the client.
 _DETOUR_RATE = 1e8
+#: The part of a worker's memory limit that the x of a pass, or its product, may take.
+_OPERAND_PART = 1 / 40
 
 
 class RowPass:
@@ -70,6 +72,21 @@ class RowPass:
         """Whether the workers hold C's own rows, and as dense arrays."""
         stored = None if self.holds_columns else self._stored
         return stored is not None and stored._remote.placement.is_dense
+
+    @property
+    def widest(self) -> int:
+        """The most columns of x that the workers have the memory for in one pass."""
+        limits: list[int] = []
+        if isinstance(C := self._operator, CodedArray):
+            limits = [one.limit for one in C._remote.report.shares if one.limit]
+        column = max(C.shape[1], 1) * np.result_type(C.dtype, float).itemsize
+        return max(int(_OPERAND_PART * min(limits, default=2**62) / column), 1)
+
+    @property
+    def never_decodes(self) -> bool:
+        """Whether the workers hold C's own rows, and copies of them for protection."""
+        stored = None if self.holds_columns else self._stored
+        return stored is not None and bool(stored._remote.placement.layout.copies)
 
     @property
     def has_single_parity(self) -> bool:

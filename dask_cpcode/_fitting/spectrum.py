@@ -27,6 +27,10 @@ _NARROW = 512
 _SINGLE, _SINGLE_EPS = 1e-4, float(np.finfo(np.float32).eps)
 #: How many values to look for first, where a fraction of the variance is asked for.
 _FIRST_GUESS = 16
+#: Data lie far from 0 if the norm of their means is this many times that of the rest.
+_FAR = 1e4
+#: Below this part of all squares, a difference from their total has too few digits.
+_CANCELLED, _SINGLE_CANCELLED = 1e-5, 1e-2
 
 Report = Callable[[int, int, int], None]
 
@@ -39,13 +43,14 @@ class Spectrum(NamedTuple):
     converged: bool = True
     #: The sum of the squares of the other singular values, if that came for free.
     rest: float | None = None
+    #: About how far a vector may be off, unless its value lies very close to another.
+    vector_error: float = 1e-11
 
     def first(self, count: int) -> Spectrum:
         dropped = float(np.square(self.values[count:]).sum())
         rest = None if self.rest is None else self.rest + dropped
-        return Spectrum(
-            self.values[:count], self.vectors[:, :count], self.converged, rest
-        )
+        values, vectors = self.values[:count], self.vectors[:, :count]
+        return self._replace(values=values, vectors=vectors, rest=rest)
 
 
 def takes_gram(size: int, count: int, dense: bool) -> bool:
@@ -73,18 +78,21 @@ class Search:
         if not count:
             return self.leading(1).first(0)
         self.report(0, count, self.M.passes)
-        if takes_gram(self.M.size, count, self.M.dense):
-            found = _from_gram(self.M, self._gram, count)
-        else:
-            found = self._by_lanczos(count)
-        if (
-            self.M.single
-            and _error(self.M, found.values) > _SINGLE * found.values[-1] ** 2
-        ):
-            self.M.widen()
-            for stale in "_gram", "_total":
-                vars(self).pop(stale, None)
-            return self.leading(count)
+        by_gram = takes_gram(self.M.size, count, self.M.dense)
+        if self._lies_far(by_gram):
+            self.M.centre_rows()
+            self._forget_sums()
+        found = (
+            _from_gram(self.M, self._gram, count)
+            if by_gram
+            else self._by_lanczos(count)
+        )
+        if self.M.single:
+            if _error(self.M, found.values) > _SINGLE * found.values[-1] ** 2:
+                self.M.widen()
+                self._forget_sums()
+                return self.leading(count)
+            found = found._replace(vector_error=max(found.vector_error, _SINGLE))
         self.report(count, count, self.M.passes)
         return found
 
@@ -108,9 +116,24 @@ class Search:
     def rest(self, found: Spectrum) -> float:
         """The sum of the squares of a centred M's other singular values."""
         squares, rest = np.square(found.values), found.rest
-        rest = self._total - squares.sum() if rest is None else rest
-        others = self.M.size - len(squares)
+        if not (others := self.M.size - len(squares)):
+            return 0.0
+        if rest is None:
+            rest = _difference(self.M, self._total, found.values)
+        if rest is None:
+            rest = self.M.remainder(found.vectors)
         return float(np.clip(rest, 0, others * squares[-1] if len(squares) else None))
+
+    def _lies_far(self, by_gram: bool) -> bool:
+        """Return True if taking the means off the products would cost many digits."""
+        if not self.M.centred or self.M.centres_rows or self.M.single:
+            return False
+        total = self._gram.trace() if by_gram else self._total
+        return bool(np.square(self.M.offsets).sum() > _FAR**2 * total)
+
+    def _forget_sums(self) -> None:
+        for stale in "_gram", "_total":
+            vars(self).pop(stale, None)
 
     @functools.cached_property
     def _gram(self) -> np.ndarray:
@@ -121,7 +144,7 @@ class Search:
         return self.M.total_spread()
 
     def _by_lanczos(self, count: int) -> Spectrum:
-        M, offset = self.M, float(np.square(self.M.offsets).sum())
+        M = self.M
         floor = _SINGLE_EPS if M.single else (4 * EPS) ** 2
         squares, vectors, converged = krylov.Lanczos(
             M.normal,
@@ -130,17 +153,18 @@ class Search:
             _DENSE_WIDTH if M.dense else _SPARSE_WIDTH,
             self.tol,
             self.rng,
-            noise=lambda top: floor * (top + offset),
+            noise=lambda top: floor * (top + M.offsets @ M.offsets),
+            root_error=lambda: EPS * float(np.linalg.norm(M.offsets)),
             report=lambda done: self.report(done, count, M.passes),
         ).leading(count)
         values = np.sqrt(squares)
         if _is_blurred(M, values, self.tol):
             # Whitening would magnify what is only the rounding error of the means.
-            least = max(np.sqrt(EPS) * values[0], 4 * EPS * np.sqrt(offset))
+            least = max(np.sqrt(EPS) * values[0], 4 * EPS * np.linalg.norm(M.offsets))
             sizes = np.maximum(values, least)
             values, turn = _whitened(M, vectors / sizes, np.diag(sizes))
             vectors = vectors @ turn
-        return Spectrum(values, vectors, converged)
+        return Spectrum(values, vectors, converged, vector_error=100 * self.tol)
 
 
 def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
@@ -152,12 +176,17 @@ def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
     if len(squares) < count:  # LAPACK may also miss some of a cluster.
         squares, vectors = np.linalg.eigh(gram)
     values = np.sqrt(np.maximum(squares[::-1][:count], 0))
-    if not _is_blurred(M, values, 1e-8):
-        rest = float(gram.trace().real - values @ values)
+    rest = _difference(M, gram.trace().real, values) if count < M.size else 0.0
+    # A PCA reports the sum of the other squares, so those must keep their digits too.
+    lacks_rest = rest is None and M.centred and not M.single
+    if not (lacks_rest or _is_blurred(M, values, 1e-8)):
         return Spectrum(values, vectors[:, ::-1][:, :count], rest=rest)
 
-    # With columns of one size, the small ones keep their digits.
-    sizes = np.maximum(np.sqrt(abs(gram.diagonal())), np.sqrt(EPS) * M.offsets)
+    # Each column is divided by the size that its rounding errors are relative to, so
+    # that the small ones keep their digits. Centring a wide A mixes the columns.
+    sizes = np.hypot(np.sqrt(abs(gram.diagonal())), M.offsets)
+    if M.wide and M.centred:
+        sizes[:] = sizes.max()
     sizes[sizes == 0] = sizes[sizes > 0].min()
     squares, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
     squares, vectors = squares[::-1], vectors[:, ::-1]
@@ -165,6 +194,13 @@ def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
     inverse = roots[:, None] * vectors.conj().T * sizes
     values, vectors = _whitened(M, vectors / roots / sizes[:, None], inverse)
     return Spectrum(values, vectors, rest=0.0).first(count)
+
+
+def _difference(M: Tall, total: float, values: np.ndarray) -> float | None:
+    """Return ``total`` less the squares of ``values``, or None if that cancels."""
+    rest = float(total - values @ values)
+    least = _SINGLE_CANCELLED if M.single else _CANCELLED
+    return rest if rest >= least * total else None
 
 
 def _is_blurred(M: Tall, values: np.ndarray, tol: float) -> bool:
@@ -187,8 +223,7 @@ def _whitened(
 
     ``M @ whitener`` is well conditioned, and so is safe to square.
     """
-    # The columns of the whitener grow, so the upper triangle has the smaller errors.
-    squares, vectors = np.linalg.eigh(whitener.conj().T @ M.normal(whitener), "U")
+    squares, vectors = np.linalg.eigh(M.gram_of_product(whitener), "U")
     root = np.sqrt(np.maximum(squares, 0))[:, None] * vectors.conj().T @ factor
     # After pivoting, QR iteration finds even the smallest values of graded columns.
     triangle, order = scipy.linalg.qr(root, mode="r", pivoting=True)

@@ -18,6 +18,8 @@ from dask_cpcode._stripes.blocks import Block
 _SLAB_BYTES, _SLAB_ROWS = 2**21, 512
 #: Up to this density, SciPy's product of sparse matrices beats BLAS on slabs.
 _SPARSE_PRODUCT = 0.03
+#: A difference of sums of squares that is below this part of them has too few digits.
+_CANCELLED = 1e-6
 
 Sums = tuple[np.ndarray, np.ndarray]
 
@@ -91,6 +93,95 @@ class OnRows:
                 means = part.mean(axis=1, keepdims=True, dtype=dtype)
             yield np.subtract(part, means, out=slab, dtype=dtype)
 
+    def _split(
+        self, rows: scipy.sparse.csr_array
+    ) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+        """Return sparse ``S``, ``a`` and ``b``: centred rows are ``S - outer(a, b)``.
+
+        A feature with no zeros loses its mean in ``S``. One that has a zero spreads
+        widely beside its mean, which can then be taken off a product with little loss.
+        """
+        rows, (length, width) = self._scaled(rows), rows.shape
+        if self.own_means:
+            counts, means = np.diff(rows.indptr), rows.sum(axis=1) / width
+            taken = means * (counts == width)
+            gaps, a, b = np.repeat(taken, counts), means - taken, np.ones(width)
+        else:
+            means = np.zeros(width) if self.means is None else self.means
+            taken = means * (np.bincount(rows.indices, minlength=width) == length)
+            gaps, a, b = taken[rows.indices], np.ones(length), means - taken
+        entries = rows.data - gaps, rows.indices, rows.indptr
+        return scipy.sparse.csr_array(entries, rows.shape), a, b
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Centred(OnRows):
+    """A step like `Shifted`, which centres the rows before it multiplies them by ``x``.
+
+    That keeps the digits of data that lie far from 0. Where the rows are not at hand,
+    it shifts their product instead. Its sums are those of the slopes that were found
+    in that way, and then the number of such rows.
+    """
+
+    x: np.ndarray
+
+    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
+        z = z if self.means is None else z - self.means @ self.x
+        return z, np.append(z.sum(axis=0), len(z))
+
+    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+        product = np.zeros(self.x.shape)
+        if isinstance(rows, np.ndarray):
+            for slab in self._slabs(rows, self.x.shape[1]):
+                product += slab.T @ (slab @ self.x)
+        else:
+            for part in _sparse_slabs(rows, self.x.shape[1]):
+                S, a, b = self._split(part)
+                z = S @ self.x - np.outer(a, b @ self.x)
+                product += S.T @ z - np.outer(b, a @ z)
+        # The caller applies the scale to the product of any step.
+        return product / self.scale, np.zeros(self.x.shape[1] + 1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GramOfProduct(OnRows):
+    """A step whose sums are ``z.H @ z`` as real numbers, where z is centred.
+
+    As for `Centred`, the last sum counts the rows that were not at hand.
+    """
+
+    x: np.ndarray
+
+    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
+        z = z if self.means is None else z - self.means @ self.x
+        return np.zeros((len(z), 1)), np.append((z.conj().T @ z).view(float), len(z))
+
+    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+        x, count = self.x, self.x.shape[1]
+        if isinstance(rows, np.ndarray):
+            products = (slab @ x for slab in self._slabs(rows, count))
+        else:
+            parts = map(self._split, _sparse_slabs(rows, count))
+            products = (S @ x - np.outer(a, b @ x) for S, a, b in parts)
+        gram = np.zeros((count, count), x.dtype)
+        for z in products:
+            gram += z.conj().T @ z
+        return np.zeros((rows.shape[1], 1)), np.append(gram.view(float), 0)
+
+
+class ColumnSums(OnRows):
+    """Its product is the sum of the centred rows, which shows the means' error."""
+
+    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+        sums = np.zeros(rows.shape[1])
+        if isinstance(rows, np.ndarray):
+            for slab in self._slabs(rows, 1):
+                sums += slab.sum(axis=0)
+        else:
+            for S, a, b in map(self._split, _sparse_slabs(rows, 1)):
+                sums += S.sum(axis=0) - a.sum() * b
+        return sums[:, None], np.zeros(1)
+
 
 class Gram(OnRows):
     """Its product is ``rows.H @ rows``."""
@@ -132,12 +223,7 @@ class Total(OnRows):
         if isinstance(rows, np.ndarray):
             total = sum(np.vdot(slab, slab) for slab in self._slabs(rows, 1))
         else:
-            each = blocks.nbytes(rows) / max(rows.shape[0], 1)
-            runs = blocks.slabs(
-                rows.shape[0], each, max(_SLAB_BYTES, 64 * rows.shape[1])
-            )
-            parts = (blocks.cut_rows(rows, run) for run in runs)
-            total = sum(self._of_sparse(scipy.sparse.csr_array(part)) for part in parts)
+            total = sum(map(self._of_sparse, _sparse_slabs(rows, 1)))
         return np.zeros((rows.shape[1], 1)), np.full(1, total, float)
 
     def _of_sparse(self, rows: scipy.sparse.csr_array) -> float:
@@ -150,6 +236,62 @@ class Total(OnRows):
             gaps = rows.data - means[rows.indices]
             zeros = length - np.bincount(rows.indices, minlength=width)
         return float(gaps @ gaps + zeros @ np.square(means))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Remainder(OnRows):
+    """Its sum is that of the squares of the rows, less their parts along ``vectors``.
+
+    The vectors are real and orthonormal columns.
+    """
+
+    vectors: np.ndarray
+
+    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+        if isinstance(rows, np.ndarray):
+            total = self._of_dense(rows)
+        else:
+            total = sum(map(self._of_sparse, _sparse_slabs(rows, self._heavy_count)))
+        return np.zeros((rows.shape[1], 1)), np.full(1, total, float)
+
+    @property
+    def _heavy_count(self) -> int:
+        return int(2 * self.vectors.shape[1] + 16)
+
+    def _of_dense(self, rows: Block) -> float:
+        total = 0.0
+        for slab in self._slabs(rows, 1):
+            slab -= slab @ self.vectors @ self.vectors.T
+            total += np.vdot(slab, slab)
+        return total
+
+    def _of_sparse(self, rows: scipy.sparse.csr_array) -> float:
+        """The remainder is the dense ``S - left @ right.T``, and is not formed whole.
+
+        It is formed in the few heavy columns, where the vectors are largest. In the
+        light ones its squares are expanded, except for the rows where they cancel.
+        """
+        (S, a, b), V = self._split(rows), self.vectors
+        left = np.column_stack([a, S @ V - np.outer(a, b @ V)])
+        right = np.column_stack([b, V])
+        order = np.argsort(-np.square(V).sum(axis=1))
+        heavy, light = np.split(order, [self._heavy_count])
+        in_heavy = np.square(S[:, heavy].toarray() - left @ right[heavy].T).sum(axis=1)
+        S, right = S[:, light], right[light]
+        own, gram = S.multiply(S).sum(axis=1), right.T @ right
+        in_light = own + (left * (left @ gram - 2 * (S @ right))).sum(axis=1)
+        cancelled = in_light < _CANCELLED * (own + np.square(left) @ gram.diagonal())
+        total = float((in_heavy + in_light)[~cancelled].sum())
+        return total + self._of_dense(rows[np.flatnonzero(cancelled)])
+
+
+def _sparse_slabs(rows: Block, columns: int) -> Iterator[scipy.sparse.csr_array]:
+    """Yield runs of rows that stay small with so many dense columns beside them."""
+    length, width = rows.shape
+    each = blocks.nbytes(rows) / max(length, 1) + 8 * columns
+    # Each run has work that is as long as a row, so it must outweigh that.
+    for run in blocks.slabs(length, each, max(_SLAB_BYTES, 64 * width)):
+        yield scipy.sparse.csr_array(blocks.cut_rows(rows, run))
 
 
 def _double(dtype: np.dtype) -> np.dtype:

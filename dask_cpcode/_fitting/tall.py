@@ -41,6 +41,9 @@ class Tall:
         Whether products are in single precision, until `widen`. They start so on a
         user's array with such parity: double precision would need a second parity,
         which takes memory and cannot be built while a worker is frozen.
+    centres_rows : bool
+        Whether the workers centre their rows before they multiply. Until
+        `centre_rows`, the means are taken off the products, which is quicker.
     passes : int
         How many were made so far.
     """
@@ -51,7 +54,8 @@ class Tall:
         self.operator: LinearOperator = A.T if self.wide else A
         self.length, self.size = self.operator.shape
         self.dtype = np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
-        self.centred, self.passes = centred, 0
+        self.centred, self.centres_rows, self.passes = centred, False, 0
+        self._shifts_products = centred
         self._pass = RowPass(self.operator)
         self._name, self.single = name, self._pass.has_single_parity
         self._survey()
@@ -61,6 +65,22 @@ class Tall:
         self.single = False
         vars(self).pop("means", None)
         self._survey()
+
+    def centre_rows(self) -> None:
+        """Keep the digits of data that lie far from 0, from here on.
+
+        That needs the rows of ``M``, which an operator and parity do not give.
+        """
+        self.centres_rows = True
+        if self._pass.holds_columns:
+            return
+        self._shifts_products = False
+        if self.wide:
+            return
+        if passed := self._from_rows(squares.ColumnSums(self.scale, self.means)):
+            self.means = self.means + passed.product[:, 0] / self.length
+        else:
+            self._shifts_products = True
 
     def _survey(self) -> None:
         self.passes += 1
@@ -100,8 +120,11 @@ class Tall:
 
     @property
     def offsets(self) -> np.ndarray:
-        """For each column of M, the norm of what centring took from it."""
-        if not self.centred:
+        """For each column of M, the norm of the means that are taken off products.
+
+        The rounding errors of those products are relative to it.
+        """
+        if not self._shifts_products:
             return np.zeros(self.size)
         if self.wide:
             return np.full(self.size, np.linalg.norm(self.means))
@@ -110,7 +133,7 @@ class Tall:
     def times(self, x: np.ndarray) -> np.ndarray:
         """``M @ x``, on the client. For a wide A only."""
         assert self.wide
-        return self._times(x - x.mean(axis=0) if self.centred else x)
+        return self._times(_less_mean(x) if self.centred else x)
 
     def _times(self, x: np.ndarray) -> np.ndarray:
         self.passes += 1
@@ -126,29 +149,65 @@ class Tall:
     def _normal(self, x: np.ndarray) -> np.ndarray:
         if not self.centred:
             return self._sweep(x)[0]
-        if self.wide:
-            y, _ = self._sweep(x - x.mean(axis=0))
-            return np.asarray(y - y.mean(axis=0))
-        y, sums = self._sweep(x, squares.Shifted(self.means @ x))
-        return np.asarray(y - np.outer(self.means, sums))
+        x = _less_mean(x) if self.wide else x
+        if self.centres_rows and not self._pass.holds_columns:
+            y, sums = self._sweep(
+                x, squares.Centred(self.scale, *self._centring(), x=x)
+            )
+            self._shifts_products |= bool(sums[-1])
+            sums = sums[:-1]
+        else:
+            y, sums = self._sweep(
+                x, None if self.wide else squares.Shifted(self.means @ x)
+            )
+        return _less_mean(y) if self.wide else y - np.outer(self.means, sums)
 
     def gram(self) -> np.ndarray:
         """``M.H @ M``."""
-        if not self._pass.holds_columns:
+        if not self._pass.holds_columns and self.size <= self._pass.widest:
             step = squares.Gram(self.scale, *self._centring() if self.centred else ())
             if passed := self._from_rows(step):
                 return passed.product.astype(self.dtype, copy=False)
         return self.normal(np.eye(self.size))
 
+    def gram_of_product(self, x: np.ndarray) -> np.ndarray:
+        """Return the Gram matrix of ``M @ x``, in its upper triangle at least.
+
+        It keeps more digits if all columns of ``x`` fit in one pass. Otherwise the
+        upper triangle has the smaller errors, provided that those columns grow.
+        """
+        count = x.shape[1]
+        if count > (self._pass.widest if self._pass.never_decodes else self._width):
+            return np.asarray(x.conj().T @ self.normal(x))
+        x = self.operand(_less_mean(x) if self.wide and self.centred else x)
+        means, own_means = self._centring() if self.centred else (None, False)
+        if self._pass.holds_columns:  # The step then meets only the product.
+            means = None if self.wide or not self.centred else self.means
+        step = squares.GramOfProduct(self.scale, means, own_means, x=x)
+        sums = self._sweep(x, step)[1]
+        self._shifts_products |= self.centred and bool(sums[-1])
+        return sums[:-1].view(self.dtype).reshape(count, count)
+
     def total_spread(self) -> float:
         """The sum of the squares of A's entries, about the means of its columns."""
         if passed := self._from_rows(squares.Total(self.scale, *self._centring())):
             return float(passed.sums[0])
+        return self._remainder_by_products(np.empty((self.size, 0)))
+
+    def remainder(self, vectors: np.ndarray) -> float:
+        """Return `total_spread` of what is orthogonal to some orthonormal columns."""
+        step = squares.Remainder(self.scale, *self._centring(), vectors=vectors)
+        if not self._pass.holds_columns and (passed := self._from_rows(step)):
+            return float(passed.sums[0])
+        return self._remainder_by_products(vectors)
+
+    def _remainder_by_products(self, vectors: np.ndarray) -> float:
         total = 0.0
         for part in self._parts(self.size):
             x = np.eye(self.size, part.stop - part.start, -part.start)
+            x -= vectors @ vectors[part].T
             if self.wide:
-                total += np.square(self._times(x) - self.means[:, None]).sum()
+                total += np.square(self._times(_less_mean(x))).sum()
             else:
                 total += self.spreads(x).sum()
         return total
@@ -161,10 +220,14 @@ class Tall:
             found.append(self._sweep(x[:, part], step)[1])
         return np.concatenate(found)
 
+    @property
+    def _width(self) -> int:
+        """The most columns in a pass. They must fit the client if a worker is late."""
+        return min(sweep_width(self.length), self._pass.widest, 512)
+
     def _parts(self, columns: int) -> Iterator[slice]:
-        """Columns in runs that the client can take, should workers be late."""
-        width = min(sweep_width(self.length), 512)
-        return (slice(run.start, run.stop) for run in blocks.slabs(columns, 1, width))
+        runs = blocks.slabs(columns, 1, self._width)
+        return (slice(run.start, run.stop) for run in runs)
 
     def _centring(self) -> tuple[np.ndarray | None, bool]:
         rows_are_features = self._pass.holds_columns != self.wide
@@ -174,3 +237,9 @@ class Tall:
         passed = self._pass.on_stored_rows(step, self.operand(np.zeros(0)).dtype)
         self.passes += passed is not None
         return passed
+
+
+def _less_mean(x: np.ndarray) -> np.ndarray:
+    """Centre each column twice, as the first time leaves the mean's rounding error."""
+    x = x - x.mean(axis=0)
+    return np.asarray(x - x.mean(axis=0))
