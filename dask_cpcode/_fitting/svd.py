@@ -10,13 +10,13 @@ from typing import Any
 import dask
 import dask.array
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._display.progress import following
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
-from dask_cpcode._fitting import krylov, spectrum
+from dask_cpcode._fitting import components, krylov, spectrum
+from dask_cpcode._fitting.orthonormal import orthonormalised
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs.matrices import Operand, check_matrix
@@ -25,7 +25,6 @@ from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode.array import CodedArray
 
 #: Seconds until a progress bar shows unasked.
 _QUIET_SECONDS = 1.0
@@ -69,7 +68,8 @@ def svd(
     s : array of shape (k,)
         From the largest down.
     vh : array of shape (k, columns)
-        Each row has a sum that is real and not negative, as in Dask.
+        Each row has a sum that is real and not negative, as in Dask. Where that sum is
+        0 but for rounding, the largest entry of the shorter vector is positive instead.
 
         The longer of ``u`` and ``vh`` is a lazy dask array, which keeps the matrix on
         the cluster while it lives. The others are NumPy arrays that also have
@@ -105,11 +105,8 @@ def svd(
         found = spectrum.Search(M, tolerance(tol, dtype), rng, report).leading(k)
         if not found.converged:
             accuracy.warn(AccuracyWarning(f"svd {NOT_CONVERGED}"))
-        # The sums of the rows of vh, but for a positive factor.
-        sums = (M.sums @ found.vectors) if M.wide else found.vectors.sum(axis=0)
-        turns = np.exp(-1j * np.angle(sums))
-        vectors = found.vectors * (turns if dtype.kind == "c" else turns.real)
-        long = _long_factor(M, found.values, vectors).astype(dtype)
+        vectors = found.vectors * _signs(M, found)
+        long = _long_factor(M, found.values, vectors, dtype)
     if isinstance(matrix, dask.array.Array):
         long = chunked_like(long, matrix.chunks[M.wide])
     s = (found.values / M.scale).astype(np.finfo(dtype).dtype).view(Result)
@@ -217,39 +214,28 @@ def chunked_like(y: dask.array.Array, heights: tuple[float, ...]) -> dask.array.
     return rechunked
 
 
-def _long_factor(M: Tall, values: np.ndarray, vectors: np.ndarray) -> dask.array.Array:
-    """``M @ vectors / values``, and for a value of 0 any vector that is orthonormal."""
-    count, rank = len(values), np.count_nonzero(values > 16 * krylov.EPS * values[0])
-    x = np.zeros_like(vectors)
-    x[:, :rank] = vectors[:, :rank] / values[:rank] * M.scale
-    x = M.operand(x)
-    long = lazy_product(M.operator, x)
-    if rank == count:
-        return long
-    # Such vectors can be found among those that are 0 below their first few entries.
-    if isinstance(M.operator, CodedArray):
-        head = M.operator._now(x, rows=slice(count), solver=True)[:count]
+def _signs(M: Tall, found: spectrum.Spectrum) -> np.ndarray:
+    """Return the factors of size 1 that give the vectors the signs of `svd`."""
+    if M.wide:  # The sums of the rows of vh, times their singular values.
+        sums = M.sums @ found.vectors
+        noise = found.vector_error * found.values + 16 * krylov.EPS * abs(M.sums).max()
     else:
-        head = M.operator.matmat(x)[:count]
-    patch = scipy.linalg.qr(head)[0]
-    patch[:, :rank] = 0
-    if np.isnan(long.shape[0]):
-        assert isinstance(M.operator, Multiplying)
-        heights = M.operator._axes[0].measured or ()
-    else:
-        heights = long.chunks[0]
-    starts, long = np.cumsum([0, *heights]), chunked_like(long, long.chunks[0])
-    patched: dask.array.Array = long.map_blocks(
-        _patched, patch, starts, meta=long._meta
-    )
-    return patched
+        sums = found.vectors.sum(axis=0)
+        noise = np.full(len(sums), found.vector_error)
+    peaks = components.peaks(found.vectors, found.vector_error)
+    guides = np.where(abs(sums) > noise, sums, peaks)
+    return np.asarray(guides.conj() / abs(guides))
 
 
-def _patched(
-    chunk: np.ndarray,
-    patch: np.ndarray,
-    starts: np.ndarray,
-    block_id: tuple[int, ...] = (0,),
-) -> np.ndarray:
-    part = patch[starts[block_id[0]] :][: len(chunk)]
-    return np.concatenate([chunk[: len(part)] + part, chunk[len(part) :]])
+def _long_factor(
+    M: Tall, values: np.ndarray, vectors: np.ndarray, dtype: np.dtype
+) -> dask.array.Array:
+    """Return ``M @ vectors`` with orthonormal columns, also for values of 0."""
+    # Dividing by a small value magnifies the rounding errors of the large ones.
+    error = np.finfo(M.operand(vectors).dtype).eps * values[0] ** 2
+    if error < max(1e-12, 16 * float(np.finfo(dtype).eps)) * values[-1] ** 2:
+        long = lazy_product(M.operator, M.operand(vectors / values * M.scale))
+    else:
+        long = orthonormalised(lazy_product(M.operator, M.operand(vectors * M.scale)))
+    converted: dask.array.Array = long.astype(dtype)
+    return converted
