@@ -7,7 +7,7 @@ import numbers
 import traceback
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import dask.array
 import numpy as np
@@ -24,7 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from dask_cpcode._fitting import components, projection, svd
+from dask_cpcode._fitting import components, pairing, projection, svd
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
@@ -32,7 +32,11 @@ from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs import features, lineage
 from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand
-from dask_cpcode._operator import accuracy
+from dask_cpcode._operator import accuracy, shortcut
+from dask_cpcode.array import CodedArray
+
+if TYPE_CHECKING:
+    import dask.dataframe
 
 __all__ = ["PCA", "TruncatedSVD"]
 
@@ -94,17 +98,14 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         -------
         array or frame of shape (samples, components)
             As from `transform`. A lazy one keeps ``X`` on the cluster while it lives.
+            It reads ``X`` again if it is computed with other lazy data, so that their
+            rows pair up, or if it was pickled and the original is gone.
         """
         self._validate_params()
+        if self._is_computed_for_output() and dask.is_dask_collection(X):
+            pairing.check_repeats(y, "y")
         if projection.is_lazy_frame(X):
-            # A second evaluation might pair the labels with other rows.
-            X = X.persist()
-            try:
-                return self.fit(X).transform(X)
-            except KeyboardInterrupt as interrupt:  # A prompt keeps the last traceback.
-                del X
-                traceback.clear_frames(interrupt.__traceback__)
-                raise
+            return self._fit_transform_frame(X)
         matrix = self._matrix_to_fit(X)
         if not isinstance(matrix, dask.array.Array) or lineage.is_persisted(matrix):
             with self._standing(matrix) as C:
@@ -115,12 +116,28 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             self._decompose(C)
             project = self._projection(matrix)
             if wide:  # The scores are small, so the matrix need not stay.
-                scores = dask.array.from_array(projection.by_rows(project, C))
+                quick = dask.array.from_array(projection.by_rows(project, C))
             else:
                 product = svd.lazy_product(C, project.weights)
-                scores = (product + project.shift).astype(self._dtype(matrix))
-        scores = svd.chunked_like(scores, matrix.chunks[0])
+                quick = (product + project.shift).astype(self._dtype(matrix))
+        kept = C._origin.claim if isinstance(C, CodedArray) and not wide else None
+        scores = shortcut.with_shortcut(
+            projection.by_chunks(project, matrix),
+            svd.chunked_like(quick, matrix.chunks[0]),
+            kept,
+        )
         return projection.labelled(scores, X, self._score_labels())
+
+    def _fit_transform_frame(self, X: dask.dataframe.DataFrame) -> Any:
+        from dask_cpcode._fitting.persisted import standing_in
+
+        persisted = X.persist()
+        try:
+            return self.fit(persisted).transform(standing_in(X, persisted))
+        except KeyboardInterrupt as interrupt:  # A prompt keeps the last traceback.
+            del persisted
+            traceback.clear_frames(interrupt.__traceback__)
+            raise
 
     def transform(self, X: object) -> Any:
         """Project samples on the components.
@@ -236,11 +253,15 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             scores = projection.by_rows(function, X)
             return projection.labelled(scores, given, names)
         frame = projection.by_partitions(function, given, names)
-        # After set_output, scikit-learn converts the result, and knows no dask frame.
+        # scikit-learn converts the result itself, but knows no dask frame.
+        return frame.compute() if self._is_computed_for_output() else frame
+
+    def _is_computed_for_output(self) -> bool:
+        """Return True if ``set_output`` has asked for scores in memory."""
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", sklearn.get_config()["transform_output"]
         )
-        return frame if output == "default" else frame.compute()
+        return bool(output != "default")
 
 
 class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]

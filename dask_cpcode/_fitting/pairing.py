@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import uuid
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -23,9 +24,11 @@ from dask_cpcode._cluster.client.supply import DaskSupplier
 from dask_cpcode._cluster.messages import MATRIX
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy
+from dask_cpcode._fitting.projection import by_chunks
 from dask_cpcode._fitting.targets import Column, Values
 from dask_cpcode._inputs import frames, labels, lineage
 from dask_cpcode._operator.algebra import Algebra
+from dask_cpcode._operator.shortcut import without_shortcuts
 from dask_cpcode._stripes import blocks
 from dask_cpcode.array import CodedArray
 
@@ -183,6 +186,34 @@ def from_one_evaluation(function: Callable[P, T]) -> Callable[P, T]:
     return attempts
 
 
+def check_repeats(given: object, name: str) -> None:
+    """Refuse lazy targets that do not give the same rows each time they are computed.
+
+    This is for a step of a pipeline that computes its X, and so leaves the next step to
+    compute the targets apart from it.
+    """
+    if not dask.is_dask_collection(given):
+        return
+    if frames.is_lazy(given) and lineage.repeats(given):
+        return
+    values = targets.as_labels(given, name)
+    if not targets.is_lazy(values) or lineage.is_persisted(values):
+        return
+    lazy, client = Lazy(name, _from_source(values), kept=False), current_client()
+    if lineage.is_shuffled(values) or _digests(client, lazy) != _digests(client, lazy):
+        raise ValueError(
+            f"The rows of {name} may come in another order each time, and set_output "
+            "computes the scores apart from them, so they cannot be matched. Persist "
+            "the frame or array first, or leave out set_output."
+        )
+
+
+def _digests(client: Client | None, lazy: Lazy) -> list[int]:
+    """Return the digests of the chunks from an evaluation of this input alone."""
+    with closing(Evaluation(client, [lazy])) as found:
+        return [summary.digest for summary in found.summaries(lazy)]
+
+
 def _client(matrix: Matrix) -> tuple[Client | None, bool]:
     """Where to compute, and whether the columns should stay there."""
     X = matrix.values
@@ -205,11 +236,28 @@ def _coded_in(X: object) -> list[CodedArray]:
     return [part for part in parts if isinstance(part, CodedArray)]
 
 
+def _from_source(array: dask.array.Array) -> dask.array.Array:
+    """Return the array in a form that is computed anew, with the other inputs.
+
+    The scheduler may hold its chunks from another evaluation, as while a coded array
+    loads them. Dask fuses their tasks with a new last step, which gives them new keys.
+    """
+    if lineage.is_persisted(array):
+        return array
+    name = f"cpcode-input-0{uuid.uuid4().hex}"
+    plain = without_shortcuts(array)
+    return targets.map_chunks(plain, _same, name=name, meta=array._meta)
+
+
+def _same(chunk: object) -> object:
+    return chunk
+
+
 def _lazy_column(column: Column) -> Lazy:
     note = functools.partial(_classes_of, column.name) if column.labels else None
     if not frames.is_lazy(column.given):
         assert targets.is_lazy(column.values)
-        return Lazy(column.name, column.values, note=note)
+        return Lazy(column.name, _from_source(column.values), note=note)
     return Lazy(column.name, column.given, targets.reader(column), note)
 
 
@@ -231,8 +279,8 @@ def _lazy_matrix(matrix: Matrix) -> Lazy | None:
             name, given, functools.partial(_after, then, read) if then else read
         )
     if then is None:
-        return None if lineage.is_persisted(X) else Lazy(name, X)
-    return Lazy(name, targets.map_rows(X, then))
+        return None if lineage.is_persisted(X) else Lazy(name, _from_source(X))
+    return Lazy(name, _from_source(by_chunks(then, X)))
 
 
 def _after(
@@ -262,7 +310,7 @@ def _doubtful_sources(
             array = source.array()
             converted = from_frames and lineage.conversions(array.dask)
             if converted or not layers.isdisjoint(array.dask.layers):
-                sources[Lazy(name, array, note=_probe, kept=False)] = C
+                sources[Lazy(name, _from_source(array), note=_probe, kept=False)] = C
     return sources
 
 
@@ -282,9 +330,7 @@ def _second_opinion(client: Client | None, inputs: list[Lazy]) -> dict[Lazy, lis
     first = next(iter(arrays))
     if targets.is_lazy(first.source) and lineage.is_shuffled(first.source):
         raise _apart(first.name)
-    again = Lazy(first.name, first.source, kept=False)
-    with closing(Evaluation(client, [again])) as found_again:
-        return {first: [summary.digest for summary in found_again.summaries(again)]}
+    return {first: _digests(client, Lazy(first.name, first.source, kept=False))}
 
 
 def _signs(row: int, height: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import dask.array
 import numpy as np
@@ -40,12 +40,25 @@ class Projection:
     single: tuple[type, ...] = (np.float32,)
 
     def __call__(self, rows: object) -> np.ndarray:
-        blocks.check_container(rows, "X")
-        block, weights = blocks.as_block(rows), self.weights
-        x = weights.astype(np.result_type(block.dtype, weights), copy=False)
-        with np.errstate(all="ignore"):
-            z = kernels.times(block, x if x.ndim > 1 else x[:, None])
-        return self._finish(z if x.ndim > 1 else z[:, 0])
+        return self._of_product(_times(rows, self._weight_matrix))
+
+    @property
+    def _weight_matrix(self) -> np.ndarray:
+        return self.weights if self.weights.ndim > 1 else self.weights[:, None]
+
+    def _of_product(self, product: Any) -> np.ndarray:
+        return self._finish(product if self.weights.ndim > 1 else product[:, 0])
+
+    def of_column_chunks(self, X: dask.array.Array) -> dask.array.Array:
+        """Map a dask array without joining its rows, which may not fit in memory."""
+        weights = dask.array.from_array(self._weight_matrix, (X.chunks[1], -1))
+        meta = np.empty((0, 0, 0), np.result_type(X.dtype, weights.dtype))
+        terms = dask.array.blockwise(
+            _term, "ijk", X, "ij", weights, "jk", adjust_chunks={"j": 1}, meta=meta
+        )
+        # The tasks of the last step need no weights, which may be large.
+        finish = replace(self, weights=self.weights[:0])._of_product
+        return targets.map_rows(terms.sum(axis=1), finish)
 
     def for_columns(self, positions: np.ndarray | None) -> Projection:
         """Return the same map for rows whose columns had ``positions`` in the fit."""
@@ -61,6 +74,19 @@ class Projection:
         if not np.isfinite(z).all():
             raise targets.not_finite("X")
         return self.link(z + self.shift)
+
+
+def _times(rows: object, weights: np.ndarray) -> np.ndarray:
+    blocks.check_container(rows, "X")
+    block = blocks.as_block(rows)
+    x = weights.astype(np.result_type(block.dtype, weights), copy=False)
+    with np.errstate(all="ignore"):
+        return kernels.times(block, x)
+
+
+def _term(chunk: object, weights: np.ndarray) -> np.ndarray:
+    """Return one chunk's part of the product, with a middle axis to sum over."""
+    return _times(chunk, weights)[:, None, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +126,20 @@ def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Values:
                 "give. Pass the array that it was made from."
             )
         return function.of_operator(X)
-    return targets.map_rows(X, function) if targets.is_lazy(X) else function(X)
+    return by_chunks(function, X) if targets.is_lazy(X) else function(X)
+
+
+def by_chunks(
+    function: Callable[[object], np.ndarray], X: dask.array.Array
+) -> dask.array.Array:
+    """`by_rows` for a dask array. The result has the same chunks of rows."""
+    if (
+        isinstance(function, Projection)
+        and function.weights.size
+        and X.numblocks[1] > 1
+    ):
+        return function.of_column_chunks(X)
+    return targets.map_rows(X, function)
 
 
 def is_lazy_frame(value: object) -> TypeGuard[dask.dataframe.DataFrame]:

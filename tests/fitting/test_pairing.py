@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Event, get_worker
+from distributed import Event, get_worker, wait
 from helpers import normal, process_of
 
 from dask_cpcode import coded, testing
@@ -82,6 +82,13 @@ def test_arrays_with_one_source(client):
     model = LinearRegression().fit(*permuted())
     assert_right(model)
     assert model.score(*permuted()) == pytest.approx(1)
+
+
+def test_chunks_from_an_earlier_evaluation_are_not_used(client):
+    A, b = permuted()
+    earlier = client.persist(A)  # It has the same keys as A.
+    wait(earlier)
+    assert_right(LinearRegression().fit(A, b))
 
 
 def test_a_solver_takes_targets_and_weights_from_one_evaluation(client):
