@@ -10,6 +10,7 @@ from dask_cpcode.cli import cpcode
 
 VALUES = np.array([[1.5, 0, 7], [-20, 0.25, 4], [3, 1e-9, 1234.5]])
 LINE = "Skipped line 1: a title, a header or no values."
+LINES = "Skipped lines 1, 2: a title, a header or no values."
 COLUMN = "Skipped column 1: an index, text or no values."
 INDEXES = {
     "range": None,
@@ -60,6 +61,13 @@ def test_frames_as_pandas_saves_them(read, index, columns):
         ("Run of 2024\n1 2 5 4\n5 6 7 8\n", [[1, 2, 5, 4], [5, 6, 7, 8]], [LINE]),
         ('"a" "b"\n"1" 5 6\n"2" 7 8\n', [[5, 6], [7, 8]], [LINE, COLUMN]),
         ("Unnamed: 0,a\n0,5\n1,7\n", [[5], [7]], [LINE, COLUMN]),
+        ("land,a,b\n,2020,2021\nFR,5,6\nDE,7,8\n", [[5, 6], [7, 8]], [LINES, COLUMN]),
+        ("a,b\nm,s\n5,2\n", [[5, 2]], [LINES]),
+        (
+            "a,b,c\n0,1,2\n0.5,1.5,2.5\n",
+            [[0, 1, 2], [0.5, 1.5, 2.5]],
+            [LINE, "Kept line 2. If it is a header, put # before it."],
+        ),
         (",2020,2021\nFR,5,6\nDE,7,8\n", [[5, 6], [7, 8]], [LINE, COLUMN]),
         (
             "Yield; by plot,,,\n,,,\n,a,b,\n,1,2,\n,,,\n,3,4,\n,,,\n",
@@ -78,7 +86,7 @@ def test_frames_as_pandas_saves_them(read, index, columns):
             ],
         ),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_it_says_what_it_skipped(read, text, expected, notes):
     matrix, said = read(text)
@@ -96,6 +104,12 @@ def test_it_says_what_it_skipped(read, text, expected, notes):
         ("1 2\n3 4 5\n7 8 9\n", "line 2 .*row of 2"),
         ("a,b\n1,\n2,3\n", "line 2 .*nan for a gap"),
         (",5\n2,3\n4,6\n", "line 1 .*nan for a gap"),
+        ("a,b,c\n,2,3\n4,5,6\n7,8,9\n", "line 2 .*nan for a gap"),
+        ("a;b;c\n;0;1\n1;5.5;6.5\n2;8.5;9.5\n", "line 2 .*nan for a gap"),
+        ("Title,,\na,b,c\n,2,3\n4,5,6\n7,8,9\n", "line 3 .*nan for a gap"),
+        (",2,3\n4,5,6\n7,8,9\n", "line 1 .*nan for a gap"),
+        ("name,b,c\nx,,\ny,5,6\nz,8,9\n", "line 2 .*nan for a gap"),
+        ("a,b,c\nNA,NA,3\n4,5,6\n7,8,9\n", "line 2 .*nan for a gap"),
         ("1,x,3\n4,5,6\n7,8,9\n", "line 1 "),
         ("a,b\n1,2\nNA,NA\n3,4\n", "line 3 "),
         ("a,b\n$1,2\n$3,4\n", "line 2 "),
@@ -103,7 +117,7 @@ def test_it_says_what_it_skipped(read, text, expected, notes):
         ("1,,2\n" * 2000 + "1,5,2\n", "line 2001 "),
         ("1,,2\n" * 2000 + "1,5,\n", "line 2001 "),
     ],
-    ids=range(14),
+    ids=range(20),
 )
 def test_what_is_ambiguous_is_refused_by_its_line(read, text, words):
     with pytest.raises(MatrixFileError, match=words):

@@ -21,6 +21,7 @@ _COMMENT = re.compile(r"(?<!\S)#(?!N/A|NV\b|[^\sa-z]+[!?])")
 #: Commas come late, as they may be decimal commas between other delimiters.
 _DELIMITERS = ";|\t, "
 _SPELLINGS = {"True": "1", "TRUE": "1", "False": "0", "FALSE": "0", "Unnamed: 0": ""}
+_MISSING = {"NA", "N/A", "#N/A", "#NV", "NULL", "NONE", "<NA>"}
 #: A name, a unit such as [%], a date or a time.
 _WORD = re.compile(r"[^\W\d]|[^#\d]+$|\d+([-/:]\d|\.\d\d\.\d|[- ][A-Z][a-z]{2})")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -101,8 +102,9 @@ def _find_layout(
     if others := sorted({*range(len(columns))} - {*kept}):
         listed = _listed("column", [at + 1 for at in others])
         say(f"Skipped {listed}: an index, text or no values.")
-    if not top and len(kept) > 2 and _counts([rows[0][at] for at in kept]):
-        say(f"Kept line {head[0].number}. If it is a header, put # before it.")
+    first = [rows[top][at] for at in kept]
+    if len(kept) > 2 and _counts(first) and (not top or first[0] == "0"):
+        say(f"Kept line {head[top].number}. If it is a header, put # before it.")
     if not labels and len(rows) > top + 2 and _counts(columns[kept[0]]):
         say(f"Kept column {kept[0] + 1}. If it is an index, delete it.")
     if commas:
@@ -111,22 +113,53 @@ def _find_layout(
 
 
 def _count_headings(rows: list[list[str]]) -> int:
-    """The rows of titles and names. A row of numbers with one typo is not one."""
+    """Count the rows of titles and names. Numbers with a typo or a gap are not one."""
     lower = map(_kinds, _columns(rows[len(rows) // 2 :]))
     numeric = [at for at, kinds in enumerate(lower) if "n" in kinds]
-    for top, (row, below) in enumerate(itertools.pairwise(rows)):
+    for top, row in enumerate(rows[:-1]):
         values = [row[at] for at in numeric if at < len(row) and row[at]]
         kinds, short = _kinds(values), len(values) < len(numeric)
         wordy = not values or kinds.count("w") > kinds.count("n")
         title = short and kinds.startswith("w")
-        # pandas names columns 0, 1, 2, and writes no float as a whole number.
-        floats = not any(cell.lstrip("-").isdigit() for cell in below[-len(values) :])
-        indexed = len(row) < len(below) and _counts([r[0] for r in rows[top + 1 :]])
-        corner = indexed or (not row[0] and bool(below[0]))
-        numbered = _counts(values) and (corner or (floats and values[:2] == ["0", "1"]))
-        if not (wordy or title or numbered):
+        if _names_every_column(rows[:top], numeric):
+            # The table has its header, so only further words, such as units, add to it.
+            known = _kinds([cell for cell in values if cell.upper() not in _MISSING])
+            years = 0 not in numeric and not row[0] and _counts(values)
+            if "w" not in known and not years:
+                return top
+        if not (wordy or title or _numbers_the_columns(rows[top:], values)):
             return top
     return len(rows) - 1
+
+
+def _names_every_column(above: list[list[str]], numeric: list[int]) -> bool:
+    """Return True if just one of these rows has names, with its own for each column.
+
+    Where pandas writes several rows of names, it leaves a corner or repeats a name.
+    """
+    if not numeric:
+        return False
+    headers = [row for row in above if len(row) > numeric[-1] and row[numeric[-1]]]
+    if len(headers) != 1:
+        return False
+    names = headers[0][: numeric[-1] + 1]
+    return set(_kinds(names)) == {"w"} and len(set(names)) == len(names)
+
+
+def _numbers_the_columns(rows: list[list[str]], values: list[str]) -> bool:
+    """Return True if the first row's ``values`` are labels such as 0, 1, 2 or years."""
+    if not _counts(values):
+        return False
+    row, below = rows[:2]
+    first_column = [cells[0] for cells in rows[1:]]
+    # pandas names columns 0, 1, 2, and writes no float as a whole number.
+    from_zero = values[0] == "0"
+    floats = not any(cell.lstrip("-").isdigit() for cell in below[-len(values) :])
+    if not row[0] and below[0]:
+        # An empty corner looks like a gap among numbers, so it takes one more sign.
+        is_index = "w" in _kinds(first_column) or _counts(first_column)
+        return from_zero or floats or is_index
+    return (len(row) < len(below) and _counts(first_column)) or (floats and from_zero)
 
 
 def _parse(lines: list[text.Line], layout: _Layout) -> np.ndarray:
