@@ -21,7 +21,13 @@ def run_example(name, address):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("pipeline", "loss"), ("solvers", "steps"), ("pca", "variance")]
+    ("name", "words"),
+    [
+        ("pipeline", "loss"),
+        ("solvers", "steps"),
+        ("pca", "variance"),
+        ("field", "maps"),
+    ],
 )
 def test_examples(client, name, words):
     assert words in run_example(name, client.scheduler.address)
