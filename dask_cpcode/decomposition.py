@@ -24,7 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from dask_cpcode._fitting import components, pairing, projection, svd
+from dask_cpcode._fitting import components, pairing, projection, svd, whitening
 from dask_cpcode._fitting.projection import LogDensity, Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
@@ -230,9 +230,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
 
     def _projection(self, X: Operand) -> Projection:
         mean, units = self._mean_and_units()
-        weights = self.components_.T / np.maximum(
-            units, np.finfo(self.components_.dtype).eps
-        )
+        weights = self.components_.T / units
         cancels = bool((mean @ mean > 1e4 * self.explained_variance_).any())
         return self._map(weights, -(mean @ weights), X, cancels)
 
@@ -276,7 +274,8 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         of the variance, and None keeps all. None and ``"mle"`` need a square matrix of
         the shorter side on the client.
     whiten : bool, default False
-        Whether the scores are scaled to a variance of 1.
+        Whether the scores are scaled to a variance of 1. Those of a component with no
+        variance beyond rounding error stay near 0.
     tol : float, default 0
         The relative error allowed in each singular value. 0 means 1e-8, or 1e-6 for
         float32.
@@ -331,8 +330,12 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         return found
 
     def _mean_and_units(self) -> tuple[np.ndarray, np.ndarray]:
-        units = np.sqrt(self.explained_variance_, dtype=float)
-        return self.mean_.astype(float), units if self.whiten else np.ones(len(units))
+        mean = self.mean_.astype(float)
+        if not self.whiten:
+            return mean, np.ones(len(self.components_))
+        # The variances, being squares, may have left the range of float32.
+        deviations = self.singular_values_.astype(float) / np.sqrt(self.n_samples_ - 1)
+        return mean, whitening.divisors(self.components_, deviations, mean)
 
     def score_samples(self, X: object) -> Values:
         """Return the log-likelihood of each sample, under probabilistic PCA.

@@ -1,6 +1,7 @@
 """PCA, TruncatedSVD and svd beside scikit-learn and LAPACK, on a cluster."""
 
 import gc
+import itertools
 import pickle
 import signal
 import threading
@@ -119,6 +120,36 @@ def test_a_wide_matrix_has_a_component_for_each_sample(uncoded):
     assert np.allclose(model.components_ @ model.components_.T, np.eye(6))
     assert np.allclose(model.inverse_transform(model.transform(X.T)), X.T)
     assert model.singular_values_[-1] < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("A", "rank"),
+    [
+        (normal(10, 40), 9),
+        (normal(40, 3) @ normal(3, 8, seed=1), 3),
+        (np.column_stack([X[:, :2], X[:, 0], np.ones(200)]), 2),
+        (np.ones((5, 3)) / 3, 0),
+    ],
+    ids=["wide", "low rank", "repeated and constant columns", "constant"],
+)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_whitening_leaves_a_component_with_no_variance_near_zero(
+    uncoded, A, rank, dtype
+):
+    for offset, scale in itertools.product([0, 1000], [1e-18, 1, 1e12]):
+        given = ((A + offset) * scale).astype(dtype)
+        scores = (model := PCA(whiten=True)).fit_transform(given)
+        np.testing.assert_allclose(scores[:, :rank].std(axis=0, ddof=1), 1, 1e-3)
+        assert abs(scores[:, rank:]).max() < (1e-3 if dtype == "f4" else 1e-10)
+        back = model.inverse_transform(scores)
+        np.testing.assert_allclose(back, given, 1e-6, 1e-5 * scale)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_whitening_keeps_small_components_that_are_real(uncoded, dtype):
+    A = (normal(200, 4) * [1e8, 1, 1e-2, 1] + [0, 0, 0, 1e4]).astype(dtype)
+    scores = PCA(whiten=True).fit_transform(A)
+    np.testing.assert_allclose(scores.std(axis=0, ddof=1), 1, 1e-4)
 
 
 def chunked(A):
