@@ -68,6 +68,8 @@ def test_frames_as_pandas_saves_them(read, index, columns):
             [[0, 1, 2], [0.5, 1.5, 2.5]],
             [LINE, "Kept line 2. If it is a header, put # before it."],
         ),
+        (",450.5,550\nFR,5,6\nDE,7,8\n", [[5, 6], [7, 8]], [LINE, COLUMN]),
+        ("id,a,b\n,2,3\nFR,5,6\nDE,7,8\n", [[2, 3], [5, 6], [7, 8]], [LINE, COLUMN]),
         (",2020,2021\nFR,5,6\nDE,7,8\n", [[5, 6], [7, 8]], [LINE, COLUMN]),
         (
             "Yield; by plot,,,\n,,,\n,a,b,\n,1,2,\n,,,\n,3,4,\n,,,\n",
@@ -86,7 +88,7 @@ def test_frames_as_pandas_saves_them(read, index, columns):
             ],
         ),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_it_says_what_it_skipped(read, text, expected, notes):
     matrix, said = read(text)

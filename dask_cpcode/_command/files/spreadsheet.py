@@ -124,7 +124,7 @@ def _count_headings(rows: list[list[str]]) -> int:
         if _names_every_column(rows[:top], numeric):
             # The table has its header, so only further words, such as units, add to it.
             known = _kinds([cell for cell in values if cell.upper() not in _MISSING])
-            years = 0 not in numeric and not row[0] and _counts(values)
+            years = 0 not in numeric and not row[0] and _are_years(values)
             if "w" not in known and not years:
                 return top
         if not (wordy or title or _numbers_the_columns(rows[top:], values)):
@@ -148,10 +148,12 @@ def _names_every_column(above: list[list[str]], numeric: list[int]) -> bool:
 
 def _numbers_the_columns(rows: list[list[str]], values: list[str]) -> bool:
     """Return True if the first row's ``values`` are labels such as 0, 1, 2 or years."""
-    if not _counts(values):
-        return False
     row, below = rows[:2]
     first_column = [cells[0] for cells in rows[1:]]
+    if not row[0] and set(_kinds(first_column)) == {"w"}:
+        return True  # Every row but this one has a name.
+    if not _counts(values):
+        return False
     # pandas names columns 0, 1, 2, and writes no float as a whole number.
     from_zero = values[0] == "0"
     floats = not any(cell.lstrip("-").isdigit() for cell in below[-len(values) :])
@@ -216,6 +218,10 @@ def _counts(cells: Sequence[str]) -> bool:
     """Whether they are whole numbers that go up by one."""
     steps = (int(b) - int(a) for a, b in itertools.pairwise(cells))
     return all(map(str.isdecimal, cells)) and {*steps} == {1}
+
+
+def _are_years(cells: Sequence[str]) -> bool:
+    return _counts(cells) and len(cells[0]) == 4
 
 
 def _listed(noun: str, numbers: list[int]) -> str:
