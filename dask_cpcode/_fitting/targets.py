@@ -10,6 +10,7 @@ import dask
 import dask.array
 import numpy as np
 
+from dask_cpcode._encoding import rechunking
 from dask_cpcode._inputs import frames, labels
 from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._stripes import blocks
@@ -18,6 +19,8 @@ Values: TypeAlias = np.ndarray | dask.array.Array
 
 #: More distinct labels than this in a dask array are taken for a mistake.
 _MOST_CLASSES = 10_000
+#: Whole rows of so many entries fit in one task, however small the chunks were.
+_FEW_ENTRIES = 2**21
 
 
 class Column(NamedTuple):
@@ -94,8 +97,21 @@ def map_chunks(
 def map_rows(
     X: dask.array.Array, function: Callable[[object], np.ndarray]
 ) -> dask.array.Array:
-    """``function`` of each run of whole rows."""
-    X, meta = X.rechunk({1: -1}), function(np.empty((0, X.shape[1]), X.dtype))
+    """Return ``function`` of each run of whole rows, in X's chunks of rows."""
+    if not np.isnan(X.shape).any():
+        heights, widths = X.chunks
+        entries = max(max(heights) * max(widths), _FEW_ENTRIES)
+        if max(heights) * X.shape[1] > 2 * entries:
+            mapped = _map_whole_rows(rechunking.in_whole_rows(X, entries), function)
+            rechunked: dask.array.Array = mapped.rechunk({0: heights}, method="tasks")
+            return rechunked
+    return _map_whole_rows(X.rechunk({1: -1}), function)
+
+
+def _map_whole_rows(
+    X: dask.array.Array, function: Callable[[object], np.ndarray]
+) -> dask.array.Array:
+    meta = function(np.empty((0, X.shape[1]), X.dtype))
     if meta.ndim == 1:
         return map_chunks(X, function, drop_axis=1, meta=meta)
     return map_chunks(X, function, chunks=(X.chunks[0], meta.shape[1:]), meta=meta)

@@ -11,6 +11,7 @@ from helpers import dense, local_cluster, normal, on_scheduler, scattered
 
 from dask_cpcode import coded
 from dask_cpcode._encoding import rechunking, storage
+from dask_cpcode._fitting import targets
 from dask_cpcode.decomposition import PCA
 
 
@@ -23,14 +24,14 @@ class Deaths(SchedulerPlugin):
 
 @pytest.mark.filterwarnings("ignore::dask_cpcode.StorageWarning")
 def test_a_wide_field_that_is_chunked_by_time_kills_no_worker():
-    times, cells = normal(400, 2), normal(2, 250_000)
+    times, cells = normal(200, 2), normal(2, 450_000)
     maps = da.from_array(cells.astype("f4"), -1)
-    series = da.from_array(times.astype("f4"), (10, 2))
+    series = da.from_array(times.astype("f4"), (5, 2))
     field = da.blockwise(
         np.matmul, "ij", series, "ik", maps, "kj", concatenate=True, dtype="f4"
     )
     with (
-        local_cluster(2, memory_limit="330MB") as cluster,
+        local_cluster(1, memory_limit="450MB") as cluster,
         Client(cluster, set_as_default=False) as client,
         client.as_current(),
     ):
@@ -84,3 +85,16 @@ def test_only_chunks_that_are_too_large_together_are_rechunked(
             assert np.allclose(C @ A[0], A @ A[0])
         assert len(calls) == count
         assert (tmp_path / "reads").read_text() == "xxxx"
+
+
+def test_a_map_of_rows_never_joins_all_chunks_of_columns(monkeypatch):
+    def sums(rows):
+        sizes.append(rows.size)
+        return rows.sum(axis=1)
+
+    monkeypatch.setattr(targets, "_FEW_ENTRIES", 1)
+    A, sizes = normal(60, 40), []
+    mapped = targets.map_rows(da.from_array(A, ((50, 10), 5)), sums)
+    assert mapped.chunks == ((50, 10),)
+    assert np.allclose(mapped.compute(scheduler="sync"), A.sum(axis=1))
+    assert max(sizes) <= 2 * 50 * 5
