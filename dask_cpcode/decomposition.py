@@ -25,7 +25,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from dask_cpcode._fitting import components, pairing, projection, svd, whitening
-from dask_cpcode._fitting.projection import LogDensity, Projection
+from dask_cpcode._fitting.likelihood import LogLikelihood
+from dask_cpcode._fitting.projection import Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._fitting.targets import Values
@@ -350,11 +351,14 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
         """
         check_is_fitted(self, "components_")
         matrix, positions = self._matrix_to_apply(X)
-        precision = self.get_precision()
-        sign, logarithm = np.linalg.slogdet(precision / (2 * np.pi))
-        density = LogDensity(
-            self.mean_, precision, logarithm / 2 if sign > 0 else -np.inf
-        ).for_columns(positions)
+        columns = slice(None) if positions is None else positions
+        density = LogLikelihood(
+            self.mean_[columns],
+            self.components_[:, columns],
+            self.explained_variance_,
+            self.noise_variance_,
+            self.whiten,
+        )
         scores: Values = projection.by_rows(density, matrix)[:, 0]
         return scores
 

@@ -25,9 +25,6 @@ if TYPE_CHECKING:
 
 Labelled: TypeAlias = "Values | pandas.DataFrame | xarray.DataArray"
 
-#: A sparse matrix's rows are made dense for their likelihood, so many bytes at a time.
-_SLAB_BYTES = 2**22
-
 
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -87,34 +84,6 @@ def _times(rows: object, weights: np.ndarray) -> np.ndarray:
 def _term(chunk: object, weights: np.ndarray) -> np.ndarray:
     """Return one chunk's part of the product, with a middle axis to sum over."""
     return _times(chunk, weights)[:, None, :]
-
-
-@dataclass(frozen=True, eq=False)
-class LogDensity:
-    """Of each row, under a normal distribution. ``peak`` is that of the mean."""
-
-    mean: np.ndarray
-    precision: np.ndarray
-    peak: float
-
-    def for_columns(self, positions: np.ndarray | None) -> LogDensity:
-        """Return the density for rows whose columns had ``positions`` in the fit."""
-        if positions is None:
-            return self
-        precision = self.precision[np.ix_(positions, positions)]
-        return LogDensity(self.mean[positions], precision, self.peak)
-
-    def __call__(self, rows: object) -> np.ndarray:
-        blocks.check_container(rows, "X")
-        rows = blocks.as_block(rows)
-        if not np.isfinite(blocks.values(rows)).all():
-            raise targets.not_finite("X")
-        found = np.empty((rows.shape[0], 1), np.result_type(rows.dtype, self.mean))
-        for run in blocks.slabs(len(found), 8 * len(self.mean), _SLAB_BYTES):
-            gaps = blocks.cut_rows(rows, run) - self.mean
-            squares = (gaps @ self.precision * gaps).sum(axis=1)
-            found[run.start : run.stop, 0] = self.peak - squares / 2
-        return found
 
 
 def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Values:

@@ -168,6 +168,20 @@ def test_what_sparse_rows_have_beside_the_components(kind, wide):
     assert found == pytest.approx(values[3:] @ values[3:], 1e-7, 1e-24)
 
 
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("columns", [5, LANCZOS])
+def test_the_noise_and_the_likelihood_beside_one_large_column(columns, turned):
+    A = normal(300, columns) * np.append(1e8, np.ones(columns - 1))
+    variances = scipy.linalg.svdvals(centred(A)) ** 2 / 299
+    variances[1:] = variances[1:].mean()
+    A = A @ np.linalg.qr(normal(columns, columns)).Q if turned else A
+    model = PCA(1, random_state=0).fit(aslinearoperator(A))
+    assert model.noise_variance_ == pytest.approx(variances[1], 1e-7)
+    # On its own samples, the squared distance is 299 / 300 for each column.
+    score = -(np.log(2 * np.pi * variances) + 299 / 300).sum() / 2
+    assert model.score(A) == pytest.approx(score, 1e-8)
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_minkas_rule_picks_the_same_count_in_any_units(unit):
     A = normal(200, 3) @ normal(3, 10) + normal(200, 10) / 100
