@@ -16,7 +16,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -142,6 +142,16 @@ class Layout:
             *(PieceId(index, at, form) for at in stripe.parity_slots for form in forms),
         ]
 
+    def rows_of(self, stripes: Iterable[int]) -> list[slice]:
+        """Return the rows of A that these stripes hold, as runs that are not empty."""
+        strips = (strip for at in sorted(stripes) for strip in self.stripes[at].strips)
+        runs = (rows for strip in strips for rows in strip if rows)
+        return [slice(rows.start, rows.stop, rows.step) for rows in runs]
+
+    def rows_of_set(self, index: int) -> list[slice]:
+        """Return the rows of A that one set of workers holds."""
+        return self.rows_of(self.stripes_by_set[index])
+
     def role(self, position: int) -> str:
         """What the position holds of its set's first stripe."""
         first = self.stripes[self.stripes_by_set[self.set_of[position]][0]]
@@ -178,6 +188,17 @@ def placed(ranges: Ranges) -> Iterator[tuple[slice, slice]]:
     for rows in ranges:
         yield slice(rows.start, rows.stop, rows.step), slice(at, at + len(rows))
         at += len(rows)
+
+
+def cut_ranges(ranges: Ranges, start: int, stop: int) -> Ranges:
+    """Return the rows from place ``start`` up to place ``stop`` among ``ranges``."""
+    if len(ranges) == 1:
+        return (ranges[0][start:stop],)
+    parts = (
+        rows[max(0, start - here.start) : max(0, stop - here.start)]
+        for rows, (_, here) in zip(ranges, placed(ranges), strict=True)
+    )
+    return tuple(filter(None, parts))
 
 
 def overlaps(edges: Sequence[int], ranges: Ranges) -> Iterator[tuple[int, range, int]]:

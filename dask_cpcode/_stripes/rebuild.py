@@ -24,31 +24,67 @@ def rebuild(
     dtype: np.dtype,
     pieces: Mapping[int, Piece],
 ) -> Rows:
-    """The rows of ``slot``, from k or more other pieces by slot."""
-    code, strip = stripe.code_of(form), stripe.strip_of(slot)
+    """Return the rows of ``slot``, from k or more other pieces by slot."""
     sample = next(piece for piece in pieces.values() if isinstance(piece, Parity))
+    given = {
+        at: piece.coded if isinstance(piece, Parity) else piece.joined()
+        for at, piece in pieces.items()
+    }
+    everything = range(max(stripe.heights))
+    return Rows.of(rebuild_run(stripe, slot, form, dtype, sample, everything, given))
+
+
+def rows_for_run(stripe: Stripe, form: Form, slot: int, run: range) -> range:
+    """Return the rows of the piece in ``slot`` that `rebuild_run` needs for a run."""
+    if slot in stripe.row_slots:
+        return run
+    code = stripe.code_of(form)
+    first, jobs = run.start // code.strip_length, code.job_count(slot)
+    return range(first * jobs, (first + code.group_count(len(run))) * jobs)
+
+
+def rebuild_run(
+    stripe: Stripe,
+    slot: int,
+    form: Form,
+    dtype: np.dtype,
+    sample: Parity,
+    run: range,
+    given: Mapping[int, Block],
+) -> Block:
+    """Return one run of the rows of ``slot``, which starts where a group does.
+
+    Groups decode independently, so a large piece can be rebuilt a run at a time.
+    ``given`` has `rows_for_run` of k or more other pieces, by slot. ``sample`` is any
+    whole piece of the stripe's parity, for its exponents and odd rows.
+    """
+    code, strip = stripe.code_of(form), stripe.strip_of(slot)
     exponents, working = sample.exponents, parity.dtype_of(form, dtype)
-    height = stripe.coded_height(form, slot)
+    height = code.group_count(len(run)) * code.strip_length
     sparse = scipy.sparse.issparse(sample.coded)
     held = {}
-    for at, piece in pieces.items():
-        if isinstance(piece, Parity):
-            held[at] = piece.coded.astype(working, copy=False)
+    for at, block in given.items():
+        if at in stripe.parity_slots:
+            held[at] = block.astype(working, copy=False)
             continue
-        block = scipy.sparse.csr_array(piece.joined()) if sparse else piece.joined()
-        own = None if exponents is None else exponents[stripe.strip_of(at)]
+        block = scipy.sparse.csr_array(block) if sparse else block
+        own = None if exponents is None else exponents[stripe.strip_of(at), run.start :]
         held[at] = parity.scaled_strip(block, own, working, height)
 
-    shape = (stripe.heights[strip], sample.coded.shape[1])
+    count = len(range(stripe.heights[strip])[run.start : run.stop])
+    shape = (count, sample.coded.shape[1])
     rows = (_decode_sparse if sparse else _decode_dense)(code, held, strip, shape)
     if exponents is not None:
-        rows = _unscaled(rows, exponents, strip, sample.odd)
+        rows = _unscaled(rows, exponents, strip, run.start, sample.odd)
     kept = blocks.float_dtype(dtype) if sparse and dtype == np.float16 else dtype
-    return Rows.of(rows.astype(kept, copy=False))
+    return rows.astype(kept, copy=False)
 
 
-def _unscaled(rows: Block, exponents: np.ndarray, strip: int, odd: Block) -> Block:
-    own = exponents[strip, : rows.shape[0]]
+def _unscaled(
+    rows: Block, exponents: np.ndarray, strip: int, start: int, odd: Block
+) -> Block:
+    """Undo the scaling of rows from ``start`` on, and put their odd rows back."""
+    own = exponents[strip, start : start + rows.shape[0]]
     by = scaling.factors(own, 1, rows.dtype)
     if isinstance(rows, np.ndarray):
         rows = scaling.scaled(rows, by)
@@ -56,8 +92,10 @@ def _unscaled(rows: Block, exponents: np.ndarray, strip: int, odd: Block) -> Blo
         rows.data *= np.repeat(by, np.diff(rows.indptr))
         rows.eliminate_zeros()
     if (marked := np.flatnonzero(own == scaling.ODD)).size:
+        earlier = np.count_nonzero(exponents[strip, :start] == scaling.ODD)
+        places = scaling.odd_rows(exponents, strip)[earlier:][: marked.size]
         order = np.arange(len(own))
-        order[marked] = len(own) + scaling.odd_rows(exponents, strip)
+        order[marked] = len(own) + places
         rows = blocks.stack([rows, odd])[order]
     return rows
 

@@ -20,7 +20,7 @@ from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, views
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.pieces import Piece, Rows
+from dask_cpcode._stripes.pieces import Parity, Piece, Rows
 
 T = TypeVar("T")
 Call = Callable[[Peer, object], Awaitable[Any]]
@@ -41,9 +41,11 @@ async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
 def rows_of(store: PieceStore, request: GetRows) -> Block:
     token, serial, run = request
     piece = store.peek(token, serial)
-    if not isinstance(piece, Rows):  # Reading it again for each run would cost more.
-        piece = cast(Rows, store.get(token, serial))
+    if piece is None:  # Reading it from disk again for each run would cost more.
+        piece = store.get(token, serial)
         run = range(run.start, piece.shape[0])
+    if isinstance(piece, Parity):
+        piece = Rows.of(piece.coded)
     return views.slab(piece, range(piece.shape[0])[run.start : run.stop])
 
 
