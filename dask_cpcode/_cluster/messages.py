@@ -67,6 +67,18 @@ class NoRoomError(MemoryError):
         )
 
 
+class LatePeerError(Exception):
+    """A worker waited too long for a piece from another, which is ``args[0]``."""
+
+
+class FunctionError(Exception):
+    """A user's function raised. ``args[0]`` is its error, from `link.dump_error`.
+
+    It is wrapped so that it never passes for a fault of the cluster, as an `OSError`
+    would.
+    """
+
+
 class BadChunkError(Exception):
     """A chunk is not what its dask array declares. ``args[0]`` is the cause."""
 
@@ -95,6 +107,12 @@ def has_prefix(key: Key, prefix: str) -> bool:
 
 class Survey(NamedTuple):
     """Ping the workers. The reply is a list of `WorkerInfo`."""
+
+
+class TimeEcho(NamedTuple):
+    """Asks for the seconds that an `Echo` of so many bytes takes to a worker."""
+
+    nbytes: int
 
 
 class Room(NamedTuple):
@@ -346,6 +364,8 @@ class Report(NamedTuple):
     #: scales the rows. A layout that leaves the rows in place would not tell.
     copies: bool = True
     scaled: bool = False
+    #: The size of A.
+    nbytes: float = 0.0
 
 
 # To a worker. What a product sends is in `asks`.
@@ -367,7 +387,10 @@ class GetPiece(NamedTuple):
 
 
 class GetRows(NamedTuple):
-    """The reply is a block of these rows, and of the rest if they are on disk."""
+    """Asks for some rows of a piece, or for some coded rows if it is parity.
+
+    The reply is a block of these rows, and of all later ones if they are on disk.
+    """
 
     token: str
     serial: int

@@ -49,6 +49,8 @@ class Planner:
     elastic: bool
     #: Whether every row must be within reach, though parity could cover for it.
     needs_rows: bool
+    #: Whether the first copy of some rows is late, so that the others should not wait.
+    hurries_copies: bool = False
     steps: dict[Peer, list[Step]] = field(default_factory=dict)
     #: Rows that wait for chunks, or are being loaded from them.
     needs: list[tuple[Ranges, Peer]] = field(default_factory=list)
@@ -122,7 +124,7 @@ class Planner:
             return
         # Copies wait for the first, so that A is read once.
         first = min(filter(self._home, table.twins(piece)))
-        if piece == first or table.at_hand(piece):
+        if piece == first or self.hurries_copies or table.at_hand(piece):
             self._restore(piece, home)
 
     def _is_local(self, piece: PieceId, worker: Peer) -> bool:

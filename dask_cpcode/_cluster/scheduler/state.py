@@ -40,6 +40,8 @@ _LOOK_INTERVAL = 1.0
 _BUSY = 30.0
 #: Seconds for which rows may be absent before a slow link is suspected.
 _SLOW_LOAD = 0.3
+#: Seconds between looks at an aligned array whose rows have not all come.
+_ALIGNED_INTERVAL = 0.05
 
 
 class ArrayState:
@@ -51,7 +53,7 @@ class ArrayState:
     def __init__(
         self,
         cluster: Cluster,
-        wake: Callable[[], None],
+        wake: Callable[..., None],
         tell_followers: Callable[[str], None],
         request: Open,
     ) -> None:
@@ -297,6 +299,7 @@ class ArrayState:
     def _repair(self, generation: Generation, table: Table) -> None:
         able = self.jobs.able()
         slow = self._to_avoid(table, able) if generation is self._current else set()
+        is_aligned = table is not generation.tables[MATRIX]
         table.source.slow = slow
         self.jobs.cancel_slow(table, slow)
         planner = repairs.Planner(
@@ -310,7 +313,10 @@ class ArrayState:
             self._serials.__next__,
             self._elastic,
             "rows" in table.wanted or self._coming is not None,
+            is_aligned and table.has_stragglers(),
         )
+        if is_aligned and any(table.absent_rows()):  # A pass is waiting for these.
+            self._wake(_ALIGNED_INTERVAL)
         planner.plan()
         table.source.want(planner.needs)
         for worker, steps in planner.steps.items():
@@ -437,6 +443,7 @@ class ArrayState:
             keep=self.keep,
             copies=current.layout.copies,
             scaled=current.layout.scaled,
+            nbytes=self._shaping.nbytes,
         )
         if report != self.report:
             self._publish(report)

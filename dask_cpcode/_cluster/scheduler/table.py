@@ -33,6 +33,9 @@ from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout, PieceId
 from dask_cpcode._stripes.views import Part
 
+#: The least seconds by which the last rows must lag behind the others to count as late.
+_LEAST_LAG = 0.1
+
 
 class Cluster(NamedTuple):
     scheduler: Scheduler
@@ -98,6 +101,8 @@ class Table:
         self.sparse = False
         self.ever_loaded = False
         self._absent_since: float | None = None
+        #: When a piece was last accepted.
+        self._progress_at = -math.inf
         self._unreadable: dict[PieceId, float] = {}
         self._checksums: dict[tuple[int, int], int] = {}
         self._drifts: dict[PieceId, float] = {}
@@ -226,6 +231,7 @@ class Table:
             if contents:
                 self.contents[piece] = contents
             self.waiting.pop(piece, None)
+            self._progress_at = monotonic()
             self.sparse |= made.sparse
             self.unsettled.add(piece.stripe)
         if isinstance(step, Encode):
@@ -312,6 +318,14 @@ class Table:
         elif self._absent_since is None:
             self._absent_since = monotonic()
         return 0.0 if self._absent_since is None else monotonic() - self._absent_since
+
+    def has_stragglers(self) -> bool:
+        """Return whether some rows are still absent, long after the others came."""
+        if not self.seconds_incomplete():
+            return False
+        assert self._absent_since is not None
+        took = self._progress_at - self._absent_since
+        return took >= 0 and monotonic() - self._progress_at > max(_LEAST_LAG, took / 2)
 
     def loss(self) -> str | None:
         """Why some rows can never be had again, if that is so."""
