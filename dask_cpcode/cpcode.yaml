@@ -14,6 +14,10 @@ cpcode:
   # Whether products over plain TCP go as raw frames. If false, they use Dask's comms.
   raw-frames: true
 
+  # Whether the client sends each x to one worker, which runs the product and returns one
+  # answer. With auto it does where the client is behind the scheduler or on a slow link.
+  aggregate: auto
+
   # How long a worker may be silent before a spare takes its position, and how long
   # a product waits for new workers when fewer than k are left.
   patience: 8s

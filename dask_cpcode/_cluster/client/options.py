@@ -27,6 +27,8 @@ class Options(NamedTuple):
     worker_wait: float = 0.0
     #: Whether that wait goes on while the cluster has workers on order.
     waits_for_queue: bool = False
+    #: Whether a worker runs each product for the client. None where that pays.
+    aggregate: bool | None = None
 
     @classmethod
     def of(
@@ -50,8 +52,21 @@ class Options(NamedTuple):
         if not isinstance(raw, bool):
             raise TypeError(f"cpcode.raw-frames must be true or false, not {raw!r}.")
         worker_wait = _config.duration("worker-wait")
+        aggregate = _config.setting("aggregate")
+        if aggregate != "auto" and not isinstance(aggregate, bool):
+            raise ValueError(
+                f"cpcode.aggregate must be auto, true or false, not {aggregate!r}."
+            )
         return cls(
-            transport, way, limit, patience, grace, raw, worker_wait, waits_for_queue()
+            transport,
+            way,
+            limit,
+            patience,
+            grace,
+            raw,
+            worker_wait,
+            waits_for_queue(),
+            None if aggregate == "auto" else aggregate,
         )
 
     def for_solvers(self) -> Options:

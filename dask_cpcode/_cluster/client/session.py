@@ -11,13 +11,14 @@ import os
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Collection, Coroutine, Iterator
 from time import monotonic
 from typing import Any, TypeVar, cast
 
 from distributed import Client, Status, Worker, get_worker, rejoin, secede
 
 from dask_cpcode._cluster import bootstrap, internals
+from dask_cpcode._cluster.client.distance import Distance
 from dask_cpcode._cluster.client.follower import Followed, Follower
 from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._cluster.link import Link, spawn
@@ -53,6 +54,7 @@ class Session:
         #: By token.
         self.arrays: dict[str, Followed] = {}
         self.follower = Follower(self.arrays, self.call, self.fault)
+        self.distance = Distance(self.call)
         self._scheduler: Link | None = None
         self._routes: dict[Peer, Route] = {}
         #: Whether the last route to a worker went through the scheduler.
@@ -83,6 +85,16 @@ class Session:
     def client(self) -> Client:
         assert isinstance(self._node, Client)
         return self._node
+
+    @property
+    def owner(self) -> str:
+        """What the scheduler knows this process by: a client's id, or an address."""
+        return str(self._node.address if self.in_task else self.client.id)
+
+    @property
+    def scheduler_id(self) -> str:
+        assert self._scheduler is not None
+        return self._scheduler.peer.id
 
     @property
     def on_loop(self) -> bool:
@@ -248,6 +260,12 @@ class Session:
             return False
         known = self._was_cut_off | {at: r.detoured for at, r in self._routes.items()}
         return known.get(worker, all(known.values()))
+
+    def is_behind_scheduler(self, workers: Collection[Peer]) -> bool:
+        """Return whether calls to all of these workers go through the scheduler."""
+        if self.client.direct_to_workers is False:
+            return True
+        return self._told_of_detour and all(map(self._is_cut_off, workers))
 
     def _drop_route(self, worker: Peer) -> None:
         route = self._routes.pop(worker)

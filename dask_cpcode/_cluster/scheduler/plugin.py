@@ -26,6 +26,7 @@ from dask_cpcode._cluster.messages import (
     Close,
     Crowded,
     DropTable,
+    Echo,
     Follow,
     Locate,
     Made,
@@ -37,6 +38,7 @@ from dask_cpcode._cluster.messages import (
     Report,
     SourceFailed,
     Survey,
+    TimeEcho,
     has_prefix,
     piece_key,
     wanted_key,
@@ -101,6 +103,8 @@ class CodedArrayPlugin(SchedulerPlugin):
     def remove_worker(
         self, scheduler: Scheduler, worker: str, **kwargs: object
     ) -> None:
+        for array in self._arrays.values():  # Its tasks may have owned aligned arrays.
+            array.forget_client(worker)
         # The next look finds a death. But a retirement may be over by then.
         if str(kwargs.get("stimulus_id")).startswith("retire"):
             for array in self._arrays.values():
@@ -245,6 +249,10 @@ class CodedArrayPlugin(SchedulerPlugin):
         match message:
             case Survey():
                 return await self._monitor.survey()
+            case Echo(data):
+                return data
+            case TimeEcho(nbytes):
+                return await self._monitor.time_echo(nbytes)
             case Locate(keys):
                 tasks = map(self._scheduler.tasks.get, keys)
                 return [

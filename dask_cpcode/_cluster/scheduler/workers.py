@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import math
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from time import monotonic
@@ -16,7 +18,7 @@ from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.link import Link, spawn
-from dask_cpcode._cluster.messages import Cut, GetRoom, Peer, Room, WorkerInfo
+from dask_cpcode._cluster.messages import Cut, Echo, GetRoom, Peer, Room, WorkerInfo
 from dask_cpcode._cluster.scheduler.slow_links import SlowLinks
 from dask_cpcode._stripes.views import Part
 
@@ -158,6 +160,25 @@ class WorkerMonitor:
         links = {peer: self.members[peer].link for peer in self.responsive}
         self._slow_links.measure(links, max_age)
         return self._slow_links.workers & self.responsive
+
+    async def time_echo(self, nbytes: int) -> float:
+        """Return the seconds of the quickest echo to a few workers, or 0 for none."""
+
+        async def echo(member: Member) -> float:
+            await member.link.call(Echo(b""))  # The connection is open after this.
+            started = monotonic()
+            await member.link.call(Echo(os.urandom(nbytes)))
+            return monotonic() - started
+
+        echoes = [spawn(echo(self.members[at])) for at in sorted(self.responsive)[:3]]
+        try:
+            for first in asyncio.as_completed(echoes, timeout=_PING_LIMIT):
+                with contextlib.suppress(OSError, asyncio.TimeoutError):
+                    return await first
+            return 0.0
+        finally:
+            for task in echoes:
+                task.cancel()
 
     def holders(self, key: Key) -> set[Peer]:
         task = self._scheduler.tasks.get(key)

@@ -1,0 +1,56 @@
+"""Finds out whether a client's link is far slower than the links inside its cluster."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import math
+import os
+from collections.abc import Awaitable, Callable
+from time import monotonic
+from typing import Any
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.messages import Echo, TimeEcho
+
+#: The bytes that go to the scheduler and back.
+_ECHO_BYTES = 2**16
+#: A client is far if each of so many echoes takes more than these seconds, and more
+#: than this multiple of an echo between the scheduler and a worker.
+_TRIES, _NEAR_SECONDS, _RATIO = 3, 0.01, 4
+#: Seconds for which a measurement stands, and that anyone waits for one.
+_VALID, _LONGEST_WAIT = 60.0, 2.0
+
+
+class Distance:
+    """Times echoes to the scheduler, with ``call``. Each client's session has one."""
+
+    def __init__(self, call: Callable[[object], Awaitable[Any]]) -> None:
+        self._call = call
+        #: None until it has been measured.
+        self.is_far: bool | None = None
+        self._measured_at = -math.inf
+        self._measuring: asyncio.Task[None] | None = None
+
+    async def measure(self) -> None:
+        """Measure, unless that was done lately. The link should be idle meanwhile."""
+        if monotonic() - self._measured_at > _VALID:
+            self._measured_at = monotonic()
+            self._measuring = link.spawn(self._measure())
+        if self._measuring and not self._measuring.done():
+            await asyncio.wait([self._measuring], timeout=_LONGEST_WAIT)
+        if self.is_far is None:  # A link that has not answered by now is slow.
+            self.is_far = True
+
+    async def _measure(self) -> None:
+        with contextlib.suppress(OSError):
+            quickest = math.inf
+            for _ in range(_TRIES):
+                started = monotonic()
+                await self._call(Echo(os.urandom(_ECHO_BYTES)))
+                quickest = min(quickest, monotonic() - started)
+                if quickest < _NEAR_SECONDS:
+                    self.is_far = False
+                    return
+            inside = await self._call(TimeEcho(_ECHO_BYTES))
+            self.is_far = quickest > _RATIO * inside
