@@ -1,0 +1,144 @@
+"""The client's end of a pass over the rows: orders for the workers, and the sums.
+
+Parity cannot cover for a function that is not linear, but it can give the rows back.
+The policy covers for a late worker as it does in a product: for each missing piece of
+rows, it selects a piece of parity from the same stripe. In a pass, the worker that has
+this parity fetches the rest of the stripe, rebuilds the missing rows, and calls the
+function on them. It has a copy of the aligned arrays' rows already (`Layout.beside`).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.holdings import Held, Selection, Worker
+from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
+from dask_cpcode._stripes.orders import Landing, Order, PassOrder, Rebuild
+from dask_cpcode._stripes.row_functions import (
+    ProductFunction,
+    RowFunction,
+    Sums,
+    add_sums,
+)
+
+#: Finds where a worker gets one stripe of each aligned array: the serial of its own
+#: copy, or else a piece elsewhere. It returns None while one of them is nowhere.
+FindAligned = Callable[[Worker, int], tuple[int | Held, ...] | None]
+
+
+class PassOperation(Operation):
+    """One pass of ``function`` over the rows.
+
+    Parameters
+    ----------
+    x : numpy.ndarray
+        For a `ProductFunction`. For any other it has no rows, and its dtype tells in
+        which precision late rows must be rebuilt.
+    nbytes : float
+        The size of A.
+    may_rebuild : bool
+        If False, the pass cannot use a cover, and its caller finds another way.
+    """
+
+    decodes = False
+
+    def __init__(
+        self,
+        layout: Layout,
+        x: np.ndarray,
+        function: RowFunction,
+        find_aligned: FindAligned = lambda worker, stripe: (),
+        nbytes: float = 0.0,
+        may_rebuild: bool = True,
+    ) -> None:
+        super().__init__(layout, x, dense=False)
+        self.function, self.may_rebuild = function, may_rebuild
+        self._find_aligned = find_aligned
+        self._row_bytes = nbytes / max(1, layout.shape[0])
+        #: See `PassOrder.fetch_limit`. It doubles whenever it has been passed.
+        self.fetch_limit = 1.0
+        if layout.dtype.kind in "biu" and may_rebuild:
+            self.form = "exact"
+
+    def _tame(self, dense: bool) -> None:
+        """Leave x as it is. Rows are rebuilt without it, so any x will do."""
+
+    def rebuilds(self, selection: Selection) -> dict[Held, Rebuild]:
+        """Return the selection's pieces of parity, each with the rows that it gives."""
+        found = {}
+        for index, inputs in selection.covered.items():
+            stripe = self.layout.stripes[index]
+            missing = sorted(set(stripe.row_slots) - {piece.slot for piece in inputs})
+            parity = sorted(inputs[: len(missing)], key=lambda piece: piece.slot)
+            for piece, slot in zip(parity, missing, strict=True):
+                nbytes = int(self._row_bytes * stripe.heights[stripe.strip_of(slot)])
+                dtype = self.layout.dtype
+                found[piece] = Rebuild(stripe, slot, self.form, dtype, inputs, nbytes)
+        return found
+
+    def lacks_aligned(self, selection: Selection) -> bool:
+        """Return whether some rows of an aligned array are not on any worker yet."""
+        rebuilds = self.rebuilds(selection)
+        return any(
+            self._aligned(piece, _slot_of(piece, rebuilds)) is None
+            for piece in selection.pieces
+        )
+
+    def _aligned(self, piece: Held, slot: int) -> tuple[int | Held, ...] | None:
+        strip = self.layout.stripes[piece.stripe].strip_of(slot)
+        index = self.layout.first_strips[piece.stripe] + strip
+        return self._find_aligned(piece.worker, index)
+
+    def orders(
+        self,
+        asks: Sequence[tuple[Held, ...]],
+        selection: Selection,
+        exponents: Exponents,
+    ) -> list[Order]:
+        rebuilds, stripes, orders = self.rebuilds(selection), self.layout.stripes, []
+        for pieces in asks:
+            slots = [(piece, _slot_of(piece, rebuilds)) for piece in pieces]
+            row_pass = PassOrder(
+                self.function,
+                tuple([stripes[piece.stripe].rows(slot) for piece, slot in slots]),
+                tuple([self._aligned(piece, slot) or () for piece, slot in slots]),
+                {at: rebuilds[p] for at, p in enumerate(pieces) if p in rebuilds},
+                self.fetch_limit,
+            )
+            orders.append(Order(self._stack(pieces).serials, self.x, (), row_pass))
+        return orders
+
+    @property
+    def _has_step(self) -> bool:
+        return isinstance(self.function, ProductFunction) and bool(self.function.step)
+
+    def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
+        rows = order.used.count if order.used else len(self.x)
+        return Landing(
+            self.x.dtype, range(rows, rows + 1), self.columns, self._has_step
+        )
+
+    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        if not isinstance(self.function, ProductFunction):
+            return self.x
+        columns = 1 if self._has_step else self.columns
+        return self._result(self._total(outcomes, columns))
+
+    def sums(self, outcomes: Sequence[Outcome]) -> Sums:
+        """Return what the function gave, added up in the order of the rows."""
+        return reduce(add_sums, (one.sums for one in self._in_order(outcomes)), None)
+
+
+def no_vector(dtype: np.dtype) -> np.ndarray:
+    """Return the x for a function that takes none, and needs rows of this precision."""
+    return np.empty((0, 1), blocks.float_dtype(dtype))
+
+
+def _slot_of(piece: Held, rebuilds: dict[Held, Rebuild]) -> int:
+    """Return the slot of the rows that a selected piece stands for."""
+    return rebuilds[piece].slot if piece in rebuilds else piece.slot
