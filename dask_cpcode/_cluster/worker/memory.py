@@ -50,6 +50,8 @@ class Memory:
             self._build = min(self._build, (spill - 0.01) * self._limit)
         self._cold: set[Key] = set()
         self._reserved = 0
+        #: Drops the caches that should go before anything is spilled or refused.
+        self.on_shortage: Callable[[], None] = lambda: None
         self._watching: asyncio.Task[None] | None = None
         self._keeping: asyncio.Task[None] | None = None
 
@@ -86,6 +88,10 @@ class Memory:
         total = max(free, 0) + disk if (disk := self._disk()) else free
         return Room(self._limit, free, total, rows, self._cold_bytes(in_memory=False))
 
+    def has_spare(self, nbytes: int) -> bool:
+        """Return whether so many bytes fit with nothing spilled or given up."""
+        return self._free() >= nbytes
+
     def fits(self, nbytes: int) -> bool:
         """Whether to make a copy of rows that would only be quicker.
 
@@ -95,6 +101,8 @@ class Memory:
 
     def cool(self, nbytes: int) -> bool:
         """Put redundancy on disk until ``nbytes`` are free. False if they are not."""
+        if self._free() < nbytes:
+            self.on_shortage()
         for key in list(self._cold) if self.spill.possible else ():
             if key in self.spill.memory and (
                 self._free() >= nbytes or not self._evict(key)
@@ -149,6 +157,7 @@ class Memory:
         while self._reserved and self._lacking(nbytes, cold) > 0:
             await asyncio.sleep(0.01)  # Another array's step is about to end.
         if self._limit and nbytes and self._free() < nbytes:
+            self.on_shortage()
             _trim()
         for _ in range(0 if cold else 5):
             if (lacking := self._lacking(nbytes, cold)) <= 0 or not self._cold:

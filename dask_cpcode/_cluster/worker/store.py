@@ -82,6 +82,9 @@ class PieceStore:
                 raise MissingPieceError(str(error)) from None
             yield piece
 
+    def has(self, token: str, serial: int) -> bool:
+        return piece_key(token, serial) in self._worker.data
+
     def get(self, token: str, serial: int) -> Piece:
         return next(self.pieces(token, [serial]))
 
