@@ -1,0 +1,280 @@
+"""Decides which process runs a product or a pass, and has a worker run it if that pays.
+
+A client that asks every worker itself sends n copies of x, and receives n sums. That is
+quickest from near by, on a few workers. Otherwise the client sends the `Work` once to a
+worker, the *aggregator*. That runs it as a task would, with its covers and decoding,
+and returns one answer::
+
+    near client            far client               many sets, and a long x
+
+    client ─┬─ worker      client ── aggregator     client ─┬─ aggregator ── set 0
+            ├─ worker                ├─ worker              ├─ aggregator ── set 1
+            └─ worker                └─ worker              └─ aggregator ── set 2
+
+An aggregator keeps nothing that matters, so when it is late the client asks another.
+The client uses one whole answer and drops any other, so nothing is counted twice.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from time import monotonic
+from typing import NamedTuple
+
+import numpy as np
+from distributed import Status, Worker
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.asks import RunAsClient
+from dask_cpcode._cluster.client.hedging import ask_one_of
+from dask_cpcode._cluster.client.options import Options
+from dask_cpcode._cluster.client.passes import LocalRun, aside, by_columns
+from dask_cpcode._cluster.client.product import LayoutChangedError
+from dask_cpcode._cluster.client.remote import RemoteArray
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.tally import ProductTally
+from dask_cpcode._cluster.client.work import Work, WorkResult
+from dask_cpcode._cluster.messages import FunctionError, Peer
+from dask_cpcode._stripes import policy
+from dask_cpcode._stripes.layout import Layout, placed
+from dask_cpcode._stripes.operations import Direction
+from dask_cpcode._stripes.row_functions import add_sums
+
+#: Seconds that a client waits past a timeout, for its aggregator to say who was late.
+_TIMEOUT_MARGIN = 0.5
+
+Tallies = Mapping[Direction, ProductTally]
+
+
+class _Aggregated(NamedTuple):
+    """An aggregator's reply."""
+
+    result: WorkResult
+    #: The counts of this work alone, for the client's `stats`.
+    tallies: Tallies
+    #: The workers that the aggregator has found to be slow.
+    lagging: Sequence[Peer]
+
+
+async def run(array: RemoteArray, work: Work, options: Options) -> WorkResult:
+    """Compute ``work`` in whichever process suits, within the options' timeout."""
+    since = monotonic()
+    try:
+        return await _run(array, work, options, since, array.ledger.tallies)
+    except FunctionError as error:
+        raise link.load_error(error.args[0]) from None
+
+
+async def _run(
+    array: RemoteArray, work: Work, options: Options, since: float, tallies: Tallies
+) -> WorkResult:
+    await array.retry_if_failed(options.timeout)
+    while True:
+        try:
+            if sets := await _aggregated_sets(array, work, options):
+                return await _Aggregation(array, options, since, tallies).run(
+                    work, sets
+                )
+            return await LocalRun(array, work, options, since, tallies).run()
+        except LayoutChangedError:
+            continue
+
+
+async def _aggregated_sets(
+    array: RemoteArray, work: Work, options: Options
+) -> Sequence[int | None]:
+    """Return the sets that get an aggregator each. None stands for all of them."""
+    placement = array.placement
+    wanted = options.aggregate
+    if wanted is False or (wanted is None and options.transport == "tasks"):
+        return ()
+    if not array.session.in_task and (wanted or await array.is_far()):
+        return (None,) if placement.widest_for_aggregator else ()
+    layout = placement.layout
+    nbytes = layout.shape[1] * max(work.x[:1].nbytes, work.x.itemsize)
+    if (
+        policy.aggregates_by_set(layout.n, len(layout.sets), nbytes)
+        and work.rows is None
+        and placement.widest_for_aggregator
+        and (not placement.matrix.sparse or array.calls.uses_most_columns(placement))
+    ):
+        return range(len(layout.sets))
+    return ()
+
+
+class _Aggregation:
+    """One try at some `Work` through aggregators, on the array's present layout."""
+
+    def __init__(
+        self, array: RemoteArray, options: Options, since: float, tallies: Tallies
+    ) -> None:
+        self._array, self._options = array, options
+        self._since, self._tallies = since, tallies
+        self._placement = array.placement
+        self._used_other_parity = False
+
+    async def run(self, work: Work, sets: Sequence[int | None]) -> WorkResult:
+        x, most = work.x, self._placement.widest_for_aggregator
+        has_sums = work.function is not None and work.rebuilds
+        if has_sums or x.ndim == 1 or x.shape[1] <= most:
+            return await self._run_all(work, sets)
+
+        async def product(part: np.ndarray) -> np.ndarray:
+            return (await self._run_all(work._replace(x=part), sets)).product
+
+        return WorkResult(
+            await by_columns(x, most, product), None, self._used_other_parity
+        )
+
+    async def _run_all(self, work: Work, sets: Sequence[int | None]) -> WorkResult:
+        layout = self._placement.layout
+        calls = [link.spawn(self._run_one(work._replace(only_set=at))) for at in sets]
+        try:
+            replies = await self._within_timeout(asyncio.gather(*calls))
+        except Exception as error:
+            if not isinstance(error, LayoutChangedError | FunctionError):
+                self._array.note_error()
+            raise
+        finally:
+            for call in calls:
+                call.cancel()
+        for direction, tally in self._tallies.items():
+            tally.add_parts([reply.tallies.get(direction) for reply in replies])
+        self._array.ledger.lagging_elsewhere = {
+            worker for reply in replies for worker in reply.lagging
+        }
+        results = [reply.result for reply in replies]
+        self._used_other_parity |= any(one.used_other_parity for one in results)
+        if sets[0] is None:
+            return results[0]
+        entries = sum(result.product.size for result in results)
+        product = await aside(entries, lambda: _joined(work, layout, results))
+        sums = reduce(add_sums, (result.sums for result in results))
+        return WorkResult(product, sums, self._used_other_parity)
+
+    async def _within_timeout(
+        self, replies: asyncio.Future[list[_Aggregated]]
+    ) -> list[_Aggregated]:
+        if (timeout := self._options.timeout) is not None:
+            left = self._since + timeout + _TIMEOUT_MARGIN - monotonic()
+            if not (await asyncio.wait([replies], timeout=max(left, 0)))[0]:
+                replies.cancel()
+                raise TimeoutError(
+                    f"The product got no answer in {timeout:g} s. It waited for "
+                    f"{self._array.placement.describe()}. Try again, or raise timeout=."
+                )
+        return await replies
+
+    async def _run_one(self, work: Work) -> _Aggregated:
+        """Return the reply of one aggregator, for the whole array or for one set."""
+        array, placement, options = self._array, self._placement, self._options
+        waited = monotonic() - self._since
+        # An aggregator for the whole array may give each set an aggregator of its own.
+        onward = options._replace(aggregate=None if work.only_set is None else False)
+        if work.only_set is not None and _is_transposed(work):
+            rows = placement.layout.rows_of_set(work.only_set)
+            work = work._replace(
+                x=np.concatenate([work.x[:0], *(work.x[r] for r in rows)])
+            )
+        known = (array.session.scheduler_id, array.token, placement.report.version)
+        arguments = (*known, placement.report.generation, work, onward, waited)
+        function = work.function
+        name = getattr(function, "users_name", None) or type(function)
+        kind = ("aggregated", work.direction, name, work.x.size.bit_length())
+        timings = array.ledger.timings(placement.layout, (kind, work.only_set))
+        reply: _Aggregated | None = await ask_one_of(
+            array, work.only_set, RunAsClient(aggregate, arguments), timings
+        )
+        if (
+            reply is None
+        ):  # No worker responds. The usual way waits, and tells for whom.
+            if array.placement.layout is not placement.layout:
+                raise LayoutChangedError
+            direct = options._replace(aggregate=False)
+            reply = await _run_for_client(array, work, direct, self._since)
+        return reply
+
+
+async def aggregate(
+    worker: Worker,
+    scheduler: str,
+    token: str,
+    version: int,
+    generation: int,
+    work: Work,
+    options: Options,
+    waited: float,
+) -> _Aggregated:
+    """On a worker: run a client's work, once we know as much of the array as it does.
+
+    This raises `OSError` if it is this worker that fails, so that another is asked.
+    """
+    since, session = monotonic() - waited, Session.of(worker)
+    try:
+        if worker.status != Status.running:
+            raise OSError(f"{worker.address} is paused or closing.")
+        session.connect(scheduler)
+        array = RemoteArray.of(session, token)
+        array.use()
+        await array.until(lambda: array.report.version >= version)
+        if work.only_set is not None and array.report.generation != generation:
+            raise LayoutChangedError
+        return await _run_for_client(array, work, options.for_solvers(), since)
+    except RuntimeError as error:
+        if session.fault() or RemoteArray.followed(session, token) is None:
+            raise OSError(f"{worker.address} has lost the array: {error}") from None
+        raise
+
+
+async def _run_for_client(
+    array: RemoteArray, work: Work, options: Options, since: float
+) -> _Aggregated:
+    """Run work whose x and product have only the rows of its set, if it names one."""
+    tallies = {direction: ProductTally() for direction in Direction}
+    if work.only_set is None:
+        result = await _run(array, work, options, since, tallies)
+    else:
+        layout = array.placement.layout
+        rows = layout.rows_of_set(work.only_set)
+        if _is_transposed(work):
+            x = np.zeros((layout.shape[0], *work.x.shape[1:]), work.x.dtype)
+            _spread(work.x, rows, x)
+            work = work._replace(x=x)
+        await array.retry_if_failed(options.timeout)
+        result = await LocalRun(array, work, options, since, tallies).run()
+        if _is_forward(work):
+            y = result.product
+            result = result._replace(
+                product=np.concatenate([y[:0], *(y[r] for r in rows)])
+            )
+    used = {direction: tally for direction, tally in tallies.items() if tally.products}
+    return _Aggregated(result, used, array.ledger.paces.lagging())
+
+
+def _is_forward(work: Work) -> bool:
+    return work.function is None and work.direction is Direction.FORWARD
+
+
+def _is_transposed(work: Work) -> bool:
+    return work.function is None and work.direction is Direction.TRANSPOSED
+
+
+def _spread(packed: np.ndarray, rows: Sequence[slice], out: np.ndarray) -> None:
+    """Write the rows of ``packed``, in order, to these rows of ``out``."""
+    ranges = tuple(range(len(out))[run] for run in rows)
+    for there, here in placed(ranges):
+        out[there] = packed[here]
+
+
+def _joined(work: Work, layout: Layout, results: Sequence[WorkResult]) -> np.ndarray:
+    """Return the product of the whole array, from that of each set."""
+    parts = [result.product for result in results]
+    if not _is_forward(work):
+        with np.errstate(all="ignore"):
+            return reduce(np.add, parts)
+    y = np.empty((layout.shape[0], *parts[0].shape[1:]), parts[0].dtype)
+    for index, part in enumerate(parts):
+        _spread(part, layout.rows_of_set(index), y)
+    return y

@@ -1,0 +1,121 @@
+"""Sends one message to an aggregator, and to another if the first stops answering.
+
+A long wait alone proves nothing: the work may be long, or the client's own link slow.
+So a client that has waited longer than usual pings the aggregator and some other
+workers. It asks another only if that one answers several pings before the aggregator
+answers one. A slow link of the client's delays them all alike.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+from time import monotonic
+from typing import Any
+
+from dask_cpcode._cluster import link
+from dask_cpcode._cluster.client.remote import RemoteArray
+from dask_cpcode._cluster.client.tally import SetTimings
+from dask_cpcode._cluster.messages import Peer
+from dask_cpcode._stripes import policy
+
+#: The pings that a rival must answer first. The aggregator's own ping may need a new
+#: connection, which takes up to five round trips under TLS.
+_ROUNDS = 6
+#: The least seconds that the aggregator gets for its ping, and between two looks at it.
+_PING_LIMIT, _LONGEST_WAIT = 0.05, 0.5
+
+
+async def ask_one_of(
+    array: RemoteArray, only_set: int | None, message: object, timings: SetTimings
+) -> Any:
+    """Return the first reply of a worker of that set, or of any set for None.
+
+    This returns None if no worker is left to ask. The worker that answered is asked
+    first next time, as its connections are open and it knows who is slow.
+    """
+    calls: dict[asyncio.Task[Any], Peer] = {}
+    tried: set[Peer] = set()
+    started, wait = monotonic(), policy.time_limit(0, timings.usual, policy.MOST_GRACE)
+    race: asyncio.Task[Peer | None] | None = None
+
+    def ask(worker: Peer) -> None:
+        tried.add(worker)
+        calls[link.spawn(array.session.route(worker).call(message))] = worker
+
+    try:
+        while True:
+            array.check()
+            array.note_use()
+            others = [w for w in _candidates(array, only_set) if w not in tried]
+            for call, worker in list(calls.items()):
+                if worker not in array.workers:
+                    call.cancel()
+                    del calls[call]
+            if not calls:
+                if not others:
+                    return None
+                ask(others[0])
+            watched = [*calls, race] if race else list(calls)
+            await asyncio.wait(watched, timeout=wait, return_when="FIRST_COMPLETED")
+            for call in [call for call in calls if call.done()]:
+                worker = calls.pop(call)
+                if not isinstance(call.exception(), OSError) or _is_timeout(call):
+                    array.ledger.aggregators[only_set] = worker
+                    if len(tried) == 1:
+                        timings.recent.append(monotonic() - started)
+                    return call.result()
+            if race and race.done():
+                if (rival := race.result()) and rival not in tried:
+                    ask(rival)
+                race, wait = None, min(2 * wait, _LONGEST_WAIT)
+            elif race is None and calls and others:
+                # So many that one of them answers, whichever workers are late.
+                rivals = others[: array.placement.layout.stragglers + 1]
+                race = link.spawn(_quicker_than(array, [*calls.values()][-1], rivals))
+    finally:
+        for task in filter(None, [*calls, race]):
+            task.cancel()
+
+
+def _is_timeout(call: asyncio.Task[Any]) -> bool:
+    """Return whether the aggregator's product timed out, which is an `OSError` too."""
+    error = call.exception()
+    return isinstance(error, TimeoutError) and error.errno is None
+
+
+def _candidates(array: RemoteArray, only_set: int | None) -> list[Peer]:
+    """Return the workers that could aggregate, the best first."""
+    placement, ledger = array.placement, array.ledger
+    shares, sets = placement.report.shares, placement.layout.sets
+    if only_set is not None and only_set < len(sets):
+        shares = [shares[position] for position in sets[only_set]]
+    workers = [share.worker for share in shares if share.worker and share.responsive]
+    last = ledger.aggregators.get(only_set)
+    return sorted(workers, key=lambda w: (w in ledger.lagging_elsewhere, w != last))
+
+
+async def _quicker_than(
+    array: RemoteArray, aggregator: Peer, rivals: Sequence[Peer]
+) -> Peer | None:
+    """Return a rival that answers far sooner than the aggregator does, or None."""
+
+    async def ping(worker: Peer, rounds: int) -> Peer:
+        for _ in range(rounds):
+            await array.session.route(worker).call(None)
+        return worker
+
+    own = link.spawn(ping(aggregator, 1))
+    pings = {own}
+    try:
+        await asyncio.wait([own], timeout=_PING_LIMIT)
+        if not own.done() or own.exception():
+            pings |= {link.spawn(ping(rival, _ROUNDS)) for rival in rivals}
+        while pings:
+            done, pings = await asyncio.wait(pings, return_when="FIRST_COMPLETED")
+            if answered := [task.result() for task in done if not task.exception()]:
+                return None if aggregator in answered else answered[0]
+        return None
+    finally:
+        for task in pings:
+            task.cancel()
