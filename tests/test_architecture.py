@@ -23,6 +23,7 @@ FLOORS = [
     {"_cluster", "_inputs"},
     {"_display"},
     {"_operator"},
+    {"_passes"},
     {"array"},
     {"_encoding"},
     {"_fitting"},

@@ -1,0 +1,135 @@
+"""Passes over the matrix that a coded array's workers hold, or over its transpose."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import dask.array
+import numpy as np
+
+from dask_cpcode._cluster.client import aggregation
+from dask_cpcode._cluster.client.aligned import AlignedTable
+from dask_cpcode._cluster.client.placement import Placement
+from dask_cpcode._cluster.client.work import Work, WorkResult
+from dask_cpcode._operator.claim import Origin
+from dask_cpcode._passes.precision import Precision
+from dask_cpcode._passes.protocol import RowPass
+from dask_cpcode._passes.two_products import TwoProducts
+from dask_cpcode._stripes.blocks import float_dtype
+from dask_cpcode._stripes.operations import Direction
+from dask_cpcode._stripes.pass_operation import no_vector
+from dask_cpcode._stripes.row_functions import (
+    BlockFunction,
+    ProductFunction,
+    Step,
+    Sums,
+)
+
+#: The part of a worker's memory limit that the x of a pass, or its product, may take.
+_OPERAND_PART = 1 / 40
+
+
+def run_now(origin: Origin, work: Work) -> WorkResult:
+    """Run work on an array, and give its warnings. This blocks, so never on a loop."""
+    claim = origin.open_claim()
+    array, spec = claim.remote(), claim.spec
+    dtype = np.result_type(spec.dtype, work.x.dtype)
+    claim.warnings.check_result(spec, dtype)
+    options = origin.options.for_solvers()
+    result = array.session.block(aggregation.run(array, work, options))
+    claim.warnings.after_product(array, dtype)
+    return result
+
+
+class _OnWorkers(RowPass):
+    """What the passes over a stored matrix and over its transpose have in common."""
+
+    has_blocks = True
+    _origin: Origin
+    _precision: Precision
+    _tables: Sequence[AlignedTable] = ()
+
+    @property
+    def _placement(self) -> Placement:
+        return self._origin.open_claim().remote().placement
+
+    def _run(self, work: Work) -> WorkResult:
+        self._check_open()
+        result = run_now(
+            self._origin, work._replace(preferred_form=self._precision.form)
+        )
+        self._precision.check(self._placement, result.used_other_parity)
+        return result
+
+    def sum_blocks(self, function: BlockFunction, precision: np.dtype) -> Sums:
+        aligned = tuple(table.number for table in self._tables)
+        x = no_vector(precision)
+        return self._run(Work(Direction.FORWARD, x, None, function, aligned)).sums
+
+    @property
+    def widest(self) -> int:
+        placement = self._placement
+        limits = (share.limit for share in placement.report.shares if share.limit)
+        length = placement.layout.shape[0 if self.holds_columns else 1]
+        column = max(length, 1) * np.result_type(placement.layout.dtype, float).itemsize
+        return max(int(_OPERAND_PART * min(limits, default=2**62) / column), 1)
+
+    @property
+    def has_single_parity(self) -> bool:
+        placement = self._placement
+        single = np.finfo(float_dtype(placement.layout.dtype)).bits == 32
+        return single and not placement.report.copies
+
+
+class StoredRows(_OnWorkers):
+    """Each worker goes over its own rows, with the targets that lie beside them.
+
+    Only x and the sums travel. The rows of a late worker are rebuilt on the cluster.
+    """
+
+    def __init__(
+        self, origin: Origin, targets: np.ndarray | dask.array.Array | None
+    ) -> None:
+        self._origin = origin
+        self._precision = Precision(origin, Direction.FORWARD, run_now)
+        if targets is not None:
+            self._tables = [AlignedTable.place(origin.open_claim().remote(), targets)]
+
+    def __call__(
+        self, x: np.ndarray, step: Step | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        function = ProductFunction(conjugate=True, step=step)
+        aligned = tuple(table.number for table in self._tables)
+        result = self._run(Work(Direction.FORWARD, x, None, function, aligned))
+        return result.product, np.zeros(()) if result.sums is None else result.sums
+
+    @property
+    def dense(self) -> bool:
+        return self._placement.is_dense
+
+    def close(self) -> None:
+        super().close()
+        for table in self._tables:
+            table.close()
+
+
+class StoredColumns(_OnWorkers, TwoProducts):
+    """The workers hold A's columns, so a pass is two products, with the step here.
+
+    The vector between the two is as long as a row of what the workers hold.
+    """
+
+    holds_columns = True
+
+    def __init__(
+        self, origin: Origin, targets: np.ndarray | dask.array.Array | None
+    ) -> None:
+        self._origin = origin
+        self._precision = Precision(origin, Direction.TRANSPOSED, run_now)
+        TwoProducts.__init__(self, origin.open_claim().spec.shape[1], targets)
+
+    def _multiply(self, x: np.ndarray) -> np.ndarray:
+        return self._run(Work(Direction.TRANSPOSED, x)).product
+
+    def _multiply_adjoint(self, x: np.ndarray) -> np.ndarray:
+        return self._run(Work(Direction.FORWARD, x.conj())).product.conj()
