@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dask_cpcode import _config
-from dask_cpcode._cluster.client import passes
+from dask_cpcode._cluster.client import aggregation
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.side_table import SideTable
+from dask_cpcode._cluster.client.work import Work
 from dask_cpcode._display import notebook
 from dask_cpcode._display.stats import Stats
 from dask_cpcode._inputs.operands import check_shapes
@@ -22,9 +22,9 @@ from dask_cpcode._operator.algebra import Algebra, Apply
 from dask_cpcode._operator.claim import Handle, Origin
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
+from dask_cpcode._passes.stored import run_now
 from dask_cpcode._stripes.operations import Direction
-from dask_cpcode._stripes.orders import Sweep
-from dask_cpcode._stripes.policy import MOST_GRACE
+from dask_cpcode._stripes.row_functions import ProductFunction
 from dask_cpcode._stripes.spec import Spec
 
 __all__ = ["CodedArray"]
@@ -145,7 +145,7 @@ class CodedArray(Algebra):
             self._kept.append(view)
         return view
 
-    # Products. `Multiplying` brings each down to `_multiply`; a fit calls `_one_pass`.
+    # Products. `Multiplying` brings each down to `_multiply`. Fits use `_passes`.
 
     def _multiply(
         self,
@@ -168,7 +168,8 @@ class CodedArray(Algebra):
             if starting:
                 self._check(x)
             chosen = options.for_solvers() if solver else options
-            return array, await passes.multiply(array, self._direction, x, chosen, rows)
+            work = Work(self._direction, x, rows)
+            return array, (await aggregation.run(array, work, chosen)).product
 
         def finish(found: tuple[RemoteArray, np.ndarray]) -> object:
             array, y = found
@@ -199,37 +200,21 @@ class CodedArray(Algebra):
         turned = self._direction is Direction.TRANSPOSED
         return self._origin.by_columns and turned and not self._conjugate
 
-    def _one_pass(
-        self,
-        x: np.ndarray,
-        sweep: Sweep,
-        table: SideTable | np.ndarray | None = None,
-        least_grace: float = 0.0,
-    ) -> passes.Passed:
-        """Over this one's rows. This blocks, so it is never called on the loop."""
-        array, options = self._remote, self._origin.options.for_solvers()
-        self._check(x)
-        if least_grace:
-            grace = MOST_GRACE if options.grace is None else options.grace
-            options = options._replace(grace=max(grace, least_grace))
-        work = passes.one_pass(array, x, options, sweep, table, self._direction)
-        passed = array.session.block(work)
-        self._origin.claim.warnings.after_product(array, passed.product.dtype)
-        return passed
+    @property
+    def _stored(self) -> tuple[Origin, Direction] | None:
+        return None if self._conjugate else (self._origin, self._direction)
 
     def _gram(self, x: np.ndarray, conjugate: bool) -> np.ndarray:
-        """Return Aᵀ(A x), or Aᴴ(A x) if ``conjugate``.
-
-        A wide x goes a few columns at a time, so that it fits the workers' memory.
-        """
-        sweep, most = Sweep(conjugate), self._remote.placement.widest_operand
-        if x.ndim == 1 or x.shape[1] <= most:
-            return self._one_pass(x, sweep).product
-        y = np.empty(x.shape, np.result_type(self.dtype, x.dtype))
-        for start in range(0, x.shape[1], most):
-            columns = np.s_[:, start : start + most]
-            y[columns] = self._one_pass(x[columns], sweep).product
-        return y
+        """Return Aᵀ(A x), or Aᴴ(A x) if ``conjugate``. This blocks."""
+        check_shapes(self.shape, x.shape)
+        work = Work(
+            Direction.FORWARD,
+            x,
+            function=ProductFunction(conjugate),
+            rebuilds=False,
+            preferred_form=self._remote.placement.form_for_fits(Direction.FORWARD),
+        )
+        return run_now(self._origin, work).product
 
     def _fused(self, right: object) -> Apply | None:
         if not (

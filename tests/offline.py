@@ -94,10 +94,7 @@ class Offline:
             answers = [
                 carry_out(
                     order,
-                    [
-                        (i, self.pieces[ids[s]], None)
-                        for i, s in enumerate(order.serials)
-                    ],
+                    [(i, self.pieces[ids[s]], ()) for i, s in enumerate(order.serials)],
                 )
                 for order in operation.orders(asks, selection, exponents)
             ]

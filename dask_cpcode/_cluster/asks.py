@@ -1,48 +1,32 @@
-"""What a product sends to a worker."""
+"""What a product asks of a worker, beside the `Order` to multiply."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-from dask.typing import Key
-
-from dask_cpcode._cluster.messages import Peer
-from dask_cpcode._stripes.orders import Order
-
-
-class NoOperandError(Exception):
-    """A relayed x did not come in time."""
-
-
-class Relayed(NamedTuple):
-    """An x that the client sends to one worker, and that others fetch from there."""
-
-    worker: Peer
-    name: str
-    #: Seconds after which the others give up.
-    limit: float
-
-
-class GetOperand(NamedTuple):
-    relayed: Relayed
-
-
-class Multiply(NamedTuple):
-    token: str
-    order: Order
-    #: The key of the task that carries the order out; None to do it at once.
-    task: Key | None = None
-    #: Where to offer the order's x or, if it has none, to fetch it.
-    relayed: Relayed | None = None
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
 
 
 class GetFootprints(NamedTuple):
+    """Asks which columns each of these pieces has entries in."""
+
     token: str
     serials: tuple[int, ...]
 
 
 class GetExponents(NamedTuple):
+    """Asks for the exponents by which the rows in these pieces of parity are scaled."""
+
     token: str
     serials: tuple[int, ...]
     #: If not, the reply has None for a piece that has been spilled.
     from_disk: bool
+
+
+class RunAsClient(NamedTuple):
+    """Asks a worker to await ``function(worker, *arguments)``, and send the result.
+
+    This is how a worker becomes an aggregator, whose code is the client's own.
+    """
+
+    function: Callable[..., Awaitable[object]]
+    arguments: tuple[Any, ...]

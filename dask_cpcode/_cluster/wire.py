@@ -16,9 +16,8 @@ from zlib import crc32
 import numpy as np
 
 from dask_cpcode._cluster import link
-from dask_cpcode._cluster.asks import Multiply
 from dask_cpcode._stripes.kernels import Weights
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
+from dask_cpcode._stripes.orders import Answer, Landing, Order
 
 ORDER, ANSWER, FAILURE = b"cpO1", b"cpA1", b"cpF1"
 #: Kind, dtype, rows, columns, the note's length and its checksum. Then their checksum.
@@ -182,47 +181,45 @@ class Reader:
 # Orders
 
 
-def order_frame(message: Multiply) -> list[Buffer]:
-    token, (serials, x, weights, sweep, used), task, relayed = message
+def order_frame(order: Order) -> list[Buffer]:
+    serials, x, weights, row_pass, used, token, task = order
     if weights:
         cuts = [(len(own[0]), own[1:]) for own in weights]
         parts = [own[0] for own in weights]
         shape = (sum(map(len, parts)), parts[0].shape[1])
     else:
-        cuts, parts = [], [_NOTHING if x is None else x]
-        shape = parts[0].shape
+        assert x is not None
+        cuts, parts, shape = [], [x], x.shape
     # Plain tuples, which pickle several times faster than named ones.
-    fields = (shape, token, serials, x is not None, cuts, sweep, used, task, relayed)
+    fields = (shape, serials, cuts, row_pass, used, token, task)
     return frame(ORDER, pickle.dumps(fields, 5), parts)
 
 
 def read_order(
     header: Header, note: bytes, allocate: Allocate
-) -> tuple[Multiply, np.ndarray]:
+) -> tuple[Order, np.ndarray]:
     """The order, and the matrix that its x or its weights are views of."""
     if header.kind != ORDER:
         raise FrameError("A frame is not an order.")
-    sweep: Sweep | None
-    shape, token, serials, has_x, cuts, sweep, used, task, relayed = pickle.loads(note)
+    shape, serials, cuts, row_pass, used, token, task = pickle.loads(note)
     if shape != header.shape:
         raise FrameError("A frame's size is not that of its order.")
-    # A relayed x outlives its order.
-    matrix = (np.empty if relayed else allocate)(header.shape, header.dtype)
+    matrix = allocate(header.shape, header.dtype)
     weights: list[Weights] = []
     at = 0
     for height, odd in cuts:
         own = matrix[at : at + height]
         weights.append((own, odd[0]) if odd else (own,))
         at += height
-    order = Order(serials, matrix if has_x else None, weights, sweep, used)
-    return Multiply(token, order, task, relayed), matrix
+    x = None if cuts else matrix
+    return Order(serials, x, weights, row_pass, used, token, task), matrix
 
 
 # Answers
 
 
 def answer_frame(answer: Answer) -> list[Buffer]:
-    note = pickle.dumps((answer.heights, answer.sums), 5)
+    note = pickle.dumps((answer.heights, answer.sums, answer.kept_for), 5)
     return frame(ANSWER, note, [np.ascontiguousarray(answer.values)])
 
 
@@ -237,7 +234,7 @@ def failure_frame(error: BaseException) -> list[Buffer]:
 
 def longest_note(order: Order) -> int:
     """Of the answer to ``order``."""
-    return LONG_NOTE if order.sweep else _SHORT_NOTE + 16 * len(order.serials)
+    return LONG_NOTE if order.row_pass else _SHORT_NOTE + 16 * len(order.serials)
 
 
 def admit_answer(header: Header, landing: Landing) -> np.ndarray:

@@ -19,8 +19,8 @@ from distributed import Future
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.loading import open_table
 from dask_cpcode._cluster.client.options import waits_for_queue
-from dask_cpcode._cluster.client.remote import open_table
 from dask_cpcode._cluster.client.session import Session, current_worker
 from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.client.threads import in_thread

@@ -49,8 +49,6 @@ Link: TypeAlias = Callable[[np.ndarray], np.ndarray]
 Prediction: TypeAlias = np.ndarray | Any
 
 _NAMES = Names("X", "y", "sample_weight")
-#: From this many rows on, a narrow matrix is replicated.
-_TALL = 100_000
 
 
 class Rule(NamedTuple):
@@ -188,9 +186,7 @@ def encoded(X: Operand) -> contextlib.AbstractContextManager[LinearOperator]:
     """What `Estimator._checked` returned, as an operator for the length of a fit."""
     if isinstance(X, LinearOperator):
         return contextlib.nullcontext(X)
-    # Decoding would bring the client nearly as much as the late rows themselves.
-    tall = np.isnan(X.shape[0]) or X.shape[0] >= _TALL
-    return coded_for_passes(X, copies=tall and X.shape[1] <= minimize.NARROW)
+    return coded_for_passes(X, copies=False)
 
 
 class LinearModel(Estimator):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import losses, targets
 from dask_cpcode._fitting.pairing import Paired
-from dask_cpcode._fitting.rows import RowPass
+from dask_cpcode._passes.operators import row_pass
 
 
 class Names(NamedTuple):
@@ -77,7 +77,7 @@ class Data:
             y = targets.codes(known, y)
         elif y.dtype.kind == "c" or C.dtype.kind == "c":
             y = (y[:, None] * np.array([1, -1j])).real  # Its two parts, side by side.
-        self.sweep = RowPass(C, targets.side_by_side(y, *weights))
+        self.sweep = row_pass(C, targets.side_by_side(y, *weights))
         paired.close()
         try:
             faults, sums = self._survey(0 if known is None else len(known))
@@ -92,9 +92,7 @@ class Data:
 
     def _survey(self, codes: int) -> tuple[set[str], np.ndarray]:
         survey = losses.Survey(self.weights.in_table, self.probes, codes)
-        # The product seeds the probes, so it must differ between rows of equal sums.
-        x = np.random.default_rng(0).uniform(0.5, 1, (self.columns, 1))
-        x /= max(self.columns, 1)
+        x = np.full((self.columns, 1), 1 / max(self.columns, 1))
         self.products, sums = self.sweep(x.astype(self.dtype), survey)
         counts, self.probe_sums, summary = np.split(
             sums, np.cumsum([len(survey.FAULTS), self.products.shape[1]])

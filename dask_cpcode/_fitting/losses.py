@@ -1,7 +1,8 @@
 """What a fit does to the rows of ``A @ x``, on the workers that hold them.
 
-A *step* maps ``z = rows @ x`` and the same rows of a table to ``(slopes, sums)``. The
-caller gets ``Aᴴ @ slopes`` and the sums, each added up over all rows. The table holds
+A *step* maps ``z = rows @ x``, the same rows of a table, and the numbers of these rows
+in A to ``(slopes, sums)``.
+The caller gets ``Aᴴ @ slopes`` and the sums, each added up over all rows. The table has
 the targets, and then the weights if there are any. Class labels are held as *codes*:
 their indices among the classes. Slopes keep the precision of z, and no step changes
 its inputs.
@@ -9,12 +10,13 @@ its inputs.
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from scipy.special import expit, softmax
+
+from dask_cpcode._stripes.layout import Ranges
 
 Answer: TypeAlias = tuple[np.ndarray, np.ndarray]
 
@@ -174,7 +176,7 @@ class Gradient:
     intercepts: np.ndarray
 
     @np.errstate(all="ignore")
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Answer:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Answer:
         losses, slopes = self.loss(z + self.intercepts, table)
         if (weights := self.weights(table)) is not None:
             losses = losses * weights
@@ -193,7 +195,7 @@ class Gram:
     intercepts: np.ndarray
 
     @np.errstate(all="ignore")
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Answer:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Answer:
         slopes = np.add(z, self.intercepts, order="F")
         if (weights := self.weights(table)) is not None:
             slopes *= weights[:, None]
@@ -213,7 +215,7 @@ class Hessian:
     pairs: np.ndarray
 
     @np.errstate(all="ignore")
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Answer:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Answer:
         z, outputs = np.add(z, self.intercepts, order="F"), self.loss.outputs
         curvatures = self.loss.curvatures(z[:, :outputs], self.pairs)
         if (weights := self.weights(table)) is not None:
@@ -232,7 +234,7 @@ class Moments:
     means: np.ndarray
 
     @np.errstate(all="ignore")
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Answer:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Answer:
         weights = self.weights(table)
         weights = np.ones(len(z)) if weights is None else weights
         gaps, squares = z - self.means, np.square(z, dtype=float)
@@ -261,7 +263,7 @@ class Survey:
     codes: int = 0
 
     @np.errstate(all="ignore")
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Answer:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Answer:
         targets, weights = (
             (table[:, :-1], table[:, -1]) if self.weighted else (table, None)
         )
@@ -282,21 +284,20 @@ class Survey:
             inverses = masses / np.where(positive, targets[:, 0], 1)
             summary = np.append([masses.sum(), inverses.sum()], summary)
 
-        slopes = self._slopes(z, table, weights)
+        slopes = self._slopes(z, weights, seed=rows[0].start)
         sums = [np.array([*faults.values()]), _column_sums(slopes), summary]
         return slopes, np.concatenate(sums, dtype=float)
 
     def _slopes(
-        self, z: np.ndarray, table: np.ndarray, weights: np.ndarray | None
+        self, z: np.ndarray, weights: np.ndarray | None, seed: int
     ) -> np.ndarray:
         probes = self.probes + (self.weighted and self.probes > 0)
-        slopes = np.empty((1 + probes, len(table)), z.real.dtype)
+        slopes = np.empty((1 + probes, len(z)), z.real.dtype)
         slopes[0] = 1 if weights is None else weights
         if probes:
-            # Each run of rows needs probes of its own. The targets alone would not tell
-            # the runs apart where the rows are sorted by class.
-            rng = np.random.default_rng([zlib.crc32(v.tobytes()) for v in (z, table)])
-            slopes[1:] = rng.random((probes, len(table)), np.float32)
+            # Each run of rows needs probes of its own, so the seed is its place in A.
+            rng = np.random.default_rng(seed)
+            slopes[1:] = rng.random((probes, len(z)), np.float32)
             slopes[1:] -= 0.5
             slopes[1:] *= 12**0.5
             if weights is not None:

@@ -10,7 +10,7 @@ from dask_cpcode._fitting import losses, targets
 from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
-from dask_cpcode._fitting.rows import as_operator
+from dask_cpcode._passes.operators import as_operator
 from dask_cpcode._stripes.blocks import Block
 
 _NAMES = Names("A", "b", "weights")

@@ -14,7 +14,7 @@ from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
 
 #: A sweep takes this many columns, or more while all its rows have few entries. That
-#: bounds what decoding brings to the client.
+#: bounds the products of an operator, which the client holds.
 _WIDTH, _ENTRIES = 64, 2**22
 
 

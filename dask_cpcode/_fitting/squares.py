@@ -13,6 +13,7 @@ import scipy.sparse
 
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
+from dask_cpcode._stripes.layout import Ranges
 
 #: Rows are centred in slabs of this many bytes, but BLAS needs some height.
 _SLAB_BYTES, _SLAB_ROWS = 2**21, 512
@@ -24,7 +25,7 @@ _CANCELLED = 1e-6
 Sums = tuple[np.ndarray, np.ndarray]
 
 
-def add_up(z: np.ndarray, table: np.ndarray) -> Sums:
+def add_up(z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
     """A step whose product is the columns' sums. Its sum is that of ``|z|``."""
     return np.ones((len(z), 1)), abs(z).sum(axis=0)
 
@@ -35,7 +36,7 @@ class Shifted:
 
     shift: np.ndarray
 
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
         z = z - self.shift
         return z, z.sum(axis=0)
 
@@ -46,13 +47,25 @@ class Spread:
 
     shift: np.ndarray
 
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
         return np.zeros((len(z), 1)), np.square(z - self.shift).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
+class GramOfShifted:
+    """A step whose sums are the Gram matrix of ``z - shift``, as real numbers."""
+
+    shift: np.ndarray | float
+
+    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
+        z = z - self.shift
+        gram = (z.conj().T @ z).astype(_double(z.dtype), copy=False)
+        return np.zeros((len(z), 1)), gram.view(float).ravel()
+
+
+@dataclass(frozen=True, eq=False)
 class OnRows:
-    """A step that needs the rows themselves. Without them, it answers NaN.
+    """A function of a block of rows, which it scales and centres first.
 
     Attributes
     ----------
@@ -68,8 +81,13 @@ class OnRows:
     means: np.ndarray | None = None
     own_means: bool = False
 
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
-        return np.full((len(z), 1), np.nan), np.full(1, np.nan)
+    @np.errstate(all="ignore")
+    def __call__(self, rows: Block, aligned: object, numbers: Ranges) -> np.ndarray:
+        return np.asarray(self.of(rows))
+
+    def of(self, rows: Block) -> np.ndarray | float:
+        """Return these rows' part of the sum."""
+        raise NotImplementedError
 
     def _scaled(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         double = rows.astype(_double(rows.dtype), copy=False)
@@ -116,20 +134,14 @@ class OnRows:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Centred(OnRows):
-    """A step like `Shifted`, which centres the rows before it multiplies them by ``x``.
+    """Gives ``rows.T @ (rows @ x)``, with the rows centred before they are multiplied.
 
-    That keeps the digits of data that lie far from 0. Where the rows are not at hand,
-    it shifts their product instead. Its sums are those of the slopes that were found
-    in that way, and then the number of such rows.
+    Unlike `Shifted`, that keeps the digits of data that lie far from 0.
     """
 
     x: np.ndarray
 
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
-        z = z if self.means is None else z - self.means @ self.x
-        return z, np.append(z.sum(axis=0), len(z))
-
-    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+    def of(self, rows: Block) -> np.ndarray:
         product = np.zeros(self.x.shape)
         if isinstance(rows, np.ndarray):
             for slab in self._slabs(rows, self.x.shape[1]):
@@ -139,24 +151,16 @@ class Centred(OnRows):
                 S, a, b = self._split(part)
                 z = S @ self.x - np.outer(a, b @ self.x)
                 product += S.T @ z - np.outer(b, a @ z)
-        # The caller applies the scale to the product of any step.
-        return product / self.scale, np.zeros(self.x.shape[1] + 1)
+        return product
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GramOfProduct(OnRows):
-    """A step whose sums are ``z.H @ z`` as real numbers, where z is centred.
-
-    As for `Centred`, the last sum counts the rows that were not at hand.
-    """
+    """Gives the Gram matrix of ``rows @ x``."""
 
     x: np.ndarray
 
-    def __call__(self, z: np.ndarray, table: np.ndarray) -> Sums:
-        z = z if self.means is None else z - self.means @ self.x
-        return np.zeros((len(z), 1)), np.append((z.conj().T @ z).view(float), len(z))
-
-    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+    def of(self, rows: Block) -> np.ndarray:
         x, count = self.x, self.x.shape[1]
         if isinstance(rows, np.ndarray):
             products = (slab @ x for slab in self._slabs(rows, count))
@@ -166,13 +170,13 @@ class GramOfProduct(OnRows):
         gram = np.zeros((count, count), x.dtype)
         for z in products:
             gram += z.conj().T @ z
-        return np.zeros((rows.shape[1], 1)), np.append(gram.view(float), 0)
+        return gram
 
 
 class ColumnSums(OnRows):
-    """Its product is the sum of the centred rows, which shows the means' error."""
+    """Gives the sum of the centred rows, which shows the means' error."""
 
-    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+    def of(self, rows: Block) -> np.ndarray | float:
         sums = np.zeros(rows.shape[1])
         if isinstance(rows, np.ndarray):
             for slab in self._slabs(rows, 1):
@@ -180,23 +184,23 @@ class ColumnSums(OnRows):
         else:
             for S, a, b in map(self._split, _sparse_slabs(rows, 1)):
                 sums += S.sum(axis=0) - a.sum() * b
-        return sums[:, None], np.zeros(1)
+        return sums
 
 
 class Gram(OnRows):
-    """Its product is ``rows.H @ rows``."""
+    """Gives ``rows.H @ rows``."""
 
-    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+    def of(self, rows: Block) -> np.ndarray | float:
         if not isinstance(rows, np.ndarray):
             found = self._of_sparse(rows)
             if found is not None:
-                return found, np.zeros(1)
+                return found
         gram = np.zeros((rows.shape[1],) * 2, _double(rows.dtype))
         term = np.empty_like(gram)
         for slab in self._slabs(rows, max(_SLAB_ROWS, 2 * rows.shape[1])):
             # NumPy sees that the product is symmetric, and does half of the work.
             gram += np.matmul(slab.conj().T, slab, out=term)
-        return gram, np.zeros(1)
+        return gram
 
     def _of_sparse(self, rows: scipy.sparse.csr_array) -> np.ndarray | None:
         """None if the rows are too full, or if centring afterwards costs digits."""
@@ -217,14 +221,14 @@ class Gram(OnRows):
 
 
 class Total(OnRows):
-    """Its sum is that of the squares of all entries, which must be real."""
+    """Gives the sum of the squares of all entries, which must be real."""
 
-    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+    def of(self, rows: Block) -> np.ndarray | float:
         if isinstance(rows, np.ndarray):
             total = sum(np.vdot(slab, slab) for slab in self._slabs(rows, 1))
         else:
             total = sum(map(self._of_sparse, _sparse_slabs(rows, 1)))
-        return np.zeros((rows.shape[1], 1)), np.full(1, total, float)
+        return float(total)
 
     def _of_sparse(self, rows: scipy.sparse.csr_array) -> float:
         rows, (length, width) = self._scaled(rows), rows.shape
@@ -240,19 +244,19 @@ class Total(OnRows):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Remainder(OnRows):
-    """Its sum is that of the squares of the rows, less their parts along ``vectors``.
+    """Gives the sum of the squares of the rows, less their parts along ``vectors``.
 
     The vectors are real and orthonormal columns.
     """
 
     vectors: np.ndarray
 
-    def shortcut(self, rows: Block, table: np.ndarray) -> Sums:
+    def of(self, rows: Block) -> np.ndarray | float:
         if isinstance(rows, np.ndarray):
             total = self._of_dense(rows)
         else:
             total = sum(map(self._of_sparse, _sparse_slabs(rows, self._heavy_count)))
-        return np.zeros((rows.shape[1], 1)), np.full(1, total, float)
+        return float(total)
 
     @property
     def _heavy_count(self) -> int:

@@ -154,7 +154,7 @@ def standing(
         yield A
         return
     wide = A.shape[0] < A.shape[1]  # Rows that nobody has counted are many.
-    C = coded_for_passes(_upright(A, wide), copies=not _parity_serves(A, count))
+    C = coded_for_passes(_upright(A, wide), copies=not _parity_serves(A))
     try:
         _check_count(C.shape[::-1] if wide else C.shape, count, name)
         yield C.T if wide else C
@@ -188,13 +188,11 @@ def _transposed(chunk: object) -> Block:
     return blocks.as_block(blocks.as_block(chunk).T)
 
 
-def _parity_serves(A: dask.array.Array | Block, count: int | None) -> bool:
-    # To decode, the client takes a number for each row and vector of a pass. That is
-    # as much as a sparse or narrow matrix itself. Single precision needs two parities.
-    size = int(np.nanmin([*A.shape, 2**62]))
+def _parity_serves(A: dask.array.Array | Block) -> bool:
+    # Single precision would need a second parity for passes in double precision, and
+    # sparse parity would need a copy of the rows.
     dense = not blocks.is_sparse(getattr(A, "_meta", A))
-    double = np.finfo(blocks.float_dtype(A.dtype)).bits > 32
-    return dense and double and not spectrum.takes_gram(size, count or size, dense)
+    return dense and np.finfo(blocks.float_dtype(A.dtype)).bits > 32
 
 
 def lazy_product(C: LinearOperator, x: np.ndarray) -> dask.array.Array:

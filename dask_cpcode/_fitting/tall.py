@@ -8,12 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._cluster.client.passes import Passed
 from dask_cpcode._fitting import squares
 from dask_cpcode._fitting.problem import sweep_width
-from dask_cpcode._fitting.rows import RowPass, holds_columns
+from dask_cpcode._passes.operators import holds_columns, row_pass
 from dask_cpcode._stripes import blocks
-from dask_cpcode._stripes.orders import Step
+from dask_cpcode._stripes.row_functions import BlockFunction, Step
 
 #: Entries within so many powers of two from 1 are squared as they are.
 _SAFE_EXPONENT, _SAFE_SINGLE_EXPONENT = 100, 25
@@ -56,7 +55,7 @@ class Tall:
         self.dtype = np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
         self.centred, self.centres_rows, self.passes = centred, False, 0
         self._shifts_products = centred
-        self._pass = RowPass(self.operator)
+        self._pass = row_pass(self.operator)
         self._name, self.single = name, self._pass.has_single_parity
         self._survey()
 
@@ -69,18 +68,15 @@ class Tall:
     def centre_rows(self) -> None:
         """Keep the digits of data that lie far from 0, from here on.
 
-        That needs the rows of ``M``, which an operator and parity do not give.
+        That needs the rows of ``M``, which an operator does not give.
         """
         self.centres_rows = True
-        if self._pass.holds_columns:
+        if not self._pass.has_rows:
             return
         self._shifts_products = False
-        if self.wide:
-            return
-        if passed := self._from_rows(squares.ColumnSums(self.scale, self.means)):
-            self.means = self.means + passed.product[:, 0] / self.length
-        else:
-            self._shifts_products = True
+        if not self.wide:
+            errors = self._from_rows(squares.ColumnSums(self.scale, self.means))
+            self.means = self.means + errors / self.length
 
     def _survey(self) -> None:
         self.passes += 1
@@ -150,24 +146,21 @@ class Tall:
         if not self.centred:
             return self._sweep(x)[0]
         x = _less_mean(x) if self.wide else x
-        if self.centres_rows and not self._pass.holds_columns:
-            y, sums = self._sweep(
-                x, squares.Centred(self.scale, *self._centring(), x=x)
-            )
-            self._shifts_products |= bool(sums[-1])
-            sums = sums[:-1]
+        if self.centres_rows and self._pass.has_rows:
+            y = self._from_rows(squares.Centred(self.scale, *self._centring(), x=x))
+        elif self.wide:
+            y = self._sweep(x)[0]
         else:
-            y, sums = self._sweep(
-                x, None if self.wide else squares.Shifted(self.means @ x)
-            )
-        return _less_mean(y) if self.wide else y - np.outer(self.means, sums)
+            y, sums = self._sweep(x, squares.Shifted(self.means @ x))
+            y = y - np.outer(self.means, sums)
+        return _less_mean(y) if self.wide else y
 
     def gram(self) -> np.ndarray:
         """``M.H @ M``."""
-        if not self._pass.holds_columns and self.size <= self._pass.widest:
-            step = squares.Gram(self.scale, *self._centring() if self.centred else ())
-            if passed := self._from_rows(step):
-                return passed.product.astype(self.dtype, copy=False)
+        if self._pass.has_rows and self.size <= self._pass.widest:
+            centring = self._centring() if self.centred else ()
+            gram = self._from_rows(squares.Gram(self.scale, *centring))
+            return gram.astype(self.dtype, copy=False)
         return self.normal(np.eye(self.size))
 
     def gram_of_product(self, x: np.ndarray) -> np.ndarray:
@@ -177,29 +170,28 @@ class Tall:
         upper triangle has the smaller errors, provided that those columns grow.
         """
         count = x.shape[1]
-        if count > (self._pass.widest if self._pass.never_decodes else self._width):
+        if count > (self._pass.widest if self._pass.has_rows else self._width):
             return np.asarray(x.conj().T @ self.normal(x))
         x = self.operand(_less_mean(x) if self.wide and self.centred else x)
-        means, own_means = self._centring() if self.centred else (None, False)
-        if self._pass.holds_columns:  # The step then meets only the product.
-            means = None if self.wide or not self.centred else self.means
-        step = squares.GramOfProduct(self.scale, means, own_means, x=x)
-        sums = self._sweep(x, step)[1]
-        self._shifts_products |= self.centred and bool(sums[-1])
-        return sums[:-1].view(self.dtype).reshape(count, count)
+        if self._pass.has_rows:
+            centring = self._centring() if self.centred else ()
+            return self._from_rows(squares.GramOfProduct(self.scale, *centring, x=x))
+        shift = self.means @ x if self.centred and not self.wide else 0.0
+        sums = self._sweep(x, squares.GramOfShifted(shift))[1]
+        return sums.view(self.dtype).reshape(count, count)
 
     def total_spread(self) -> float:
         """The sum of the squares of A's entries, about the means of its columns."""
-        if passed := self._from_rows(squares.Total(self.scale, *self._centring())):
-            return float(passed.sums[0])
+        if self._pass.has_blocks:
+            return float(self._from_rows(squares.Total(self.scale, *self._centring())))
         return self._remainder_by_products(np.empty((self.size, 0)))
 
     def remainder(self, vectors: np.ndarray) -> float:
         """Return `total_spread` of what is orthogonal to some orthonormal columns."""
-        step = squares.Remainder(self.scale, *self._centring(), vectors=vectors)
-        if not self._pass.holds_columns and (passed := self._from_rows(step)):
-            return float(passed.sums[0])
-        return self._remainder_by_products(vectors)
+        if not self._pass.has_rows:
+            return self._remainder_by_products(vectors)
+        function = squares.Remainder(self.scale, *self._centring(), vectors=vectors)
+        return float(self._from_rows(function))
 
     def _remainder_by_products(self, vectors: np.ndarray) -> float:
         total = 0.0
@@ -222,7 +214,7 @@ class Tall:
 
     @property
     def _width(self) -> int:
-        """The most columns in a pass. They must fit the client if a worker is late."""
+        """The most columns in a pass."""
         return min(sweep_width(self.length), self._pass.widest, 512)
 
     def _parts(self, columns: int) -> Iterator[slice]:
@@ -233,10 +225,10 @@ class Tall:
         rows_are_features = self._pass.holds_columns != self.wide
         return (None, True) if rows_are_features else (self.means, False)
 
-    def _from_rows(self, step: squares.OnRows) -> Passed | None:
-        passed = self._pass.on_stored_rows(step, self.operand(np.zeros(0)).dtype)
-        self.passes += passed is not None
-        return passed
+    def _from_rows(self, function: squares.OnRows) -> np.ndarray:
+        self.passes += 1
+        precision = self.operand(np.zeros(0)).dtype
+        return np.asarray(self._pass.sum_blocks(BlockFunction(function), precision))
 
 
 def _less_mean(x: np.ndarray) -> np.ndarray:

@@ -23,11 +23,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._inputs import frames, labels, operands
+from dask_cpcode._operator.claim import Origin
 from dask_cpcode._operator.dispatch import Dispatch, is_operator
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis, InMemory, Labelled, Multiplying
 from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.operations import Direction
 
 Apply = Callable[[np.ndarray], np.ndarray]
 Scalar = complex | np.number | np.bool_ | np.ndarray
@@ -55,6 +57,11 @@ class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufunc
     def _on_loop(self) -> bool:
         """Whether this is the event loop of an asynchronous client that it uses."""
         return any(array._on_loop for array in self._coded)
+
+    @property
+    def _stored(self) -> tuple[Origin, Direction] | None:
+        """The matrix on the workers and its direction, if this is exactly that."""
+        return None
 
     def _fused(self, right: object) -> Apply | None:
         """A faster way to multiply by the factors ``self @ right``, if there is one."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,13 +13,11 @@ from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.holdings import Held, Selection
 from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
+from dask_cpcode._stripes.orders import Answer, Landing, Order
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.
 Exponents = Mapping[int, np.ndarray]
-#: Gives the present serials of a table's pieces, by worker and the table's stripe.
-Tables = Callable[[], Mapping[tuple[object, int], int]]
 
 
 class Direction(enum.Enum):
@@ -103,6 +101,8 @@ class Operation:
 
     #: Whether a worker sums over its pieces.
     adds_pieces = True
+    #: Whether the client decodes a cover, for which it needs the parity's exponents.
+    decodes = True
     #: By stripe, the slots of rows that are wanted. None for all.
     wanted: Mapping[int, set[int]] | None = None
 
@@ -161,15 +161,10 @@ class Operation:
         """Leave all other stripes out. Their rows of ``A @ x`` then hold anything."""
         self.wanted = {at: set(self.layout.stripes[at].row_slots) for at in stripes}
 
-    def refuses(self, selection: Selection) -> set[int]:
-        """The stripes for which the selected pieces are of no use."""
-        return set()
-
     def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
         """For an order's answer. No two ``sole`` orders of a product share a row."""
         rows = order.used.count if order.used else self.layout.shape[1]
-        step = order.sweep and order.sweep.step
-        return Landing(self.x.dtype, range(rows, rows + 1), self.x.shape[1], bool(step))
+        return Landing(self.x.dtype, range(rows, rows + 1), self.x.shape[1])
 
     def orders(
         self,
@@ -421,49 +416,3 @@ class Transposed(Operation):
             with np.errstate(all="ignore"):
                 y = y[:, : self.columns] + scaling.shifted(covers, self._shifts)
         return self._result(y)
-
-
-class Swept(Operation):
-    """``A.T @ step(A @ x, table)`` in one pass, on workers that have the rows."""
-
-    def __init__(
-        self, layout: Layout, x: np.ndarray, sweep: Sweep, tables: Tables | None = None
-    ) -> None:
-        super().__init__(layout, x, dense=False)
-        self.x = np.ascontiguousarray(self.x[:, : self.columns])
-        self._sweep, self._tables = sweep, tables
-
-    def _beside(self, piece: Held) -> int | None:
-        strip = self.layout.stripes[piece.stripe].strip_of(piece.slot)
-        index = self.layout.first_strips[piece.stripe] + strip
-        return self._tables().get((piece.worker, index)) if self._tables else None
-
-    def refuses(self, selection: Selection) -> set[int]:
-        """Parity is of no use here: the step needs the products of the rows."""
-        refused = set(selection.covered)
-        if self._tables:
-            rows = (p for p in selection.pieces if p.stripe not in selection.covered)
-            refused.update(p.stripe for p in rows if self._beside(p) is None)
-        return refused
-
-    def orders(
-        self,
-        asks: Sequence[tuple[Held, ...]],
-        selection: Selection,
-        exponents: Exponents,
-    ) -> list[Order]:
-        sweep, orders = self._sweep, []
-        for pieces in asks:
-            if self._tables:
-                beside = (self._beside(piece) or 0 for piece in pieces)
-                sweep = sweep._replace(tables=tuple(beside))
-            orders.append(Order(self._stack(pieces).serials, self.x, sweep=sweep))
-        return orders
-
-    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        columns = 1 if self._sweep.step else self.columns
-        return self._result(self._total(outcomes, columns))
-
-    @np.errstate(all="ignore")
-    def sums(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        return np.asarray(sum((one.sums for one in self._in_order(outcomes)), 0.0))

@@ -1,55 +1,68 @@
-"""What a product asks of one worker, and the arithmetic that answers it."""
+"""What a product or a pass asks of one worker, and the arithmetic that answers it.
+
+The client builds an `Order` in `operations`, and sends it to a worker. The worker looks
+up the pieces, calls `carry_out`, and sends the `Answer` back.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cpcode._stripes import kernels
 from dask_cpcode._stripes.footprint import Footprint
+from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.kernels import Total, Weights
-from dask_cpcode._stripes.pieces import Parity, Piece, Rows
+from dask_cpcode._stripes.layout import Form, Ranges, Stripe
+from dask_cpcode._stripes.pieces import Piece, Rows
+from dask_cpcode._stripes.row_functions import (
+    BlockFunction,
+    PassRows,
+    RowFunction,
+    Sums,
+    add_sums,
+)
 from dask_cpcode._stripes.scratch import FRESH, Scratch
 
-#: ``(rows @ x, the table's rows)`` to the weights of the transpose, and sums.
-#: It is picklable and pure; see `losses`. It may have a method ``shortcut(rows,
-#: table)``, which gives ``rows.H @ step(rows @ x)`` and the sums by a quicker way,
-#: or None. Where a worker is late, the step itself is used.
-Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-#: What a step adds up over the rows.
-Sums = np.ndarray | float
-#: Some pieces of an order: each with its index in the order, and its table.
-Run = list[tuple[int, Piece, Piece | None]]
-
-_STEP_ENTRIES = 2**15
+#: Some pieces of an order. Each comes with its index in the order and, in a pass, with
+#: the same rows of the aligned arrays.
+Run = list[tuple[int, Piece, Sequence[Piece]]]
 
 
 class Order(NamedTuple):
-    """With ``x``, each piece times it. With ``weights``, the sum of the transposes
-    times them. With ``x`` and ``sweep``, the one and then the other."""
+    """Asks one worker to work on some of its pieces, in one of three ways.
+
+    With ``x``, it multiplies each piece by x. With ``weights``, it adds up each piece's
+    transpose times its weights. With ``row_pass``, it calls a function on the rows.
+    """
 
     serials: tuple[int, ...]
     x: np.ndarray | None = None
     weights: Sequence[Weights] = ()
-    sweep: Sweep | None = None
+    row_pass: PassOrder | None = None
     #: The only columns that the pieces use. A sum then has only those, and x may too.
     used: Footprint | None = None
+    #: The name of the array.
+    token: str = ""
+    #: The key of the Dask task that carries the order out, or None to do it at once.
+    task: Any = None
 
     @property
     def columns(self) -> int:
+        """The number of vectors that the pieces are multiplied by."""
         return int((self.weights[0][0] if self.x is None else self.x).shape[1])
 
     def narrowed(self) -> Order:
-        """As it travels."""
+        """Return the order as it travels, with only the used entries of x."""
         if self.used is None or self.x is None:
             return self
         return self._replace(x=self.used.pick(self.x))
 
     def widened(self, scratch: Scratch = FRESH) -> Order:
-        """As it is carried out. Where no piece looks, x then holds anything."""
+        """Undo `narrowed`. The entries of x that no piece uses may hold anything."""
         if self.used is None:
             return self
         x, used = self.x, scratch.recall(self.used, 8 * self.used.count)
@@ -60,18 +73,55 @@ class Order(NamedTuple):
         return self._replace(x=x, used=used)
 
 
-class Sweep(NamedTuple):
-    conjugate: bool
-    step: Step | None = None
-    #: For each piece, the serial of the table's rows beside it.
-    tables: tuple[int, ...] = ()
+class Rebuild(NamedTuple):
+    """How a worker that holds parity gets the rows of a late worker back."""
+
+    stripe: Stripe
+    #: The slot of the missing rows.
+    slot: int
+    form: Form
+    #: The dtype of A.
+    dtype: np.dtype
+    #: The k pieces to decode from. The worker's own parity is one of them.
+    inputs: tuple[Held, ...]
+    #: About the bytes of the missing rows.
+    nbytes: int
+
+
+class PassOrder(NamedTuple):
+    """The part of an order that only a pass has. Each tuple has an entry a piece."""
+
+    function: RowFunction
+    #: The numbers of the rows in A.
+    numbers: tuple[Ranges, ...]
+    #: The same rows of each aligned array: a serial, or a piece on another worker.
+    aligned: tuple[tuple[int | Held, ...], ...]
+    #: By their index, the pieces of parity that stand for a late worker's rows.
+    rebuilds: dict[int, Rebuild]
+    #: Seconds after which another worker counts as late with a few MB of its pieces.
+    fetch_limit: float = 0.0
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether all its pieces are on the worker, and the function is our own."""
+        function = self.function
+        return not (
+            self.rebuilds
+            or (isinstance(function, BlockFunction) and function.users_name)
+            or any(isinstance(at, Held) for found in self.aligned for at in found)
+        )
 
 
 class Answer(NamedTuple):
+    """What a worker sends back for an order."""
+
     values: np.ndarray
     #: The rows that each piece gave, where ``values`` is not a sum.
     heights: tuple[int, ...] = ()
-    sums: Sums = 0.0
+    #: What the function of a pass returned, added up.
+    sums: Sums = None
+    #: Seconds for which the worker keeps the rows that it rebuilt for this order.
+    kept_for: float = 0.0
     #: The columns that a sum has, if not all. The client knows them from its order.
     used: Footprint | None = None
 
@@ -90,72 +140,48 @@ class Landing:
 
 
 def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
-    """The answer for some pieces of an order that has been `Order.widened`."""
-    x, sweep = order.x, order.sweep
+    """Return the answer for some pieces of an order that has been `Order.widened`."""
+    x = order.x
+    if order.row_pass:
+        assert x is not None
+        return _pass_over(order.row_pass, x, order.used, run, scratch)
     with np.errstate(all="ignore"):
-        if x is not None and sweep is None:
+        if x is not None:
             heights = tuple([piece.shape[0] for _, piece, _ in run])
             values, at = scratch.empty((sum(heights), x.shape[1]), x.dtype), 0
             for (_, piece, _), height in zip(run, heights, strict=True):
                 kernels.multiply(piece, x, values[at : (at := at + height)])
             return Answer(values, heights)
         total = Total(run[0][1].shape[1], order.used, scratch)
-        if x is None or sweep is None:
-            for at, piece, _ in run:
-                total.add(piece, order.weights[at])
-            return Answer(total.result(order.weights[0][0]))
-        sums: Sums = 0.0
-        for _, piece, table in run:
-            sums = sums + _sweep(piece, table, x, sweep, total)
-        values = total.result(x[:, :1] if sweep.step else x)
-        return Answer(values.conj() if sweep.conjugate else values, (), sums)
+        for at, piece, _ in run:
+            total.add(piece, order.weights[at])
+        return Answer(total.result(order.weights[0][0]))
 
 
-def _sweep(
-    piece: Piece, table: Piece | None, x: np.ndarray, sweep: Sweep, total: Total
-) -> Sums:
-    """Add a piece's part to ``total``, conjugated if the sweep is."""
-    assert isinstance(piece, Rows)
-    assert not isinstance(table, Parity)
-    beside = np.asarray(table.joined()) if table else np.empty((piece.shape[0], 0))
-    shortcut = getattr(sweep.step, "shortcut", None)
-    adjoint = sweep.conjugate or piece.dtype.kind != "c"
-    sums: Sums = 0.0
-    if not piece.shape[0]:
-        return sums
-    if shortcut and adjoint and (found := shortcut(piece.joined(), beside)) is not None:
-        product = np.asarray(found[0], x.dtype)
-        total.values(product)[:] += product.conj() if sweep.conjugate else product
-        return cast(Sums, found[1])
-    for rows, band in piece.bands(x.shape[1]):
-        z = np.empty((band.shape[0], x.shape[1]), x.dtype)
-        kernels.multiply(band, x, z)
-        if sweep.step:
-            z, more = apply_step(sweep.step, z, beside[rows])
-            sums = sums + more
-        total.add(band, (z.conj() if sweep.conjugate else z,))
-    return sums
-
-
-def apply_step(step: Step, z: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, Sums]:
-    """``step`` on a few rows at a time, so that its temporaries stay in the cache."""
-    height = max(_STEP_ENTRIES // z.shape[1], 256)
-    with np.errstate(all="ignore"):
-        parts = [
-            step(z[start : start + height], table[start : start + height])
-            for start in range(0, len(z), height)
-        ]
-        if len(parts) == 1:
-            slopes, sums = parts[0]
-            return slopes.astype(z.dtype, casting="same_kind", copy=False), sums
-        slopes = np.concatenate(
-            [part[0] for part in parts], dtype=z.dtype, casting="same_kind"
-        )
-        return slopes, sum((part[1] for part in parts[1:]), parts[0][1])
+def _pass_over(
+    order: PassOrder, x: np.ndarray, used: Footprint | None, run: Run, scratch: Scratch
+) -> Answer:
+    function, sums = order.function, None
+    total = Total(len(x), used, scratch)
+    for index, rows, aligned in run:
+        assert isinstance(rows, Rows)
+        if not rows.shape[0]:
+            continue
+        arrays = [np.asarray(one.joined()) for one in aligned if isinstance(one, Rows)]
+        given = PassRows(rows, arrays, order.numbers[index])
+        if isinstance(function, BlockFunction):
+            sums = add_sums(sums, function(given))
+        else:
+            with np.errstate(all="ignore"):
+                sums = add_sums(sums, function(given, x, total))
+    if isinstance(function, BlockFunction):
+        return Answer(x, (), sums)  # This x has no entries.
+    values = total.result(x[:, :1] if function.step else x)
+    return Answer(values.conj() if function.conjugate else values, (), sums)
 
 
 def combine(answers: Sequence[Answer], scratch: Scratch = FRESH) -> Answer:
-    """One answer from those for consecutive runs of pieces."""
+    """Return one answer from those for consecutive runs of an order's pieces."""
     first, *rest = answers
     if not rest:
         return first
@@ -172,4 +198,7 @@ def combine(answers: Sequence[Answer], scratch: Scratch = FRESH) -> Answer:
         np.add(parts[0], parts[1], out=values)
         for part in parts[2:]:
             values += part
-        return Answer(values, (), sum((answer.sums for answer in rest), first.sums))
+    sums = first.sums
+    for answer in rest:
+        sums = add_sums(sums, answer.sums)
+    return Answer(values, (), sums)

@@ -28,8 +28,8 @@ _BUDGET = 3
 _SLOW, _MOST_STRIKES = 4, 6
 #: A slow worker that is given part of its rows is probed with all once in so many.
 _PROBE_EVERY = 8
-#: From so many workers and bytes on, x goes to one worker in each group of so many.
-RELAY_WORKERS, _RELAY_BYTES, _RELAY_GROUP = 48, 2**17, 16
+#: From so many bytes on the client's link, they cost more than an aggregator's hop.
+_AGGREGATE_BYTES = 2**21
 
 
 @dataclass(eq=False)
@@ -53,6 +53,8 @@ class Attempt(NamedTuple):
     started: float
     #: The busiest worker's pieces over its own rows, if that is above 1.
     load: float = 1.0
+    #: Seconds that the workers get on top of the usual time, to rebuild rows.
+    extra: float = 0.0
 
 
 @dataclass
@@ -129,6 +131,9 @@ class Rules(NamedTuple):
     ask_all: bool
     #: Seconds that a worker may always lag behind.
     grace: float
+    #: Whether a cover rebuilds rows. A slow worker then keeps all its rows or none, so
+    #: that the same rows are rebuilt each time.
+    rebuilds: bool = False
 
 
 class Decision(NamedTuple):
@@ -164,7 +169,7 @@ def decide(
             default=attempt.started,
         )
         limit = time_limit(latest - attempt.started, usual, rules.grace)
-        due = attempt.started + limit * attempt.load
+        due = attempt.started + limit * attempt.load + attempt.extra
         if now < due:
             return Decision(wake_at=due)
         late = pending
@@ -244,7 +249,7 @@ def _given_up(request: Request, late: Sequence[Request]) -> bool:
 
 
 def _allowance(pace: Pace, rows: int, rules: Rules) -> int:
-    if rules.ask_all or pace.replies % _PROBE_EVERY == 0:
+    if rules.ask_all or rules.rebuilds or pace.replies % _PROBE_EVERY == 0:
         return 0
     return int(pace.speed * rows)
 
@@ -288,15 +293,12 @@ def _requests(
     return tuple(needed), tuple(send)
 
 
-def relays(requests: Sequence[Request], nbytes: int) -> list[int | None]:
-    """For each request, the one whose worker passes x on; None to send x directly."""
-    if len(requests) < RELAY_WORKERS or nbytes < _RELAY_BYTES:
-        return [None] * len(requests)
-    sources: list[int | None] = []
-    for start in range(0, len(requests), _RELAY_GROUP):
-        group = range(start, min(start + _RELAY_GROUP, len(requests)))
-        sources += [min(group, key=lambda at: requests[at].probe)] * len(group)
-    return sources
+def aggregates_by_set(workers: int, sets: int, nbytes: int) -> bool:
+    """Return whether each set should get an aggregator, even for a near client.
+
+    ``nbytes`` is the size of the vector that every worker receives or sends.
+    """
+    return sets > 1 and workers * nbytes >= _AGGREGATE_BYTES
 
 
 def commit(history: History, decision: Decision) -> None:

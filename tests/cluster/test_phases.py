@@ -32,9 +32,7 @@ from helpers import (
 )
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._command.local import scatter_rows
-from dask_cpcode._stripes import policy
 from dask_cpcode.solvers import objective
 
 A, x, b = normal(600, 40), normal(40), normal(600)
@@ -344,9 +342,6 @@ def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, sc
         before = C.stats().products
         check(f)
         assert (C.stats().products, C.T.stats().products) == (before + 1, 0)
-        assert (
-            f._problem.data.sweep._table.whole is None
-        )  # Nothing as long as the rows came.
     with coded(scatter_rows(client, A, workers), scheme=scheme, timeout=30) as C:
         f = objective(C, targets)
         C.wait()
@@ -357,31 +352,6 @@ def test_targets_live_beside_their_rows_and_survive_what_they_survive(client, sc
         with testing.freeze(client, C.workers[3:5]):
             check(f)
         assert C.stats().rescued == before + 1
-
-
-@pytest.mark.parametrize("transport", TRANSPORTS)
-def test_a_large_x_is_relayed_and_no_product_depends_on_that(
-    client, monkeypatch, transport
-):
-    def multiply(self, message, *rest, multiply=Route.multiply):
-        sent.extend([] if message.order.x is None else [message.order.x])
-        return multiply(self, message, *rest)
-
-    sent, matrix, vector = [], normal(200, 20_000), normal(20_000)
-    monkeypatch.setattr(policy, "RELAY_WORKERS", 4)
-    with coded(matrix, transport=transport, timeout=30) as C:
-        C.wait()
-        monkeypatch.setattr(Route, "multiply", multiply)
-
-        def sent_once():
-            sent.clear()
-            assert_accurate(C @ vector, matrix, vector)
-            return len(sent) == 1
-
-        eventually(sent_once)
-        for address in C.workers:  # One of them is the relay.
-            with testing.freeze(client, address):
-                assert_accurate(C @ vector, matrix, vector)
 
 
 def test_many_stragglers_in_several_sets_at_once():

@@ -25,10 +25,8 @@ from dask_cpcode._cluster.client import passes
 from dask_cpcode._cluster.client.lines import Line
 from dask_cpcode._cluster.client.route import Route
 from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._cluster.link import Link
 from dask_cpcode._stripes import policy
-from dask_cpcode._stripes.orders import Sweep
 
 A, x = normal(600, 40), normal(40)
 
@@ -38,11 +36,10 @@ def traffic(monkeypatch):
     """``traffic(f, x)`` gives ``f(x)``, and the rows of values that went out and in."""
     counts = np.zeros(2, int)
 
-    def multiply(self, message, landing, raw, multiply=Route.multiply):
-        order = message.order
+    def multiply(self, order, landing, raw, multiply=Route.multiply):
         counts[0] += sum(len(own[0]) for own in order.weights)
         counts[0] += 0 if order.x is None else len(order.x)
-        call = multiply(self, message, landing, raw)
+        call = multiply(self, order, landing, raw)
         call.add_done_callback(count_answer)
         return call
 
@@ -73,9 +70,9 @@ def test_dask_still_lets_us_have_the_socket(client):
 def test_raw_frames_are_used_unless_turned_off_and_give_the_same_bits(
     client, monkeypatch, transport
 ):
-    def ask(self, message, landing, ask=Line.ask):
-        framed.append(message)
-        return ask(self, message, landing)
+    def ask(self, order, landing, ask=Line.ask):
+        framed.append(order)
+        return ask(self, order, landing)
 
     framed, results = [], []
     monkeypatch.setattr(Line, "ask", ask)
@@ -214,29 +211,19 @@ def test_only_the_used_columns_travel(
         assert C.stats().rescued
 
 
-class Residuals:
-    def __call__(self, z, table):
-        return z - table, np.array([len(z), table.sum()])
-
-
-def test_a_late_pass_takes_only_the_late_workers_stripes_through_the_client(
+def test_a_late_gram_product_takes_two_products_on_the_late_stripes_only(
     client, traffic, monkeypatch
 ):
     monkeypatch.setattr(passes, "_FEW", 1)
-    tall, targets, v = normal(6000, 4), normal(6000, 1), normal(4, 1)
+    tall, v = normal(6000, 4), normal(4, 1)
     with coded(tall, timeout=30) as C:
-        table = SideTable(C._origin.claim.remote(), targets)
         C.wait(60)
 
         def spares_a_third():
-            passed, counts = traffic(C._one_pass, v, Sweep(True, step), table)
-            np.testing.assert_allclose(passed.product, tall.T @ (tall @ v - targets))
-            np.testing.assert_allclose(passed.sums, [6000, targets.sum()])
-            return passed.rough and (counts < 0.7 * 6000).all()
+            decoded = C.T.stats().decoded
+            y, counts = traffic((C.T @ C).dot, v)
+            np.testing.assert_allclose(y, tall.T @ (tall @ v))
+            return C.T.stats().decoded > decoded and (counts < 0.7 * 6000).all()
 
-        step = Residuals()
-        eventually(lambda: not C._one_pass(v, Sweep(True, step), table).rough)
         with testing.freeze(client, C.workers[2]):
             eventually(spares_a_third)
-            np.testing.assert_allclose((C.T @ C) @ v, tall.T @ (tall @ v))
-        table.close()

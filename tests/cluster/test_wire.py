@@ -13,17 +13,16 @@ import pytest
 from helpers import normal
 
 from dask_cpcode._cluster import wire
-from dask_cpcode._cluster.asks import Multiply
 from dask_cpcode._cluster.client.lines import Lines, when_done
 from dask_cpcode._cluster.worker.attendant import Attendant
-from dask_cpcode._stripes.orders import Answer, Landing, Order, Sweep
+from dask_cpcode._stripes.orders import Answer, Landing, Order
 from dask_cpcode._stripes.scratch import Scratches
 
 FLOAT = np.dtype(float)
 ORDERS = [
     Order((1, 2), normal(300, 2)),
     Order((1,), normal(0, 1)),
-    Order((1,), normal(5, 1, dtype=np.clongdouble), sweep=Sweep(True, bytes(20_000))),
+    Order((1,), normal(5, 1, dtype=np.clongdouble), row_pass=bytes(20_000)),
     Order((3, 4), weights=[(normal(7, 3),), (normal(900, 3), np.arange(2))]),
 ]
 
@@ -33,7 +32,7 @@ def joined(buffers):
 
 
 def on_the_wire(order):
-    return joined(wire.order_frame(Multiply("token", order)))
+    return joined(wire.order_frame(order))
 
 
 def read(data, rng):
@@ -41,8 +40,8 @@ def read(data, rng):
     found = []
 
     def admit(header, note):
-        message, matrix = wire.read_order(header, note, np.empty)
-        found.append(message.order)
+        order, matrix = wire.read_order(header, note, np.empty)
+        found.append(order)
         return matrix
 
     reader = wire.Reader(admit)
@@ -71,7 +70,7 @@ def test_an_order_arrives_however_its_bytes_are_cut(order):
 @pytest.mark.parametrize("order", ORDERS)
 def test_fuzzed_frames_are_refused(order):
     rng, data = random.Random(1), on_the_wire(order)
-    guarded = len(wire.order_frame(Multiply("token", order))[0])
+    guarded = len(wire.order_frame(order)[0])
     for _ in range(300):
         garbled = bytearray(data)
         for at in rng.sample(range(guarded), rng.randint(1, 4)):
@@ -101,8 +100,8 @@ class NotHere:
 def attended():
     """A socket whose other end doubles x."""
 
-    def serve(message, scratch, hung_up):
-        return Answer(2 * message.order.x)
+    def serve(order, scratch, hung_up):
+        return Answer(2 * order.x)
 
     ours, theirs = socket.socketpair()
     attendant = Attendant(theirs, serve, Scratches(2**20, lambda: None))
@@ -128,7 +127,7 @@ def exchange(sock, order):
     return wire.read_answer(*heard, values).values
 
 
-NOTE = wire.order_frame(Multiply("token", ORDERS[0]))[0][wire.HEADER_BYTES :]
+NOTE = wire.order_frame(ORDERS[0])[0][wire.HEADER_BYTES :]
 
 
 @pytest.mark.parametrize(
@@ -150,7 +149,7 @@ def test_a_worker_hangs_up_on_a_bad_frame(attended, bad):
 def test_a_step_that_a_worker_cannot_load_is_an_error_and_the_line_lives(attended):
     x = normal(9000, 1)
     with pytest.raises(ModuleNotFoundError, match="client_alone"):
-        exchange(attended, Order((1,), x, sweep=Sweep(True, NotHere())))
+        exchange(attended, Order((1,), x, row_pass=NotHere()))
     for scale in (1, 2, 3):  # From the second on, x lies in memory that is reused.
         np.testing.assert_equal(
             exchange(attended, Order((1,), scale * x)), 2 * scale * x
@@ -167,7 +166,7 @@ def with_a_line(scenario, x=ORDERS[0].x):
         ours, theirs = socket.socketpair()
         lines, y = Lines(lambda: None), np.zeros((4000, 1))
         landing = Landing(FLOAT, range(4000, 4001), 1, into=y[:])
-        call = lines.add(ours).ask(Multiply("token", Order((1,), x)), landing)
+        call = lines.add(ours).ask(Order((1,), x), landing)
         with theirs:
             await asyncio.wait_for(scenario(theirs, call, landing, y, lines), 20)
         lines.hang_up()

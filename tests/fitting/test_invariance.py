@@ -164,7 +164,7 @@ def test_what_sparse_rows_have_beside_the_components(kind, wide):
     rows, M = (A.T, centred(A).T) if wide else (A, centred(A))
     _, values, turn = scipy.linalg.svd(M, full_matrices=False)
     step = squares.Remainder(1.0, means, wide, vectors=turn[:3].T)
-    _, (found,) = step.shortcut(scipy.sparse.csr_array(rows), None)
+    found = step.of(scipy.sparse.csr_array(rows))
     assert found == pytest.approx(values[3:] @ values[3:], 1e-7, 1e-24)
 
 
@@ -204,5 +204,6 @@ def test_a_yes_column_and_its_complement_give_one_sign():
 
 def test_runs_of_rows_with_equal_targets_get_their_own_probes():
     survey, codes = losses.Survey(weighted=False, probes=4, codes=2), np.ones((500, 1))
-    first, second = (survey(normal(500, 1, seed=seed), codes)[0] for seed in (1, 2))
+    z, runs = normal(500, 1), [(range(500),), (range(500, 1000),)]
+    first, second = (survey(z, codes, rows)[0] for rows in runs)
     assert abs(np.corrcoef(first[:, 1:].ravel(), second[:, 1:].ravel())[0, 1]) < 0.1

@@ -22,8 +22,9 @@ from sklearn.utils import estimator_checks
 from dask_cpcode import AccuracyWarning, coded, testing
 from dask_cpcode import linear_model as ours
 from dask_cpcode._encoding import coded as encoding
-from dask_cpcode._fitting import minimize, rows
+from dask_cpcode._fitting import minimize
 from dask_cpcode._inputs import labels
+from dask_cpcode._passes.two_products import TwoProducts
 from dask_cpcode.linear_model import (
     LinearRegression,
     LogisticRegression,
@@ -56,13 +57,13 @@ def uncoded(monkeypatch):
 @pytest.fixture
 def sweeps(monkeypatch):
     """The x of each sweep so far."""
-    seen, sweep = [], rows.RowPass.__call__
+    seen, sweep = [], TwoProducts.__call__
 
     def spy(self, x, step):
         seen.append(x)
         return sweep(self, x, step)
 
-    monkeypatch.setattr(rows.RowPass, "__call__", spy)
+    monkeypatch.setattr(TwoProducts, "__call__", spy)
     return seen
 
 
@@ -454,7 +455,7 @@ def test_how_fit_encodes(uncoded):
         Ridge().fit(matrix, target[: matrix.shape[0]])
     with dask.config.set({"cpcode.scheme": "reed-solomon"}):
         Ridge().fit(tall, target)
-    assert uncoded == ["auto", "replicate", "reed-solomon"]
+    assert uncoded == ["auto", "auto", "reed-solomon"]
 
 
 # Refusals

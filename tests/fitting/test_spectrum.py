@@ -181,8 +181,8 @@ def test_the_workers_sums_of_squares(kind, centring, monkeypatch):
     means = A[:900].mean(axis=0) if centring == "columns" else None
     A -= {"none": 0, "columns": means, "rows": A.mean(axis=1)[:, None]}[centring]
     arguments = 0.25, means, centring == "rows"
-    gram, _ = squares.Gram(*arguments).shortcut(rows, None)
+    gram = squares.Gram(*arguments).of(rows)
     norms = np.linalg.norm(A, axis=0)
     assert (abs(gram - A.T @ A) <= 1e-13 * np.outer(norms, norms)).all()
-    _, total = squares.Total(*arguments).shortcut(rows, None)
-    assert total == pytest.approx([norms @ norms], rel=1e-13)
+    total = squares.Total(*arguments).of(rows)
+    assert total == pytest.approx(norms @ norms, rel=1e-13)

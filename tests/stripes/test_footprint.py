@@ -9,8 +9,9 @@ from helpers import banded, normal, scattered
 
 from dask_cpcode._stripes import kernels
 from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.orders import Order, Sweep, carry_out
+from dask_cpcode._stripes.orders import Order, PassOrder, carry_out
 from dask_cpcode._stripes.pieces import Parity, Rows, Tile
+from dask_cpcode._stripes.row_functions import ProductFunction
 from dask_cpcode._stripes.scratch import Scratch
 
 WIDTH = 20_000
@@ -38,15 +39,16 @@ def test_every_kind_of_order(name, columns, dtype):
     block = BLOCKS[name]
     halves = [Tile(0, 0, block[100:, :5100]), Tile(0, 5100, block[100:, 5100:])]
     pieces = [Rows.of(block[:100]), Rows((200, WIDTH), block.dtype, halves)]
-    run = [(at, piece, None) for at, piece in enumerate(pieces)]
+    run = [(at, piece, ()) for at, piece in enumerate(pieces)]
     used = Footprint.union([Footprint.of(piece) for piece in pieces])
     assert (used.count, used.pays) == (len(np.unique(block.indices)), True)
     assert len(used.scattered) <= min(8 * used.count, WIDTH / 8)
     x, b = normal(WIDTH, columns, dtype=dtype), normal(300, columns, dtype=dtype)
+    gram = PassOrder(ProductFunction(True), ((), ()), ((), ()), {})
     for order, expected in [
         (Order((0, 1), x), block @ x),
         (Order((0, 1), weights=[(b[:100],), (b[100:],)]), block.T @ b),
-        (Order((0, 1), x, sweep=Sweep(True)), block.T @ (block @ x)),
+        (Order((0, 1), x, row_pass=gram), block.T @ (block @ x)),
     ]:
         whole = carry_out(order, run).values
         np.testing.assert_allclose(whole, expected, atol=1e-12)

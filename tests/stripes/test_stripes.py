@@ -24,8 +24,8 @@ from offline import Offline, chooser_for, offline
 from dask_cpcode._codes.cross_parity import CrossParity
 from dask_cpcode._stripes import blocks, parity
 from dask_cpcode._stripes.layout import deal, height
-from dask_cpcode._stripes.operations import Swept
-from dask_cpcode._stripes.orders import Sweep
+from dask_cpcode._stripes.pass_operation import PassOperation
+from dask_cpcode._stripes.row_functions import ProductFunction
 
 DTYPES = list(
     map(
@@ -182,7 +182,7 @@ def test_the_transpose_of_rows_of_any_size(wrap, low, high, size):
 def test_one_pass_gives_the_gram_matrix(dtype, conjugate):
     A, x = (values(shape, np.dtype(dtype), 0) for shape in [(40_000, 30), (30, 2)])
     array = offline(A)
-    y = array.run(Swept(array.layout, x, Sweep(conjugate)))
+    y = array.run(PassOperation(array.layout, x, ProductFunction(conjugate)))
     expected = (A.conj() if conjugate else A).T @ (A @ x)
     np.testing.assert_allclose(y, expected, 0, 1e-13 * abs(expected).max(), strict=True)
 

@@ -39,7 +39,7 @@ def test_a_view_holds_no_entries_and_shares_those_of_a_plain_chunk(kind, rows):
     view = View((len(rows), 200), A.dtype, (part,))
     assert len(pickle.dumps(view)) < 1000
     piece = view.resolve({"key": chunk}.get)
-    y = carry_out(Order((0,), x), [(0, piece, None)]).values
+    y = carry_out(Order((0,), x), [(0, piece, ())]).values
     np.testing.assert_allclose(y, A[rows] @ x)
     if plain:
         held = chunk if isinstance(chunk, np.ndarray) else chunk.data

@@ -92,6 +92,13 @@ class Calls:
             self._open[call := link.spawn(inquire())] = worker
             call.add_done_callback(self._open.pop)
 
+    def ping(self, worker: Peer) -> asyncio.Task[object]:
+        """Return a task that ends when the worker answers, fails or leaves."""
+        call = link.spawn(self._session.route(worker).call(None))
+        self._open[call] = worker
+        call.add_done_callback(self._open.pop)
+        return call
+
     def update(self, placement: Placement) -> None:
         current = {piece.serial for piece in placement.pieces}
         self._exponents = {at: e for at, e in self._exponents.items() if at in current}
@@ -133,6 +140,15 @@ class Calls:
             if len(unions) > _UNIONS:
                 del unions[next(iter(unions))]
         return unions.get(pieces)
+
+    def uses_most_columns(self, placement: Placement) -> bool:
+        """Return whether a worker's rows are known to use most of A's columns."""
+        own = placement.holdings(0, "rows", None).own_rows
+        pieces = next(iter(own.values()), ())
+        used = self.footprint(pieces) if pieces else None
+        if used is None:
+            return bool(pieces) and all(p.serial in self._footprints for p in pieces)
+        return used.count * len(own) > 2 * used.width
 
     def _keep_footprint(self, serial: int, footprint: Footprint) -> None:
         self._footprints[serial] = footprint

@@ -14,8 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_cpcode._cluster import wire
-from dask_cpcode._cluster.asks import Multiply
-from dask_cpcode._stripes.orders import Answer, Landing
+from dask_cpcode._stripes.orders import Answer, Landing, Order
 
 _IDLE_LINES = 4
 
@@ -64,18 +63,18 @@ class Line:
         sock.setblocking(False)
         contextvars.Context().run(self._loop.add_reader, sock.fileno(), self._read)
 
-    def ask(self, message: Multiply, landing: Landing) -> asyncio.Future[Answer]:
+    def ask(self, order: Order, landing: Landing) -> asyncio.Future[Answer]:
         """The future raises `OSError` if the line breaks."""
         call = _Call(loop=self._loop)
         call.line = self
         try:
-            self._unsent = wire.order_frame(message)
+            self._unsent = wire.order_frame(order)
         except Exception as error:  # A step that cannot be pickled.
             call.set_exception(error)
             self._on_change(self)
             return call
         self._asked = call, landing
-        self._reader.longest_note = wire.longest_note(message.order)
+        self._reader.longest_note = wire.longest_note(order)
         self._send()
         if self._unsent:
             self._loop.add_writer(self._socket.fileno(), self._write)

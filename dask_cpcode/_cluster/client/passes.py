@@ -1,237 +1,204 @@
-"""The passes over an array, from x to the result: one product, or two in one."""
+"""Runs one product or pass from this process, which talks to every worker itself.
+
+This converts the operand, runs a `Product` and puts the result together. It starts
+again if the array changes its layout meanwhile. `aggregation` decides in which process
+that happens: on the client, or on a worker.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import functools
-from collections.abc import Awaitable, Callable, Set
+from collections.abc import Awaitable, Callable, Mapping, Set
 from dataclasses import dataclass
-from time import monotonic
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dask_cpcode._cluster.client.options import Options
-from dask_cpcode._cluster.client.product import LayoutChangedError, Product
+from dask_cpcode._cluster.client.product import Product
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.side_table import SideTable
 from dask_cpcode._cluster.client.tally import ProductTally
 from dask_cpcode._cluster.client.threads import in_thread
+from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._cluster.link import spawn
-from dask_cpcode._stripes.layout import Form, Layout, placed
-from dask_cpcode._stripes.operations import Direction, Forward, Swept, Transposed
-from dask_cpcode._stripes.orders import Step, Sums, Sweep, apply_step
+from dask_cpcode._stripes.layout import Form, Layout
+from dask_cpcode._stripes.operations import (
+    Direction,
+    Forward,
+    Operation,
+    Outcome,
+    Transposed,
+)
+from dask_cpcode._stripes.pass_operation import PassOperation
+from dask_cpcode._stripes.row_functions import ProductFunction
 
 T = TypeVar("T")
 
 #: Arrays of fewer entries take less time to copy than to hand to a thread.
 _QUICK = 2**17
-#: Fewer entries take less time to go through the client than one more round does.
+#: Fewer entries take less time to send than one more round of orders does.
 _FEW = 2**15
 
 
-async def multiply(
-    array: RemoteArray,
-    direction: Direction,
-    x: np.ndarray,
-    options: Options,
-    rows: slice | None = None,
-) -> np.ndarray:
-    """``A[rows] @ x`` or ``A.T @ x``."""
-    return await _in_any_layout(
-        array, options, lambda on: on.product(direction, x, rows)
-    )
-
-
-class Passed(NamedTuple):
-    product: np.ndarray
-    #: What the step gave, added up: a single 0 if there is no step.
-    sums: np.ndarray
-    #: Whether some rows came out of parity that suits any x. Their errors are
-    #: then relative to whole rows, and may swamp a column that is far smaller.
-    rough: bool
-
-
-async def one_pass(
-    array: RemoteArray,
-    x: np.ndarray,
-    options: Options,
-    sweep: Sweep,
-    table: SideTable | np.ndarray | None = None,
-    first: Direction = Direction.FORWARD,
-) -> Passed:
-    """``A.T @ step(A @ x, table)``, or ``A.H`` if the sweep says so; and step's sums.
-
-    A late worker's rows need decoding between the two products. Unless its answer
-    comes first, these then run one after the other, on the stripes that it has rows of.
-    They do so on all stripes if the table is here, or if the transpose comes ``first``.
-    """
-    if first is Direction.TRANSPOSED or isinstance(table, np.ndarray):
-        return await _in_any_layout(
-            array, options, lambda on: on.two_products(x, sweep, table, None, first)
-        )
-    return await _in_any_layout(array, options, lambda on: on.sweep(x, sweep, table))
-
-
-async def _in_any_layout(
-    array: RemoteArray, options: Options, work: Callable[[_Passes], Awaitable[T]]
-) -> T:
-    since = monotonic()
-    await array.retry_if_failed(options.timeout)
-    while True:
-        try:
-            return await work(_Passes(array, options, since, array.placement.layout))
-        except LayoutChangedError:
-            continue
-
-
 @dataclass
-class _Passes:
-    """Products that share a timeout, and the layout whose stripes they name."""
+class LocalRun:
+    """One try at some `Work`, on the layout that the array has at its start.
+
+    It raises `LayoutChangedError` if the array moves to another layout meanwhile.
+
+    Attributes
+    ----------
+    since : float
+        When the work was first tried. Its timeout counts from then.
+    tallies : mapping
+        The counters that its products are added to, for each direction.
+    """
 
     array: RemoteArray
+    work: Work
     options: Options
     since: float
-    layout: Layout
-    #: Whether one of them has used parity.
-    decoded: bool = False
+    tallies: Mapping[Direction, ProductTally]
 
-    async def product(
+    def __post_init__(self) -> None:
+        self._layout: Layout = self.array.placement.layout
+        self._used_other_parity = False
+
+    async def run(self) -> WorkResult:
+        work, layout = self.work, self._layout
+        stripes = None
+        if work.only_set is not None:
+            stripes = set(layout.stripes_by_set[work.only_set])
+        sums = None
+        if work.function is None:
+            y = await self._product(work.direction, work.x, work.rows, stripes)
+        elif work.rebuilds:
+            operation = await self._pass_operation(work.x, stripes)
+            outcomes = await self._outcomes(operation, self.tallies[work.direction])
+            y = await aside(work.x.size, lambda: operation.finish(outcomes))
+            sums = operation.sums(outcomes)
+        else:
+            y = await self._gram(work.x, stripes, self.tallies[work.direction])
+        return WorkResult(y, sums, self._used_other_parity)
+
+    async def _outcomes(
+        self, operation: Operation, tally: ProductTally
+    ) -> list[Outcome]:
+        """Choose the operation's parity, and collect the workers' answers."""
+        preferred = self.work.preferred_form
+        choice = operation.form == "float" and preferred != "float"
+        if choice and _can_decode(self.array, preferred):
+            operation.form = preferred
+        outcomes = await self._start(operation, tally).run()
+        if choice and operation.form == "float":
+            self._used_other_parity |= any(one.selection.covered for one in outcomes)
+        return outcomes
+
+    def _start(self, operation: Operation, tally: ProductTally) -> Product:
+        return Product(
+            self.array, operation, self.options, tally, self.since, self.work.aligned
+        )
+
+    async def _product(
         self,
         direction: Direction,
         x: np.ndarray,
-        rows: slice | None = None,
-        stripes: Set[int] | None = None,
-        form: Form = "float",
+        rows: slice | None,
+        stripes: Set[int] | None,
     ) -> np.ndarray:
-        array, layout, dense = self.array, self.layout, self.array.placement.is_dense
-        if x.ndim == 2 and x.shape[1] > (most := array.placement.widest_operand):
-            return await _by_columns(
-                x,
-                most,
-                lambda part: self.product(direction, part, rows, stripes, form),
+        placement, layout = self.array.placement, self._layout
+        if x.ndim == 2 and x.shape[1] > (most := placement.widest_operand):
+            return await by_columns(
+                x, most, lambda part: self._product(direction, part, rows, stripes)
             )
         operation: Forward | Transposed
+        dense = placement.is_dense
         if direction is Direction.FORWARD:
-            operation = await _aside(x.size, lambda: Forward(layout, x, dense, rows))
+            operation = await aside(x.size, lambda: Forward(layout, x, dense, rows))
         else:
-            operation = await _aside(x.size, lambda: Transposed(layout, x, dense))
+            operation = await aside(x.size, lambda: Transposed(layout, x, dense))
         if stripes is not None:
             operation.keep_to(stripes)
-        if operation.form == "float":
-            operation.form = form
-        tally = array.ledger.tallies[direction]
-        outcomes = await Product(
-            array, operation, self.options, tally, self.since
-        ).run()
-        self.decoded |= any(outcome.selection.covered for outcome in outcomes)
+        outcomes = await self._outcomes(operation, self.tallies[direction])
         entries = direction.orient(layout.shape)[0] * operation.columns
-        return await _aside(entries, lambda: operation.finish(outcomes))
+        return await aside(entries, lambda: operation.finish(outcomes))
 
-    async def sweep(
-        self,
-        x: np.ndarray,
-        sweep: Sweep,
-        table: SideTable | None,
-        stripes: Set[int] | None = None,
-    ) -> Passed:
-        beside = table.number if table else None
-        tables = (lambda: self.array.placement.serials(beside)) if beside else None
-        swept = await _aside(x.size, lambda: Swept(self.layout, x, sweep, tables))
-        tally = self.array.ledger.tallies[Direction.FORWARD]
-        if stripes is not None:  # The user's counts have the other part of this pass.
-            swept.keep_to(stripes)
-            tally = ProductTally()
-        product = Product(
-            self.array, swept, self.options, tally, self.since, beside=beside
-        )
-        alone, around = spawn(product.run()), None
+    async def _pass_operation(
+        self, x: np.ndarray, stripes: Set[int] | None
+    ) -> PassOperation:
+        array, work, function = self.array, self.work, self.work.function
+        assert function is not None
+        find = functools.partial(array.find_aligned, work.aligned)
+        arguments = (x, function, find, array.report.nbytes, work.rebuilds)
+        operation = await aside(x.size, lambda: PassOperation(self._layout, *arguments))
+        if stripes is not None:
+            operation.keep_to(stripes)
+        return operation
+
+    async def _gram(
+        self, x: np.ndarray, stripes: Set[int] | None, tally: ProductTally
+    ) -> np.ndarray:
+        """Return ``A.T @ (A @ x)`` in one pass, or in two products if need be.
+
+        The pass goes on beside the products, and wins if the late worker answers first.
+        """
+        if x.ndim == 2 and x.shape[1] > (most := self.array.placement.widest_operand):
+            return await by_columns(
+                x, most, lambda part: self._gram(part, stripes, tally)
+            )
+        operation = await self._pass_operation(x, stripes)
+        product = self._start(operation, tally)
+        one_pass, two_products = spawn(product.run()), None
         try:
-            await _first_of(alone, product.blocked)
-            if not alone.done():
+            await _first_of(one_pass, product.blocked)
+            if not one_pass.done():
                 late = product.blocked.result()
-                around = spawn(self._around(x, sweep, table, stripes, late))
-                await _first_of(alone, around)
-                if not alone.done():
-                    return around.result()
+                two_products = spawn(self._gram_without(x, stripes, late))
+                await _first_of(one_pass, two_products)
+                if not one_pass.done():
+                    return two_products.result()
         finally:
-            for way in filter(None, (alone, around)):
+            for way in filter(None, (one_pass, two_products)):
                 way.cancel()
-        y = await _aside(x.size, lambda: swept.finish(alone.result()))
-        return Passed(y, swept.sums(alone.result()), rough=False)
-
-    async def _around(
-        self,
-        x: np.ndarray,
-        sweep: Sweep,
-        table: SideTable | None,
-        stripes: Set[int] | None,
-        late: Set[int],
-    ) -> Passed:
-        """The ``late`` ones of the ``stripes`` go through the client."""
-        rest = (
-            set(range(len(self.layout.stripes)) if stripes is None else stripes) - late
+        return await aside(
+            operation.x.size, lambda: operation.finish(one_pass.result())
         )
-        spared = sum(sum(self.layout.stripes[at].heights) for at in rest)
-        columns = x.size // max(1, len(x))
-        if spared * columns < _FEW or not _spans(self.layout, late):
-            return await self.two_products(x, sweep, table, stripes)
-        one = await self.two_products(x, sweep, table, late)
-        other = await self.sweep(x, sweep, table, rest)
+
+    async def _gram_without(
+        self, x: np.ndarray, stripes: Set[int] | None, late: Set[int]
+    ) -> np.ndarray:
+        """Take two products on the ``late`` stripes, and one pass on any others."""
+        every = self._layout.stripes
+        rest = set(range(len(every)) if stripes is None else stripes) - late
+        spared = sum(sum(every[at].heights) for at in rest) * (x.size // max(1, len(x)))
+        if spared < _FEW or not self._layout.rows_of(late):
+            return await self._two_products(x, stripes)
+        first = await self._two_products(x, late)
+        # The user's counts have the other part of this product.
+        second = await self._gram(x, rest, ProductTally())
         with np.errstate(all="ignore"):
-            product, sums = one.product + other.product, one.sums + other.sums
-        return Passed(product, sums, one.rough or other.rough)
+            return np.asarray(first + second)
 
-    async def two_products(
-        self,
-        x: np.ndarray,
-        sweep: Sweep,
-        table: SideTable | np.ndarray | None,
-        stripes: Set[int] | None,
-        first: Direction = Direction.FORWARD,
-    ) -> Passed:
-        form = form_for_passes(self.layout, first)
-        lacking = form != "float" and not _serves(self.array, form)
-        form = "float" if lacking else form
-        z = await self.product(first, x, None, stripes, form)
-        if isinstance(table, SideTable):
-            table = await self._whole(table)
-        beside = np.empty((len(z), 0)) if table is None else table
-        spans = [slice(None)] if stripes is None else _spans(self.layout, stripes)
-        z, found = await in_thread(_weigh, sweep.step, z, beside, spans)
-        sums = np.asarray(found)
-        # Such a product would wait for the straggler.
-        if sweep.step and not np.isfinite(z).all():
-            shape = (len(x), z.shape[1])
-            return Passed(
-                np.full(shape, np.nan, z.dtype), sums, lacking and self.decoded
-            )
-        z = z.conj() if sweep.conjugate else z
-        y = await self.product(first.flipped, z, None, stripes, form)
-        return Passed(
-            y.conj() if sweep.conjugate else y, sums, lacking and self.decoded
-        )
-
-    async def _whole(self, table: SideTable) -> np.ndarray:
-        if table.whole is None:
-            layout = self.array.placement.layouts[table.number]
-            operation = Forward(layout, np.eye(layout.shape[1]), dense=False)
-            product = Product(
-                self.array,
-                operation,
-                self.options,
-                ProductTally(),
-                self.since,
-                table.number,
-            )
-            table.whole = operation.finish(await product.run())
-        return table.whole
+    async def _two_products(
+        self, x: np.ndarray, stripes: Set[int] | None
+    ) -> np.ndarray:
+        assert isinstance(self.work.function, ProductFunction)
+        z = await self._product(Direction.FORWARD, x, None, stripes)
+        if stripes is not None:  # The other rows hold anything, even NaN.
+            z = await aside(z.size, functools.partial(_only, z, self._layout, stripes))
+        conjugate = self.work.function.conjugate
+        z = z.conj() if conjugate else z
+        y = await self._product(Direction.TRANSPOSED, z, None, stripes)
+        return y.conj() if conjugate else y
 
 
-def _serves(array: RemoteArray, form: Form) -> bool:
-    """Whether that parity can do without the late workers, or all that the other can.
+def _can_decode(array: RemoteArray, form: Form) -> bool:
+    """Return whether this kind of parity can stand in for the usual kind.
 
-    On a busy machine, more workers may have been late than any parity makes up for.
+    That is so if it can be decoded without the current stragglers, or if it is built
+    wherever the usual kind is. On a busy machine, more workers may have been late than
+    any parity makes up for.
     """
     placement, held = array.placement, array.placement.matrix.held
     if form not in placement.matrix.forms:
@@ -242,59 +209,33 @@ def _serves(array: RemoteArray, form: Form) -> bool:
     )
 
 
-async def _by_columns(
+def _only(z: np.ndarray, layout: Layout, stripes: Set[int]) -> np.ndarray:
+    """Return a copy with the rows of these stripes, and zeros in the others."""
+    kept = np.zeros(z.shape, z.dtype)
+    for rows in layout.rows_of(stripes):
+        kept[rows] = z[rows]
+    return kept
+
+
+async def by_columns(
     x: np.ndarray, most: int, product: Callable[[np.ndarray], Awaitable[np.ndarray]]
 ) -> np.ndarray:
+    """Return ``product(x)``, computed for ``most`` columns of x at a time."""
     y = None
     for start in range(0, x.shape[1], most):
         columns = np.s_[:, start : start + most]
         part = await product(x[columns])
         if y is None:
             y = np.empty((len(part), x.shape[1]), part.dtype)
-        await _aside(part.size, functools.partial(np.copyto, y[columns], part))
+        await aside(part.size, functools.partial(np.copyto, y[columns], part))
     assert y is not None
     return y
-
-
-def form_for_passes(layout: Layout, first: Direction) -> Form:
-    """The parity whose errors are relative to each column of the matrix passed over."""
-    if layout.copies or layout.scaled == (first is Direction.TRANSPOSED):
-        return "float"
-    return "rescaled"
-
-
-def _spans(layout: Layout, stripes: Set[int]) -> list[slice]:
-    strips = (strip for at in sorted(stripes) for strip in layout.stripes[at].strips)
-    return [
-        there
-        for strip in strips
-        for there, here in placed(strip)
-        if here.stop > here.start
-    ]
-
-
-def _weigh(
-    step: Step | None, z: np.ndarray, table: np.ndarray, spans: list[slice]
-) -> tuple[np.ndarray, Sums]:
-    """The step's weights and sums for some rows of ``z``. Other rows weigh nothing."""
-    if spans == [slice(None)]:
-        return apply_step(step, z, table) if step else (z, 0.0)
-    weights: np.ndarray | None = None
-    sums: Sums = 0.0
-    for rows in spans:
-        part = np.ascontiguousarray(z[rows])
-        part, more = apply_step(step, part, table[rows]) if step else (part, 0.0)
-        if weights is None:
-            weights = np.zeros((len(z), *part.shape[1:]), z.dtype)
-        weights[rows], sums = part, sums + more
-    assert weights is not None
-    return weights, sums
 
 
 async def _first_of(*futures: asyncio.Future[Any]) -> None:
     await asyncio.wait(futures, return_when="FIRST_COMPLETED")
 
 
-async def _aside(entries: int, function: Callable[[], T]) -> T:
-    """Keep long arithmetic off the event loop."""
+async def aside(entries: int, function: Callable[[], T]) -> T:
+    """Call ``function``, in a thread if its entries could hold the loop up."""
     return function() if entries < _QUICK else await in_thread(function)

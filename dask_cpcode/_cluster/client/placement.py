@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Mapping, Sequence, Set
 from functools import cached_property
 
 from dask.utils import format_bytes
@@ -13,11 +13,14 @@ from dask_cpcode._cluster.messages import MATRIX, Peer, Report, Share, TableRepo
 from dask_cpcode._errors import NotEnoughWorkersError
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import Form, Layout, PieceId
+from dask_cpcode._stripes.operations import Direction
 
 logger = logging.getLogger("dask_cpcode")
 
 #: The part of a worker's memory limit that one product's x and answer may take.
 _OPERAND_PART = 1 / 40
+#: The same for an aggregator, which only one worker is at a time.
+_AGGREGATOR_PART = 1 / 20
 #: The products that each further kind of parity protects.
 _SERVED = {"wide": "products with a float64 x", "rescaled": "the last digits of fits"}
 
@@ -27,8 +30,8 @@ class Placement:
 
     def __init__(self, report: Report, layouts: Mapping[int, Layout]) -> None:
         self.report, self.layouts = report, layouts
-        self._holdings: dict[tuple[int, int, Form], Holdings] = {}
-        self._serials: dict[int, dict[tuple[object, int], int]] = {}
+        self._holdings: dict[tuple[int, Form], Holdings] = {}
+        self._copies: dict[int, dict[int, list[Held]]] = {}
 
     @property
     def matrix(self) -> TableReport:
@@ -62,35 +65,55 @@ class Placement:
         column = max(1, entries) * max(8, layout.dtype.itemsize)
         return max(1, int(_OPERAND_PART * min(limits, default=2**62) / column))
 
-    def holdings(
-        self, table: int, index: int, form: Form, wanted: Mapping[int, Set[int]] | None
-    ) -> Holdings:
-        """Of the set ``index``."""
-        key = (table, index, form)
-        if wanted is None and key in self._holdings:
-            return self._holdings[key]
-        held = self.report.tables[table].held
-        found = Holdings.of(self.layouts[table], index, held, form, wanted)
-        return self._holdings.setdefault(key, found) if wanted is None else found
+    @cached_property
+    def widest_for_aggregator(self) -> int:
+        """The most columns of x for one worker that holds all of x and of the product.
 
-    def serials(self, table: int) -> dict[tuple[object, int], int]:
-        """Of a table's pieces, by worker and stripe."""
-        if table not in self._serials:
-            held = self.report.tables[table].held.values()
-            self._serials[table] = {(h.worker, h.stripe): h.serial for h in held}
-        return self._serials[table]
+        It is 0 if even one column is too much.
+        """
+        limits = (share.limit for share in self.report.shares if share.limit)
+        column = max(1, sum(self.layout.shape)) * max(8, self.layout.dtype.itemsize)
+        return int(_AGGREGATOR_PART * min(limits, default=2**62) / column)
+
+    def form_for_fits(self, first: Direction) -> Form:
+        """Return the parity whose errors are relative to each column of a fit's matrix.
+
+        ``first`` is the direction of the stored matrix that gives that matrix.
+        """
+        if self.report.copies or self.report.scaled == (first is Direction.TRANSPOSED):
+            return "float"
+        return "rescaled"
+
+    def holdings(
+        self, index: int, form: Form, wanted: Mapping[int, Set[int]] | None
+    ) -> Holdings:
+        """Return the pieces of A that the set ``index`` has."""
+        if wanted is None and (index, form) in self._holdings:
+            return self._holdings[index, form]
+        found = Holdings.of(self.layout, index, self.matrix.held, form, wanted)
+        if wanted is None:
+            self._holdings[index, form] = found
+        return found
+
+    def copies_of(self, table: int, stripe: int) -> Sequence[Held]:
+        """Return the copies of one stripe of an aligned array."""
+        if table not in self._copies:
+            by_stripe = self._copies[table] = {}
+            for held in self.report.tables[table].held.values():
+                by_stripe.setdefault(held.stripe, []).append(held)
+        return self._copies[table].get(stripe, ())
 
     def can_decode(self, form: Form, without: Set[Peer]) -> bool:
         """Whether the rows and parity of ``form`` suffice, ``without`` some workers."""
         barred = dict.fromkeys(without, 0)
         return all(
-            self.holdings(MATRIX, index, form, None).select(barred)
+            self.holdings(index, form, None).select(barred)
             for index in range(len(self.layout.sets))
         )
 
-    def has(self, table: int, piece: Held, form: Form) -> bool:
+    def has(self, piece: Held, form: Form) -> bool:
         """Whether a piece is still thought to be where it was asked for."""
-        held = self.report.tables[table].held if table in self.report.tables else {}
+        held = self.matrix.held
         ids = (PieceId(piece.stripe, piece.slot, kind) for kind in (form, "rows"))
         return piece in map(held.get, ids)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Protocol
@@ -15,14 +15,21 @@ from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.session import closed_error
 from dask_cpcode._cluster.client.tally import Ledger, ProductTally, SetTimings
 from dask_cpcode._cluster.client.transports import Ask, Tasks
-from dask_cpcode._cluster.messages import MATRIX, MissingPieceError
-from dask_cpcode._stripes import policy
+from dask_cpcode._cluster.messages import (
+    MATRIX,
+    FunctionError,
+    LatePeerError,
+    MissingPieceError,
+    Peer,
+)
+from dask_cpcode._stripes import policy, rebuild_policy
 from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.holdings import Holdings
+from dask_cpcode._stripes.holdings import Holdings, Selection
 from dask_cpcode._stripes.layout import Form
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
 from dask_cpcode._stripes.orders import Answer, Landing
-from dask_cpcode._stripes.policy import Attempt, Decision, History, Request
+from dask_cpcode._stripes.pass_operation import PassOperation
+from dask_cpcode._stripes.policy import Attempt, Decision, History, Pace, Request
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -83,6 +90,8 @@ class _Set:
     others: float = 0.0
     #: Whether its jitter has been learnt from.
     noted: bool = False
+    #: Since when a pass has waited for late rows that it could have had rebuilt.
+    waiting_since: float | None = None
 
 
 class Product:
@@ -95,7 +104,7 @@ class Product:
     Attributes
     ----------
     blocked : asyncio.Future
-        Done once the operation needs a cover that it cannot use, with those stripes.
+        Done once a pass that may not rebuild rows needs a cover, with those stripes.
     """
 
     def __init__(
@@ -105,13 +114,17 @@ class Product:
         options: Options,
         tally: ProductTally,
         since: float,
-        table: int = MATRIX,
-        beside: int | None = None,
+        aligned: Sequence[int] = (),
     ) -> None:
-        """The timeout counts from ``since``."""
+        """The timeout counts from ``since``. A pass reads the tables ``aligned``."""
         self._array, self._options, self._tally = array, options, tally
         self._operation: Operation | None = operation
-        self._table, self._beside, self._since = table, beside, since
+        self._aligned, self._since = aligned, since
+        function = operation.function if isinstance(operation, PassOperation) else None
+        #: The name of a user's function, if this is a pass of one.
+        self._users_function = getattr(function, "users_name", None)
+        ledger = array.ledger
+        self._paces = ledger.function_paces if self._users_function else ledger.paces
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[list[Outcome]] = self._loop.create_future()
         self.blocked: asyncio.Future[set[int]] = self._loop.create_future()
@@ -119,26 +132,26 @@ class Product:
         ask_all, columns = self._asks_all(operation), operation.columns.bit_length()
         stripes = None if operation.wanted is None else len(operation.wanted)
         way = (options.transport, options.ask, options.raw)
-        kind = (table, type(operation), columns, stripes, way)
+        name = self._users_function or (type(operation), type(function))
+        kind = (name, columns, stripes, way)
+        rebuilds = function is not None and not operation.layout.copies
         self._sets = []
         for index in range(len(operation.layout.sets)):
             timings = array.ledger.timings(array.placement.layout, (kind, index))
             grace = timings.jitter.grace if options.grace is None else options.grace
-            rules = policy.Rules(operation.adds_pieces, ask_all, grace)
+            rules = policy.Rules(operation.adds_pieces, ask_all, grace, rebuilds)
             self._sets.append(_Set(index, timings, timings.usual, rules))
         self._unsettled = len(self._sets)
         self._set_of: dict[Request, _Set] = {}
+        #: The requests that rebuild rows, each with its parity's serials and the slots.
+        self._rebuilding: dict[Request, list[tuple[int, int]]] = {}
         self._errors: list[BaseException] = []
         self._started = monotonic()
         self._short_since: float | None = None
         self._reports = 0
 
     def _asks_all(self, operation: Operation) -> bool:
-        if (
-            operation.adds_pieces
-            or operation.wanted is not None
-            or self._table != MATRIX
-        ):
+        if operation.adds_pieces or operation.wanted is not None:
             return False
         (rows, columns), n = operation.layout.shape, operation.layout.n
         share = self._array.placement.report.shares[0].nbytes
@@ -166,9 +179,11 @@ class Product:
             array.products.discard(self)
             if alarm:
                 alarm.cancel()
+            if self._users_function and self._unsettled:
+                self._transport.cancel(list(self._set_of))
             for part in self._sets:
                 if part.outcome is None:
-                    self._leave(part, blame=True)
+                    self._leave(part, blame=not self._users_function)
                 part.outcome = None
             # A straggler's call may hold the product for long. So x goes, and so do
             # the answers or the error, with the future that has them.
@@ -194,7 +209,7 @@ class Product:
         except Exception as error:  # In a callback it would be lost, and we would hang.
             for request, _, _ in asks:
                 request.state = "lost"
-                self._array.ledger.paces.forget(request)
+                self._paces.forget(request)
             self._fail(error)
 
     def _holdings(self, part: _Set) -> Holdings:
@@ -206,7 +221,7 @@ class Product:
         ):
             part.report_version = array.placement.report.version
             part.holdings = array.placement.holdings(
-                self._table, part.index, operation.form, operation.wanted
+                part.index, operation.form, operation.wanted
             )
         return part.holdings
 
@@ -214,13 +229,10 @@ class Product:
         """Take the policy's next decision. True if there may be another."""
         array, operation = self._array, self._operation
         assert operation is not None
-        holdings, paces = self._holdings(part), array.ledger.paces.known
-        decision = policy.decide(
-            holdings, part.history, paces, part.usual, part.rules, monotonic()
-        )
-        for request in decision.late:
-            request.late = True
-            array.ledger.paces.abandon(request, blame=True)
+        holdings, paces = self._holdings(part), self._paces.known
+        decision = self._decide(part, paces)
+        if isinstance(operation, PassOperation) and decision.attempt:
+            decision = self._decide_for_pass(part, operation, decision)
         if decision.done:
             self._settle(part, decision.done)
             return False
@@ -228,21 +240,67 @@ class Product:
         if attempt is None:
             self._wake(part, decision.wake_at)
             return False
-        if self.blocked.done() or (refused := operation.refuses(attempt.selection)):
-            # On a whole cluster, targets that are missing are about to come.
-            shares = array.placement.report.shares
-            whole = not paces and all(
-                share.responsive and share.status != "lost" for share in shares
-            )
-            if not self.blocked.done() and (attempt.selection.covered or not whole):
-                self.blocked.set_result(refused)
-            return False
-        exponents = array.calls.exponents(attempt.selection, holdings)
+        exponents: Exponents | None = {}
+        if operation.decodes:
+            exponents = array.calls.exponents(attempt.selection, holdings)
         if exponents is None:  # They are being fetched, and their arrival is news.
             return False
         part.exponents[attempt] = exponents
         asks.extend(self._commit(part, decision, attempt))
         return True
+
+    def _decide(self, part: _Set, paces: Mapping[Peer, Pace]) -> Decision:
+        holdings, now = self._holdings(part), monotonic()
+        decision = policy.decide(
+            holdings, part.history, paces, part.usual, part.rules, now
+        )
+        for request in decision.late:
+            request.late = True
+            self._paces.abandon(request, blame=True)
+        return decision
+
+    def _decide_for_pass(
+        self, part: _Set, operation: PassOperation, decision: Decision
+    ) -> Decision:
+        """Hold an attempt back while its rows are missing or not worth a rebuild."""
+        attempt, now = decision.attempt, monotonic()
+        assert attempt is not None
+        selection, costs = attempt.selection, self._array.ledger.rebuilds
+        if self.blocked.done() or (selection.covered and not operation.may_rebuild):
+            if not self.blocked.done():
+                self.blocked.set_result(set(selection.covered))
+            return Decision()
+        if self._aligned and operation.lacks_aligned(selection):
+            return Decision()  # Their arrival is news.
+        seconds = costs.seconds(operation.rebuilds(selection), now)
+        if seconds is None:
+            return decision
+        part.waiting_since = part.waiting_since or now
+        delay = costs.delay(seconds, now - part.waiting_since)
+        if delay and self._may_yet_answer(part, selection):
+            paces = self._paces.known
+            if not part.history.attempts and any(p.slow for p in paces.values()):
+                # Until a rebuild pays, slow workers go over their own rows.
+                behind = {worker: Pace(pace.behind) for worker, pace in paces.items()}
+                patient = self._decide(part, behind)
+                if patient.attempt and not patient.attempt.selection.covered:
+                    part.waiting_since = None
+                    return self._decide_for_pass(part, operation, patient)
+            return Decision(wake_at=now + delay)
+        costs.waited, part.waiting_since = 0.0, None
+        extra = rebuild_policy.allowance(seconds)
+        return decision._replace(attempt=attempt._replace(extra=extra))
+
+    def _may_yet_answer(self, part: _Set, selection: Selection) -> bool:
+        """Return whether all the rows to be rebuilt are on workers that respond."""
+        holdings = self._holdings(part)
+        shares = self._array.placement.report.shares
+        silent = {share.worker for share in shares if not share.responsive}
+        return all(
+            piece and piece.worker not in silent
+            for index in selection.covered
+            for piece in holdings.stripes[index][holdings.parity :]
+        )
 
     def _commit(
         self, part: _Set, decision: Decision, attempt: Attempt
@@ -253,24 +311,27 @@ class Product:
         pieces = [request.pieces for request in decision.send]
         orders = operation.orders(pieces, attempt.selection, part.exponents[attempt])
         narrows = (
-            self._table == MATRIX
-            and array.placement.matrix.sparse
+            array.placement.matrix.sparse
+            and len(operation.x) > 0
             and (operation.layout.shape[1] * operation.x[:1].nbytes >= _WIDE)
         )
         firsts = {} if part.history.attempts else attempt.selection.by_worker
         policy.commit(part.history, decision)
         for request, order in zip(decision.send, orders, strict=True):
-            if narrows and (used := array.calls.footprint(request.pieces)):
+            if order.row_pass and (rebuilds := order.row_pass.rebuilds):
+                rows = [(order.serials[at], one.slot) for at, one in rebuilds.items()]
+                self._rebuilding[request] = rows
+            elif narrows and (used := array.calls.footprint(request.pieces)):
                 order = order._replace(used=used)
                 if operation.adds_pieces:
                     part.used[request] = used
             sole = request.pieces is firsts.get(request.worker)
             landing = operation.landing(request.pieces, order, sole)
             part.landings.append(landing)
-            yield Ask(request, order, landing)
+            yield request, order, landing
             self._set_of[request] = part
             if request.probe:
-                array.ledger.paces.abandon(request, blame=True)
+                self._paces.abandon(request, blame=True)
 
     def _wake(self, part: _Set, when: float | None) -> None:
         if when is None or (part.timer and part.wake_at <= when):
@@ -292,14 +353,16 @@ class Product:
 
     def _feed(self, request: Request, reply: Answer | BaseException) -> None:
         array, part = self._array, self._set_of.pop(request)
-        request.ended_at = monotonic()
-        freed = array.ledger.paces.forget(request)
+        request.ended_at, rebuilt = monotonic(), self._rebuilding.pop(request, None)
+        freed = self._paces.forget(request)
         if request.worker not in array.placement.workers:
             request.state = "lost"
         elif isinstance(reply, BaseException):
             self._on_error(request, reply)
         else:
             request.state = "answered"
+            if rebuilt and reply.kept_for:
+                array.ledger.rebuilds.note_kept(rebuilt, reply.kept_for, monotonic())
             tally = self._tally.workers[request.worker]
             tally.recent.append(request.ended_at - request.asked_at)
             if part.outcome or self._done.done():
@@ -323,16 +386,22 @@ class Product:
 
     def _on_error(self, request: Request, error: BaseException) -> None:
         array, tally = self._array, self._tally.workers[request.worker]
+        if isinstance(error, LatePeerError):
+            request.state = "lost"
+            self._suspect(error.args[0])
+            return
+        if isinstance(error, FunctionError):
+            request.state = "lost"
+            return self._fail(error)
         if isinstance(error, OSError | MissingPieceError):
             # The scheduler is about to move or rebuild the piece, or else it will pass.
             request.state = "lost"
             form = self._operation.form if self._operation else "rows"
             if isinstance(error, OSError) or all(
-                array.placement.has(self._table, piece, form)
-                for piece in request.pieces
+                array.placement.has(piece, form) for piece in request.pieces
             ):
-                array.ledger.paces.abandon(request, blame=True)
-                self._loop.call_later(REST, _rested, array, request)
+                self._paces.abandon(request, blame=True)
+                self._loop.call_later(REST, self._rested, request)
         else:
             request.state = "erred"
             self._errors.append(error)
@@ -342,10 +411,24 @@ class Product:
                 )
         tally.failed += 1
 
+    def _suspect(self, worker: Peer) -> None:
+        """Do without a worker that another has waited for, until it answers a ping."""
+        if isinstance(self._operation, PassOperation):
+            self._operation.fetch_limit *= 2  # The links may simply be that slow.
+        if worker in self._array.placement.workers:
+            request = Request(worker, (), monotonic())
+            self._paces.abandon(request, blame=True)
+            ping = self._array.calls.ping(worker)
+            ping.add_done_callback(lambda _: self._rested(request))
+
+    def _rested(self, request: Request) -> None:
+        self._paces.forget(request)
+        self._array.reconsider()
+
     def _learn(self, part: _Set, request: Request) -> None:
         first = request.asked_at == part.history.attempts[0].started
         if part.others and part.holdings and (first or request.late):
-            paces, worker = self._array.ledger.paces, request.worker
+            paces, worker = self._paces, request.worker
             rows = len(part.holdings.own_rows.get(worker, ()))
             pace, grace = paces.of(worker), part.rules.grace
             paces.set(worker, policy.learn(pace, request, rows, part.others, grace))
@@ -363,18 +446,19 @@ class Product:
             (request.pieces, part.answers[request]) for request in attempt.requests
         ]
         part.outcome = Outcome(attempt.selection, answers, part.exponents[attempt])
-        took, part.others = policy.measure(
-            part.history, self._operation.layout.stragglers
-        )
+        took = 0.0
+        if not any(one.extra for one in part.history.attempts):
+            stragglers = self._operation.layout.stragglers
+            took, part.others = policy.measure(part.history, stragglers)
+        if part.waiting_since is not None:
+            self._array.ledger.rebuilds.waited += monotonic() - part.waiting_since
         if took:
             part.timings.recent.append(took)
-        if self._array.ledger.paces.known or not policy.is_even(
-            part.history, part.others
-        ):
+        if self._paces.known or not policy.is_even(part.history, part.others):
             for request in part.answers:
                 self._learn(part, request)
         self._note_jitter(part)
-        if part.holdings and len(part.timings.recent) > 1:
+        if self._operation.decodes and part.holdings and len(part.timings.recent) > 1:
             self._array.calls.prepare(part.holdings)
         for request in attempt.requests:
             self._tally.workers[request.worker].used += 1
@@ -395,10 +479,10 @@ class Product:
         part.answers, part.exponents, part.used, part.landings = {}, {}, {}, []
         for request in part.history.requests:
             if request.state == "waiting":
-                self._array.ledger.paces.abandon(request, blame)
+                self._paces.abandon(request, blame)
 
     def _add_to_stats(self, outcomes: list[Outcome]) -> None:
-        tally, layout = self._tally, self._array.placement.layouts[self._table]
+        tally, layout = self._tally, self._array.placement.layout
         decoded = any(outcome.selection.covered for outcome in outcomes)
         copied = layout.copies and any(
             p.slot for o in outcomes for p in o.selection.pieces
@@ -409,7 +493,8 @@ class Product:
         tally.recent.append(monotonic() - self._started)
         if decoded or copied:
             asked = {r.worker for part in self._sets for r in part.history.requests}
-            for worker in self._array.placement.workers - asked:
+            holdings = filter(None, (part.holdings for part in self._sets))
+            for worker in {w for one in holdings for w in one.everything} - asked:
                 tally.workers[worker].skipped += 1
 
     # Failing
@@ -432,13 +517,13 @@ class Product:
             return
         if report.closed:
             return self._fail(closed_error(report.closed))
-        for number in {self._table, self._beside or MATRIX}:
+        for number in (MATRIX, *self._aligned):
             if number not in report.tables:
                 return self._fail(closed_error("its targets were released"))
             if report.tables[number].lost:
                 return self._fail(array.loss(number))
         assert self._operation is not None
-        if array.placement.layouts[self._table] is not self._operation.layout:
+        if array.placement.layout is not self._operation.layout:
             return self._fail(LayoutChangedError())
         short = False
         for part in self._sets if self._errors or array.placement.is_short else ():
@@ -458,9 +543,7 @@ class Product:
             self._fail(array.shortage())
 
     def _absent(self) -> str:
-        waited_for = {
-            w for w, pace in self._array.ledger.paces.known.items() if pace.behind
-        }
+        waited_for = {w for w, pace in self._paces.known.items() if pace.behind}
         waited_for.update(request.worker for request in self._set_of)
         return self._array.placement.describe(waited_for or None)
 
@@ -480,8 +563,3 @@ def is_slow(waited: float, usual: float | None, reports: int) -> bool:
     """Whether to log a product that still waits. The gaps double."""
     threshold = 10.0 if usual is None else max(2.0, 20 * usual)
     return bool(waited > threshold * 2**reports)
-
-
-def _rested(array: Host, request: Request) -> None:
-    array.ledger.paces.forget(request)
-    array.reconsider()

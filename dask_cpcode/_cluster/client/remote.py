@@ -7,9 +7,9 @@ import contextlib
 import logging
 import threading
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from time import monotonic
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.client.calls import Calls
@@ -18,22 +18,21 @@ from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.session import Session, closed_error
-from dask_cpcode._cluster.client.supply import MemorySupplier, Supplier
 from dask_cpcode._cluster.client.tally import Ledger
-from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import (
     MATRIX,
-    AddTable,
     Close,
-    DropTable,
     Known,
-    Open,
     Peer,
     Refresh,
     Report,
     Survey,
 )
+from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout
+
+if TYPE_CHECKING:
+    from dask_cpcode._cluster.client.supply import Supplier
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -180,6 +179,38 @@ class RemoteArray:
             self._used_at = monotonic()
             return bool(self.report.version and not self.report.closed)
 
+    def note_use(self) -> None:
+        """Count as busy, while an aggregator runs a product for this process."""
+        self.use()
+        self.session.note_activity()
+
+    async def is_far(self) -> bool:
+        """Return whether this client is behind the scheduler, or on a slow link."""
+        if self.session.is_behind_scheduler(self.workers):
+            return True
+        if self.session.distance.is_far is None:
+            await self.session.distance.measure()
+        return bool(self.session.distance.is_far)
+
+    def find_aligned(
+        self, tables: Sequence[int], worker: Peer, stripe: int
+    ) -> tuple[int | Held, ...] | None:
+        """Return where a worker gets a stripe of these aligned arrays, or None.
+
+        That is the serial of its own copy, or else a copy on a worker that is not late.
+        """
+        found: list[int | Held] = []
+        for table in tables:
+            copies = self.placement.copies_of(table, stripe)
+            if own := [copy.serial for copy in copies if copy.worker == worker]:
+                found.append(own[0])
+            elif copies:
+                late = self.stragglers() | self.ledger.function_paces.known.keys()
+                found.append(min(copies, key=lambda copy: copy.worker in late))
+            else:
+                return None
+        return tuple(found)
+
     @property
     def computing(self) -> bool:
         return any(table.computing for table in self.report.tables.values())
@@ -237,7 +268,7 @@ class RemoteArray:
     def stragglers(self) -> set[Peer]:
         """The workers that do not respond, or are far behind the others."""
         silent = (s.worker for s in self.report.shares if s.worker and not s.responsive)
-        return {*silent, *self.ledger.paces.lagging()}
+        return {*silent, *self.ledger.paces.lagging(), *self.ledger.lagging_elsewhere}
 
     async def all_ready(self, worker_wait: float, waits_for_queue: bool) -> None:
         """Wait for every share, but for a new worker only ``worker_wait`` seconds."""
@@ -272,6 +303,10 @@ class RemoteArray:
 
     # Errors that the caller will see
 
+    def note_error(self) -> None:
+        """Have the scheduler try again whatever failed, before the next product."""
+        self._told_of_loss = True
+
     def shortage(self) -> BaseException:
         self._told_of_loss = True
         return self.placement.shortage()
@@ -279,34 +314,6 @@ class RemoteArray:
     def loss(self, table: int) -> BaseException:
         self._told_of_loss = True
         return self.placement.loss(table)
-
-
-async def open_table(
-    session: Session, request: Open | AddTable, source: Supplier
-) -> None:
-    """Have the scheduler load a new array, or a new table of one, from ``source``."""
-    token, number, *_ = request.table if isinstance(request, Open) else request
-    try:
-        version = await session.call(request)
-        array = RemoteArray.of(session, token)
-        await array.until(lambda: version and array.report.version >= version)
-        array.sources[number] = source
-        source.opened()
-        layout = array.placement.layouts[number]
-        source.follow(token, number, layout, array.report.tables[number])
-        # Once we return, the caller may change A, or leave the cluster.
-        await array.until(
-            lambda: not any((t := array.report.tables[number]).uploads or t.computes)
-        )
-        if isinstance(source, MemorySupplier) and not source.private:
-            await in_thread(
-                source.save_unsent,
-                array.placement.layouts[number],
-                array.report.tables[number],
-            )
-    except BaseException:
-        tell(session, Close(token) if number == MATRIX else DropTable(token, number))
-        raise
 
 
 async def close_array(session: Session, token: str, limit: float) -> None:

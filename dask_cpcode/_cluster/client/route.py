@@ -6,10 +6,9 @@ import asyncio
 from functools import cached_property
 
 from dask_cpcode._cluster import link
-from dask_cpcode._cluster.asks import Multiply
 from dask_cpcode._cluster.channel import WorkerChannel
 from dask_cpcode._cluster.client.lines import Lines
-from dask_cpcode._stripes.orders import Answer, Landing
+from dask_cpcode._stripes.orders import Answer, Landing, Order
 
 
 class Route(WorkerChannel):
@@ -27,22 +26,22 @@ class Route(WorkerChannel):
         return bool(self._lines.busy) or super().in_use
 
     def multiply(
-        self, message: Multiply, landing: Landing, raw: bool
+        self, order: Order, landing: Landing, raw: bool
     ) -> asyncio.Future[Answer]:
         """As `call`, but in raw frames if ``raw`` and the connection allows it."""
         if not (raw and self._takes_frames) or self.detoured:
-            return link.spawn(self.call(message))
+            return link.spawn(self.call(order))
         self._on_call()
         if line := self._lines.take():
-            return line.ask(message, landing)
-        return link.spawn(self._on_new_line(message, landing))
+            return line.ask(order, landing)
+        return link.spawn(self._on_new_line(order, landing))
 
-    async def _on_new_line(self, message: Multiply, landing: Landing) -> Answer:
+    async def _on_new_line(self, order: Order, landing: Landing) -> Answer:
         if not self.detoured:
             if sock := await self._direct.take_over():
-                return await self._lines.add(sock).ask(message, landing)
+                return await self._lines.add(sock).ask(order, landing)
             self._takes_frames = False
-        answer: Answer = await self.call(message)
+        answer: Answer = await self.call(order)
         return answer
 
     def _hang_up(self) -> None:

@@ -100,10 +100,12 @@ class MemorySupplier(Supplier):
     #: Up to this size a copy is cheap, and makes later changes harmless.
     COPY_BYTES = 2**25
 
-    def __init__(self, session: Session, block: Block) -> None:
+    def __init__(self, session: Session, block: Block, private: bool = False) -> None:
+        """The block is ``private`` if nobody else can change it."""
         super().__init__(session)
-        self.private = blocks.nbytes(block) <= self.COPY_BYTES
-        self._block = block.copy() if self.private else block
+        copy = not private and blocks.nbytes(block) <= self.COPY_BYTES
+        self.private = private or copy
+        self._block = block.copy() if copy else block
         self._saved: dict[Ranges, Rows] = {}
         self._cutting = asyncio.Semaphore(2)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import statistics
 from collections import defaultdict, deque
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 from time import monotonic
 
@@ -12,6 +12,7 @@ from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.policy import Jitter, Pace, Request, Usual
+from dask_cpcode._stripes.rebuild_policy import RebuildPolicy
 
 #: The kinds of product whose times are remembered. The one unused for longest goes.
 _KINDS = 64
@@ -56,6 +57,21 @@ class ProductTally(Timings):
     workers: defaultdict[Peer, WorkerTally] = field(
         default_factory=lambda: defaultdict(WorkerTally)
     )
+
+    def add_parts(self, parts: Sequence[ProductTally | None]) -> None:
+        """Add the counts of the aggregators that have each run a part of some work."""
+        found = list(filter(None, parts))
+        self.products += max((part.products for part in found), default=0)
+        self.decoded += max((part.decoded for part in found), default=0)
+        self.rescued += max((part.rescued for part in found), default=0)
+        self.recent.extend(max((part.recent for part in found), key=sum, default=()))
+        for worker, more in (pair for part in found for pair in part.workers.items()):
+            counts = self.workers[worker]
+            counts.used += more.used
+            counts.late += more.late
+            counts.skipped += more.skipped
+            counts.failed += more.failed
+            counts.recent.extend(more.recent)
 
 
 class Paces:
@@ -120,6 +136,13 @@ class Ledger:
 
     def __init__(self) -> None:
         self.paces = Paces()
+        #: The same for users' functions, whose times say nothing about products.
+        self.function_paces = Paces()
+        self.rebuilds = RebuildPolicy()
+        #: The last aggregator of each set, or under None of the whole array.
+        self.aggregators: dict[int | None, Peer] = {}
+        #: The workers that the aggregators have last found to be slow.
+        self.lagging_elsewhere: Set[Peer] = set()
         self.tallies = {direction: ProductTally() for direction in Direction}
         self._layout: Layout | None = None
         self._timings: dict[object, SetTimings] = {}
@@ -137,8 +160,9 @@ class Ledger:
 
     def keep(self, workers: Set[Peer]) -> None:
         """Forget all other workers."""
-        for worker in self.paces.known.keys() - workers:
-            del self.paces.known[worker]
+        for paces in self.paces, self.function_paces:
+            for worker in paces.known.keys() - workers:
+                del paces.known[worker]
         for tally in self.tallies.values():
             for worker in tally.workers.keys() - workers:
                 del tally.workers[worker]

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import collections
-import contextlib
 import contextvars
 import functools
 import itertools
 import uuid
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 from dask.task_spec import Task
@@ -20,17 +19,18 @@ from dask.typing import Key
 from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_cpcode._cluster import tasks
-from dask_cpcode._cluster.asks import Multiply, NoOperandError, Relayed
 from dask_cpcode._cluster.client.graphs import PLACEMENT
 from dask_cpcode._cluster.client.lines import when_done
 from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.link import spawn
 from dask_cpcode._cluster.messages import PRODUCT, Peer
 from dask_cpcode._stripes.orders import Answer, Landing, Order
-from dask_cpcode._stripes.policy import Request, relays
+from dask_cpcode._stripes.policy import Request
 
 #: Takes each request's answer, or its error, to the decoder.
 Feed = Callable[[Request, Answer | BaseException], None]
+#: The policy's request, the order that is sent for it, and where its answer may go.
+Ask = tuple[Request, Order, Landing]
 Call = asyncio.Future[Answer]
 #: The calls that must end if their worker goes.
 UnderWay = dict[asyncio.Future[Any], Peer]
@@ -40,17 +40,6 @@ _PRIORITY = 1_000_000
 _LINGER = 2.0
 #: Seconds between the release of a finished task and the next use of its key.
 _KEY_REST = 1.0
-
-
-class Ask(NamedTuple):
-    """The policy's request, the order that it comes to, and its answer's place.
-
-    The order travels inside a `Multiply`.
-    """
-
-    request: Request
-    order: Order
-    landing: Landing
 
 
 @dataclass(eq=False)
@@ -63,66 +52,33 @@ class Direct:
     _raw: bool
     _under_way: UnderWay
 
+    def __post_init__(self) -> None:
+        self._calls: dict[Request, Call] = {}
+
     def ask(self, asks: Sequence[Ask]) -> None:
         self._session.note_activity()
-        calls = self._call_all(asks, [None] * len(asks))
-        for ask, call in zip(asks, calls, strict=True):
-            self._under_way[call] = ask.request.worker
-            when_done(call, functools.partial(self._deliver, ask.request))
+        for ask in asks:
+            when_done(self._call(ask, None), functools.partial(self._deliver, ask[0]))
 
-    def _call_all(self, asks: Sequence[Ask], keys: Sequence[Key | None]) -> list[Call]:
-        requests, x = [ask.request for ask in asks], asks[0].order.x
-        nbytes = 0 if x is None else x.nbytes
-        sources = relays(requests, nbytes)
-        if x is None or sources[0] is None or _is_narrow(asks, len(x), set(sources)):
-            return [
-                self._call(request, order.narrowed(), landing, key)
-                for (request, order, landing), key in zip(asks, keys, strict=True)
-            ]
-        # Long enough for the client's sends and a relay's, on a slow network.
-        groups, name = len(set(sources)), uuid.uuid4().hex
-        limit = 0.05 + nbytes * (groups + len(asks) / groups) / 1e8
-        calls = {}
-        for at in sorted(range(len(asks)), key=lambda at: sources[at] != at):
-            relayed = Relayed(requests[sources[at] or 0].worker, name, limit)
-            if sources[at] == at:
-                calls[at] = self._call(*asks[at], keys[at], relayed)
-            else:
-                calls[at] = spawn(self._call_without_x(asks[at], keys[at], relayed))
-        return [calls[at] for at in range(len(asks))]
-
-    def _call(
-        self,
-        request: Request,
-        order: Order,
-        landing: Landing,
-        key: Key | None,
-        relayed: Relayed | None = None,
-    ) -> Call:
-        message = Multiply(self._token, order, key, relayed)
-        return self._session.route(request.worker).multiply(message, landing, self._raw)
-
-    async def _call_without_x(
-        self, ask: Ask, key: Key | None, relayed: Relayed
-    ) -> Answer:
+    def _call(self, ask: Ask, task: Key | None) -> Call:
         request, order, landing = ask
-        with contextlib.suppress(NoOperandError):
-            bare = order._replace(x=None)
-            return await self._call(request, bare, landing, key, relayed)
-        return await self._call(request, order.narrowed(), landing, key)
+        order = order.narrowed()._replace(token=self._token, task=task)
+        call = self._session.route(request.worker).multiply(order, landing, self._raw)
+        self._under_way[call], self._calls[request] = request.worker, call
+        return call
+
+    def cancel(self, requests: Collection[Request]) -> None:
+        """Hang up on these requests, so that their workers stop."""
+        for request in requests:
+            if call := self._calls.get(request):
+                call.cancel()
 
     def _deliver(self, request: Request, call: Call) -> None:
-        del self._under_way[call]
+        del self._under_way[call], self._calls[request]
         if call.cancelled():
             self._feed(request, OSError(f"{request.worker.address} is gone."))
         else:
             self._feed(request, call.exception() or call.result())
-
-
-def _is_narrow(asks: Sequence[Ask], width: int, relays: Sized) -> bool:
-    """Whether all workers' own columns are little more than all of x for each relay."""
-    counts = (ask.order.used.count if ask.order.used else width for ask in asks)
-    return sum(counts) <= 2 * width * len(relays)
 
 
 @dataclass(eq=False)
@@ -137,20 +93,20 @@ class Tasks(Direct):
     _tasks: ProductTasks
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._annotations = dask.get_annotations()
         self._completed = as_completed(loop=self._tasks.client.loop)
-        self._asked: dict[Key, tuple[Request, Call]] = {}
+        self._asked: dict[Key, Request] = {}
         self._following = False
 
     def ask(self, asks: Sequence[Ask]) -> None:
         """Bind a task to each worker by its resource. Covers join as they are asked."""
-        workers = [ask.request.worker for ask in asks]
+        workers = [request.worker for request, _, _ in asks]
         futures = self._tasks.submit(workers, self._annotations)
-        calls = self._call_all(asks, [future.key for future in futures])
-        for future, ask, call in zip(futures, asks, calls, strict=True):
+        for future, ask in zip(futures, asks, strict=True):
+            call = self._call(ask, future.key)
             call.add_done_callback(functools.partial(_release_if_failed, future))
-            self._under_way[call] = ask.request.worker
-            self._asked[future.key] = ask.request, call
+            self._asked[future.key] = ask[0]
             self._completed.add(future)
         if not self._following:
             self._following = True
@@ -159,12 +115,13 @@ class Tasks(Direct):
     async def _follow(self) -> None:
         """Feed the peeling decoder with the answers, as their tasks finish."""
         async for future in self._completed:
-            request, call = self._asked.pop(future.key)
+            request = self._asked.pop(future.key)
+            call = self._calls[request]
             if future.status == "finished" or call.done():
                 call.add_done_callback(functools.partial(self._deliver, request))
             else:
                 call.cancel()
-                del self._under_way[call]
+                del self._under_way[call], self._calls[request]
                 self._feed(request, await _failure(future))
             self._tasks.retire(future)
         self._following = False

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import TypeVar, cast
 
-from dask_cpcode._cluster.asks import Multiply
 from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece
+from dask_cpcode._stripes.row_functions import BlockFunction
 from dask_cpcode._stripes.scratch import FRESH, Scratch
 
 #: Multiplying this much takes less time than handing the work to a thread.
 _QUICK_BYTES = 2**21
 #: Seconds that a build waits for a product, at each of its tiles.
 _GIVE_WAY = 0.005
+#: One of our own functions of the rows counts as a product with so many vectors.
+_BLOCK_FUNCTION_COST = 64
+
+T = TypeVar("T")
 
 
 class _NotInMemoryError(Exception):
@@ -52,12 +57,12 @@ class Arithmetic:
             if not self._busy:
                 self._ended.notify_all()
 
-    def at_once(self, message: Multiply, scratch: Scratch) -> Answer | None:
+    def at_once(self, order: Order, scratch: Scratch) -> Answer | None:
         """In this thread, which is not the loop's. None if a piece is not in memory."""
-        order, answers = message.order.widened(scratch), []
+        order, answers = order.widened(scratch), []
         self._count(1)
         try:
-            for batch, quick in self._batches(message, self._peek):
+            for batch, quick in self._batches(order, self._peek):
                 if quick:
                     answers.append(carry_out(order, batch, scratch))
                     continue
@@ -71,15 +76,15 @@ class Arithmetic:
         finally:
             self._count(-1)
 
-    async def on_loop(self, message: Multiply) -> Answer:
+    async def on_loop(self, order: Order) -> Answer:
         """This reads pieces from disk if need be."""
-        order, answers = message.order, []
+        answers = []
         aside = asyncio.get_running_loop().run_in_executor
         self._count(1)
         try:
             if order.used:
                 order = await aside(self._pool, order.widened)
-            for batch, quick in self._batches(message, self._store.pieces):
+            for batch, quick in self._batches(order, self._store.pieces):
                 if quick:
                     answers.append(carry_out(order, batch))
                     continue
@@ -93,6 +98,15 @@ class Arithmetic:
             return await aside(self._pool, combine, answers)
         finally:
             self._count(-1)
+
+    async def in_thread(self, function: Callable[..., T], *arguments: object) -> T:
+        """Call ``function`` on one of the worker's cores, in turn with the products."""
+
+        def work() -> T:
+            with self._cores:
+                return function(*arguments)
+
+        return await asyncio.get_running_loop().run_in_executor(self._pool, work)
 
     async def footprints(self, token: str, serials: Iterable[int]) -> list[Footprint]:
         aside = asyncio.get_running_loop().run_in_executor
@@ -115,22 +129,24 @@ class Arithmetic:
             yield piece
 
     def _batches(
-        self, message: Multiply, read: Callable[[str, Iterable[int]], Iterator[Piece]]
+        self, order: Order, read: Callable[[str, Iterable[int]], Iterator[Piece]]
     ) -> Iterator[tuple[Run, bool]]:
         """An order in parts: few, as each wakes threads, but small, as it may spill.
 
         Each comes with whether it is quick.
         """
-        token, order, *_ = message
-        tables = read(token, order.sweep.tables if order.sweep else ())
+        token, row_pass = order.token, order.row_pass
         batch: Run = []
-        nbytes = 0
+        nbytes, cost = 0, order.columns
+        if row_pass and isinstance(row_pass.function, BlockFunction):
+            cost = _BLOCK_FUNCTION_COST
         for index, piece in enumerate(read(token, order.serials)):
-            batch.append((index, piece, next(tables, None)))
+            serials = cast("Sequence[int]", row_pass.aligned[index] if row_pass else ())
+            batch.append((index, piece, list(read(token, serials)) if serials else ()))
             nbytes += piece.nbytes
             if index == len(order.serials) - 1 or (
                 nbytes >= self._batch_bytes and len(batch) >= self._threads
             ):
-                yield batch, nbytes * order.columns <= _QUICK_BYTES
+                yield batch, nbytes * cost <= _QUICK_BYTES
                 batch.clear()  # What came from disk goes before more is read.
                 nbytes = 0

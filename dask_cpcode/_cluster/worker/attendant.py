@@ -14,14 +14,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_cpcode._cluster import wire
-from dask_cpcode._cluster.asks import Multiply
-from dask_cpcode._stripes.orders import Answer
+from dask_cpcode._stripes.orders import Answer, Order
 from dask_cpcode._stripes.scratch import Scratch, Scratches
 
 logger = logging.getLogger("dask_cpcode")
 
 #: Takes an order, memory for its answer, and a test for whether its caller has gone.
-Serve = Callable[[Multiply, Scratch, Callable[[], bool]], Answer]
+Serve = Callable[[Order, Scratch, Callable[[], bool]], Answer]
 
 
 class _Unreadable(Exception):
@@ -32,7 +31,7 @@ class Attendant:
     def __init__(self, sock: socket.socket, serve: Serve, scratches: Scratches) -> None:
         self._socket, self._serve, self._scratches = sock, serve, scratches
         self._reader = wire.Reader(self._admit)
-        self._message: Multiply | None = None
+        self._order: Order | None = None
         self._scratch: Scratch | None = None
         self._closing = threading.Lock()
         sock.setblocking(True)
@@ -58,14 +57,14 @@ class Attendant:
                 self._socket.close()
 
     def _give_back(self) -> None:
-        scratch, self._scratch, self._message = self._scratch, None, None
+        scratch, self._scratch, self._order = self._scratch, None, None
         if scratch:
             self._scratches.give_back(scratch)
 
     def _admit(self, header: wire.Header, note: bytes) -> np.ndarray:
         self._scratch = self._scratches.borrow()
         try:
-            self._message, matrix = wire.read_order(header, note, self._scratch.empty)
+            self._order, matrix = wire.read_order(header, note, self._scratch.empty)
         except wire.FrameError:
             raise
         except Exception as error:  # No memory for x, or no module for the step.
@@ -81,10 +80,10 @@ class Attendant:
         except _Unreadable as unreadable:
             reader.skip(sock.recv_into)
             return wire.failure_frame(unreadable.args[0])
-        assert self._message is not None
+        assert self._order is not None
         assert self._scratch is not None
         try:
-            answer = self._serve(self._message, self._scratch, self._has_hung_up)
+            answer = self._serve(self._order, self._scratch, self._has_hung_up)
             return wire.answer_frame(answer)
         except BaseException as error:
             return wire.failure_frame(error)

@@ -42,8 +42,6 @@ T = TypeVar("T")
 _SMALL_TILE = 2**18
 #: Copying and summing fewer bytes takes less time than handing them to a thread.
 _QUICK_BYTES = 2**16
-#: Seconds after which unused connections to other workers close.
-_IDLE = 2.0
 
 
 class _Built(NamedTuple):
@@ -59,19 +57,22 @@ class Builder:
     """Works in one thread beside the worker's own, and so takes no task's turn."""
 
     def __init__(
-        self, worker: Worker, store: PieceStore, give_way: Callable[[], object]
+        self,
+        worker: Worker,
+        store: PieceStore,
+        neighbours: Neighbours,
+        give_way: Callable[[], object],
     ) -> None:
         self._worker = worker
         self._store = store
         self._give_way = give_way
         self._pool = ThreadPoolExecutor(1, "cpcode-build")
-        self._neighbours = Neighbours(worker, _IDLE)
+        self._neighbours = neighbours
         limit = dask.config.get("distributed.worker.connections.outgoing")
         self._transfers = asyncio.Semaphore(limit)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
-        self._neighbours.close()
 
     async def _call(self, peer: Peer, message: object) -> object:
         async with self._transfers:

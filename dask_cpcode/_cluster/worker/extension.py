@@ -23,7 +23,7 @@ from distributed import Reschedule, Status, Worker
 from distributed.comm import Comm
 
 from dask_cpcode._cluster import internals, link, takeover
-from dask_cpcode._cluster.asks import GetExponents, GetFootprints, GetOperand, Multiply
+from dask_cpcode._cluster.asks import GetExponents, GetFootprints, RunAsClient
 from dask_cpcode._cluster.messages import (
     NAME,
     Build,
@@ -36,9 +36,10 @@ from dask_cpcode._cluster.messages import (
 from dask_cpcode._cluster.worker import builder, fetcher
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
 from dask_cpcode._cluster.worker.attendant import Attendant
-from dask_cpcode._cluster.worker.relay import Operands
+from dask_cpcode._cluster.worker.peers import Neighbours
+from dask_cpcode._cluster.worker.row_passes import RowPasses
 from dask_cpcode._cluster.worker.store import PieceStore
-from dask_cpcode._stripes.orders import Answer
+from dask_cpcode._stripes.orders import Answer, Order
 from dask_cpcode._stripes.scratch import Scratch, Scratches
 
 #: Seconds that a task waits for its order before it gives its thread back.
@@ -56,15 +57,20 @@ class WorkerExtension:
         about = worker.identity()
         memory = about["memory_limit"] or math.inf
         self._store = PieceStore(worker)
-        self._operands = Operands(worker)
+        self._neighbours = Neighbours(worker)
         self._arithmetic = Arithmetic(self._store, about["nthreads"], memory)
-        self._builder = builder.Builder(worker, self._store, self._arithmetic.give_way)
+        self._builder = builder.Builder(
+            worker, self._store, self._neighbours, self._arithmetic.give_way
+        )
+        self._passes = RowPasses(
+            self._store, self._arithmetic, self._neighbours, about["nthreads"]
+        )
         self._attendants: list[Attendant] = []
         self._scratches = Scratches(
             min(_SCRATCH_PART * memory, _SCRATCH_BYTES), self._tidy_soon
         )
         #: Orders that wait for their tasks, and tasks that wait for their orders.
-        self._orders: dict[Key, tuple[Multiply, asyncio.Future[Answer]]] = {}
+        self._orders: dict[Key, tuple[Order, asyncio.Future[Answer]]] = {}
         self._arrivals: dict[Key, asyncio.Future[None]] = {}
         self._has_resource = False
         internals.serve(worker, self._handle)
@@ -76,7 +82,8 @@ class WorkerExtension:
         self._arithmetic.close()
         self._builder.close()
         self._store.close()
-        self._operands.neighbours.close()
+        self._passes.close()
+        self._neighbours.close()
         for _, answer in self._orders.values():
             answer.cancel()
 
@@ -98,12 +105,13 @@ class WorkerExtension:
 
     async def _reply(self, comm: Comm, message: object) -> object:
         match message:
-            case Multiply(task=None) if self._worker.status != Status.paused:
+            case Order() if not self._must_wait(message):
                 return await self._answer(message)
-            case Multiply():
+            case Order():
                 return await link.while_connected(comm, self._answer(message))
-            case GetOperand(relayed):
-                return await self._operands.serve(relayed)
+            case RunAsClient(function, arguments):
+                work = function(self._worker, *arguments)
+                return await link.while_connected(comm, work)
             case GetFootprints(token, serials):
                 return await self._arithmetic.footprints(token, serials)
             case GetExponents(token, serials, from_disk):
@@ -123,6 +131,11 @@ class WorkerExtension:
                 return self._store.memory.room()
         return None  # A ping.
 
+    def _must_wait(self, order: Order) -> bool:
+        """Return whether an order may wait for long, and so must notice a hang-up."""
+        paused = self._worker.status == Status.paused
+        return order.task is not None or paused or not _is_simple(order)
+
     # Raw frames
 
     async def _take_over(self, comm: Comm) -> object:
@@ -138,14 +151,14 @@ class WorkerExtension:
         return Status.dont_reply
 
     def _attend(
-        self, message: Multiply, scratch: Scratch, hung_up: Callable[[], bool]
+        self, order: Order, scratch: Scratch, hung_up: Callable[[], bool]
     ) -> Answer:
         """In an attendant's thread. Only what must wait goes to the event loop."""
-        waits = message.task or message.relayed or self._worker.status == Status.paused
-        if not waits and (answer := self._arithmetic.at_once(message, scratch)):
+        waits = self._must_wait(order)
+        if not waits and (answer := self._arithmetic.at_once(order, scratch)):
             return answer
         try:
-            future = asyncio.run_coroutine_threadsafe(self._answer(message), self._loop)
+            future = asyncio.run_coroutine_threadsafe(self._answer(order), self._loop)
         except RuntimeError:
             raise OSError("The worker has shut down.") from None
         while not concurrent.futures.wait([future], 0.25).done:
@@ -166,21 +179,21 @@ class WorkerExtension:
 
     # On the event loop
 
-    async def _answer(self, message: Multiply) -> Answer:
-        if (relayed := message.relayed) and message.order.x is not None:
-            self._operands.offer(relayed, message.order.x)
-        elif relayed:
-            order = message.order._replace(x=await self._operands.fetch(relayed))
-            message = message._replace(order=order)
-        if message.task is not None:
-            return await self._await_task(message.task, message)
+    async def _answer(self, order: Order) -> Answer:
+        if order.task is not None:
+            return await self._await_task(order.task, order)
         while self._worker.status == Status.paused:
             await asyncio.sleep(0.05)
-        return await self._arithmetic.on_loop(message)
+        return await self._carry_out(order)
 
-    async def _await_task(self, key: Key, message: Multiply) -> Answer:
+    async def _carry_out(self, order: Order) -> Answer:
+        if _is_simple(order):
+            return await self._arithmetic.on_loop(order)
+        return await self._passes.answer(order)
+
+    async def _await_task(self, key: Key, order: Order) -> Answer:
         answer: asyncio.Future[Answer] = self._loop.create_future()
-        self._orders[key] = message, answer
+        self._orders[key] = order, answer
         if (arrival := self._arrivals.get(key)) and not arrival.done():
             arrival.set_result(None)
         try:
@@ -196,9 +209,9 @@ class WorkerExtension:
             self._arrivals.pop(key, None)
             if key not in self._orders:
                 raise Reschedule
-        message, answer = self._orders.pop(key)
+        order, answer = self._orders.pop(key)
         try:
-            result = await self._arithmetic.on_loop(message)
+            result = await self._carry_out(order)
         except Exception as error:
             if not answer.done():
                 answer.set_exception(error)
@@ -206,6 +219,10 @@ class WorkerExtension:
         if not answer.done():
             answer.set_result(result)
         return result
+
+
+def _is_simple(order: Order) -> bool:
+    return order.row_pass is None or order.row_pass.is_simple
 
 
 def install(worker: Worker) -> None:

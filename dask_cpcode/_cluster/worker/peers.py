@@ -1,4 +1,4 @@
-"""A worker's calls to other workers, to fetch the inputs of a build."""
+"""A worker's calls to other workers, to fetch the inputs of a build or a pass."""
 
 from __future__ import annotations
 
@@ -18,15 +18,16 @@ logger = logging.getLogger("dask_cpcode")
 
 #: Seconds between looks at the channels.
 _INTERVAL = 0.1
-#: Seconds for which a channel on the detour is kept, as that took a while to find.
-_DETOUR_IDLE = 60.0
+#: Seconds for which an unused channel is kept, and one on the detour, which took a
+#: while to find.
+_IDLE, _DETOUR_IDLE = 2.0, 60.0
 
 
 class Neighbours:
-    """Keeps a channel to each worker that was called in the last ``idle`` seconds."""
+    """Keeps a channel to each worker that was called in the last few seconds."""
 
-    def __init__(self, worker: Worker, idle: float) -> None:
-        self._worker, self._idle = worker, idle
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
         self._scheduler = Link(Peer(worker.scheduler.address, ANY_SCHEDULER), worker)
         self._channels: dict[Peer, WorkerChannel] = {}
         self._under_way: Counter[Peer] = Counter()
@@ -67,7 +68,7 @@ class Neighbours:
             while self._channels:
                 await asyncio.sleep(_INTERVAL)
                 for peer, channel in list(self._channels.items()):
-                    idle = _DETOUR_IDLE if channel.detoured else self._idle
+                    idle = _DETOUR_IDLE if channel.detoured else _IDLE
                     if self._under_way[peer]:
                         channel.watch()
                     elif monotonic() - self._used_at[peer] > idle:

@@ -1,0 +1,99 @@
+"""Arrays whose rows lie on the workers beside the same rows of A, such as targets.
+
+Each is one more *table* of the coded array, in s + 1 plain copies: one beside the rows,
+and one on each worker that has their parity. So it survives whatever A survives, and a
+worker that rebuilds late rows has their aligned rows at hand.
+"""
+
+from __future__ import annotations
+
+import random
+import weakref
+
+import dask.array
+import numpy as np
+
+from dask_cpcode._cluster.client.loading import open_table
+from dask_cpcode._cluster.client.notices import tell
+from dask_cpcode._cluster.client.remote import RemoteArray
+from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
+from dask_cpcode._cluster.messages import AddTable, DropTable
+
+
+class AlignedTable:
+    """A reference to one such table, which `place` returns.
+
+    The table stays until this is closed or collected, or until its coded array closes
+    or the process that placed it leaves. A pickled copy works in any process, and does
+    not own the table. So once this has been pickled, only `close` ends it early.
+    """
+
+    def __init__(self, number: int) -> None:
+        #: The table's number within its coded array.
+        self.number = number
+        self._drop: weakref.finalize[..., AlignedTable] | None = None
+        self._owner: tuple[Session, str] | None = None
+
+    @classmethod
+    def place(
+        cls, array: RemoteArray, values: np.ndarray | dask.array.Array
+    ) -> AlignedTable:
+        """Send a 2-D array to the workers, or have it computed there. This blocks.
+
+        A dask array may have any chunks, of unknown sizes too.
+        """
+        session = array.session
+        source: Supplier
+        if isinstance(values, dask.array.Array) and not session.in_task:
+            source = DaskSupplier(session, values)
+            if np.isnan(values.shape).any():
+                session.block(source.measure(None))
+            if not source.lazy:  # The scheduler must know its futures.
+                session.block(source.locate())
+            rows, columns = map(sum, source.sizes)
+        else:  # A task has no client that could submit the chunks.
+            values = np.array(values)
+            source = MemorySupplier(session, values, private=True)
+            rows, columns = values.shape
+        check_length(array.placement.layout.shape[0], rows)
+        table = cls(random.SystemRandom().randrange(1, 2**62))
+        table._owner = session, array.token
+        table._drop = weakref.finalize(
+            table, session.soon, _drop, session, array.token, table.number
+        )
+        table._drop.atexit = False
+        shape, chunks = (int(rows), int(columns)), source.chunks()
+        request = AddTable(
+            array.token, table.number, shape, values.dtype, chunks, session.owner
+        )
+        session.block(open_table(session, request, source))
+        return table
+
+    def close(self) -> None:
+        """Release the table, unless this is a pickled copy."""
+        if self._owner and self._drop:
+            (session, token), self._owner = self._owner, None
+            self._drop.detach()
+            session.soon(_drop, session, token, self.number)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        if self._drop:  # The copy may be on its way to a task when this is collected.
+            self._drop.detach()
+        return AlignedTable, (self.number,)
+
+
+def check_length(rows: int, targets: int) -> None:
+    if targets != rows:
+        raise ValueError(
+            f"The matrix has {rows} rows, but there are {targets} targets. "
+            "Pass one for each row."
+        )
+
+
+def _drop(session: Session, token: str, number: int) -> None:
+    array = RemoteArray.followed(session, token)
+    if array and (source := array.sources.pop(number, None)):
+        source.close()
+    if array or session.in_task:  # A worker stops following an array that is idle.
+        tell(session, DropTable(token, number))
