@@ -17,6 +17,7 @@ Operand: TypeAlias = LinearOperator | dask.array.Array | blocks.Block
 
 def check_matrix(matrix: Any, name: str = "A") -> tuple[Any, np.dtype]:
     """``matrix`` as a dask array or a block, and its dtype."""
+    frames.check_two_dimensions(matrix, name)
     matrix = frames.unwrap(matrix, name)
     kind = type(matrix)
     if isinstance(matrix, dask.array.Array):

@@ -162,6 +162,8 @@ def test_xarray():
     chunked = da.from_array(A, chunks=2)
     assert unwrap(xr.DataArray(A), "A") is A
     assert unwrap(xr.DataArray(chunked), "A") is chunked
+    with pytest.raises(ValueError, match=r"A.stack\(cell=\('lat', 'lon'\)\)"):
+        coded(xr.DataArray(normal(4, 3, 2), dims=("time", "lat", "lon")))
     with pytest.raises(TypeError, match="to_dataarray"):
         coded(xr.Dataset({"a": xr.DataArray(A)}))
 
