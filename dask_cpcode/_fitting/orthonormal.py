@@ -19,7 +19,8 @@ def orthonormalised(Y: dask.array.Array) -> dask.array.Array:
     Each column loses its parts along those before it. If nothing is left of it, any
     direction that is orthogonal to the others takes its place.
     """
-    chunks = Y.rechunk({1: -1}, method="tasks").to_delayed()[:, 0]
+    # Optimising would give Y its own copy of a source that it may share with others.
+    chunks = Y.rechunk({1: -1}, method="tasks").to_delayed(optimize_graph=False)[:, 0]
     factors = [dask.delayed(_factor, pure=True)(chunk) for chunk in chunks]
     mixes = dask.delayed(_mixes, pure=True)([factor[1] for factor in factors])
     parts = [

@@ -17,14 +17,17 @@ from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import components, krylov, spectrum
 from dask_cpcode._fitting.orthonormal import orthonormalised
+from dask_cpcode._fitting.projection import Projection, by_chunks
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._operator.result import Result
+from dask_cpcode._operator.shortcut import with_shortcut
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
+from dask_cpcode.array import CodedArray
 
 #: Seconds until a progress bar shows unasked.
 _QUIET_SECONDS = 1.0
@@ -71,9 +74,10 @@ def svd(
         Each row has a sum that is real and not negative, as in Dask. Where that sum is
         0 but for rounding, the largest entry of the shorter vector is positive instead.
 
-        The longer of ``u`` and ``vh`` is a lazy dask array, which keeps the matrix on
-        the cluster while it lives. The others are NumPy arrays that also have
-        ``compute()``.
+        The longer of ``u`` and ``vh`` is a dask array. For a lazy ``A``, it keeps the
+        matrix on the cluster while it lives, and reads ``A`` again only if it is
+        computed with other lazy data, or unpickled after the original has gone. The
+        others are NumPy arrays that also have ``compute()``.
 
     Raises
     ------
@@ -106,9 +110,7 @@ def svd(
         if not found.converged:
             accuracy.warn(AccuracyWarning(f"svd {NOT_CONVERGED}"))
         vectors = found.vectors * _signs(M, found)
-        long = _long_factor(M, found.values, vectors, dtype)
-    if isinstance(matrix, dask.array.Array):
-        long = chunked_like(long, matrix.chunks[M.wide])
+        long = _long_factor(matrix, M, found.values, vectors)
     s = (found.values / M.scale).astype(np.finfo(dtype).dtype).view(Result)
     short = vectors.conj().astype(dtype).view(Result)
     return (short, s, long.T) if M.wide else (long, s, short.T)
@@ -175,7 +177,7 @@ def _check_count(shape: tuple[float, ...], count: int | None, name: str) -> None
         )
 
 
-def _upright(A: dask.array.Array | Block, wide: bool) -> object:
+def _upright(A: dask.array.Array | Block, wide: bool) -> Any:
     if not isinstance(A, dask.array.Array):
         return A.T if wide else A
     if not wide:
@@ -226,14 +228,31 @@ def _signs(M: Tall, found: spectrum.Spectrum) -> np.ndarray:
 
 
 def _long_factor(
-    M: Tall, values: np.ndarray, vectors: np.ndarray, dtype: np.dtype
+    A: Operand, M: Tall, values: np.ndarray, vectors: np.ndarray
 ) -> dask.array.Array:
-    """Return ``M @ vectors`` with orthonormal columns, also for values of 0."""
+    """Return ``M @ vectors`` with orthonormal columns, also for values of 0.
+
+    It depends on a coded array only if the user has passed one as ``A``.
+    """
+    dtype, C = result_dtype(A), M.operator
     # Dividing by a small value magnifies the rounding errors of the large ones.
     error = np.finfo(M.operand(vectors).dtype).eps * values[0] ** 2
-    if error < max(1e-12, 16 * float(np.finfo(dtype).eps)) * values[-1] ** 2:
-        long = lazy_product(M.operator, M.operand(vectors / values * M.scale))
-    else:
-        long = orthonormalised(lazy_product(M.operator, M.operand(vectors * M.scale)))
-    converted: dask.array.Array = long.astype(dtype)
-    return converted
+    divides = error < max(1e-12, 16 * float(np.finfo(dtype).eps)) * values[-1] ** 2
+    x = M.operand((vectors / values if divides else vectors) * M.scale)
+
+    def finished(product: dask.array.Array) -> dask.array.Array:
+        long: dask.array.Array
+        long = (product if divides else orthonormalised(product)).astype(dtype)
+        if isinstance(A, dask.array.Array):
+            return chunked_like(long, A.chunks[M.wide])
+        return long
+
+    if isinstance(A, LinearOperator):
+        return finished(lazy_product(C, x))
+    # Dask cannot cut x to fit chunks of unknown size, and should not carry a whole A.
+    if not isinstance(A, dask.array.Array) or np.isnan(A.shape[not M.wide]):
+        return finished(dask.array.from_array(np.asarray(C.matmat(x))))
+    times_x = Projection(x, np.zeros((), x.dtype), np.asarray)
+    plain = by_chunks(times_x, _upright(A, M.wide))
+    claim = C._origin.claim if isinstance(C, CodedArray) else None
+    return with_shortcut(finished(plain), finished(lazy_product(C, x)), claim)

@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from dask_cpcode import coded, testing
 from dask_cpcode.decomposition import PCA, TruncatedSVD
 from dask_cpcode.linear_model import LinearRegression, Ridge
+from dask_cpcode.solvers import svd
 
 X = normal(120, 2) * [3, 1]
 Y = X @ [2, -3]
@@ -97,6 +98,19 @@ def test_pickled_results_outlive_what_the_fit_left_on_the_cluster(client, kind):
     twice, predicted = pickle.loads(stored)
     np.testing.assert_allclose(twice.compute(), 2 * expected, atol=1e-8)
     np.testing.assert_allclose(predicted.compute(), Y, atol=1e-8)
+
+
+@pytest.mark.parametrize("k", [2, 3], ids=["full rank", "with a zero"])
+def test_the_long_factor_of_svd_pairs_and_pickles(client, k):
+    A, y = shuffled("tall")
+    u, *_ = svd(da.hstack([A, A[:, :1]]), k)
+    assert_paired(*dask.compute(u, y))
+    stored = cloudpickle.dumps([u, svd(X.T, 2)[2].T])
+    del u
+    gc.collect()
+    eventually(lambda: not leftovers(client))
+    for long in map(np.asarray, pickle.loads(stored)):
+        np.testing.assert_allclose(long.T @ long, np.eye(long.shape[1]), atol=1e-9)
 
 
 def test_scores_alone_read_no_source_and_wait_for_no_frozen_worker(client, tmp_path):
