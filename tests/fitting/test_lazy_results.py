@@ -75,10 +75,11 @@ def test_scores_in_memory_need_targets_that_repeat(client, kind):
         assert steps.fit(A, A @ [2, -3]).score(X, Y) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("kind", ["frame", "array"])
+@pytest.mark.parametrize("kind", ["frame", "array", "persisted"])
 def test_a_pipeline_with_a_cache_fits_again(client, kind, tmp_path):
     A = da.from_array(X, 60) + 0
     A = dd.from_dask_array(A, ["p", "q"]) if kind == "frame" else A
+    A = client.persist(A) if kind == "persisted" else A
     for alpha in 1e-9, 2e-9, 3e-9:
         steps = make_pipeline(PCA(2), Ridge(alpha), memory=str(tmp_path)).fit(A, Y)
         np.testing.assert_allclose(steps.predict(A), Y, atol=1e-8)
