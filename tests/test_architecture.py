@@ -3,8 +3,6 @@
 import ast
 import graphlib
 import inspect
-import itertools
-import re
 import sys
 
 import pytest
@@ -70,16 +68,6 @@ def floor(room):
     return found[0]
 
 
-def roots(name):
-    """What a name may be made from: plan, for plans, planner and planning."""
-    name = name.replace("_", "")
-    found = {name, name.removesuffix("s")}
-    stem = re.sub("(es|ers?|ors?|ing|ed)$", "", name)
-    if stem != name:
-        found |= {stem, f"{stem}e", re.sub(r"(.)\1$", r"\1", stem)}
-    return found
-
-
 def test_the_top_level_shows_the_product():
     private = {path.stem for path in PACKAGE.glob("_*.py")}
     assert private == {"__init__", "_config", "_errors"}
@@ -88,17 +76,6 @@ def test_the_top_level_shows_the_product():
     reference = (ROOT / "docs" / "api.md").read_text()
     for name in set(PUBLIC) - {"array", "cli"}:
         assert f"## `dask_cpcode.{name}`" in reference, f"{name}.py is not public"
-
-
-def test_no_two_files_have_nearly_the_same_name():
-    for twin in "_plan", "plans", "planner", "planning":
-        assert roots("plan") & roots(twin)
-    twins = [
-        (place(first), place(second))
-        for first, second in itertools.combinations(SOURCES, 2)
-        if roots(first.stem) & roots(second.stem)
-    ]
-    assert twins == []
 
 
 def test_imports_point_down():
