@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from benchmarks.harness.report import Report, parser
-from dask_cpcode._codes.sizing import Request
+from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes.encoder import Encoder
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import PieceId, placed
@@ -90,7 +90,7 @@ class Case:
         self._exact = x @ wide if transposed else wide @ x
         self._scale = abs(x) @ norms if transposed else norms * np.linalg.norm(x)
 
-        request = Request(n, k, scheme=scheme)
+        request = CodeRequest(n, k, scheme=scheme)
         chooser = Chooser(
             request, A.shape, A.dtype, False, *request.arrange(range(n), k)
         )

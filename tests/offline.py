@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from dask_cpcode._codes.sizing import Request
+from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.encoder import SLAB_BYTES, Encoder, runs
 from dask_cpcode._stripes.holdings import Held, Holdings
@@ -18,7 +18,7 @@ from dask_cpcode._stripes.views import cut_chunk, slab
 
 
 def chooser_for(A, n, k, chunks=(), **options):
-    request = Request(n, k, **options)
+    request = CodeRequest(n, k, **options)
     arranged = request.arrange(range(n), k)
     sparse = blocks.is_sparse(A)
     chooser = Chooser(request, A.shape, A.dtype, sparse, *arranged, (), chunks)

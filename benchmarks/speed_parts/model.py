@@ -18,7 +18,7 @@ from math import inf
 import numpy as np
 
 from dask_cpcode._cluster.client.tally import Paces, Timings
-from dask_cpcode._codes.sizing import Request
+from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.schemes import Chooser
@@ -57,7 +57,7 @@ def _group(columns, n):
 
 
 def default_layout(shape, n):
-    request = Request()
+    request = CodeRequest()
     arranged = request.arrange(range(n), request.sizes(n)[1])
     chooser = Chooser(request, shape, np.dtype(float), False, *arranged)
     return chooser.layout(chooser.choose()[0])

@@ -10,7 +10,7 @@ from benchmarks.harness.report import ms
 from benchmarks.harness.timing import time_products
 from benchmarks.rivals import Coded
 from dask_cpcode import testing
-from dask_cpcode._codes.sizing import Request
+from dask_cpcode._codes.sizing import CodeRequest
 
 _HEADER = ["protected, s", "tasks, ms", "direct, ms", "largest share, MB"]
 
@@ -50,7 +50,7 @@ def _measure(client, workload, count, **options):
 
 def _many_workers(report, n, count):
     """Each of s processes holds one worker of every set. Two more hold the others."""
-    request = Request()
+    request = CodeRequest()
     stragglers, sets = request.arrange([0] * n, request.sizes(n)[1])
     victims = [[members[-1 - at] for members in sets] for at in range(stragglers)]
     others = sorted(set(range(n)).difference(*victims))

@@ -105,7 +105,7 @@ def has_prefix(key: Key, prefix: str) -> bool:
 # From a client to the scheduler
 
 
-class Survey(NamedTuple):
+class ListWorkers(NamedTuple):
     """Ping the workers. The reply is a list of `WorkerInfo`."""
 
 
@@ -199,7 +199,7 @@ class DropTable(NamedTuple):
     number: int
 
 
-class Claim(NamedTuple):
+class AddRef(NamedTuple):
     """Keep an array until its release, or until the client leaves."""
 
     token: str
@@ -207,7 +207,7 @@ class Claim(NamedTuple):
     client: str
 
 
-class Release(NamedTuple):
+class DropRef(NamedTuple):
     token: str
     claim: str
 

@@ -51,7 +51,7 @@ def host_load(hosts: Sequence[Hashable], sets: Sets) -> int:
 
 
 @dataclass(frozen=True)
-class Request:
+class CodeRequest:
     """The arguments that choose a code, checked as far as they can be alone."""
 
     n: int | None = None

@@ -6,7 +6,7 @@ from typing import Any
 
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.tally import WorkerTally
-from dask_cpcode._display.tabular import Table, Tabular
+from dask_cpcode._display.tabular import Tabular, TextTable
 from dask_cpcode._stripes.operations import Direction
 
 _COUNTS = ("used", "late", "skipped", "failed")
@@ -32,7 +32,7 @@ class Stats(Tabular, dict[str, dict[str, Any]]):
         self.decoded = tally.decoded
         self.rescued = tally.rescued
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         columns = ("position", "role", *_COUNTS)
         rows = [
             [
@@ -47,4 +47,4 @@ class Stats(Tabular, dict[str, dict[str, Any]]):
             f"{self.products} products: {self.rescued} did without a worker that was "
             f"down or far behind, and {self.decoded} needed decoding."
         )
-        return Table(title, ["worker", *columns, "latency", ""], rows)
+        return TextTable(title, ["worker", *columns, "latency", ""], rows)

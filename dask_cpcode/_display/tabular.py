@@ -7,7 +7,7 @@ from html import escape
 from typing import NamedTuple
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -17,7 +17,7 @@ class Table(NamedTuple):
 class Tabular:
     """Prints as a table, and shows as one in a notebook."""
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         raise NotImplementedError
 
     def __repr__(self) -> str:

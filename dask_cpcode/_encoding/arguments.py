@@ -12,11 +12,11 @@ def make_request(
     stragglers: int | None,
     storage: float | None,
     scheme: str | None,
-) -> sizing.Request:
+) -> sizing.CodeRequest:
     if k is None or n is None:
         stragglers = _config.setting("stragglers", stragglers)
     storage, scheme = (
         _config.setting("storage", storage),
         _config.setting("scheme", scheme),
     )
-    return sizing.Request(n, k, stragglers, storage, scheme)
+    return sizing.CodeRequest(n, k, stragglers, storage, scheme)

@@ -149,7 +149,7 @@ def coded_for_passes(A: object, copies: bool) -> CodedArray:
 
 def encode(
     A: object,
-    request: sizing.Request,
+    request: sizing.CodeRequest,
     options: Options,
     client: Client | None = None,
     workers: Iterable[object] | None = None,
@@ -190,8 +190,8 @@ def encode(
 
 
 def _resolve_client(
-    client: Client | None, request: sizing.Request
-) -> tuple[Client, sizing.Request]:
+    client: Client | None, request: sizing.CodeRequest
+) -> tuple[Client, sizing.CodeRequest]:
     if client is not None and not isinstance(client, Client):
         raise TypeError(
             f"client must be a distributed.Client, not a {type(client).__name__}. "

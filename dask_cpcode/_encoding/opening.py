@@ -55,7 +55,7 @@ class Opening:
     _session: Session
     _matrix: Any
     _dtype: np.dtype
-    _request: sizing.Request
+    _request: sizing.CodeRequest
     _names: Sequence[object] | None
     _by_columns: bool
     _holds_thread: bool = False

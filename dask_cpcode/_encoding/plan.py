@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 
 from dask_cpcode._cluster.client.session import current_client
 from dask_cpcode._codes import sizing
-from dask_cpcode._display.tabular import Table, Tabular
+from dask_cpcode._display.tabular import Tabular, TextTable
 from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._stripes import blocks, estimate
@@ -46,7 +46,7 @@ class Plan(Tabular):
     recommended: str
     by_columns: bool
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         header = ["scheme", "busiest worker", "of A", "its nonzeros", "redundancy"]
         rows = [
             [
@@ -61,7 +61,7 @@ class Plan(Tabular):
             ]
             for name, row in self.schemes.items()
         ]
-        return Table(
+        return TextTable(
             f"{self.shape[0]:,} x {self.shape[1]:,}, {format_bytes(self.nbytes)}, on "
             f"n={self.n} workers, of which any k={self.k} answer"
             + ", striped by columns"

@@ -30,7 +30,7 @@ class Data:
         With the targets, and then the weights if there are any. Labels are a vector;
         numbers may have several columns.
     probes : int
-        How many random probes size up the columns of ``C``. See `losses.Survey`.
+        How many random probes size up the columns of ``C``. See `losses.FirstPass`.
 
     Attributes
     ----------
@@ -91,7 +91,7 @@ class Data:
             self.classes, self.masses = known, sums
 
     def _survey(self, codes: int) -> tuple[set[str], np.ndarray]:
-        survey = losses.Survey(self.weights.in_table, self.probes, codes)
+        survey = losses.FirstPass(self.weights.in_table, self.probes, codes)
         x = np.full((self.columns, 1), 1 / max(self.columns, 1))
         self.products, sums = self.sweep(x.astype(self.dtype), survey)
         counts, self.probe_sums, summary = np.split(

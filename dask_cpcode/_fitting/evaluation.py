@@ -28,7 +28,7 @@ from distributed import Client, Future, futures_of
 
 from dask_cpcode._cluster.client import graphs
 from dask_cpcode._cluster.client.session import Session, outside_thread_pool
-from dask_cpcode._cluster.messages import Peer, Survey, WorkerInfo
+from dask_cpcode._cluster.messages import ListWorkers, Peer, WorkerInfo
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._inputs import frames, labels, lineage
 from dask_cpcode._operator import accuracy
@@ -225,7 +225,7 @@ class _Watch:
         self.lost = False
 
     async def _survey(self) -> list[WorkerInfo]:
-        workers: list[WorkerInfo] = await self._session.call(Survey())
+        workers: list[WorkerInfo] = await self._session.call(ListWorkers())
         return workers
 
     async def start(self) -> list[str] | None:

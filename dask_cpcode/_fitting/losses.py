@@ -185,7 +185,7 @@ class Gradient:
 
 
 @dataclass(frozen=True, eq=False)
-class Gram:
+class GramStep:
     """The Gram matrix of ``[A, 1]`` times the columns of x, with their intercepts.
 
     Sums: the real part of the product's last row.
@@ -204,7 +204,7 @@ class Gram:
 
 @dataclass(frozen=True, eq=False)
 class Hessian:
-    """As `Gram`, once for each pair of outputs, with their curvature as a weight.
+    """As `GramStep`, once for each pair of outputs, with their curvature as a weight.
 
     The first columns of x are the point at which the loss is differentiated.
     """
@@ -243,7 +243,7 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class Survey:
+class FirstPass:
     """The first pass, which checks the data and sizes up A's columns.
 
     The slopes are the weights, and then `probes` columns of random numbers of variance

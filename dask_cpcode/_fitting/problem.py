@@ -88,7 +88,7 @@ class Problem:
         width, parts = sweep_width(self.data.rows), []
         for start in range(0, directions.shape[1], width):
             x, intercepts = self.split(directions[:, start : start + width])
-            step = losses.Gram(self._weights, intercepts)
+            step = losses.GramStep(self._weights, intercepts)
             parts.append(self._mean(*self.data.sweep(x, step)))
         return np.hstack(parts)
 

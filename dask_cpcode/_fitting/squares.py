@@ -220,7 +220,7 @@ class Gram(OnRows):
         return gram if (gram.diagonal().real >= before / 16).all() else None
 
 
-class Total(OnRows):
+class SumOfSquares(OnRows):
     """Gives the sum of the squares of all entries, which must be real."""
 
     def of(self, rows: Block) -> np.ndarray | float:

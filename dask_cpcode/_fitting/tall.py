@@ -183,7 +183,9 @@ class Tall:
     def total_spread(self) -> float:
         """The sum of the squares of A's entries, about the means of its columns."""
         if self._pass.has_blocks:
-            return float(self._from_rows(squares.Total(self.scale, *self._centring())))
+            return float(
+                self._from_rows(squares.SumOfSquares(self.scale, *self._centring()))
+            )
         return self._remainder_by_products(np.empty((self.size, 0)))
 
     def remainder(self, vectors: np.ndarray) -> float:

@@ -37,7 +37,7 @@ from dask_cpcode._cluster.client.session import (
     current_worker,
 )
 from dask_cpcode._cluster.link import spawn
-from dask_cpcode._cluster.messages import RELEASE, Marker, Release
+from dask_cpcode._cluster.messages import RELEASE, DropRef, Marker
 from dask_cpcode._inputs.labels import Labels
 from dask_cpcode._operator.accuracy import Warnings
 from dask_cpcode._stripes.spec import Spec
@@ -117,7 +117,7 @@ class Claim:
     def _release_when_collected(
         self, session: Session, claiming: Future[None] | None
     ) -> None:
-        request = Release(self.token, self.name)
+        request = DropRef(self.token, self.name)
         self._release = weakref.finalize(
             self, session.soon, _release, session, request, self._pickled, claiming
         )
@@ -250,7 +250,7 @@ class Handle(Claim):
         if worker := current_worker():  # The task's graph keeps the array.
             return Session.of(worker)
         session = Session.of(self._find_client())
-        request = messages.Claim(self.token, self.name, session.client.id)
+        request = messages.AddRef(self.token, self.name, session.client.id)
         claiming = _claim(session, request)
         self._claiming = asyncio.run_coroutine_threadsafe(claiming, session.loop)
         self._release_when_collected(session, self._claiming)
@@ -319,14 +319,14 @@ class Cache:
             return origin_of(claim)
 
 
-async def _claim(session: Session, request: messages.Claim) -> None:
+async def _claim(session: Session, request: messages.AddRef) -> None:
     await session.install()
     await session.call(request)
 
 
 def _release(
     session: Session,
-    request: Release,
+    request: DropRef,
     pickled: threading.Event,
     claiming: Future[None] | None,
 ) -> None:

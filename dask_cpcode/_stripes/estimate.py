@@ -47,7 +47,7 @@ class Census(NamedTuple):
     columns: Sequence[Profile]
 
 
-class Load(NamedTuple):
+class WorkerLoad(NamedTuple):
     """The entries and the bytes at each position."""
 
     entries: np.ndarray
@@ -216,7 +216,7 @@ def matrix_bytes(
     return float(entries * (dtype.itemsize + 4) + 4 * shape[0])
 
 
-def load(layout: Layout, counted: Census | None) -> Load:
+def load(layout: Layout, counted: Census | None) -> WorkerLoad:
     """With the rows that a worker has anyway. ``counted`` is None for a dense A."""
     entries, nbytes = np.zeros(layout.n), np.zeros(layout.n)
     columns, index_bytes = layout.shape[1], 4 * (counted is not None)
@@ -254,7 +254,7 @@ def load(layout: Layout, counted: Census | None) -> Load:
                 if form == "float":
                     entries[position] += count
                     nbytes[position] += 2 * code.k * tallest  # The rows' exponents.
-    return Load(entries, nbytes)
+    return WorkerLoad(entries, nbytes)
 
 
 def traffic(layout: Layout, counted: Census | None) -> np.ndarray:

@@ -106,7 +106,7 @@ def multiply(piece: Piece, x: np.ndarray, out: np.ndarray) -> None:
                 part[:] = times(block, x)
 
 
-class Total:
+class TransposedSum:
     """A sum of transposed products. The first one tells its columns and dtype."""
 
     def __init__(self, width: int, used: Footprint | None, scratch: Scratch) -> None:

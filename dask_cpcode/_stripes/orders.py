@@ -15,7 +15,7 @@ import numpy as np
 from dask_cpcode._stripes import kernels
 from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.holdings import Held
-from dask_cpcode._stripes.kernels import Total, Weights
+from dask_cpcode._stripes.kernels import TransposedSum, Weights
 from dask_cpcode._stripes.layout import Form, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Piece, Rows
 from dask_cpcode._stripes.row_functions import (
@@ -152,7 +152,7 @@ def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
             for (_, piece, _), height in zip(run, heights, strict=True):
                 kernels.multiply(piece, x, values[at : (at := at + height)])
             return Answer(values, heights)
-        total = Total(run[0][1].shape[1], order.used, scratch)
+        total = TransposedSum(run[0][1].shape[1], order.used, scratch)
         for at, piece, _ in run:
             total.add(piece, order.weights[at])
         return Answer(total.result(order.weights[0][0]))
@@ -162,7 +162,7 @@ def _pass_over(
     order: PassOrder, x: np.ndarray, used: Footprint | None, run: Run, scratch: Scratch
 ) -> Answer:
     function, sums = order.function, None
-    total = Total(len(x), used, scratch)
+    total = TransposedSum(len(x), used, scratch)
     for index, rows, aligned in run:
         assert isinstance(rows, Rows)
         if not rows.shape[0]:

@@ -45,7 +45,7 @@ def is_due(n: int, stragglers: int, trend: Trend, patience: float, now: float) -
     return steady >= (patience if n - size <= stragglers else min(SETTLE, patience))
 
 
-def size_for(request: sizing.Request, workers: int) -> int:
+def size_for(request: sizing.CodeRequest, workers: int) -> int:
     most = request.k + sizing.MAX_STRAGGLERS if request.k else sizing.MAX_WORKERS
     return min(workers, most)
 
@@ -68,7 +68,7 @@ def lay_out_again(
         kept = spec.scheme if spec.k < spec.n else "replicate"
         request = dataclasses.replace(request, scheme=kept)
 
-    def choose(request: sizing.Request) -> tuple[Spec, Layout]:
+    def choose(request: sizing.CodeRequest) -> tuple[Spec, Layout]:
         arranged = request.arrange(hosts, request.sizes(n)[1])
         matrix = (spec.shape, spec.dtype, shaping.sparse)
         chooser = Chooser(request, *matrix, *arranged, workers, chunks, shaping.census)

@@ -24,7 +24,7 @@ import scipy.sparse
 
 from dask_cpcode._stripes import blocks, kernels
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.kernels import Total
+from dask_cpcode._stripes.kernels import TransposedSum
 from dask_cpcode._stripes.layout import Ranges, cut_ranges
 from dask_cpcode._stripes.pieces import Rows
 
@@ -62,7 +62,7 @@ class ProductFunction:
     conjugate: bool
     step: Step | None = None
 
-    def __call__(self, given: PassRows, x: np.ndarray, total: Total) -> Sums:
+    def __call__(self, given: PassRows, x: np.ndarray, total: TransposedSum) -> Sums:
         """Add the product to ``total``, conjugated if it is to be, and return the sums.
 
         The rows go a band at a time, so the second product finds them in the cache.

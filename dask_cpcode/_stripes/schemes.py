@@ -64,7 +64,7 @@ class Capacity(NamedTuple):
 class Shaping(NamedTuple):
     """What the scheduler needs to weigh A's pieces, and to lay A out again."""
 
-    request: sizing.Request
+    request: sizing.CodeRequest
     sparse: bool
     census: estimate.Census | None
     #: The bytes of A, and how much heavier a row of parity is than one of A's.
@@ -76,7 +76,7 @@ class Shaping(NamedTuple):
 class Chooser:
     """What is known of a matrix and its workers before any parity is built."""
 
-    request: sizing.Request
+    request: sizing.CodeRequest
     shape: tuple[int, int]
     dtype: np.dtype
     sparse: bool
@@ -181,7 +181,7 @@ class Chooser:
                 found[scheme] = self.layout(scheme)
         return found
 
-    def load(self, scheme: str) -> estimate.Load:
+    def load(self, scheme: str) -> estimate.WorkerLoad:
         return estimate.load(self.layout(scheme), self.census)
 
     def traffic(self, scheme: str) -> float:

@@ -15,7 +15,7 @@ from dask_cpcode._codes.base import gains
 from dask_cpcode._codes.cross_parity import CrossParity, generator, overhang
 from dask_cpcode._codes.quaternion import Quaternion, search
 from dask_cpcode._codes.reed_solomon import ReedSolomon
-from dask_cpcode._codes.sizing import CODES, Request
+from dask_cpcode._codes.sizing import CODES, CodeRequest
 
 ALL_SIZES = [(n, k) for n in range(1, 10) for k in range(1, n + 1)]
 EPS = np.finfo(float).eps
@@ -89,7 +89,7 @@ def test_the_opening_example_is_cp_3_2():
 )
 def test_group_size_from_storage(n, k, storage, extra, group_rows):
     assert overhang(n, k) == extra
-    code = Request(storage=storage).codes("cp", n, n, k, 50 * group_rows, False)[0]
+    code = CodeRequest(storage=storage).codes("cp", n, n, k, 50 * group_rows, False)[0]
     assert code.group_rows == group_rows
 
 

@@ -28,7 +28,7 @@ from offline import chooser_for, offline
 
 from dask_cpcode import StorageWarning, coded, plan
 from dask_cpcode._codes import sizing
-from dask_cpcode._codes.sizing import Request
+from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import blocks
 
 
@@ -258,12 +258,12 @@ def test_planning_a_huge_empty_matrix_takes_little_memory():
     ],
 )
 def test_any_two_sizes_fix_the_third(arguments, workers, sizes):
-    assert Request(**arguments).sizes(workers) == sizes
+    assert CodeRequest(**arguments).sizes(workers) == sizes
 
 
 @pytest.mark.parametrize("n", [21, 64, 140, 1024, 2048])
 def test_many_workers_make_disjoint_sets(n):
-    stragglers, sets = Request().arrange(range(n), Request().sizes(n)[1])
+    stragglers, sets = CodeRequest().arrange(range(n), CodeRequest().sizes(n)[1])
     assert sorted(itertools.chain(*sets)) == list(range(n))
     assert all(3 * stragglers <= len(members) <= 20 for members in sets)
 
@@ -283,7 +283,7 @@ def test_many_workers_make_disjoint_sets(n):
 def test_a_whole_host_may_be_lost_where_the_numbers_allow(
     hosts, each, arguments, survives
 ):
-    names, request = np.repeat(range(hosts), each).tolist(), Request(**arguments)
+    names, request = np.repeat(range(hosts), each).tolist(), CodeRequest(**arguments)
     stragglers, sets = request.arrange(names, request.sizes(len(names))[1])
     assert (sizing.host_load(names, sets) <= stragglers) == survives
     assert stragglers == arguments.get("stragglers", stragglers)
@@ -295,7 +295,9 @@ def test_a_request_past_a_limit_names_it():
     with pytest.raises(ValueError, match=r"limit is 128.*storage=0\.001") as caught:
         plan(np.ones((9, 9)), n=1000, k=998, storage=1 / 997)
     storage = float(re.search(r"Use storage=([\d.]+)", str(caught.value))[1])
-    assert max(map(len, Request(storage=storage).arrange(range(1000), 998)[1])) <= 128
+    assert (
+        max(map(len, CodeRequest(storage=storage).arrange(range(1000), 998)[1])) <= 128
+    )
 
 
 def test_replication_is_exact_at_any_range(client):

@@ -203,7 +203,10 @@ def test_a_yes_column_and_its_complement_give_one_sign():
 
 
 def test_runs_of_rows_with_equal_targets_get_their_own_probes():
-    survey, codes = losses.Survey(weighted=False, probes=4, codes=2), np.ones((500, 1))
+    survey, codes = (
+        losses.FirstPass(weighted=False, probes=4, codes=2),
+        np.ones((500, 1)),
+    )
     z, runs = normal(500, 1), [(range(500),), (range(500, 1000),)]
     first, second = (survey(z, codes, rows)[0] for rows in runs)
     assert abs(np.corrcoef(first[:, 1:].ravel(), second[:, 1:].ravel())[0, 1]) < 0.1

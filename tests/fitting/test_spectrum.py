@@ -184,5 +184,5 @@ def test_the_workers_sums_of_squares(kind, centring, monkeypatch):
     gram = squares.Gram(*arguments).of(rows)
     norms = np.linalg.norm(A, axis=0)
     assert (abs(gram - A.T @ A) <= 1e-13 * np.outer(norms, norms)).all()
-    total = squares.Total(*arguments).of(rows)
+    total = squares.SumOfSquares(*arguments).of(rows)
     assert total == pytest.approx(norms @ norms, rel=1e-13)

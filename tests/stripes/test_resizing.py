@@ -68,7 +68,7 @@ def test_an_empty_cluster_is_waited_out():
 )
 def test_what_was_asked_for_is_kept_as_far_as_the_workers_allow(asked, n, k):
     given = dict.fromkeys(["n", "k", "stragglers", "storage"]) | asked
-    request = sizing.Request(**given, scheme="auto")
+    request = sizing.CodeRequest(**given, scheme="auto")
     spec = Spec((5000, 10), np.dtype(float), 5, 4, "cp", "accurate and compact", 1.0)
     spec, layout = resizing.lay_out_again(
         spec,

@@ -12,7 +12,7 @@ from time import monotonic
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.client.demand import Demand
 from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.messages import Survey, WorkerInfo
+from dask_cpcode._cluster.messages import ListWorkers, WorkerInfo
 from dask_cpcode._errors import NotEnoughWorkersError
 
 logger = logging.getLogger("dask_cpcode")
@@ -41,7 +41,7 @@ async def find_workers(
     seen, cold = 0, False
     told: float | None = None  # The limit that the log last named.
     while True:
-        everyone: list[WorkerInfo] = await session.call(Survey())
+        everyone: list[WorkerInfo] = await session.call(ListWorkers())
         now = monotonic()
         if len(everyone) != seen:
             seen, arrived = len(everyone), now

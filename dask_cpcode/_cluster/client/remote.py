@@ -23,10 +23,10 @@ from dask_cpcode._cluster.messages import (
     MATRIX,
     Close,
     Known,
+    ListWorkers,
     Peer,
     Refresh,
     Report,
-    Survey,
 )
 from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout
@@ -219,7 +219,7 @@ class RemoteArray:
         """Have the scheduler ping its workers, unless it has only just done so."""
         started = monotonic()
         if started > self._survey_after:
-            await self.session.call(Survey())
+            await self.session.call(ListWorkers())
             self._survey_after = monotonic() + min(1.0, 10 * (monotonic() - started))
 
     def check(self) -> None:
@@ -272,7 +272,9 @@ class RemoteArray:
 
     async def all_ready(self, worker_wait: float, waits_for_queue: bool) -> None:
         """Wait for every share, but for a new worker only ``worker_wait`` seconds."""
-        await self.session.call(Survey())  # It finds a worker that died a moment ago.
+        await self.session.call(
+            ListWorkers()
+        )  # It finds a worker that died a moment ago.
         await self.retry_if_failed()
         await self.send(Refresh(self.token, grow=True))
         started = staffed = monotonic()

@@ -63,7 +63,7 @@ class _Failures:
     last_error: str = ""
 
 
-class Jobs:
+class BuildJobs:
     """Sends steps to the workers, and hands the pieces that they make to the tables.
 
     Each `ArrayState` owns one. A worker whose builds fail rests before it is tried

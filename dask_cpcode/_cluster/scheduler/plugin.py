@@ -21,23 +21,23 @@ from dask_cpcode._cluster.messages import (
     NAME,
     PRODUCT,
     RELEASE,
+    AddRef,
     AddTable,
-    Claim,
     Close,
     Crowded,
+    DropRef,
     DropTable,
     Echo,
     Follow,
+    ListWorkers,
     Locate,
     Made,
     Marker,
     Open,
     Peer,
     Refresh,
-    Release,
     Report,
     SourceFailed,
-    Survey,
     TimeEcho,
     has_prefix,
     piece_key,
@@ -247,7 +247,7 @@ class CodedArrayPlugin(SchedulerPlugin):
 
     async def _reply(self, message: Any) -> object:
         match message:
-            case Survey():
+            case ListWorkers():
                 return await self._monitor.survey()
             case Echo(data):
                 return data
@@ -274,9 +274,9 @@ class CodedArrayPlugin(SchedulerPlugin):
                 if products:
                     internals.release_for(self._scheduler, *products)
                 self._close(token, "it was closed")
-            case Claim(claim=claim, client=client):
+            case AddRef(claim=claim, client=client):
                 array.claims[claim] = client
-            case Release(claim=claim):
+            case DropRef(claim=claim):
                 array.claims.pop(claim, None)
             case AddTable():
                 array.add_table(message)

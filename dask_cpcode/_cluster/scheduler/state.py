@@ -26,7 +26,7 @@ from dask_cpcode._cluster.scheduler import in_place, repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.generation import Generation
 from dask_cpcode._cluster.scheduler.inheritance import Inheritance
-from dask_cpcode._cluster.scheduler.jobs import Jobs
+from dask_cpcode._cluster.scheduler.jobs import BuildJobs
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
 from dask_cpcode._cluster.scheduler.succession import Succession
 from dask_cpcode._cluster.scheduler.table import Cluster, Table
@@ -80,7 +80,7 @@ class ArrayState:
         self._succession = Succession(
             self._monitor, self._shaping, self._elastic, self._patience, wake
         )
-        self.jobs = Jobs(self.token, self._monitor, wake, self._on_refusal)
+        self.jobs = BuildJobs(self.token, self._monitor, wake, self._on_refusal)
         self.report = Report(0)
         #: The report, pickled once for all followers, and its tables' layouts.
         self.pickled = b""
