@@ -18,12 +18,12 @@ import numpy as np
 from benchmarks.harness.report import Report, parser
 from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes.encoder import Encoder
-from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import PieceId, placed
 from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.schemes import Chooser
+from dask_cpcode._stripes.who_has import Held, Holdings
 
 SIZES = {
     "cp": [(4, 3), (6, 4), (16, 14), (7, 4), (12, 8), (20, 16)],

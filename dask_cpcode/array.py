@@ -19,9 +19,9 @@ from dask_cpcode._display.stats import Stats
 from dask_cpcode._inputs.operands import check_shapes
 from dask_cpcode._operator import waiting
 from dask_cpcode._operator.algebra import Algebra, Apply
-from dask_cpcode._operator.claim import Handle, Origin
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
+from dask_cpcode._operator.refs import Handle, Origin
 from dask_cpcode._passes.stored import run_now
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.row_functions import ProductFunction

@@ -12,7 +12,7 @@ from distributed.utils import get_mp_context
 from helpers import STARTUP, Farm, eventually, leftovers, local_cluster
 from hypothesis import HealthCheck, settings
 
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.extension import Session
 
 settings.register_profile(
     "seeded",

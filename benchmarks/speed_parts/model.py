@@ -17,11 +17,11 @@ from math import inf
 
 import numpy as np
 
-from dask_cpcode._cluster.client.tally import Paces, Timings
+from dask_cpcode._cluster.client.stats import Paces, Timings
 from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import policy
-from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.schemes import Chooser
+from dask_cpcode._stripes.who_has import Held, Holdings
 
 _SOON = 1e-12
 

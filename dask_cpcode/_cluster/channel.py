@@ -12,8 +12,8 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from dask_cpcode._cluster import link
-from dask_cpcode._cluster.link import Link, Packed
+from dask_cpcode._cluster import comms
+from dask_cpcode._cluster.comms import Link, Packed
 
 #: Seconds before a silent direct call is looked into, and for a direct ping.
 _DOUBT, _PING_LIMIT = 0.5, 1.0
@@ -64,14 +64,14 @@ class WorkerChannel:
 
     async def call(self, message: object) -> Any:
         """Return the worker's reply, or raise `OSError` if it is out of reach."""
-        packed = link.pack(message)
+        packed = comms.pack(message)
         if self.detoured:
-            return link.unpack(await self._through_scheduler(packed))
+            return comms.unpack(await self._through_scheduler(packed))
         self._on_call()
         # A call that a detour cuts short is not sent again: it may have arrived.
         reply = await self._direct.send(packed)
         self._on_answer()
-        return link.unpack(reply)
+        return comms.unpack(reply)
 
     def _on_call(self) -> None:
         if self._check_at is None:
@@ -84,7 +84,7 @@ class WorkerChannel:
         """Start to look into a worker that does not answer, if that is due."""
         due = self._check_at is not None and monotonic() > self._check_at
         if due and self._checking is None:
-            self._checking = link.spawn(self._check())
+            self._checking = comms.spawn(self._check())
 
     def close(self) -> None:
         if self._checking:
@@ -102,24 +102,24 @@ class WorkerChannel:
         )
 
     async def _check(self) -> None:
-        ping = link.pack(None)
+        ping = comms.pack(None)
         try:
             # A frozen worker holds this up, so checks do not pile up.
-            link.unpack(await self._through_scheduler(ping))
-            direct = link.spawn(self._direct.send(ping, fresh=True))
+            comms.unpack(await self._through_scheduler(ping))
+            direct = comms.spawn(self._direct.send(ping, fresh=True))
             try:
                 await asyncio.wait([direct], timeout=_PING_LIMIT)
                 # A slow worker is slow both ways, so the other way must win by far.
                 for _ in range(_DETOUR_PINGS):
                     if not direct.done():
-                        link.unpack(await self._through_scheduler(ping))
+                        comms.unpack(await self._through_scheduler(ping))
                 works = direct.done() and not direct.exception()
             finally:
                 direct.cancel()
             if works:
                 self.detoured = False
             elif not self.detoured:
-                link.unpack(await self._through_scheduler(ping))
+                comms.unpack(await self._through_scheduler(ping))
                 self.detoured = True
                 self._on_detour(self._direct.peer.address)
                 self._hang_up()

@@ -12,12 +12,12 @@ import numpy as np
 from dask.typing import Key
 from dask.utils import format_bytes
 
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout, PieceId, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Rows
 from dask_cpcode._stripes.schemes import Capacity, Shaping
 from dask_cpcode._stripes.spec import Spec
 from dask_cpcode._stripes.views import Part
+from dask_cpcode._stripes.who_has import Held
 
 #: The name of our plugin, handlers and event topic.
 NAME = "cpcode"

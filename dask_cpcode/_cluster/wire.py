@@ -15,7 +15,7 @@ from zlib import crc32
 
 import numpy as np
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 
@@ -224,11 +224,11 @@ def answer_frame(answer: Answer) -> list[Buffer]:
 
 
 def failure_frame(error: BaseException) -> list[Buffer]:
-    note = link.dump_error(error)
+    note = comms.dump_error(error)
     # No future takes StopIteration, and SystemExit would end the client's loop.
     fit = isinstance(error, Exception) and not isinstance(error, StopIteration)
     if not fit or len(note) > _SHORT_NOTE:
-        note = link.dump_error(RuntimeError(repr(error)[:10_000]))
+        note = comms.dump_error(RuntimeError(repr(error)[:10_000]))
     return frame(FAILURE, note, [_NOTHING])
 
 
@@ -255,5 +255,5 @@ def admit_answer(header: Header, landing: Landing) -> np.ndarray:
 def read_answer(header: Header, note: bytes, values: np.ndarray) -> Answer:
     """Raises what the worker raised."""
     if header.kind == FAILURE:
-        raise link.load_error(note)
+        raise comms.load_error(note)
     return Answer(values, *pickle.loads(note))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.tally import WorkerTally
+from dask_cpcode._cluster.client.stats import WorkerTally
 from dask_cpcode._display.tabular import Tabular, TextTable
 from dask_cpcode._stripes.operations import Direction
 

@@ -11,19 +11,19 @@ from distributed import Client, get_client
 
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
-from dask_cpcode._cluster.client.options import Options
-from dask_cpcode._cluster.client.session import (
+from dask_cpcode._cluster.client.extension import (
     Session,
     current_client,
     current_worker,
     outside_thread_pool,
 )
+from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._encoding.opening import Opening
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._operator.claim import Cache, Claim, Origin
+from dask_cpcode._operator.refs import Cache, Claim, Origin
 from dask_cpcode._stripes.schemes import goes_by_columns
 from dask_cpcode.array import CodedArray
 

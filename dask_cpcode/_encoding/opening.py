@@ -19,10 +19,10 @@ from distributed import Future
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.extension import Session, current_worker
 from dask_cpcode._cluster.client.loading import open_table
 from dask_cpcode._cluster.client.options import waits_for_queue
-from dask_cpcode._cluster.client.session import Session, current_worker
-from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
+from dask_cpcode._cluster.client.suppliers import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
 from dask_cpcode._codes import sizing
@@ -30,7 +30,7 @@ from dask_cpcode._codes.base import Code
 from dask_cpcode._encoding import storage
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
-from dask_cpcode._operator.claim import Claim
+from dask_cpcode._operator.refs import Claim
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.schemes import Chooser, Shaping, positions_of, sample_rows

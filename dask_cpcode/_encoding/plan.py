@@ -10,7 +10,7 @@ import dask.array
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_cpcode._cluster.client.session import current_client
+from dask_cpcode._cluster.client.extension import current_client
 from dask_cpcode._codes import sizing
 from dask_cpcode._display.tabular import Tabular, TextTable
 from dask_cpcode._encoding.arguments import make_request

@@ -27,7 +27,7 @@ from dask.typing import Key
 from distributed import Client, Future, futures_of
 
 from dask_cpcode._cluster.client import graphs
-from dask_cpcode._cluster.client.session import Session, outside_thread_pool
+from dask_cpcode._cluster.client.extension import Session, outside_thread_pool
 from dask_cpcode._cluster.messages import ListWorkers, Peer, WorkerInfo
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._inputs import frames, labels, lineage

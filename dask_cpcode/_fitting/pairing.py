@@ -19,8 +19,8 @@ import numpy as np
 from distributed import Client, get_client
 
 from dask_cpcode._cluster.client import embedded
-from dask_cpcode._cluster.client.session import current_client, current_worker
-from dask_cpcode._cluster.client.supply import DaskSupplier
+from dask_cpcode._cluster.client.extension import current_client, current_worker
+from dask_cpcode._cluster.client.suppliers import DaskSupplier
 from dask_cpcode._cluster.messages import MATRIX
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy

@@ -14,7 +14,7 @@ import dask.dataframe
 from dask.dataframe.dask_expr import expr, new_collection
 from distributed import futures_of
 
-from dask_cpcode._cluster.client.session import current_client
+from dask_cpcode._cluster.client.extension import current_client
 
 
 def standing_in(

@@ -23,10 +23,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._inputs import frames, labels, operands
-from dask_cpcode._operator.claim import Origin
 from dask_cpcode._operator.dispatch import Dispatch, is_operator
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis, InMemory, Labelled, Multiplying
+from dask_cpcode._operator.refs import Origin
 from dask_cpcode._operator.result import Result
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.operations import Direction

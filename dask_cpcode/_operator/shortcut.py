@@ -23,8 +23,8 @@ from dask.task_spec import Alias
 from dask.typing import Key
 
 from dask_cpcode._cluster import messages
-from dask_cpcode._cluster.client.session import current_client
-from dask_cpcode._operator.claim import Claim
+from dask_cpcode._cluster.client.extension import current_client
+from dask_cpcode._operator.refs import Claim
 
 _Tasks = dict[Key, Any]
 

@@ -8,10 +8,10 @@ import math
 from collections.abc import Iterator
 
 from dask_cpcode import _config
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.options import waits_for_queue
-from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._display.progress import Progress, following
-from dask_cpcode._operator.claim import Claim
+from dask_cpcode._operator.refs import Claim
 
 
 def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:

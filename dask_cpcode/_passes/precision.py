@@ -21,7 +21,7 @@ from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
-from dask_cpcode._operator.claim import Claim, Origin
+from dask_cpcode._operator.refs import Claim, Origin
 from dask_cpcode._stripes.blocks import float_dtype
 from dask_cpcode._stripes.layout import Form, Ranges
 from dask_cpcode._stripes.operations import Direction

@@ -11,7 +11,7 @@ from dask_cpcode._cluster.client import aggregation
 from dask_cpcode._cluster.client.aligned import AlignedTable
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.work import Work, WorkResult
-from dask_cpcode._operator.claim import Origin
+from dask_cpcode._operator.refs import Origin
 from dask_cpcode._passes.precision import Precision
 from dask_cpcode._passes.protocol import RowPass
 from dask_cpcode._passes.two_products import TwoProducts

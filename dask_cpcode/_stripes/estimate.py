@@ -11,8 +11,8 @@ import scipy.sparse
 from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, parity
 from dask_cpcode._stripes.blocks import Block, Sparse
-from dask_cpcode._stripes.footprint import mark
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, height
+from dask_cpcode._stripes.used_columns import mark
 
 #: About how many nonzeros of a block, and how many groups at least, are trial-encoded.
 _SAMPLE_NONZEROS, _SAMPLE_GROUPS = 100_000, 4

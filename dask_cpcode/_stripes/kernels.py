@@ -11,9 +11,9 @@ import scipy.sparse
 
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.pieces import Parity, Piece, Tile
 from dask_cpcode._stripes.scratch import Scratch
+from dask_cpcode._stripes.used_columns import Footprint
 
 #: The weights of a piece's rows and, for parity, the odd rows that they include.
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]

@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dask_cpcode._stripes import blocks, parity, scaling
-from dask_cpcode._stripes.holdings import Held, Selection
 from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
 from dask_cpcode._stripes.orders import Answer, Landing, Order
+from dask_cpcode._stripes.who_has import Held, Selection
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.

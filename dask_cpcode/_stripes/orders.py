@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cpcode._stripes import kernels
-from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.kernels import TransposedSum, Weights
 from dask_cpcode._stripes.layout import Form, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Piece, Rows
@@ -26,6 +24,8 @@ from dask_cpcode._stripes.row_functions import (
     add_sums,
 )
 from dask_cpcode._stripes.scratch import FRESH, Scratch
+from dask_cpcode._stripes.used_columns import Footprint
+from dask_cpcode._stripes.who_has import Held
 
 #: Some pieces of an order. Each comes with its index in the order and, in a pass, with
 #: the same rows of the aligned arrays.

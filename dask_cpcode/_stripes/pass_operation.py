@@ -15,7 +15,6 @@ from functools import reduce
 import numpy as np
 
 from dask_cpcode._stripes import blocks
-from dask_cpcode._stripes.holdings import Held, Selection, Worker
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
 from dask_cpcode._stripes.orders import Landing, Order, PassOrder, Rebuild
@@ -25,6 +24,7 @@ from dask_cpcode._stripes.row_functions import (
     Sums,
     add_sums,
 )
+from dask_cpcode._stripes.who_has import Held, Selection, Worker
 
 #: Finds where a worker gets one stripe of each aligned array: the serial of its own
 #: copy, or else a piece elsewhere. It returns None while one of them is nowhere.

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from dask_cpcode._stripes.holdings import Held, Holdings, Selection, Worker
+from dask_cpcode._stripes.who_has import Held, Holdings, Selection, Worker
 
 #: A worker is late at this multiple of the usual time, plus its spread and the grace.
 _LATE = 1.2

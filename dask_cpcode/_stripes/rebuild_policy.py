@@ -11,8 +11,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 
-from dask_cpcode._stripes.holdings import Held, Worker
 from dask_cpcode._stripes.orders import Rebuild
+from dask_cpcode._stripes.who_has import Held, Worker
 
 #: The bytes a second that a worker is expected to fetch and decode.
 _RATE = 1e8

@@ -20,7 +20,7 @@ from helpers import (
 from network import Network
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._command.local import scatter_rows
 from dask_cpcode._passes.operators import row_pass
 from dask_cpcode._stripes import policy

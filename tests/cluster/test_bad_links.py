@@ -8,7 +8,7 @@ from helpers import assert_accurate, decoded_product, eventually, normal, on_sch
 from network import Network
 
 from dask_cpcode import coded
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.messages import Refresh
 from dask_cpcode._cluster.scheduler import jobs
 from dask_cpcode._command.local import scatter_rows

@@ -8,7 +8,7 @@ from distributed import Client, worker_client
 from helpers import assert_accurate, local_cluster, normal, persisted, run_python
 
 from dask_cpcode import coded
-from dask_cpcode._operator.claim import Claim
+from dask_cpcode._operator.refs import Claim
 from dask_cpcode.linear_model import Ridge
 
 A, x = normal(600, 40), normal(40)

@@ -35,7 +35,7 @@ from helpers import (
 
 import dask_cpcode
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.link import Link
+from dask_cpcode._cluster.comms import Link
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._cluster.scheduler.plugin import install
 from dask_cpcode._cluster.worker.store import PieceStore

@@ -8,7 +8,7 @@ import pytest
 from helpers import SCHEMES, allow_waste, banded, eventually, normal, process_of
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.client.route import Route
+from dask_cpcode._cluster.client.product_channel import Route
 from dask_cpcode._passes.operators import row_pass
 from dask_cpcode.solvers import objective
 

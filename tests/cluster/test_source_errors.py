@@ -7,7 +7,7 @@ from distributed import Event, Future
 from helpers import assert_accurate, normal, on_scheduler
 
 from dask_cpcode import coded
-from dask_cpcode._cluster.client.supply import DaskSupplier
+from dask_cpcode._cluster.client.suppliers import DaskSupplier
 from dask_cpcode._cluster.messages import NAME, SourceFailed
 from dask_cpcode._cluster.scheduler.sources import ChunkSource
 from dask_cpcode._cluster.scheduler.state import ArrayState

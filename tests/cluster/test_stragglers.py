@@ -40,7 +40,7 @@ from helpers import (
 
 from dask_cpcode import coded, testing
 from dask_cpcode._cluster import channel, internals
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.extension import Session
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 

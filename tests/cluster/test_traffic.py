@@ -21,11 +21,11 @@ from scipy.sparse.linalg import cg
 import dask_cpcode
 from dask_cpcode import coded, testing
 from dask_cpcode._cluster import takeover
-from dask_cpcode._cluster.client import passes
-from dask_cpcode._cluster.client.lines import Line
-from dask_cpcode._cluster.client.route import Route
-from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.link import Link
+from dask_cpcode._cluster.client import local_run
+from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.product_channel import Route
+from dask_cpcode._cluster.client.raw_connections import Line
+from dask_cpcode._cluster.comms import Link
 from dask_cpcode._stripes import policy
 
 A, x = normal(600, 40), normal(40)
@@ -214,7 +214,7 @@ def test_only_the_used_columns_travel(
 def test_a_late_gram_product_takes_two_products_on_the_late_stripes_only(
     client, traffic, monkeypatch
 ):
-    monkeypatch.setattr(passes, "_FEW", 1)
+    monkeypatch.setattr(local_run, "_FEW", 1)
     tall, v = normal(6000, 4), normal(4, 1)
     with coded(tall, timeout=30) as C:
         C.wait(60)

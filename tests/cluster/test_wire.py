@@ -13,8 +13,8 @@ import pytest
 from helpers import normal
 
 from dask_cpcode._cluster import wire
-from dask_cpcode._cluster.client.lines import Lines, when_done
-from dask_cpcode._cluster.worker.attendant import Attendant
+from dask_cpcode._cluster.client.raw_connections import Lines, when_done
+from dask_cpcode._cluster.worker.connection_handler import Attendant
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 from dask_cpcode._stripes.scratch import Scratches
 

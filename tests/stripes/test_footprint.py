@@ -8,11 +8,11 @@ import scipy.sparse
 from helpers import banded, normal, scattered
 
 from dask_cpcode._stripes import kernels
-from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.orders import Order, PassOrder, carry_out
 from dask_cpcode._stripes.pieces import Parity, Rows, Tile
 from dask_cpcode._stripes.row_functions import ProductFunction
 from dask_cpcode._stripes.scratch import Scratch
+from dask_cpcode._stripes.used_columns import Footprint
 
 WIDTH = 20_000
 BAND = banded(WIDTH, 2)

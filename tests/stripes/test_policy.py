@@ -14,8 +14,8 @@ from dask_cpcode._cluster.client.remote import is_slow
 from dask_cpcode._cluster.messages import Peer, WorkerInfo
 from dask_cpcode._cluster.scheduler.repairs import assign_spares
 from dask_cpcode._stripes import policy
-from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.policy import History, Pace, Request, Rules, Usual
+from dask_cpcode._stripes.who_has import Held, Holdings
 
 USUAL = Usual(1.0, 0.0)
 

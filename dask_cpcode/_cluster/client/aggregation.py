@@ -26,17 +26,17 @@ from typing import NamedTuple
 import numpy as np
 from distributed import Status, Worker
 
-from dask_cpcode._cluster import link
-from dask_cpcode._cluster.asks import RunAsClient
+from dask_cpcode._cluster import comms
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.hedging import ask_one_of
+from dask_cpcode._cluster.client.local_run import LocalRun, aside, by_columns
 from dask_cpcode._cluster.client.options import Options
-from dask_cpcode._cluster.client.passes import LocalRun, aside, by_columns
 from dask_cpcode._cluster.client.product import LayoutChangedError
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.client.tally import ProductTally
+from dask_cpcode._cluster.client.stats import ProductTally
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._cluster.messages import FunctionError, Peer
+from dask_cpcode._cluster.product_messages import RunAsClient
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.layout import Layout, placed
 from dask_cpcode._stripes.operations import Direction
@@ -64,7 +64,7 @@ async def run(array: RemoteArray, work: Work, options: Options) -> WorkResult:
     try:
         return await _run(array, work, options, since, array.ledger.tallies)
     except FunctionError as error:
-        raise link.load_error(error.args[0]) from None
+        raise comms.load_error(error.args[0]) from None
 
 
 async def _run(
@@ -130,7 +130,7 @@ class _Aggregation:
 
     async def _run_all(self, work: Work, sets: Sequence[int | None]) -> WorkResult:
         layout = self._placement.layout
-        calls = [link.spawn(self._run_one(work._replace(only_set=at))) for at in sets]
+        calls = [comms.spawn(self._run_one(work._replace(only_set=at))) for at in sets]
         try:
             replies = await self._within_timeout(asyncio.gather(*calls))
         except Exception as error:

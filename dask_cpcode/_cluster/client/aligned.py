@@ -13,11 +13,11 @@ import weakref
 import dask.array
 import numpy as np
 
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.loading import open_table
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.client.supply import DaskSupplier, MemorySupplier, Supplier
+from dask_cpcode._cluster.client.suppliers import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.messages import AddTable, DropTable
 
 

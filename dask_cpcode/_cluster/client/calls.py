@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpcode._cluster import link
-from dask_cpcode._cluster.asks import GetExponents, GetFootprints
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client import transports
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
-from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.messages import Peer, Report
-from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.holdings import Held, Holdings, Selection
+from dask_cpcode._cluster.product_messages import GetExponents, GetFootprints
+from dask_cpcode._stripes.used_columns import Footprint
+from dask_cpcode._stripes.who_has import Held, Holdings, Selection
 
 #: Seconds before a worker that was out of reach is asked again.
 REST = 0.2
@@ -89,12 +89,12 @@ class Calls:
 
         if question.serials and (topic := (worker, type(question))) not in self._asking:
             self._asking.add(topic)
-            self._open[call := link.spawn(inquire())] = worker
+            self._open[call := comms.spawn(inquire())] = worker
             call.add_done_callback(self._open.pop)
 
     def ping(self, worker: Peer) -> asyncio.Task[object]:
         """Return a task that ends when the worker answers, fails or leaves."""
-        call = link.spawn(self._session.route(worker).call(None))
+        call = comms.spawn(self._session.route(worker).call(None))
         self._open[call] = worker
         call.add_done_callback(self._open.pop)
         return call

@@ -9,7 +9,7 @@ from dask.task_spec import Task
 from distributed import Client, Future
 
 from dask_cpcode._cluster import internals
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.messages import wanted_key
 from dask_cpcode._cluster.tasks import WANTED
 

@@ -11,7 +11,7 @@ from time import monotonic
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.client.demand import Demand
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.messages import ListWorkers, WorkerInfo
 from dask_cpcode._errors import NotEnoughWorkersError
 

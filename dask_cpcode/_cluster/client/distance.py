@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import Any
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import Echo, TimeEcho
 
 #: The bytes that go to the scheduler and back.
@@ -36,7 +36,7 @@ class Distance:
         """Measure, unless that was done lately. The link should be idle meanwhile."""
         if monotonic() - self._measured_at > _VALID:
             self._measured_at = monotonic()
-            self._measuring = link.spawn(self._measure())
+            self._measuring = comms.spawn(self._measure())
         if self._measuring and not self._measuring.done():
             await asyncio.wait([self._measuring], timeout=_LONGEST_WAIT)
         if self.is_far is None:  # A link that has not answered by now is slow.

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import Follow, Known, Peer, Report
 from dask_cpcode._stripes.layout import Layout
 
@@ -46,7 +46,7 @@ class Follower:
     def ask_again(self) -> None:
         """For a new array. The scheduler then answers the question that is open."""
         self._turn += 1
-        contextvars.Context().run(link.spawn, self._follow(self._turn), self.end_all)
+        contextvars.Context().run(comms.spawn, self._follow(self._turn), self.end_all)
 
     def end_all(self, reason: str) -> None:
         for array in list(self.arrays.values()):

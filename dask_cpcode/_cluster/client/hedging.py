@@ -13,9 +13,9 @@ from collections.abc import Sequence
 from time import monotonic
 from typing import Any
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.tally import SetTimings
+from dask_cpcode._cluster.client.stats import SetTimings
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._stripes import policy
 
@@ -41,7 +41,7 @@ async def ask_one_of(
 
     def ask(worker: Peer) -> None:
         tried.add(worker)
-        calls[link.spawn(array.session.route(worker).call(message))] = worker
+        calls[comms.spawn(array.session.route(worker).call(message))] = worker
 
     try:
         while True:
@@ -72,7 +72,7 @@ async def ask_one_of(
             elif race is None and calls and others:
                 # So many that one of them answers, whichever workers are late.
                 rivals = others[: array.placement.layout.stragglers + 1]
-                race = link.spawn(_quicker_than(array, [*calls.values()][-1], rivals))
+                race = comms.spawn(_quicker_than(array, [*calls.values()][-1], rivals))
     finally:
         for task in filter(None, [*calls, race]):
             task.cancel()
@@ -105,12 +105,12 @@ async def _quicker_than(
             await array.session.route(worker).call(None)
         return worker
 
-    own = link.spawn(ping(aggregator, 1))
+    own = comms.spawn(ping(aggregator, 1))
     pings = {own}
     try:
         await asyncio.wait([own], timeout=_PING_LIMIT)
         if not own.done() or own.exception():
-            pings |= {link.spawn(ping(rival, _ROUNDS)) for rival in rivals}
+            pings |= {comms.spawn(ping(rival, _ROUNDS)) for rival in rivals}
         while pings:
             done, pings = await asyncio.wait(pings, return_when="FIRST_COMPLETED")
             if answered := [task.result() for task in done if not task.exception()]:

@@ -5,10 +5,10 @@ This is apart from `remote`, so that an aggregator need not import ``dask.array`
 
 from __future__ import annotations
 
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.client.supply import MemorySupplier, Supplier
+from dask_cpcode._cluster.client.suppliers import MemorySupplier, Supplier
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import MATRIX, AddTable, Close, DropTable, Open
 

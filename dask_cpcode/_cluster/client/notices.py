@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 
-from dask_cpcode._cluster import link
-from dask_cpcode._cluster.client.session import Session
+from dask_cpcode._cluster import comms
+from dask_cpcode._cluster.client.extension import Session
 
 #: Seconds between tries. They double, from the first to the second of these.
 _FIRST_REST, _LONGEST_REST = 0.1, 5.0
@@ -29,4 +29,4 @@ def tell(session: Session, message: object) -> asyncio.Task[None]:
                     return
             await asyncio.sleep(min(_FIRST_REST * 2**attempt, _LONGEST_REST))
 
-    return link.spawn(send())
+    return comms.spawn(send())

@@ -8,12 +8,12 @@ from functools import cached_property
 
 from dask.utils import format_bytes
 
-from dask_cpcode._cluster import bootstrap, link
+from dask_cpcode._cluster import bootstrap, comms
 from dask_cpcode._cluster.messages import MATRIX, Peer, Report, Share, TableReport
 from dask_cpcode._errors import NotEnoughWorkersError
-from dask_cpcode._stripes.holdings import Held, Holdings
 from dask_cpcode._stripes.layout import Form, Layout, PieceId
 from dask_cpcode._stripes.operations import Direction
+from dask_cpcode._stripes.who_has import Held, Holdings
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -230,7 +230,7 @@ class Placement:
     def loss(self, number: int) -> BaseException:
         table = self.report.tables[number]
         if table.error:
-            return link.load_error(table.error)
+            return comms.load_error(table.error)
         return NotEnoughWorkersError(
             f"{self._losses()} The rest cannot be rebuilt"
             + (f" from so few, nor from A, as {table.lost}." if table.lost else ".")

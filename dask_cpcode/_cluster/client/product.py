@@ -10,10 +10,10 @@ from time import monotonic
 from typing import Protocol
 
 from dask_cpcode._cluster.client.calls import REST, Calls
+from dask_cpcode._cluster.client.extension import closed_error
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
-from dask_cpcode._cluster.client.session import closed_error
-from dask_cpcode._cluster.client.tally import Ledger, ProductTally, SetTimings
+from dask_cpcode._cluster.client.stats import Ledger, ProductTally, SetTimings
 from dask_cpcode._cluster.client.transports import Ask, Tasks
 from dask_cpcode._cluster.messages import (
     MATRIX,
@@ -23,13 +23,13 @@ from dask_cpcode._cluster.messages import (
     Peer,
 )
 from dask_cpcode._stripes import policy, rebuild_policy
-from dask_cpcode._stripes.footprint import Footprint
-from dask_cpcode._stripes.holdings import Holdings, Selection
 from dask_cpcode._stripes.layout import Form
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
 from dask_cpcode._stripes.orders import Answer, Landing
 from dask_cpcode._stripes.pass_operation import PassOperation
 from dask_cpcode._stripes.policy import Attempt, Decision, History, Pace, Request
+from dask_cpcode._stripes.used_columns import Footprint
+from dask_cpcode._stripes.who_has import Holdings, Selection
 
 logger = logging.getLogger("dask_cpcode")
 

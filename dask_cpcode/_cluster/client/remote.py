@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Protocol, cast
 from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.client.calls import Calls
 from dask_cpcode._cluster.client.demand import Demand
+from dask_cpcode._cluster.client.extension import Session, closed_error
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
-from dask_cpcode._cluster.client.session import Session, closed_error
-from dask_cpcode._cluster.client.tally import Ledger
+from dask_cpcode._cluster.client.stats import Ledger
 from dask_cpcode._cluster.messages import (
     MATRIX,
     Close,
@@ -28,11 +28,11 @@ from dask_cpcode._cluster.messages import (
     Refresh,
     Report,
 )
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout
+from dask_cpcode._stripes.who_has import Held
 
 if TYPE_CHECKING:
-    from dask_cpcode._cluster.client.supply import Supplier
+    from dask_cpcode._cluster.client.suppliers import Supplier
 
 logger = logging.getLogger("dask_cpcode")
 

@@ -19,10 +19,10 @@ from dask.typing import Key
 from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_cpcode._cluster import tasks
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.graphs import PLACEMENT
-from dask_cpcode._cluster.client.lines import when_done
-from dask_cpcode._cluster.client.session import Session
-from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.client.raw_connections import when_done
+from dask_cpcode._cluster.comms import spawn
 from dask_cpcode._cluster.messages import PRODUCT, Peer
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 from dask_cpcode._stripes.policy import Request

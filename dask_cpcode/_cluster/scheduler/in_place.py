@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 
 from dask_cpcode._cluster.messages import Peer
-from dask_cpcode._cluster.scheduler.table import Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Table
 from dask_cpcode._stripes.layout import Cutting, Layout, lay_out
 from dask_cpcode._stripes.schemes import positions_of
 

@@ -17,7 +17,7 @@ from time import monotonic
 
 import dask
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import (
     BadChunkError,
     Build,
@@ -27,7 +27,7 @@ from dask_cpcode._cluster.messages import (
     Upload,
 )
 from dask_cpcode._cluster.scheduler import repairs
-from dask_cpcode._cluster.scheduler.table import Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Table
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import PieceId
 
@@ -134,7 +134,7 @@ class BuildJobs:
             pieces = [(p, at, stripes[p.stripe].rows(p.slot)) for p, at in sends]
             job.upload = Upload(job.number, worker, pieces)
         else:
-            job.call = link.spawn(self._run(job))
+            job.call = comms.spawn(self._run(job))
 
     async def _run(self, job: _Job) -> None:
         steps = [step for step in job.steps if not isinstance(step, repairs.Send)]
@@ -143,7 +143,7 @@ class BuildJobs:
             await self._monitor.members[job.worker].link.call(build)
         except BadChunkError as bad:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
-            job.table.source.fail(fault, link.dump_error(bad.args[0]))
+            job.table.source.fail(fault, comms.dump_error(bad.args[0]))
         except NoRoomError as refusal:
             # Its events, which tell of the steps before this one, come another way.
             self._refused(job.table, job.worker, steps[refusal.step], refusal.lacking)

@@ -16,7 +16,7 @@ from distributed import Scheduler, SchedulerPlugin
 from distributed.comm import Comm
 from distributed.scheduler import TaskState, WorkerState
 
-from dask_cpcode._cluster import internals, link, messages
+from dask_cpcode._cluster import comms, internals, messages
 from dask_cpcode._cluster.messages import (
     NAME,
     PRODUCT,
@@ -45,9 +45,9 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._cluster.scheduler import lost_data
 from dask_cpcode._cluster.scheduler.datasets import PublishedArrays
+from dask_cpcode._cluster.scheduler.restrictions import Steering
 from dask_cpcode._cluster.scheduler.state import ArrayState
-from dask_cpcode._cluster.scheduler.steering import Steering
-from dask_cpcode._cluster.scheduler.table import Cluster
+from dask_cpcode._cluster.scheduler.stored_matrix import Cluster
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, places_of
 from dask_cpcode._cluster.settings import SchedulerSettings
 from dask_cpcode._cluster.tasks import WANTED
@@ -234,16 +234,16 @@ class CodedArrayPlugin(SchedulerPlugin):
 
     async def _handle(
         self, comm: Comm, onward: tuple[str, str] | None = None, **packed: object
-    ) -> link.Packed:
+    ) -> comms.Packed:
         if onward is None:
-            return await link.reply_to(packed, self._reply)
+            return await comms.reply_to(packed, self._reply)
         try:
             member = self._monitor.members.get(Peer(*onward))
             if member is None:
                 raise OSError(f"{onward[0]} is not in the cluster.")
-            return await link.while_connected(comm, member.link.send(packed))
+            return await comms.while_connected(comm, member.link.send(packed))
         except Exception as error:
-            return link.pack_error(error)
+            return comms.pack_error(error)
 
     async def _reply(self, message: Any) -> object:
         match message:

@@ -10,10 +10,10 @@ from time import monotonic
 from typing import NamedTuple
 
 from dask_cpcode._cluster.messages import Copy, Encode, Load, Peel, Peer
-from dask_cpcode._cluster.scheduler.table import Contents, Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Contents, Table
 from dask_cpcode._stripes.encoder import SLAB_BYTES
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, PieceId, Ranges, Stripe, height
+from dask_cpcode._stripes.who_has import Held
 
 #: Peeling takes the parity that loses least.
 _BEST_FIRST: tuple[Form, ...] = ("exact", "wide", "float")

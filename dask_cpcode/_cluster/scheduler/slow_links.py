@@ -13,7 +13,7 @@ import os
 from collections.abc import Callable, Mapping
 from time import monotonic
 
-from dask_cpcode._cluster.link import Link, spawn
+from dask_cpcode._cluster.comms import Link, spawn
 from dask_cpcode._cluster.messages import Echo, Peer
 
 #: The bytes that go to a worker and back.

@@ -13,7 +13,7 @@ from dask.typing import Key
 from distributed import Scheduler
 from distributed.scheduler import TaskState
 
-from dask_cpcode._cluster import bootstrap, internals, link
+from dask_cpcode._cluster import bootstrap, comms, internals
 from dask_cpcode._cluster.messages import (
     AddTable,
     ChunkId,
@@ -169,7 +169,7 @@ class ChunkSource(Source):
             if not isinstance(error, BaseException):
                 error = RuntimeError(cause.exception_text)
             self.fail(
-                f"computing it raised {error!r}", link.dump_error(error, traceback)
+                f"computing it raised {error!r}", comms.dump_error(error, traceback)
             )
             return "lost"
         holders = [peer_of(state) for state in task.who_has or ()]
@@ -183,7 +183,7 @@ class ChunkSource(Source):
         if all(faults := [member and member.fault for member in members]):
             fault = f"has part of A, but {faults[0]}"
             error = bootstrap.install_error(holders[0].address, fault)
-            self.fail(f"{holders[0].address} {fault}", link.dump_error(error))
+            self.fail(f"{holders[0].address} {fault}", comms.dump_error(error))
             return "lost"
         return "stuck"
 

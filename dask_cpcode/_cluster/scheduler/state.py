@@ -24,12 +24,12 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._cluster.scheduler import in_place, repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
-from dask_cpcode._cluster.scheduler.generation import Generation
-from dask_cpcode._cluster.scheduler.inheritance import Inheritance
 from dask_cpcode._cluster.scheduler.jobs import BuildJobs
+from dask_cpcode._cluster.scheduler.layout_run import Generation
+from dask_cpcode._cluster.scheduler.previous_layout import Inheritance
+from dask_cpcode._cluster.scheduler.resize_policy import Succession
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
-from dask_cpcode._cluster.scheduler.succession import Succession
-from dask_cpcode._cluster.scheduler.table import Cluster, Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Cluster, Table
 from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")

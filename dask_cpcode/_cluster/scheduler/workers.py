@@ -17,7 +17,7 @@ from distributed import Scheduler, Status
 from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode._cluster import bootstrap, internals
-from dask_cpcode._cluster.link import Link, spawn
+from dask_cpcode._cluster.comms import Link, spawn
 from dask_cpcode._cluster.messages import Cut, Echo, GetRoom, Peer, Room, WorkerInfo
 from dask_cpcode._cluster.scheduler.slow_links import SlowLinks
 from dask_cpcode._stripes.views import Part

@@ -10,11 +10,11 @@ from typing import TypeVar, cast
 
 from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker.store import PieceStore
-from dask_cpcode._stripes.footprint import Footprint
 from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece
 from dask_cpcode._stripes.row_functions import BlockFunction
 from dask_cpcode._stripes.scratch import FRESH, Scratch
+from dask_cpcode._stripes.used_columns import Footprint
 
 #: Multiplying this much takes less time than handing the work to a thread.
 _QUICK_BYTES = 2**21

@@ -28,7 +28,7 @@ from dask_cpcode._cluster.messages import (
     piece_key,
 )
 from dask_cpcode._cluster.worker.fetcher import Fetcher, gather
-from dask_cpcode._cluster.worker.peers import Neighbours
+from dask_cpcode._cluster.worker.peer_channels import Neighbours
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, encoder, views
 from dask_cpcode._stripes.blocks import Block

@@ -22,8 +22,7 @@ from dask.typing import Key
 from distributed import Reschedule, Status, Worker
 from distributed.comm import Comm
 
-from dask_cpcode._cluster import internals, link, takeover
-from dask_cpcode._cluster.asks import GetExponents, GetFootprints, RunAsClient
+from dask_cpcode._cluster import comms, internals, takeover
 from dask_cpcode._cluster.messages import (
     NAME,
     Build,
@@ -33,10 +32,15 @@ from dask_cpcode._cluster.messages import (
     GetRoom,
     GetRows,
 )
+from dask_cpcode._cluster.product_messages import (
+    GetExponents,
+    GetFootprints,
+    RunAsClient,
+)
 from dask_cpcode._cluster.worker import builder, fetcher
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
-from dask_cpcode._cluster.worker.attendant import Attendant
-from dask_cpcode._cluster.worker.peers import Neighbours
+from dask_cpcode._cluster.worker.connection_handler import Attendant
+from dask_cpcode._cluster.worker.peer_channels import Neighbours
 from dask_cpcode._cluster.worker.row_passes import RowPasses
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes.orders import Answer, Order
@@ -101,24 +105,24 @@ class WorkerExtension:
     async def _handle(self, comm: Comm, raw: bool = False, **packed: object) -> object:
         if raw:
             return await self._take_over(comm)
-        return await link.reply_to(packed, lambda message: self._reply(comm, message))
+        return await comms.reply_to(packed, lambda message: self._reply(comm, message))
 
     async def _reply(self, comm: Comm, message: object) -> object:
         match message:
             case Order() if not self._must_wait(message):
                 return await self._answer(message)
             case Order():
-                return await link.while_connected(comm, self._answer(message))
+                return await comms.while_connected(comm, self._answer(message))
             case RunAsClient(function, arguments):
                 work = function(self._worker, *arguments)
-                return await link.while_connected(comm, work)
+                return await comms.while_connected(comm, work)
             case GetFootprints(token, serials):
                 return await self._arithmetic.footprints(token, serials)
             case GetExponents(token, serials, from_disk):
                 read = self._store.get if from_disk else self._store.peek
                 return [getattr(read(token, at), "exponents", None) for at in serials]
             case Build():
-                await link.while_connected(comm, self._builder.build(message))
+                await comms.while_connected(comm, self._builder.build(message))
             case GetPiece(token, serial):
                 return self._store.get(token, serial)
             case GetRows():

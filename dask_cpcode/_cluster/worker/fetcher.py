@@ -19,8 +19,8 @@ from dask_cpcode._cluster.messages import (
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, views
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.pieces import Parity, Piece, Rows
+from dask_cpcode._stripes.who_has import Held
 
 T = TypeVar("T")
 Call = Callable[[Peer, object], Awaitable[Any]]

@@ -14,7 +14,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from time import monotonic
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
 from dask_cpcode._cluster.worker.fetcher import Fetcher, gather
 from dask_cpcode._cluster.worker.store import PieceStore
@@ -96,7 +96,7 @@ class LateRows:
         seconds = max(_LEAST_KEPT, _KEPT_FOR_EACH_SECOND * (monotonic() - started))
         rows = Rows((height, width), plan.dtype, tiles)
         kept = self._kept[name] = _Kept(rows, seconds, monotonic())
-        self._watching = self._watching or link.spawn(self._watch())
+        self._watching = self._watching or comms.spawn(self._watch())
         return kept
 
     async def _decode(
@@ -119,12 +119,12 @@ class LateRows:
             )
             return {held.slot: one for held, one in zip(inputs, found, strict=True)}
 
-        coming = link.spawn(fetch(runs[0])) if runs else None
+        coming = comms.spawn(fetch(runs[0])) if runs else None
         try:
             for run, following in zip(runs, [*runs[1:], None], strict=False):
                 assert coming is not None
                 given = await coming
-                coming = link.spawn(fetch(following)) if following else None
+                coming = comms.spawn(fetch(following)) if following else None
                 yield run.start, await decode(parity, run, given)
         finally:
             if coming:

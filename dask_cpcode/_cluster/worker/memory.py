@@ -24,7 +24,7 @@ import dask
 from dask.typing import Key
 from distributed import Worker
 
-from dask_cpcode._cluster import internals, link
+from dask_cpcode._cluster import comms, internals
 from dask_cpcode._cluster.messages import Crowded, NoRoomError, Room
 
 #: The parts of the limit that each line of the drawing lies below the pause.
@@ -149,7 +149,7 @@ class Memory:
             self._keeping.cancel()
         if self._limit and self.spill.possible:
             self.make_way(nbytes)
-            self._keeping = link.spawn(keep_free())
+            self._keeping = comms.spawn(keep_free())
 
     @contextlib.asynccontextmanager
     async def reserve(self, nbytes: int, cold: bool) -> AsyncIterator[None]:
@@ -185,7 +185,7 @@ class Memory:
         if self._limit:
             self._cold.update(keys)
             self.cool(0)
-            self._watching = self._watching or link.spawn(self._watch())
+            self._watching = self._watching or comms.spawn(self._watch())
 
     async def _watch(self) -> None:
         data, monitor = self._worker.data, self._worker.monitor

@@ -13,18 +13,18 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import FunctionError, LatePeerError, Peer
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
 from dask_cpcode._cluster.worker.fetcher import Fetcher, gather
 from dask_cpcode._cluster.worker.late_rows import LateRows
-from dask_cpcode._cluster.worker.peers import Neighbours
+from dask_cpcode._cluster.worker.peer_channels import Neighbours
 from dask_cpcode._cluster.worker.store import PieceStore
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import cut_ranges
 from dask_cpcode._stripes.orders import Answer, Order, PassOrder, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece, Rows
 from dask_cpcode._stripes.row_functions import BlockFunction
+from dask_cpcode._stripes.who_has import Held
 
 T = TypeVar("T")
 
@@ -134,6 +134,6 @@ class RowPasses:
             try:
                 return work(*arguments)
             except BaseException as error:
-                raise FunctionError(link.dump_error(error)) from None
+                raise FunctionError(comms.dump_error(error)) from None
 
         return await asyncio.get_running_loop().run_in_executor(self._pool, guarded)

@@ -7,10 +7,10 @@ import logging
 from collections.abc import Callable, Set
 from time import monotonic
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import MATRIX, Peer
-from dask_cpcode._cluster.scheduler.generation import Generation
-from dask_cpcode._cluster.scheduler.table import Table
+from dask_cpcode._cluster.scheduler.layout_run import Generation
+from dask_cpcode._cluster.scheduler.stored_matrix import Table
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import resizing
 from dask_cpcode._stripes.schemes import Shaping, positions_of
@@ -50,7 +50,7 @@ class Succession:
         """The next generation, with no tables yet, once one is due and designed."""
         if self._designing is None:
             if homes := self._next_homes(current, able):
-                self._designing = link.spawn(self._design(current, homes))
+                self._designing = comms.spawn(self._design(current, homes))
                 self._designing.add_done_callback(lambda _: self._wake())
             return None
         if not self._designing.done():

@@ -29,9 +29,9 @@ from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.sources import Source
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import parity
-from dask_cpcode._stripes.holdings import Held
 from dask_cpcode._stripes.layout import Form, Layout, PieceId
 from dask_cpcode._stripes.views import Part
+from dask_cpcode._stripes.who_has import Held
 
 #: The least seconds by which the last rows must lag behind the others to count as late.
 _LEAST_LAG = 0.1

@@ -5,9 +5,9 @@ from __future__ import annotations
 import asyncio
 from functools import cached_property
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.channel import WorkerChannel
-from dask_cpcode._cluster.client.lines import Lines
+from dask_cpcode._cluster.client.raw_connections import Lines
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 
 
@@ -30,11 +30,11 @@ class Route(WorkerChannel):
     ) -> asyncio.Future[Answer]:
         """As `call`, but in raw frames if ``raw`` and the connection allows it."""
         if not (raw and self._takes_frames) or self.detoured:
-            return link.spawn(self.call(order))
+            return comms.spawn(self.call(order))
         self._on_call()
         if line := self._lines.take():
             return line.ask(order, landing)
-        return link.spawn(self._on_new_line(order, landing))
+        return comms.spawn(self._on_new_line(order, landing))
 
     async def _on_new_line(self, order: Order, landing: Landing) -> Answer:
         if not self.detoured:

@@ -28,15 +28,15 @@ from distributed import Client
 
 from dask_cpcode._cluster import messages
 from dask_cpcode._cluster.client import embedded
-from dask_cpcode._cluster.client.options import Options
-from dask_cpcode._cluster.client.remote import RemoteArray, close_array
-from dask_cpcode._cluster.client.session import (
+from dask_cpcode._cluster.client.extension import (
     Session,
     closed_error,
     current_client,
     current_worker,
 )
-from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.client.options import Options
+from dask_cpcode._cluster.client.remote import RemoteArray, close_array
+from dask_cpcode._cluster.comms import spawn
 from dask_cpcode._cluster.messages import RELEASE, DropRef, Marker
 from dask_cpcode._inputs.labels import Labels
 from dask_cpcode._operator.accuracy import Warnings

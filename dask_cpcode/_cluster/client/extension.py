@@ -20,8 +20,8 @@ from distributed import Client, Status, Worker, get_worker, rejoin, secede
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.client.distance import Distance
 from dask_cpcode._cluster.client.follower import Followed, Follower
-from dask_cpcode._cluster.client.route import Route
-from dask_cpcode._cluster.link import Link, spawn
+from dask_cpcode._cluster.client.product_channel import Route
+from dask_cpcode._cluster.comms import Link, spawn
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._cluster.settings import SchedulerSettings
 

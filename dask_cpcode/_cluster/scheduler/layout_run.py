@@ -8,7 +8,7 @@ from time import monotonic
 
 from distributed import Status
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import (
     MATRIX,
     NAME,
@@ -20,7 +20,7 @@ from dask_cpcode._cluster.messages import (
     Upload,
 )
 from dask_cpcode._cluster.scheduler import repairs
-from dask_cpcode._cluster.scheduler.table import Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Table
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import Layout, PieceId
 from dask_cpcode._stripes.spec import Spec
@@ -198,7 +198,7 @@ class Generation:
         # An error is the whole story only if A has never been loaded.
         lost, error = table.loss(), None if table.ever_loaded else source.error
         if refusal := self._refused_by_all(table, absent, self._monitor.responsive):
-            lost, error = str(refusal), link.dump_error(refusal)
+            lost, error = str(refusal), comms.dump_error(refusal)
         return TableReport(
             held,
             table.forms,

@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Worker
 
 from dask_cpcode._cluster.channel import WorkerChannel
-from dask_cpcode._cluster.link import ANY_SCHEDULER, Link, spawn
+from dask_cpcode._cluster.comms import ANY_SCHEDULER, Link, spawn
 from dask_cpcode._cluster.messages import Peer
 
 logger = logging.getLogger("dask_cpcode")

@@ -20,10 +20,10 @@ from dask.task_spec import Alias
 from dask.typing import Key
 from distributed import Future, futures_of
 
-from dask_cpcode._cluster import link
+from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client import graphs
+from dask_cpcode._cluster.client.extension import Session
 from dask_cpcode._cluster.client.notices import tell
-from dask_cpcode._cluster.client.session import Session
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import (
     Build,
@@ -69,7 +69,7 @@ class Supplier:
             self._running.pop(old).cancel()
         for new in requests.keys() - self._running.keys():
             work = self._guarded(token, number, layout, requests[new])
-            self._running[new] = link.spawn(work)
+            self._running[new] = comms.spawn(work)
 
     def close(self) -> None:
         while self._running:
@@ -83,7 +83,7 @@ class Supplier:
         except LostInputError:
             fault, dumped = "it depends on data that is lost", None
         except Exception as error:
-            fault, dumped = f"reading it raised {error!r}", link.dump_error(error)
+            fault, dumped = f"reading it raised {error!r}", comms.dump_error(error)
         tell(self._session, SourceFailed(token, number, request.number, fault, dumped))
 
     async def _serve(self, token: str, layout: Layout, request: Any) -> None:

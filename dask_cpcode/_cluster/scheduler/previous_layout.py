@@ -10,7 +10,7 @@ from dask.typing import Key
 
 from dask_cpcode._cluster.messages import PIECE, Cut, Peer, has_prefix
 from dask_cpcode._cluster.scheduler.sources import Source, State
-from dask_cpcode._cluster.scheduler.table import Contents, Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Contents, Table
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import (
     Layout,

@@ -18,10 +18,10 @@ import numpy as np
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.product import Product
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.tally import ProductTally
+from dask_cpcode._cluster.client.stats import ProductTally
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.client.work import Work, WorkResult
-from dask_cpcode._cluster.link import spawn
+from dask_cpcode._cluster.comms import spawn
 from dask_cpcode._stripes.layout import Form, Layout
 from dask_cpcode._stripes.operations import (
     Direction,
