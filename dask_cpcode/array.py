@@ -21,7 +21,7 @@ from dask_cpcode._operator import waiting
 from dask_cpcode._operator.algebra import Algebra, Apply
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
-from dask_cpcode._operator.refs import Handle, Origin
+from dask_cpcode._operator.refs import Origin, UnpickledRef
 from dask_cpcode._passes.stored import run_now
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.row_functions import ProductFunction
@@ -74,11 +74,11 @@ class CodedArray(Algebra):
 
     @property
     def _spec(self) -> Spec:
-        return self._origin.claim.spec
+        return self._origin.ref.spec
 
     @property
     def _remote(self) -> RemoteArray:
-        return self._origin.open_claim().remote()
+        return self._origin.open_ref().remote()
 
     @property  # type: ignore[misc]
     def shape(self) -> tuple[int, int]:
@@ -135,7 +135,7 @@ class CodedArray(Algebra):
         return self._view(self._direction.flipped, self._conjugate != flip)
 
     def _view(self, direction: Direction, conjugate: bool) -> CodedArray:
-        self._origin.open_claim()
+        self._origin.open_ref()
         view = self._views.get((direction, conjugate))
         if view is None:
             view = self._views[direction, conjugate] = CodedArray(
@@ -154,17 +154,17 @@ class CodedArray(Algebra):
         rows: slice | None,
         solver: bool,
     ) -> Any:
-        claim, options = self._origin.open_claim(), self._origin.options
-        session, starting = claim.session, claim.starting
+        ref, options = self._origin.open_ref(), self._origin.options
+        extension, starting = ref.extension, ref.starting
         if not starting:
             self._check(x)
         if self._conjugate and x.dtype.kind == "c":
             x = x.conj()
-        elif session.on_loop:  # The caller goes on, and may change x.
+        elif extension.on_loop:  # The caller goes on, and may change x.
             x = x.copy()
 
         async def product() -> tuple[RemoteArray, np.ndarray]:
-            array = await claim.array(session)
+            array = await ref.array(extension)
             if starting:
                 self._check(x)
             chosen = options.for_solvers() if solver else options
@@ -173,21 +173,21 @@ class CodedArray(Algebra):
 
         def finish(found: tuple[RemoteArray, np.ndarray]) -> object:
             array, y = found
-            claim.warnings.after_product(array, y.dtype)
+            ref.warnings.after_product(array, y.dtype)
             return then(y.conj() if self._conjugate else y)
 
-        return session.run(product(), finish)
+        return extension.run(product(), finish)
 
     def _check(self, x: np.ndarray) -> None:
         check_shapes(self.shape, x.shape)
         result = np.result_type(self.dtype, x.dtype)
-        self._origin.claim.warnings.check_result(self._spec, result)
+        self._origin.ref.warnings.check_result(self._spec, result)
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
-        claim = self._origin.open_claim()
-        claim.warnings.check_result(self._spec, dtype)
+        ref = self._origin.open_ref()
+        ref.warnings.check_result(self._spec, dtype)
         forward = self._direction is Direction.FORWARD
-        return Coordinator(self._now, (claim.marker(),), cuts_rows=forward)
+        return Coordinator(self._now, (ref.graph_ref(),), cuts_rows=forward)
 
     @property
     def _is_as_given(self) -> bool:
@@ -219,7 +219,7 @@ class CodedArray(Algebra):
     def _fused(self, right: object) -> Apply | None:
         if not (
             isinstance(right, CodedArray)
-            and right._origin.claim.token == self._origin.claim.token
+            and right._origin.ref.token == self._origin.ref.token
             and self._direction is Direction.TRANSPOSED
             and right._direction is Direction.FORWARD
         ):
@@ -234,7 +234,7 @@ class CodedArray(Algebra):
 
     @property
     def _axes(self) -> tuple[Axis, Axis]:
-        origin, chunks = self._origin, self._origin.claim.chunks
+        origin, chunks = self._origin, self._origin.ref.chunks
         rows, columns = (
             Axis(origin.labels[i], chunks[i] if origin.unsized[i] else None)
             for i in (0, 1)
@@ -244,7 +244,7 @@ class CodedArray(Algebra):
 
     @property
     def _on_loop(self) -> bool:
-        return self._origin.open_claim().session.on_loop
+        return self._origin.open_ref().extension.on_loop
 
     @property
     def _source_name(self) -> str:
@@ -274,9 +274,9 @@ class CodedArray(Algebra):
             If shares are lost for good, or, with no ``timeout``, if no replacement
             worker comes within ``cpcode.worker-wait``.
         """
-        claim = self._origin.open_claim()
-        claim.unpin()
-        return waiting.wait(claim, _config.seconds("timeout", timeout))
+        ref = self._origin.open_ref()
+        ref.unpin()
+        return waiting.wait(ref, _config.seconds("timeout", timeout))
 
     def close(self) -> Any:
         """Release all that this array and its transpose hold on the cluster.
@@ -284,7 +284,7 @@ class CodedArray(Algebra):
         Garbage collection does the same. Closing an unpickled handle, or one of two
         arrays made from the same dask array, leaves the other one working.
         """
-        return self._origin.claim.close(self._origin)
+        return self._origin.ref.close(self._origin)
 
     def __enter__(self) -> CodedArray:
         return self
@@ -294,9 +294,9 @@ class CodedArray(Algebra):
 
     def __await__(self) -> Generator[object, None, CodedArray]:
         async def started() -> CodedArray:
-            claim = self._origin.open_claim()
-            if claim.session.on_loop:
-                await claim.array(claim.session)
+            ref = self._origin.open_ref()
+            if ref.extension.on_loop:
+                await ref.array(ref.extension)
             return self
 
         return started().__await__()
@@ -320,7 +320,7 @@ class CodedArray(Algebra):
     def __dask_tokenize__(self) -> tuple[object, ...]:
         origin = self._origin
         return (
-            origin.claim.token,
+            origin.ref.token,
             origin.options,
             self._direction.value,
             self._conjugate,
@@ -349,10 +349,10 @@ class CodedArray(Algebra):
 
     def __repr__(self) -> str:
         origin = self._origin
-        if origin.claim.starting:
+        if origin.ref.starting:
             return f"CodedArray<{origin.source_name}, starting>"
-        spec, array = self._spec, None if origin.closed else origin.claim.peek()
-        handle = isinstance(origin.claim, Handle) and not origin.closed
+        spec, array = self._spec, None if origin.closed else origin.ref.peek()
+        handle = isinstance(origin.ref, UnpickledRef) and not origin.closed
         state = "handle" if handle else "closed"
         why = f" (auto: {spec.reason})" if spec.reason else ""
         how = "striped by columns, " if self._is_across else ""
@@ -364,7 +364,7 @@ class CodedArray(Algebra):
 
     def _repr_html_(self) -> str | None:
         origin = self._origin
-        array = None if origin.closed or origin.claim.starting else origin.claim.peek()
+        array = None if origin.closed or origin.ref.starting else origin.ref.peek()
         if array is None:
             return None
         return notebook.render(

@@ -121,7 +121,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             else:
                 product = svd.lazy_product(C, project.weights)
                 quick = (product + project.shift).astype(self._dtype(matrix))
-        kept = C._origin.claim if isinstance(C, CodedArray) and not wide else None
+        kept = C._origin.ref if isinstance(C, CodedArray) and not wide else None
         scores = shortcut.with_shortcut(
             projection.by_chunks(project, matrix),
             svd.chunked_like(quick, matrix.chunks[0]),

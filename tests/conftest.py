@@ -12,7 +12,7 @@ from distributed.utils import get_mp_context
 from helpers import STARTUP, Farm, eventually, leftovers, local_cluster
 from hypothesis import HealthCheck, settings
 
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 
 settings.register_profile(
     "seeded",
@@ -96,7 +96,7 @@ def client(shared_client, request):
     """The shared cluster's client. The test must leave nothing of ours behind."""
     shared_client.wait_for_workers(6, timeout=60)
     # A client's sign of life is a task. None falls due in a test that counts tasks.
-    Session.of(shared_client)._active_at = time.monotonic()
+    ClientExtension.of(shared_client)._active_at = time.monotonic()
     with shared_client.as_current():
         yield shared_client
     if not request.session.testsfailed:  # A failure's traceback holds its arrays.

@@ -133,7 +133,7 @@ def decoded_product(client, C, x):
 
 def under_way(C):
     """The products that have started and not ended."""
-    return C._origin.claim.peek().products
+    return C._origin.ref.peek().products
 
 
 def persisted(client, A, rows=100):

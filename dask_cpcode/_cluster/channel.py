@@ -13,7 +13,7 @@ from time import monotonic
 from typing import Any
 
 from dask_cpcode._cluster import comms
-from dask_cpcode._cluster.comms import Link, Packed
+from dask_cpcode._cluster.comms import CommPool, Packed
 
 #: Seconds before a silent direct call is looked into, and for a direct ping.
 _DOUBT, _PING_LIMIT = 0.5, 1.0
@@ -45,8 +45,8 @@ class WorkerChannel:
 
     def __init__(
         self,
-        direct: Link,
-        scheduler: Link,
+        direct: CommPool,
+        scheduler: CommPool,
         on_detour: Callable[[str], None],
         may_be_direct: bool,
         cut_off: bool = False,

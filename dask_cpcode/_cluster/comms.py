@@ -133,7 +133,7 @@ def _forget(task: asyncio.Task[object]) -> None:
         task.exception()
 
 
-class Link:
+class CommPool:
     """Each call has a connection to itself, so a frozen process blocks no other call.
 
     A call raises `OSError` if the peer is out of reach.
@@ -229,8 +229,10 @@ class Link:
         return comm
 
     def hang_up(self) -> None:
-        for line in [*self._idle, *self._busy.values()]:
-            line.cancel() if isinstance(line, asyncio.Task) else line.abort()
+        for connection in [*self._idle, *self._busy.values()]:
+            connection.cancel() if isinstance(
+                connection, asyncio.Task
+            ) else connection.abort()
         self._idle.clear()
 
     def close(self) -> None:

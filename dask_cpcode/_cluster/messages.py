@@ -72,7 +72,7 @@ class LatePeerError(Exception):
 
 
 class FunctionError(Exception):
-    """A user's function raised. ``args[0]`` is its error, from `link.dump_error`.
+    """A user's function raised. ``args[0]`` is its error, from `comms.dump_error`.
 
     It is wrapped so that it never passes for a fault of the cluster, as an `OSError`
     would.
@@ -187,7 +187,7 @@ class Open(NamedTuple):
     spec: Spec
     #: What it takes to lay A out again.
     shaping: Shaping
-    claim: str
+    ref: str
     workers: Sequence[Peer]
     #: The aliases of the workers that may hold shares; None for all.
     pool: frozenset[str] | None
@@ -203,13 +203,13 @@ class AddRef(NamedTuple):
     """Keep an array until its release, or until the client leaves."""
 
     token: str
-    claim: str
+    ref: str
     client: str
 
 
 class DropRef(NamedTuple):
     token: str
-    claim: str
+    ref: str
 
 
 class Close(NamedTuple):
@@ -516,11 +516,11 @@ class Crowded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Marker:
+class GraphRef:
     """Travels in a pickled array, and shows the scheduler which graphs use the array.
 
     The scheduler unpickles a graph and calls its plugins in one coroutine, so the
-    markers that `take_markers` finds are that graph's, however it was optimised.
+    markers that `take_graph_refs` finds are that graph's, however it was optimised.
     """
 
     token: str
@@ -533,20 +533,20 @@ class Marker:
 
 #: The tokens of the arrays that this process's schedulers keep.
 open_tokens: set[str] = set()
-_arrived: contextvars.ContextVar[frozenset[Marker]] = contextvars.ContextVar(
+_arrived: contextvars.ContextVar[frozenset[GraphRef]] = contextvars.ContextVar(
     "cpcode_markers", default=frozenset()
 )
 
 
-def _arrive(token: str, avoid: tuple[str, ...]) -> Marker:
-    marker = Marker(token, avoid)
-    if marker.token in open_tokens:
-        markers = {marker, *_arrived.get()}
-        _arrived.set(frozenset(m for m in markers if m.token in open_tokens))
-    return marker
+def _arrive(token: str, avoid: tuple[str, ...]) -> GraphRef:
+    graph_ref = GraphRef(token, avoid)
+    if graph_ref.token in open_tokens:
+        graph_refs = {graph_ref, *_arrived.get()}
+        _arrived.set(frozenset(m for m in graph_refs if m.token in open_tokens))
+    return graph_ref
 
 
-def take_markers() -> frozenset[Marker]:
-    if markers := _arrived.get():
+def take_graph_refs() -> frozenset[GraphRef]:
+    if graph_refs := _arrived.get():
         _arrived.set(frozenset())
-    return markers
+    return graph_refs

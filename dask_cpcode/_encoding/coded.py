@@ -12,7 +12,7 @@ from distributed import Client, get_client
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.extension import (
-    Session,
+    ClientExtension,
     current_client,
     current_worker,
     outside_thread_pool,
@@ -23,7 +23,7 @@ from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._encoding.opening import Opening
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
-from dask_cpcode._operator.refs import Cache, Claim, Origin
+from dask_cpcode._operator.refs import ArrayRef, Origin, RefCache
 from dask_cpcode._stripes.schemes import goes_by_columns
 from dask_cpcode.array import CodedArray
 
@@ -162,25 +162,25 @@ def encode(
             raise ValueError("workers= is empty. Name some, or leave it out for any.")
     source, dtype = check_matrix(A)
     client, request = _resolve_client(client, request)
-    session = Session.of(client)
-    session.check()
+    extension = ClientExtension.of(client)
+    extension.check()
 
     name = f"{type(A).__module__.partition('.')[0]} {type(A).__name__}"
     axes = labels.of(A, 0), labels.of(A, 1)
     if by_columns := may_turn and goes_by_columns(source):
         # Errors are then relative to the columns of what is stored: A's rows.
         request = dataclasses.replace(request, scaled=False)
-    given = session, source, dtype, request, workers, by_columns
+    given = extension, source, dtype, request, workers, by_columns
     if not isinstance(source, dask.array.Array):
         return CodedArray(Origin(Opening(*given).start(), options, name, axes))
     # A dask frame gives a new array each time, so it keeps the cache itself.
     keeper = A if hasattr(A, "to_dask_array") else source
-    cache = vars(keeper).setdefault("_cpcode_cache", Cache())
-    key = session, request, workers, by_columns
+    cache = vars(keeper).setdefault("_cpcode_cache", RefCache())
+    key = extension, request, workers, by_columns
     name, unsized = f"dask array {source.name!r}", tuple(np.isnan(source.shape))
 
-    def origin_of(claim: Claim) -> Origin:
-        return Origin(claim, options, name, axes, unsized, by_columns)
+    def origin_of(ref: ArrayRef) -> Origin:
+        return Origin(ref, options, name, axes, unsized, by_columns)
 
     # A's tasks may need this task's thread. It must not wait to rejoin the pool while
     # it has the cache's lock, as the task that has taken its place may want that too.

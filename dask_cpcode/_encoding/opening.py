@@ -18,8 +18,8 @@ from distributed import Future
 
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
-from dask_cpcode._cluster.client.demand import Demand
-from dask_cpcode._cluster.client.extension import Session, current_worker
+from dask_cpcode._cluster.client.demand import WorkerDemand
+from dask_cpcode._cluster.client.extension import ClientExtension, current_worker
 from dask_cpcode._cluster.client.loading import open_table
 from dask_cpcode._cluster.client.options import waits_for_queue
 from dask_cpcode._cluster.client.suppliers import DaskSupplier, MemorySupplier, Supplier
@@ -30,7 +30,7 @@ from dask_cpcode._codes.base import Code
 from dask_cpcode._encoding import storage
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
-from dask_cpcode._operator.refs import Claim
+from dask_cpcode._operator.refs import ArrayRef
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.schemes import Chooser, Shaping, positions_of, sample_rows
@@ -52,7 +52,7 @@ class Opening:
     ``_holds_thread`` is true in a task that cannot make way for A's own tasks.
     """
 
-    _session: Session
+    _extension: ClientExtension
     _matrix: Any
     _dtype: np.dtype
     _request: sizing.CodeRequest
@@ -65,26 +65,26 @@ class Opening:
         self._waits_for_queue = waits_for_queue()
         self._patience = _config.duration("patience")
 
-    def start(self) -> Claim:
-        session = self._session
+    def start(self) -> ArrayRef:
+        extension = self._extension
         self._source = self._make_source()
-        claim = Claim(f"0{uuid.uuid4().hex[:23]}", session)
-        self._demand = Demand(session.client, claim.token)
+        ref = ArrayRef(f"0{uuid.uuid4().hex[:23]}", extension)
+        self._demand = WorkerDemand(extension.client, ref.token)
 
         async def start() -> None:
             try:
-                await self._open(claim, *self._settle(claim, await self._look()))
+                await self._open(ref, *self._settle(ref, await self._look()))
             finally:
                 self._demand.drop()
-            claim.starting = None
-            claim.warnings.check_room(claim.peek())
+            ref.starting = None
+            ref.warnings.check_room(ref.peek())
 
-        if session.on_loop:
-            claim.starting = asyncio.ensure_future(start())
-            return claim
+        if extension.on_loop:
+            ref.starting = asyncio.ensure_future(start())
+            return ref
         try:
-            chosen = self._settle(claim, session.block(self._look()))
-            session.block(self._open(claim, *chosen))
+            chosen = self._settle(ref, extension.block(self._look()))
+            extension.block(self._open(ref, *chosen))
         except KeyboardInterrupt as interrupt:
             # A prompt keeps the last traceback, and that the chunks computed so far.
             traceback.clear_frames(interrupt.__traceback__)
@@ -92,17 +92,17 @@ class Opening:
             raise
         finally:
             self._demand.drop()
-        claim.warnings.check_room(claim.peek())
-        return claim
+        ref.warnings.check_room(ref.peek())
+        return ref
 
     def _make_source(self) -> Supplier:
         if not isinstance(self._matrix, dask.array.Array):
-            return MemorySupplier(self._session, self._matrix)
-        source = DaskSupplier(self._session, self._matrix, self._by_columns)
+            return MemorySupplier(self._extension, self._matrix)
+        source = DaskSupplier(self._extension, self._matrix, self._by_columns)
         worker = current_worker()
         # A's tasks may need the thread that this one holds.
         if worker and source.lazy and self._holds_thread:
-            if len(self._session.client.nthreads()) == 1:
+            if len(self._extension.client.nthreads()) == 1:
                 whole = self._matrix.compute(scheduler="sync")
                 whole = blocks.turned(whole) if self._by_columns else whole
                 self._matrix = blocks.as_block(whole)
@@ -112,9 +112,9 @@ class Opening:
 
     async def _look(self) -> Chooser:
         request, source = self._request, self._source
-        self._scheduler = (await self._session.install()).id
+        self._scheduler = (await self._extension.install()).id
         everyone, self._pool = await discovery.find_workers(
-            self._session,
+            self._extension,
             self._demand,
             self._names,
             request.least_n,
@@ -123,7 +123,7 @@ class Opening:
             self._waits_for_queue,
         )
         # An array that is not confined to some workers takes these in as they come.
-        on_order = self._session.workers_ordered() > len(everyone)
+        on_order = self._extension.workers_ordered() > len(everyone)
         self._will_grow = on_order and not (self._names or request.fixed_n)
         n, k = request.sizes(len(self._pool))
         workers = self._workers = discovery.choose_workers(self._pool, n)
@@ -165,7 +165,7 @@ class Opening:
         """Return the source, rechunked if the workers could not load it as it is."""
         A = self._matrix
         # A task keeps its thread if A is persisted, so other tasks might never run.
-        blocking = self._session.in_task and not source.lazy
+        blocking = self._extension.in_task and not source.lazy
         if self._by_columns or A.numblocks[1] == 1 or blocking:
             return source
         entry_bytes = A.itemsize
@@ -179,7 +179,7 @@ class Opening:
         matrix = await in_thread(storage.loadable, A, entry_bytes, self._workers)
         if matrix is A:
             return source
-        rechunked = DaskSupplier(self._session, matrix)
+        rechunked = DaskSupplier(self._extension, matrix)
         rechunked.workers, rechunked.blocked = source.workers, source.blocked
         return rechunked
 
@@ -219,7 +219,7 @@ class Opening:
                     task.exception()  # Only the first error is raised.
                 future.release()
 
-    def _settle(self, claim: Claim, chooser: Chooser) -> tuple[Spec, Layout, Shaping]:
+    def _settle(self, ref: ArrayRef, chooser: Chooser) -> tuple[Spec, Layout, Shaping]:
         scheme, reason = chooser.choose()
         layout, request = chooser.layout(scheme), self._request
         spec = chooser.spec(scheme, reason)
@@ -241,33 +241,33 @@ class Opening:
             accuracy.warn(AccuracyWarning(message))
         elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.
             accuracy.check_code(spec)
-            claim.warnings.code_checked = True
+            ref.warnings.code_checked = True
         storage.warn_of_waste(chooser, scheme)
         if not isinstance(self._source, DaskSupplier) or self._source.lazy:
             storage.check_rows_fit(chooser.nbytes, self._workers)
         return spec, layout, chooser.shaping(scheme)
 
     async def _open(
-        self, claim: Claim, spec: Spec, layout: Layout, shaping: Shaping
+        self, ref: ArrayRef, spec: Spec, layout: Layout, shaping: Shaping
     ) -> None:
         table = AddTable(
-            claim.token,
+            ref.token,
             MATRIX,
             layout.shape,
             layout.dtype,
             self._source.chunks(),
-            self._session.client.id,
+            self._extension.client.id,
         )
         aliases = frozenset(alias for worker in self._pool for alias in worker.aliases)
         peers = [worker.peer for worker in self._workers]
         pool = aliases if self._names else None
         request = Open(
-            table, layout, spec, shaping, claim.name, peers, pool, self._patience
+            table, layout, spec, shaping, ref.name, peers, pool, self._patience
         )
-        await open_table(self._session, request, self._source)
+        await open_table(self._extension, request, self._source)
         if isinstance(self._source, DaskSupplier):
-            claim.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
-        claim.opened(self._scheduler, spec)
+            ref.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
+        ref.opened(self._scheduler, spec)
 
 
 def _codes_to_try(chooser: Chooser) -> dict[str, Code]:

@@ -27,7 +27,7 @@ from dask.typing import Key
 from distributed import Client, Future, futures_of
 
 from dask_cpcode._cluster.client import graphs
-from dask_cpcode._cluster.client.extension import Session, outside_thread_pool
+from dask_cpcode._cluster.client.extension import ClientExtension, outside_thread_pool
 from dask_cpcode._cluster.messages import ListWorkers, Peer, WorkerInfo
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._inputs import frames, labels, lineage
@@ -170,15 +170,15 @@ class Evaluation:
         return self._with(keys, tasks, name).cull({*keys, *kept}), keys
 
     def _run_on(self, client: Client, tasks: list[_Read], kept: list[Key]) -> list[Any]:
-        session = Session.of(client)
+        extension = ClientExtension.of(client)
         for attempt in itertools.count():
             graph, keys = self._graph_for(tasks, kept)
-            watch = _Watch(session, patient=attempt >= _RESTARTS)
-            workers = session.block(watch.start())
+            watch = _Watch(extension, patient=attempt >= _RESTARTS)
+            workers = extension.block(watch.start())
             futures = graphs.submit(client, graph, [*kept, *keys], workers)
             self._held += futures[: len(kept)]
             try:
-                found = session.block(watch.gather(futures[len(kept) :]))
+                found = extension.block(watch.gather(futures[len(kept) :]))
             except BaseException:
                 self.close()
                 raise
@@ -217,20 +217,20 @@ class _Watch:
     another. A silent worker may only be busy, so it gets as long again as has passed.
     """
 
-    def __init__(self, session: Session, patient: bool) -> None:
-        self._session, self._patient = session, patient
+    def __init__(self, extension: ClientExtension, patient: bool) -> None:
+        self._extension, self._patient = extension, patient
         self._able: set[Peer] = set()
         self._restricted = False
         #: Whether a worker has gone.
         self.lost = False
 
     async def _survey(self) -> list[WorkerInfo]:
-        workers: list[WorkerInfo] = await self._session.call(ListWorkers())
+        workers: list[WorkerInfo] = await self._extension.call(ListWorkers())
         return workers
 
     async def start(self) -> list[str] | None:
         """The workers to compute on, where that is not all of them."""
-        await self._session.install()
+        await self._extension.install()
         workers = await self._survey()
         self._able = {worker.peer for worker in workers if worker.responsive}
         self._restricted = 0 < len(self._able) < len(workers)
@@ -238,7 +238,7 @@ class _Watch:
 
     async def gather(self, futures: list[Future[object]]) -> list[object] | None:
         """The results, or None to start again."""
-        client = self._session.client
+        client = self._extension.client
         results = asyncio.ensure_future(_results(client, futures))
         started = healthy = monotonic()
         try:

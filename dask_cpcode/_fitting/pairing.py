@@ -218,8 +218,8 @@ def _client(matrix: Matrix) -> tuple[Client | None, bool]:
     """Where to compute, and whether the columns should stay there."""
     X = matrix.values
     if arrays := _coded_in(X):
-        session = arrays[0]._origin.open_claim().session
-        client = None if session.in_task else session.client
+        extension = arrays[0]._origin.open_ref().extension
+        client = None if extension.in_task else extension.client
         beside = isinstance(X, CodedArray) and X._is_as_given and not matrix.then
         return client, bool(client and beside)
     client = current_client()

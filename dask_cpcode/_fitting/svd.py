@@ -164,7 +164,7 @@ def standing(
         C.close()
         raise
     if keep:
-        C._origin.claim.unpin()
+        C._origin.ref.unpin()
     else:
         C.close()
 

@@ -65,7 +65,7 @@ class Warnings:
         self._drifts: set[int] = set()
 
     def check_room(self, array: RemoteArray | None) -> None:
-        if self._told_of_room or array is None or array.session.in_task:
+        if self._told_of_room or array is None or array.extension.in_task:
             return
         if array.placement.shortfall and not array.report.closed:
             self._told_of_room = True

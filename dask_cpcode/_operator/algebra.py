@@ -284,8 +284,8 @@ class CodedOperator(Algebra):
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
         parts = [array._coordinator(dtype) for array in self._coded]
-        markers = tuple(marker for part in parts for marker in part.markers)
-        return Coordinator(self._now, markers, cuts_rows=False)
+        graph_refs = tuple(graph_ref for part in parts for graph_ref in part.graph_refs)
+        return Coordinator(self._now, graph_refs, cuts_rows=False)
 
     def __dask_tokenize__(self) -> str:
         return self._token

@@ -38,7 +38,7 @@ class Coordinator:
     """
 
     multiply: Callable[..., np.ndarray]
-    markers: tuple[object, ...]
+    graph_refs: tuple[object, ...]
     cuts_rows: bool
 
     def __call__(

@@ -29,7 +29,7 @@ from distributed import Client
 from dask_cpcode._cluster import messages
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.extension import (
-    Session,
+    ClientExtension,
     closed_error,
     current_client,
     current_worker,
@@ -37,7 +37,7 @@ from dask_cpcode._cluster.client.extension import (
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.remote import RemoteArray, close_array
 from dask_cpcode._cluster.comms import spawn
-from dask_cpcode._cluster.messages import RELEASE, DropRef, Marker
+from dask_cpcode._cluster.messages import RELEASE, DropRef, GraphRef
 from dask_cpcode._inputs.labels import Labels
 from dask_cpcode._operator.accuracy import Warnings
 from dask_cpcode._stripes.spec import Spec
@@ -50,7 +50,7 @@ _CLOSE_LIMIT = 5.0
 class Origin:
     """What one `coded` call was given. Its array and their transposes share it."""
 
-    claim: Claim
+    ref: ArrayRef
     options: Options
     source_name: str
     #: Those of the source's rows and columns. They pickle small, however many they are.
@@ -61,27 +61,27 @@ class Origin:
     by_columns: bool = False
 
     def __post_init__(self) -> None:
-        self.claim.origins.add(self)
+        self.ref.origins.add(self)
 
     def __reduce__(self) -> tuple[object, ...]:
         given = self.options, self.source_name, self.labels
-        return Origin, (self.open_claim(), *given, (False, False), self.by_columns)
+        return Origin, (self.open_ref(), *given, (False, False), self.by_columns)
 
     @property
     def closed(self) -> bool:
-        return self not in self.claim.origins
+        return self not in self.ref.origins
 
-    def open_claim(self) -> Claim:
+    def open_ref(self) -> ArrayRef:
         if self.closed:
             raise closed_error("close() was called on it")
-        return self.claim
+        return self.ref
 
 
-class Claim:
+class ArrayRef:
     """Keeps one array on the cluster, and finds its `RemoteArray`."""
 
-    def __init__(self, token: str, session: Session | None) -> None:
-        self.token, self.name, self._session = token, uuid.uuid4().hex, session
+    def __init__(self, token: str, extension: ClientExtension | None) -> None:
+        self.token, self.name, self._extension = token, uuid.uuid4().hex, extension
         #: Set while an asynchronous client is still choosing workers and a code.
         self.starting: asyncio.Task[None] | None = None
         self.warnings = Warnings()
@@ -94,38 +94,44 @@ class Claim:
         #: Set when the last origin closes, which is before the scheduler hears of it.
         self._closing = False
         #: What keeps it for later `coded` calls, until `unpin`.
-        self.cache: weakref.ref[Cache] | None = None
+        self.cache: weakref.ref[RefCache] | None = None
         self._scheduler = ""
         self._spec: Spec | None = None
         self._array: RemoteArray | None = None
         #: Set once a task graph may hold a handle.
         self._pickled = threading.Event()
-        self._release: weakref.finalize[..., Claim] | None = None
+        self._release: weakref.finalize[..., ArrayRef] | None = None
 
     def opened(self, scheduler: str, spec: Spec) -> None:
         self._scheduler, self._spec = scheduler, spec
-        self._release_when_collected(self.session, None)
-        if array := RemoteArray.followed(self.session, self.token):
+        self._release_when_collected(self.extension, None)
+        if array := RemoteArray.followed(self.extension, self.token):
             self._attach(array)
 
     def _attach(self, array: RemoteArray) -> RemoteArray:
-        if self._array is not array and not array.session.in_task:
+        if self._array is not array and not array.extension.in_task:
             self._array = array
-            array.keepers.add(self)
+            array.refs.add(self)
         return array
 
     def _release_when_collected(
-        self, session: Session, claiming: Future[None] | None
+        self, extension: ClientExtension, adding_ref: Future[None] | None
     ) -> None:
         request = DropRef(self.token, self.name)
         self._release = weakref.finalize(
-            self, session.soon, _release, session, request, self._pickled, claiming
+            self,
+            extension.soon,
+            _release,
+            extension,
+            request,
+            self._pickled,
+            adding_ref,
         )
         self._release.atexit = False
 
     def __reduce__(self) -> tuple[object, ...]:
         self._pickled.set()
-        return Handle, (Marker(self.token), self._scheduler, self.spec)
+        return UnpickledRef, (GraphRef(self.token), self._scheduler, self.spec)
 
     @property
     def in_use(self) -> bool:
@@ -142,9 +148,9 @@ class Claim:
         )
 
     @property
-    def session(self) -> Session:
-        assert self._session is not None
-        return self._session
+    def extension(self) -> ClientExtension:
+        assert self._extension is not None
+        return self._extension
 
     @property
     def usable(self) -> bool:
@@ -156,44 +162,44 @@ class Claim:
         array = self.peek()
         return array is not None and not array.placement.matrix.lost
 
-    def peek(self, session: Session | None = None) -> RemoteArray | None:
+    def peek(self, extension: ClientExtension | None = None) -> RemoteArray | None:
         """What this process knows of the array, without asking the cluster."""
-        if (session := session or self._session) is None:
+        if (extension := extension or self._extension) is None:
             return None
-        array = RemoteArray.followed(session, self.token)
-        return array if array and array.use() and not session.fault() else None
+        array = RemoteArray.followed(extension, self.token)
+        return array if array and array.use() and not extension.fault() else None
 
-    async def array(self, session: Session) -> RemoteArray:
+    async def array(self, extension: ClientExtension) -> RemoteArray:
         """The array, once the scheduler has reported on it."""
         if self.starting:
             await asyncio.shield(self.starting)
-        if array := self.peek(session):
+        if array := self.peek(extension):
             return self._attach(array)
-        session.connect(self._scheduler)
-        array = RemoteArray.of(session, self.token)
+        extension.connect(self._scheduler)
+        array = RemoteArray.of(extension, self.token)
         await array.until(lambda: array.report.version)
         return self._attach(array)
 
     def remote(self) -> RemoteArray:
-        session = self.session
-        if array := self.peek(session):
+        extension = self.extension
+        if array := self.peek(extension):
             return array
-        if session.on_loop:
-            session.check()
+        if extension.on_loop:
+            extension.check()
             raise RuntimeError(
                 "The workers of this coded array are not known yet. Await it first."
             )
-        return session.block(self.array(session))
+        return extension.block(self.array(extension))
 
-    def marker(self) -> Marker:
+    def graph_ref(self) -> GraphRef:
         """For a lazy product's task. The scheduler first learns who is frozen now."""
-        session = self._session
+        extension = self._extension
         array = self.peek()
-        if session is None or array is None:
-            return Marker(self.token)
-        if not session.on_loop:
-            session.block(array.survey())
-        return Marker(
+        if extension is None or array is None:
+            return GraphRef(self.token)
+        if not extension.on_loop:
+            extension.block(array.survey())
+        return GraphRef(
             self.token, tuple(sorted(w.address for w in array.ledger.paces.lagging()))
         )
 
@@ -203,19 +209,19 @@ class Claim:
             self.origins.discard(origin)
             self._closing |= last
         self.unpin()
-        if (session := self._session) is None:
+        if (extension := self._extension) is None:
             return None
-        work = self._end(session) if last and not session.fault() else None
-        if session.on_loop:
+        work = self._end(extension) if last and not extension.fault() else None
+        if extension.on_loop:
             return asyncio.ensure_future(work or asyncio.sleep(0))
         try:
-            return session.block(work) if work else None
+            return extension.block(work) if work else None
         except RuntimeError:
-            if not session.fault():  # Else the shares went with the client.
+            if not extension.fault():  # Else the shares went with the client.
                 raise
             return None
 
-    def _end(self, session: Session) -> Coroutine[object, None, None] | None:
+    def _end(self, extension: ClientExtension) -> Coroutine[object, None, None] | None:
         """Release the shares, whoever else uses them."""
 
         async def end() -> None:
@@ -223,7 +229,7 @@ class Claim:
                 self.starting.cancel()
                 await asyncio.wait([self.starting])
             if self._release:
-                await close_array(session, self.token, _CLOSE_LIMIT)
+                await close_array(extension, self.token, _CLOSE_LIMIT)
                 self._release.detach()
 
         return end()
@@ -234,31 +240,35 @@ class Claim:
             cache.pinned.discard(self)
 
 
-class Handle(Claim):
+class UnpickledRef(ArrayRef):
     """An unpickled claim. It looks for a session when it is first used."""
 
-    def __init__(self, marker: Marker, scheduler: str, spec: Spec) -> None:
-        super().__init__(marker.token, None)
+    def __init__(self, graph_ref: GraphRef, scheduler: str, spec: Spec) -> None:
+        super().__init__(graph_ref.token, None)
         self._scheduler, self._spec = scheduler, spec
         self.warnings.code_checked = True
-        self._claiming: Future[None] | None = None
+        self._adding_ref: Future[None] | None = None
 
     @property
-    def session(self) -> Session:
-        if self._session and not self._session.fault():
-            return self._session
+    def extension(self) -> ClientExtension:
+        if self._extension and not self._extension.fault():
+            return self._extension
         if worker := current_worker():  # The task's graph keeps the array.
-            return Session.of(worker)
-        session = Session.of(self._find_client())
-        request = messages.AddRef(self.token, self.name, session.client.id)
-        claiming = _claim(session, request)
-        self._claiming = asyncio.run_coroutine_threadsafe(claiming, session.loop)
-        self._release_when_collected(session, self._claiming)
-        self._session = session
-        return session
+            return ClientExtension.of(worker)
+        extension = ClientExtension.of(self._find_client())
+        request = messages.AddRef(self.token, self.name, extension.client.id)
+        adding_ref = _ref(extension, request)
+        self._adding_ref = asyncio.run_coroutine_threadsafe(adding_ref, extension.loop)
+        self._release_when_collected(extension, self._adding_ref)
+        self._extension = extension
+        return extension
 
     def _find_client(self) -> Client:
-        for client in [current_client(), embedded.running_client(), *Session.clients()]:
+        for client in [
+            current_client(),
+            embedded.running_client(),
+            *ClientExtension.clients(),
+        ]:
             if client and client.status == "running":
                 info = client.scheduler_info(n_workers=0)
                 if info.get("id") == self._scheduler:
@@ -268,35 +278,35 @@ class Handle(Claim):
             "no client of that cluster. Connect a Client to it, or call coded(A) again."
         )
 
-    async def array(self, session: Session) -> RemoteArray:
-        if (claiming := self._claiming) and not session.in_task:
-            if not claiming.done():
-                await asyncio.shield(asyncio.wrap_future(claiming))
-            claiming.result()
-        return await super().array(session)
+    async def array(self, extension: ClientExtension) -> RemoteArray:
+        if (adding_ref := self._adding_ref) and not extension.in_task:
+            if not adding_ref.done():
+                await asyncio.shield(asyncio.wrap_future(adding_ref))
+            adding_ref.result()
+        return await super().array(extension)
 
-    def _end(self, session: Session) -> None:
+    def _end(self, extension: ClientExtension) -> None:
         """Give up only this claim."""
         if self._release:
             self._release()
 
 
-class Cache:
+class RefCache:
     """The encodings of one dask array, kept on the array so that they go with it."""
 
     def __init__(self) -> None:
-        self.pinned: set[Claim] = set()
+        self.pinned: set[ArrayRef] = set()
         self._lock = threading.Lock()
         self._name = ""
-        self._known: weakref.WeakValueDictionary[Hashable, Claim]
+        self._known: weakref.WeakValueDictionary[Hashable, ArrayRef]
         self._known = weakref.WeakValueDictionary()
 
     def origin(
         self,
         name: str,
         key: Hashable,
-        start: Callable[[], Claim],
-        origin_of: Callable[[Claim], Origin],
+        start: Callable[[], ArrayRef],
+        origin_of: Callable[[ArrayRef], Origin],
         refresh: bool,
     ) -> Origin:
         """A new origin of the encoding for the array ``name`` and ``key``.
@@ -307,36 +317,36 @@ class Cache:
         with self._lock:
             if name != self._name:  # A dask array takes a new one when assigned to.
                 self._name, self.pinned = name, set()
-            self.pinned -= {claim for claim in list(self.pinned) if not claim.usable}
-            if claim := self._known.get((name, key)):
-                with claim.lock:
-                    if claim.usable and not refresh:
-                        return origin_of(claim)
-                self.pinned.discard(claim)
-            claim = self._known[name, key] = start()
-            claim.cache = weakref.ref(self)
-            self.pinned.add(claim)
-            return origin_of(claim)
+            self.pinned -= {ref for ref in list(self.pinned) if not ref.usable}
+            if ref := self._known.get((name, key)):
+                with ref.lock:
+                    if ref.usable and not refresh:
+                        return origin_of(ref)
+                self.pinned.discard(ref)
+            ref = self._known[name, key] = start()
+            ref.cache = weakref.ref(self)
+            self.pinned.add(ref)
+            return origin_of(ref)
 
 
-async def _claim(session: Session, request: messages.AddRef) -> None:
-    await session.install()
-    await session.call(request)
+async def _ref(extension: ClientExtension, request: messages.AddRef) -> None:
+    await extension.install()
+    await extension.call(request)
 
 
 def _release(
-    session: Session,
+    extension: ClientExtension,
     request: DropRef,
     pickled: threading.Event,
-    claiming: Future[None] | None,
+    adding_ref: Future[None] | None,
 ) -> None:
     async def release() -> None:
-        if claiming:
-            await asyncio.wrap_future(claiming)
+        if adding_ref:
+            await asyncio.wrap_future(adding_ref)
         if pickled.is_set():  # Graphs that use the array must arrive first.
-            session.signal(RELEASE, request.claim)
+            extension.signal(RELEASE, request.ref)
         else:
-            await session.call(request)
+            await extension.call(request)
 
-    if not session.fault():
+    if not extension.fault():
         spawn(release())

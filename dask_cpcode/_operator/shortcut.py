@@ -24,18 +24,18 @@ from dask.typing import Key
 
 from dask_cpcode._cluster import messages
 from dask_cpcode._cluster.client.extension import current_client
-from dask_cpcode._operator.refs import Claim
+from dask_cpcode._operator.refs import ArrayRef
 
 _Tasks = dict[Key, Any]
 
 #: Tells a pickle that this process made from one that another process made.
 _PROCESS = uuid.uuid4().hex
 #: The claims that shortcuts in this process hold, by the token of their array.
-_claims: weakref.WeakValueDictionary[str, Claim] = weakref.WeakValueDictionary()
+_refs: weakref.WeakValueDictionary[str, ArrayRef] = weakref.WeakValueDictionary()
 
 
 def with_shortcut(
-    plain: dask.array.Array, quick: dask.array.Array, claim: Claim | None
+    plain: dask.array.Array, quick: dask.array.Array, ref: ArrayRef | None
 ) -> dask.array.Array:
     """Return an array that is computed as ``quick`` where possible, else as ``plain``.
 
@@ -55,9 +55,9 @@ def with_shortcut(
         keys = flatten(array.__dask_keys__())
         return {(name, *key[1:]): Alias((name, *key[1:]), key) for key in keys}
 
-    layer = _Shortcut(aliases(plain), {**quick.dask, **aliases(quick)}, claim)
-    if claim:
-        _claims[claim.token] = claim
+    layer = _Shortcut(aliases(plain), {**quick.dask, **aliases(quick)}, ref)
+    if ref:
+        _refs[ref.token] = ref
     graph = HighLevelGraph(
         {**plain.dask.layers, name: layer},
         {**plain.dask.dependencies, name: set(plain.__dask_layers__())},
@@ -84,16 +84,16 @@ class _Shortcut(MaterializedLayer):
     """
 
     def __init__(
-        self, plain: _Tasks, quick: _Tasks, claim: Claim | None = None
+        self, plain: _Tasks, quick: _Tasks, ref: ArrayRef | None = None
     ) -> None:
         super().__init__(plain)
-        self._quick, self._claim = quick, claim
+        self._quick, self._ref = quick, ref
 
     def _is_usable(self) -> bool:
         """Return True if the current client's cluster can run the quick tasks."""
-        claim = self._claim
-        return claim is None or (
-            claim.usable and current_client() in (None, claim.session.client)
+        ref = self._ref
+        return ref is None or (
+            ref.usable and current_client() in (None, ref.extension.client)
         )
 
     def cull(
@@ -109,9 +109,9 @@ class _Shortcut(MaterializedLayer):
     def __reduce__(self) -> tuple[object, ...]:
         if not self._is_usable():
             return MaterializedLayer, (self.mapping,)
-        if self._claim is None:
+        if self._ref is None:
             return _Shortcut, (self.mapping, self._quick)
-        return _unpickle, (self.mapping, self._quick, self._claim.token, _PROCESS)
+        return _unpickle, (self.mapping, self._quick, self._ref.token, _PROCESS)
 
 
 def _unpickle(
@@ -120,8 +120,8 @@ def _unpickle(
     """Keep the shortcut only where the coded array is sure to outlast the layer."""
     if process == _PROCESS:
         # A scheduler in this process may list an array whose release is on its way.
-        if claim := _claims.get(token):
-            return _Shortcut(plain, quick, claim)
+        if ref := _refs.get(token):
+            return _Shortcut(plain, quick, ref)
     elif token in messages.open_tokens:  # This is the scheduler, and it has the array.
         return _Shortcut(plain, quick)
     return MaterializedLayer(plain)

@@ -8,19 +8,19 @@ import math
 from collections.abc import Iterator
 
 from dask_cpcode import _config
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.options import waits_for_queue
 from dask_cpcode._display.progress import Progress, following
-from dask_cpcode._operator.refs import Claim
+from dask_cpcode._operator.refs import ArrayRef
 
 
-def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
-    session = claim.session
+def wait(ref: ArrayRef, timeout: float | None) -> asyncio.Future[None] | None:
+    extension = ref.extension
     worker_wait = _config.duration("worker-wait") if timeout is None else math.inf
     limits = timeout, worker_wait, waits_for_queue()
 
     def built() -> Progress | None:
-        array = claim.peek(session)
+        array = ref.peek(extension)
         return (*array.placement.matrix.built, "") if array else None
 
     @contextlib.contextmanager
@@ -28,27 +28,27 @@ def wait(claim: Claim, timeout: float | None) -> asyncio.Future[None] | None:
         # In the caller's thread: a notebook shows what its cell's threads print.
         with following("Encoding", built):
             yield
-        claim.warnings.check_room(claim.peek(session))
+        ref.warnings.check_room(ref.peek(extension))
 
     async def later() -> None:
         with shown():
-            await _protected(claim, session, *limits)
+            await _protected(ref, extension, *limits)
 
-    if session.on_loop:
+    if extension.on_loop:
         return asyncio.ensure_future(later())
     with shown():
-        return session.block(_protected(claim, session, *limits))
+        return extension.block(_protected(ref, extension, *limits))
 
 
 async def _protected(
-    claim: Claim,
-    session: Session,
+    ref: ArrayRef,
+    extension: ClientExtension,
     timeout: float | None,
     worker_wait: float,
     for_queue: bool,
 ) -> None:
     async def all_ready() -> None:
-        await (await claim.array(session)).all_ready(worker_wait, for_queue)
+        await (await ref.array(extension)).all_ready(worker_wait, for_queue)
 
     task = asyncio.ensure_future(all_ready())
     try:
@@ -56,7 +56,7 @@ async def _protected(
             return task.result()
     finally:
         task.cancel()
-    if not ((array := claim.peek(session)) and array.placement.is_ready):
+    if not ((array := ref.peek(extension)) and array.placement.is_ready):
         absent = array.placement.describe() if array else "the scheduler"
         raise TimeoutError(
             f"After {timeout:g} s, still waiting for {absent}. Products work "

@@ -21,7 +21,7 @@ from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
-from dask_cpcode._operator.refs import Claim, Origin
+from dask_cpcode._operator.refs import ArrayRef, Origin
 from dask_cpcode._stripes.blocks import float_dtype
 from dask_cpcode._stripes.layout import Form, Ranges
 from dask_cpcode._stripes.operations import Direction
@@ -32,7 +32,7 @@ _HARMLESS = 4.0
 _PROBES = 8
 
 #: What each array's usual parity would cost a fit, as it takes a pass to find out.
-_losses: weakref.WeakKeyDictionary[Claim, float] = weakref.WeakKeyDictionary()
+_losses: weakref.WeakKeyDictionary[ArrayRef, float] = weakref.WeakKeyDictionary()
 
 
 class Precision:
@@ -59,8 +59,8 @@ class Precision:
         direction: Direction,
         run: Callable[[Origin, Work], WorkResult],
     ) -> None:
-        claim, self._loss = origin.open_claim(), 1.0
-        array, spec = claim.remote(), claim.spec
+        ref, self._loss = origin.open_ref(), 1.0
+        array, spec = ref.remote(), ref.spec
         self.form: Form = "float"
         # The transpose of what the user encoded keeps the accuracy of its products.
         if origin.by_columns != (direction is Direction.TRANSPOSED):
@@ -74,13 +74,13 @@ class Precision:
             x, function = x.astype(float_dtype(spec.dtype)), ProductFunction(True, step)
             return run(origin, Work(Direction.FORWARD, x, None, function))
 
-        if claim not in _losses and direction is Direction.FORWARD:
-            _losses[claim] = _loss_of_worst_column(probe(_PROBES, _probe))
-        elif claim not in _losses:
-            _losses[claim] = _spread_of_columns(probe(4 * _PROBES, _count_sizes))
-        self._loss = _losses[claim]
+        if ref not in _losses and direction is Direction.FORWARD:
+            _losses[ref] = _loss_of_worst_column(probe(_PROBES, _probe))
+        elif ref not in _losses:
+            _losses[ref] = _spread_of_columns(probe(4 * _PROBES, _count_sizes))
+        self._loss = _losses[ref]
         if self._loss > _HARMLESS:
-            array.session.soon(array.want, self.form)
+            array.extension.soon(array.want, self.form)
 
     def check(self, placement: Placement, used_other_parity: bool) -> None:
         """After a pass, warn once if it may have cost the fit digits."""

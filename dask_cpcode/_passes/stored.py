@@ -31,13 +31,13 @@ _OPERAND_PART = 1 / 40
 
 def run_now(origin: Origin, work: Work) -> WorkResult:
     """Run work on an array, and give its warnings. This blocks, so never on a loop."""
-    claim = origin.open_claim()
-    array, spec = claim.remote(), claim.spec
+    ref = origin.open_ref()
+    array, spec = ref.remote(), ref.spec
     dtype = np.result_type(spec.dtype, work.x.dtype)
-    claim.warnings.check_result(spec, dtype)
+    ref.warnings.check_result(spec, dtype)
     options = origin.options.for_solvers()
-    result = array.session.block(aggregation.run(array, work, options))
-    claim.warnings.after_product(array, dtype)
+    result = array.extension.block(aggregation.run(array, work, options))
+    ref.warnings.after_product(array, dtype)
     return result
 
 
@@ -51,7 +51,7 @@ class _OnWorkers(RowPass):
 
     @property
     def _placement(self) -> Placement:
-        return self._origin.open_claim().remote().placement
+        return self._origin.open_ref().remote().placement
 
     def _run(self, work: Work) -> WorkResult:
         self._check_open()
@@ -93,7 +93,7 @@ class StoredRows(_OnWorkers):
         self._origin = origin
         self._precision = Precision(origin, Direction.FORWARD, run_now)
         if targets is not None:
-            self._tables = [AlignedTable.place(origin.open_claim().remote(), targets)]
+            self._tables = [AlignedTable.place(origin.open_ref().remote(), targets)]
 
     def __call__(
         self, x: np.ndarray, step: Step | None = None
@@ -126,7 +126,7 @@ class StoredColumns(_OnWorkers, TwoProducts):
     ) -> None:
         self._origin = origin
         self._precision = Precision(origin, Direction.TRANSPOSED, run_now)
-        TwoProducts.__init__(self, origin.open_claim().spec.shape[1], targets)
+        TwoProducts.__init__(self, origin.open_ref().spec.shape[1], targets)
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         return self._run(Work(Direction.TRANSPOSED, x)).product

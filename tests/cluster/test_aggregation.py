@@ -20,7 +20,7 @@ from helpers import (
 from network import Network
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._command.local import scatter_rows
 from dask_cpcode._passes.operators import row_pass
 from dask_cpcode._stripes import policy
@@ -95,7 +95,7 @@ def test_a_slow_link_is_noticed_and_a_quick_one_is_left_alone(network):
     client = network.remote_client(direct_to_workers=None)
     with network.slow("client", 1e6), coded(A[:, :10], client=client, timeout=30) as C:
         assert_accurate(C @ x[:10], A[:, :10], x[:10])
-        assert Session.of(client).distance.is_far
+        assert ClientExtension.of(client).distance.is_far
         assert aggregator(C) in C.workers
     with coded(A[:, :10], client=network.client, timeout=30) as C:
         assert_accurate(C @ x[:10], A[:, :10], x[:10])

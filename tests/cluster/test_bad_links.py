@@ -8,7 +8,7 @@ from helpers import assert_accurate, decoded_product, eventually, normal, on_sch
 from network import Network
 
 from dask_cpcode import coded
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.messages import Refresh
 from dask_cpcode._cluster.scheduler import jobs
 from dask_cpcode._command.local import scatter_rows
@@ -113,7 +113,7 @@ def test_a_worker_that_was_given_up_holds_up_no_fit_and_is_tried_again(
         try:
             model = Ridge(alpha=1e-9).fit(C, da.from_array(X @ w, 100).persist())
             np.testing.assert_allclose(model.coef_, w, atol=1e-8)
-            C._remote.session.soon(C._remote.want, "rescaled")
+            C._remote.extension.soon(C._remote.want, "rescaled")
             eventually(lambda: on_scheduler(client, given_up))
         finally:
             client.run(fail_builds, failing=False, workers=C.workers[:1])
@@ -123,14 +123,14 @@ def test_a_worker_that_was_given_up_holds_up_no_fit_and_is_tried_again(
 def test_a_request_for_more_parity_is_sent_again_after_a_broken_connection(
     client, monkeypatch
 ):
-    async def call(self, message, call=Session.call):
+    async def call(self, message, call=ClientExtension.call):
         if isinstance(message, Refresh) and message.form and not broken:
             broken.append(message)
             raise OSError("The connection broke.")
         return await call(self, message)
 
     broken, single = [], A[:600].astype(np.float32)
-    monkeypatch.setattr(Session, "call", call)
+    monkeypatch.setattr(ClientExtension, "call", call)
     with coded(single, timeout=20) as C:
         C @ x
         eventually(lambda: "wide" in C._remote.placement.matrix.forms)

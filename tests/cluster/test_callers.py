@@ -8,7 +8,7 @@ from distributed import Client, worker_client
 from helpers import assert_accurate, local_cluster, normal, persisted, run_python
 
 from dask_cpcode import coded
-from dask_cpcode._operator.refs import Claim
+from dask_cpcode._operator.refs import ArrayRef
 from dask_cpcode.linear_model import Ridge
 
 A, x = normal(600, 40), normal(40)
@@ -45,16 +45,16 @@ def test_tasks_take_turns_on_a_worker_of_one_thread():
 
 def test_a_thread_is_not_handed_an_array_that_another_is_closing(client, monkeypatch):
     source, closing, go_on = persisted(client, A), threading.Event(), threading.Event()
-    unpin = Claim.unpin
+    unpin = ArrayRef.unpin
 
-    def pause(claim):  # It has chosen to close the array, and has told nobody yet.
+    def pause(ref):  # It has chosen to close the array, and has told nobody yet.
         closing.set()
         go_on.wait(30)
-        unpin(claim)
+        unpin(ref)
 
     first = coded(source)
     with ThreadPoolExecutor(1) as pool, monkeypatch.context() as patch:
-        patch.setattr(Claim, "unpin", pause)
+        patch.setattr(ArrayRef, "unpin", pause)
         closed = pool.submit(first.close)
         assert closing.wait(30)
         second = coded(source)

@@ -35,7 +35,7 @@ from helpers import (
 
 import dask_cpcode
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.comms import Link
+from dask_cpcode._cluster.comms import CommPool
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._cluster.scheduler.plugin import install
 from dask_cpcode._cluster.worker.store import PieceStore
@@ -163,7 +163,7 @@ def test_an_array_lives_while_any_dataset_holds_it(client, wrap, unwrap):
     client.publish_dataset(m=wrap(coded(A)))
     gc.collect()
     plugin = client.cluster.scheduler.plugins["cpcode"]
-    eventually(lambda: not any(array.claims for array in plugin._arrays.values()))
+    eventually(lambda: not any(array.refs for array in plugin._arrays.values()))
     coded(A[:1]).close()  # The scheduler has looked at its arrays since.
     assert_accurate(unwrap(client.get_dataset("m")) @ x, A, x)
     client.unpublish_dataset("m")
@@ -229,7 +229,7 @@ def test_a_stranger_that_takes_a_dead_workers_port_is_left_alone(farm):
     workers = farm.add(2)
     C = coded(A, timeout=30)
     C.wait()
-    peer = C._origin.claim.peek().report.shares[0].worker
+    peer = C._origin.ref.peek().report.shares[0].worker
     testing.kill(farm.client, peer.address)
     port = int(peer.address.rpartition(":")[2])
     socket.create_server(("127.0.0.1", port)).close()  # It is free at once.
@@ -242,7 +242,7 @@ def test_a_stranger_that_takes_a_dead_workers_port_is_left_alone(farm):
             Worker(s.address, host="127.0.0.1", port=port) as stranger,
         ):
             with pytest.raises(OSError, match="Another process has taken"):
-                await Link(peer, farm.client).call(None)
+                await CommPool(peer, farm.client).call(None)
             assert_accurate(await asyncio.to_thread(C.matvec, x), A, x)
             await asyncio.to_thread(C.close)
             assert (stranger.status.name, "cpcode" in stranger.handlers) == (
@@ -270,7 +270,7 @@ def test_a_new_worker_at_a_dead_ones_address_is_a_new_worker(farm):
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_direct_to_workers_false_is_obeyed(cluster, client, monkeypatch, transport):
-    reached, connect = set(), Link._connect
+    reached, connect = set(), CommPool._connect
 
     def note(self):
         if self._node is other:
@@ -278,7 +278,7 @@ def test_direct_to_workers_false_is_obeyed(cluster, client, monkeypatch, transpo
         return connect(self)
 
     with Client(cluster, direct_to_workers=False, set_as_default=False) as other:
-        monkeypatch.setattr(Link, "_connect", note)
+        monkeypatch.setattr(CommPool, "_connect", note)
         with coded(A, client=other, transport=transport, timeout=30) as C:
             assert_accurate(decoded_product(client, C, x), A, x)
     assert reached == {cluster.scheduler_address}
@@ -462,7 +462,7 @@ def test_builds_keep_to_the_workers_limit_on_transfers():
 
 def test_the_connect_timeout_is_dasks(client):
     with socket.create_server(("127.0.0.1", 0)) as hole:
-        link = Link(
+        link = CommPool(
             Peer(f"tcp://127.0.0.1:{hole.getsockname()[1]}", "Worker-0"), client
         )
         with (

@@ -50,7 +50,7 @@ def assert_one_share_each(client, C):
 
 
 def drift(C):
-    return C._origin.claim.peek().report.tables[0].drift
+    return C._origin.ref.peek().report.tables[0].drift
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)

@@ -8,7 +8,7 @@ import pytest
 from helpers import SCHEMES, allow_waste, banded, eventually, normal, process_of
 
 from dask_cpcode import coded, testing
-from dask_cpcode._cluster.client.product_channel import Route
+from dask_cpcode._cluster.client.product_channel import ProductChannel
 from dask_cpcode._passes.operators import row_pass
 from dask_cpcode.solvers import objective
 
@@ -37,7 +37,7 @@ def bytes_kept(client, workers):
 def longest_answer(monkeypatch):
     """A list with the most rows of values in any order or answer."""
 
-    def multiply(self, order, *rest, multiply=Route.multiply):
+    def multiply(self, order, *rest, multiply=ProductChannel.multiply):
         call = multiply(self, order, *rest)
         note(order.x if order.x is not None else np.concatenate(order.weights[0]))
         call.add_done_callback(
@@ -49,7 +49,7 @@ def longest_answer(monkeypatch):
         longest[0] = max(longest[0], len(values))
 
     longest = [0]
-    monkeypatch.setattr(Route, "multiply", multiply)
+    monkeypatch.setattr(ProductChannel, "multiply", multiply)
     return longest
 
 

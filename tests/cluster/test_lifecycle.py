@@ -281,13 +281,13 @@ def test_a_closing_client_has_nothing_released_behind_its_goodbye(client, monkey
     other = Client(client.scheduler.address, set_as_default=False)
     C = coded(A, client=other, stragglers=0)
     C @ x
-    session, left = C._origin.claim.session, []
+    extension, left = C._origin.ref.extension, []
 
     def product_tasks():
         return [key for key in other.futures if "cpcode-product" in str(key)]
 
     async def once_the_array_has_ended():
-        while session.arrays:
+        while extension.arrays:
             await asyncio.sleep(0.01)
         await asyncio.sleep(0)  # A release takes a turn of the loop.
         left.extend(product_tasks())
@@ -391,7 +391,7 @@ def test_tls_and_no_port_of_ours():
                 assert all(address.startswith("tls://") for address in C.workers)
                 assert_accurate(decoded_product(client, C, x), A, x)
                 assert_accurate((C @ da.from_array(x)).compute(), A, x)
-                links = C._origin.claim.session._routes.values()
+                links = C._origin.ref.extension._channels.values()
                 assert not any(link.detoured for link in links)
                 assert listening() == ports
 

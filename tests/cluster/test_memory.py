@@ -195,7 +195,7 @@ def test_fewer_stragglers_are_better_than_none(unspilling):
         with pytest.raises(MemoryError):
             C.wait(60)
         assert (C.k, "partly protected" in repr(C)) == (2, True)
-        eventually(lambda: C._origin.claim.peek().placement.is_ready)
+        eventually(lambda: C._origin.ref.peek().placement.is_ready)
         with testing.freeze(unspilling, C.workers[0]):
             check(C)
 
@@ -357,7 +357,7 @@ def test_a_paused_worker_is_called_that(client):
     with coded(normal(600, 40), timeout=0.5, stragglers=0) as C:
         C.wait()
         with paused(client, C.workers[:1]):
-            eventually(lambda: C._origin.claim.peek().report.shares[0].paused)
+            eventually(lambda: C._origin.ref.peek().report.shares[0].paused)
             with pytest.raises(TimeoutError, match=r"position 0, paused for memory\)"):
                 C @ normal(40)
 

@@ -187,7 +187,7 @@ def test_a_fault_during_the_parity_build(client, source, fault):
 def test_rows_that_only_a_frozen_worker_has_hold_a_product_up(client):
     workers = sorted(client.nthreads())
     with coded(scatter_rows(client, A, workers), timeout=0.5) as C:
-        eventually(lambda: C._origin.claim.peek().report.tables[0].loaded)
+        eventually(lambda: C._origin.ref.peek().report.tables[0].loaded)
         with (
             testing.freeze(client, workers[2]),
             pytest.raises(TimeoutError, match=workers[2]),
@@ -237,9 +237,7 @@ def test_a_late_answer_and_its_cover_are_never_both_added(client):
             with testing.freeze(client, C.workers[2]):
                 result = pool.submit(C.rmatvec, matrix[:, 0])
                 eventually(
-                    lambda r=result: (
-                        C._origin.claim.peek().ledger.paces.known or r.done()
-                    )
+                    lambda r=result: C._origin.ref.peek().ledger.paces.known or r.done()
                 )
             np.testing.assert_array_equal(result.result(30), matrix[:, 0] @ matrix)
 

@@ -40,7 +40,7 @@ from helpers import (
 
 from dask_cpcode import coded, testing
 from dask_cpcode._cluster import channel, internals
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 
 A, x, b = normal(600, 40), normal(40), normal(600)
 
@@ -258,7 +258,7 @@ def test_a_frozen_worker_that_cannot_take_x_blocks_nobody_and_spoils_no_result(
     with C:
         C.wait(60)
         expected, frozen = C @ X, C.workers[3]
-        eventually(lambda: not C._origin.claim.remote().calls._open)
+        eventually(lambda: not C._origin.ref.remote().calls._open)
         with testing.freeze(client, frozen):
             y = C @ X
             np.testing.assert_allclose(y, expected, atol=1e-9)
@@ -348,7 +348,7 @@ def test_an_error_in_our_task(client, C):
         arithmetic = dask_worker.extensions["cpcode"]._arithmetic
         arithmetic._batches = batches
 
-    token = C._origin.claim.token
+    token = C._origin.ref.token
     client.run(sabotage, workers=C.workers[4:])
     assert_accurate(C @ x, A, x)
     assert C.stats().decoded == 1
@@ -377,8 +377,8 @@ def test_cut_off_from_the_client_alone(cluster, monkeypatch, log, transport, cou
                 assert_accurate(C @ x, A, x)
                 assert_accurate(C @ big, A, big)
         if count == 6:
-            session = Session.of(client)
-            eventually(lambda: not session._routes)
+            extension = ClientExtension.of(client)
+            eventually(lambda: not extension._channels)
             # It starts on the detour: finding it again would take for ever now.
             monkeypatch.setattr(channel, "_DOUBT", 3600)
             with coded(A, client=client, transport=transport, timeout=30) as C:

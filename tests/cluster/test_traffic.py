@@ -22,10 +22,10 @@ import dask_cpcode
 from dask_cpcode import coded, testing
 from dask_cpcode._cluster import takeover
 from dask_cpcode._cluster.client import local_run
-from dask_cpcode._cluster.client.extension import Session
-from dask_cpcode._cluster.client.product_channel import Route
-from dask_cpcode._cluster.client.raw_connections import Line
-from dask_cpcode._cluster.comms import Link
+from dask_cpcode._cluster.client.extension import ClientExtension
+from dask_cpcode._cluster.client.product_channel import ProductChannel
+from dask_cpcode._cluster.client.raw_connections import RawConnection
+from dask_cpcode._cluster.comms import CommPool
 from dask_cpcode._stripes import policy
 
 A, x = normal(600, 40), normal(40)
@@ -36,7 +36,7 @@ def traffic(monkeypatch):
     """``traffic(f, x)`` gives ``f(x)``, and the rows of values that went out and in."""
     counts = np.zeros(2, int)
 
-    def multiply(self, order, landing, raw, multiply=Route.multiply):
+    def multiply(self, order, landing, raw, multiply=ProductChannel.multiply):
         counts[0] += sum(len(own[0]) for own in order.weights)
         counts[0] += 0 if order.x is None else len(order.x)
         call = multiply(self, order, landing, raw)
@@ -51,7 +51,7 @@ def traffic(monkeypatch):
         counts[:] = 0
         return function(*arguments), counts.copy()
 
-    monkeypatch.setattr(Route, "multiply", multiply)
+    monkeypatch.setattr(ProductChannel, "multiply", multiply)
     return measure
 
 
@@ -70,12 +70,12 @@ def test_dask_still_lets_us_have_the_socket(client):
 def test_raw_frames_are_used_unless_turned_off_and_give_the_same_bits(
     client, monkeypatch, transport
 ):
-    def ask(self, order, landing, ask=Line.ask):
+    def ask(self, order, landing, ask=RawConnection.ask):
         framed.append(order)
         return ask(self, order, landing)
 
     framed, results = [], []
-    monkeypatch.setattr(Line, "ask", ask)
+    monkeypatch.setattr(RawConnection, "ask", ask)
     for raw in (False, True):
         with dask.config.set({"cpcode.raw-frames": raw}):
             C = patient(A, transport=transport)
@@ -107,14 +107,14 @@ def test_other_protocols_stay_on_dasks_comms(monkeypatch, protocol):
 
 def test_products_stay_on_comms_if_dask_hides_the_socket(cluster, monkeypatch):
     monkeypatch.setattr(takeover, "is_possible", lambda comm: False)
-    monkeypatch.setattr(Line, "ask", None)
+    monkeypatch.setattr(RawConnection, "ask", None)
     with cluster.get_client() as client, coded(A, client=client, timeout=30) as C:
         np.testing.assert_allclose(C.matvec(x), A @ x, atol=1e-12)
 
 
 def test_a_garbled_frame_costs_a_worker_that_connection_alone(client):
     async def open_line(worker):
-        line = Link(worker, client)
+        line = CommPool(worker, client)
         try:
             return await line.take_over()
         finally:
@@ -122,7 +122,11 @@ def test_a_garbled_frame_costs_a_worker_that_connection_alone(client):
 
     with patient(A, transport="direct") as C:
         y = C @ x
-        worker = next(iter(Session.of(client).arrays.values())).report.shares[0].worker
+        worker = (
+            next(iter(ClientExtension.of(client).arrays.values()))
+            .report.shares[0]
+            .worker
+        )
         with client.sync(open_line, worker) as sock:
             sock.settimeout(20)
             sock.sendall(bytes(range(100)))

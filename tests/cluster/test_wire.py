@@ -13,8 +13,8 @@ import pytest
 from helpers import normal
 
 from dask_cpcode._cluster import wire
-from dask_cpcode._cluster.client.raw_connections import Lines, when_done
-from dask_cpcode._cluster.worker.connection_handler import Attendant
+from dask_cpcode._cluster.client.raw_connections import RawPool, when_done
+from dask_cpcode._cluster.worker.connection_handler import ConnectionHandler
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 from dask_cpcode._stripes.scratch import Scratches
 
@@ -104,13 +104,13 @@ def attended():
         return Answer(2 * order.x)
 
     ours, theirs = socket.socketpair()
-    attendant = Attendant(theirs, serve, Scratches(2**20, lambda: None))
-    attendant.thread.start()
+    handler = ConnectionHandler(theirs, serve, Scratches(2**20, lambda: None))
+    handler.thread.start()
     with ours:
         ours.settimeout(20)
         yield ours
-    attendant.thread.join(20)
-    assert (attendant.thread.is_alive(), theirs.fileno()) == (False, -1)
+    handler.thread.join(20)
+    assert (handler.thread.is_alive(), theirs.fileno()) == (False, -1)
 
 
 def exchange(sock, order):
@@ -164,7 +164,7 @@ def with_a_line(scenario, x=ORDERS[0].x):
 
     async def main():
         ours, theirs = socket.socketpair()
-        lines, y = Lines(lambda: None), np.zeros((4000, 1))
+        lines, y = RawPool(lambda: None), np.zeros((4000, 1))
         landing = Landing(FLOAT, range(4000, 4001), 1, into=y[:])
         call = lines.add(ours).ask(Order((1,), x), landing)
         with theirs:

@@ -201,7 +201,7 @@ def test_fits_keep_each_columns_digits_or_warn(client):
     gradient = X.T.astype(float) @ (X.astype(float) @ w - b) / len(b)
     with coded(by_columns(X), stragglers=3, timeout=30) as C:
         C.wait(60)
-        array, late = C._origin.claim.remote(), C.workers[4:]
+        array, late = C._origin.ref.remote(), C.workers[4:]
         with testing.freeze(client, late), pytest.warns(AccuracyWarning, match="Late"):
             dask_cpcode.solvers.objective(C, b)(w)
         eventually(lambda: "rescaled" in array.placement.matrix.forms)
@@ -221,7 +221,7 @@ def test_estimators_and_decompositions(client):
         np.testing.assert_allclose(A.T @ residuals, model.coef_, atol=1e-7)
         values = dask_cpcode.solvers.svd(C, 3)[1]
         np.testing.assert_allclose(values, np.linalg.svd(A)[1][:3])
-        assert "rescaled" not in C._origin.claim.remote().placement.matrix.forms
+        assert "rescaled" not in C._origin.ref.remote().placement.matrix.forms
 
 
 def test_it_follows_the_cluster_and_heals(farm, monkeypatch):
@@ -229,7 +229,7 @@ def test_it_follows_the_cluster_and_heals(farm, monkeypatch):
         for C in arrays:
             eventually(lambda C=C: C.n == count, why=lambda: arrays)
             C.wait(60)
-            assert not C._origin.claim.remote().placement.layout.scaled
+            assert not C._origin.ref.remote().placement.layout.scaled
             assert_accurate(decoded_product(client, C, x), matrix, x, 1e-12)
             assert_accurate_transposed(C.T @ b, matrix, b, 1e-12)
 

@@ -27,7 +27,7 @@ import numpy as np
 from distributed import Status, Worker
 
 from dask_cpcode._cluster import comms
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.hedging import ask_one_of
 from dask_cpcode._cluster.client.local_run import LocalRun, aside, by_columns
 from dask_cpcode._cluster.client.options import Options
@@ -90,7 +90,7 @@ async def _aggregated_sets(
     wanted = options.aggregate
     if wanted is False or (wanted is None and options.transport == "tasks"):
         return ()
-    if not array.session.in_task and (wanted or await array.is_far()):
+    if not array.extension.in_task and (wanted or await array.is_far()):
         return (None,) if placement.widest_for_aggregator else ()
     layout = placement.layout
     nbytes = layout.shape[1] * max(work.x[:1].nbytes, work.x.itemsize)
@@ -178,7 +178,7 @@ class _Aggregation:
             work = work._replace(
                 x=np.concatenate([work.x[:0], *(work.x[r] for r in rows)])
             )
-        known = (array.session.scheduler_id, array.token, placement.report.version)
+        known = (array.extension.scheduler_id, array.token, placement.report.version)
         arguments = (*known, placement.report.generation, work, onward, waited)
         function = work.function
         name = getattr(function, "users_name", None) or type(function)
@@ -211,19 +211,19 @@ async def aggregate(
 
     This raises `OSError` if it is this worker that fails, so that another is asked.
     """
-    since, session = monotonic() - waited, Session.of(worker)
+    since, extension = monotonic() - waited, ClientExtension.of(worker)
     try:
         if worker.status != Status.running:
             raise OSError(f"{worker.address} is paused or closing.")
-        session.connect(scheduler)
-        array = RemoteArray.of(session, token)
+        extension.connect(scheduler)
+        array = RemoteArray.of(extension, token)
         array.use()
         await array.until(lambda: array.report.version >= version)
         if work.only_set is not None and array.report.generation != generation:
             raise LayoutChangedError
         return await _run_for_client(array, work, options.for_solvers(), since)
     except RuntimeError as error:
-        if session.fault() or RemoteArray.followed(session, token) is None:
+        if extension.fault() or RemoteArray.followed(extension, token) is None:
             raise OSError(f"{worker.address} has lost the array: {error}") from None
         raise
 

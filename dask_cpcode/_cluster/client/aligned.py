@@ -13,7 +13,7 @@ import weakref
 import dask.array
 import numpy as np
 
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.loading import open_table
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.remote import RemoteArray
@@ -33,7 +33,7 @@ class AlignedTable:
         #: The table's number within its coded array.
         self.number = number
         self._drop: weakref.finalize[..., AlignedTable] | None = None
-        self._owner: tuple[Session, str] | None = None
+        self._owner: tuple[ClientExtension, str] | None = None
 
     @classmethod
     def place(
@@ -43,39 +43,39 @@ class AlignedTable:
 
         A dask array may have any chunks, of unknown sizes too.
         """
-        session = array.session
+        extension = array.extension
         source: Supplier
-        if isinstance(values, dask.array.Array) and not session.in_task:
-            source = DaskSupplier(session, values)
+        if isinstance(values, dask.array.Array) and not extension.in_task:
+            source = DaskSupplier(extension, values)
             if np.isnan(values.shape).any():
-                session.block(source.measure(None))
+                extension.block(source.measure(None))
             if not source.lazy:  # The scheduler must know its futures.
-                session.block(source.locate())
+                extension.block(source.locate())
             rows, columns = map(sum, source.sizes)
         else:  # A task has no client that could submit the chunks.
             values = np.array(values)
-            source = MemorySupplier(session, values, private=True)
+            source = MemorySupplier(extension, values, private=True)
             rows, columns = values.shape
         check_length(array.placement.layout.shape[0], rows)
         table = cls(random.SystemRandom().randrange(1, 2**62))
-        table._owner = session, array.token
+        table._owner = extension, array.token
         table._drop = weakref.finalize(
-            table, session.soon, _drop, session, array.token, table.number
+            table, extension.soon, _drop, extension, array.token, table.number
         )
         table._drop.atexit = False
         shape, chunks = (int(rows), int(columns)), source.chunks()
         request = AddTable(
-            array.token, table.number, shape, values.dtype, chunks, session.owner
+            array.token, table.number, shape, values.dtype, chunks, extension.owner
         )
-        session.block(open_table(session, request, source))
+        extension.block(open_table(extension, request, source))
         return table
 
     def close(self) -> None:
         """Release the table, unless this is a pickled copy."""
         if self._owner and self._drop:
-            (session, token), self._owner = self._owner, None
+            (extension, token), self._owner = self._owner, None
             self._drop.detach()
-            session.soon(_drop, session, token, self.number)
+            extension.soon(_drop, extension, token, self.number)
 
     def __reduce__(self) -> tuple[object, ...]:
         if self._drop:  # The copy may be on its way to a task when this is collected.
@@ -91,9 +91,9 @@ def check_length(rows: int, targets: int) -> None:
         )
 
 
-def _drop(session: Session, token: str, number: int) -> None:
-    array = RemoteArray.followed(session, token)
+def _drop(extension: ClientExtension, token: str, number: int) -> None:
+    array = RemoteArray.followed(extension, token)
     if array and (source := array.sources.pop(number, None)):
         source.close()
-    if array or session.in_task:  # A worker stops following an array that is idle.
-        tell(session, DropTable(token, number))
+    if array or extension.in_task:  # A worker stops following an array that is idle.
+        tell(extension, DropTable(token, number))

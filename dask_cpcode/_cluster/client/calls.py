@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client import transports
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.messages import Peer, Report
@@ -25,7 +25,7 @@ REST = 0.2
 _UNIONS = 4
 
 
-class Calls:
+class WorkerCalls:
     """Gives products their transport, and what they must know of the pieces.
 
     That is the columns that pieces use, and the exponents of parity. Workers are asked
@@ -34,16 +34,16 @@ class Calls:
 
     def __init__(
         self,
-        session: Session,
+        extension: ClientExtension,
         token: str,
         reconsider: Callable[[], None],
         close_array: Callable[[str], None],
     ) -> None:
-        self._session, self._token, self._reconsider = session, token, reconsider
+        self._extension, self._token, self._reconsider = extension, token, reconsider
         self._tasks = (
             None
-            if session.in_task
-            else transports.ProductTasks(session.client, close_array)
+            if extension.in_task
+            else transports.ProductTasks(extension.client, close_array)
         )
         self._open: transports.UnderWay = {}
         #: By the serial of a parity piece, as no other layout has the same one.
@@ -62,7 +62,7 @@ class Calls:
 
     def transport(self, options: Options, feed: transports.Feed) -> transports.Direct:
         # A task must not wait for other tasks: they may need the thread that it holds.
-        shared = self._session, self._token, feed, options.raw, self._open
+        shared = self._extension, self._token, feed, options.raw, self._open
         if options.transport == "direct" or self._tasks is None:
             return transports.Direct(*shared)
         return transports.Tasks(*shared, self._tasks)
@@ -77,7 +77,7 @@ class Calls:
 
         async def inquire() -> None:
             try:
-                found = await self._session.route(worker).call(question)
+                found = await self._extension.channel(worker).call(question)
                 for serial, fact in zip(question.serials, found, strict=True):
                     keep(serial, fact)
             except Exception:  # A product that still needs it asks again.
@@ -94,7 +94,7 @@ class Calls:
 
     def ping(self, worker: Peer) -> asyncio.Task[object]:
         """Return a task that ends when the worker answers, fails or leaves."""
-        call = comms.spawn(self._session.route(worker).call(None))
+        call = comms.spawn(self._extension.channel(worker).call(None))
         self._open[call] = worker
         call.add_done_callback(self._open.pop)
         return call

@@ -9,12 +9,12 @@ from dask.task_spec import Task
 from distributed import Client, Future
 
 from dask_cpcode._cluster import internals
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.messages import wanted_key
 from dask_cpcode._cluster.tasks import WANTED
 
 
-class Demand:
+class WorkerDemand:
     """Placeholder tasks that no worker can run, and that a cluster grows to fit.
 
     An array has them while it waits for its first workers, and while it is in use.
@@ -29,7 +29,7 @@ class Demand:
 
     def want(self, workers: int, threads: int = 1) -> None:
         """Have as many tasks as make Dask aim for ``workers`` of ``threads`` each."""
-        settings = Session.of(self._client).settings
+        settings = ClientExtension.of(self._client).settings
         target = internals.target_duration(self._client) or settings.target_duration
         per_thread = max(1, target / settings.unknown_task_duration)
         # Dask rounds up, and counts our products too.

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from time import monotonic
 
 from dask_cpcode._cluster import bootstrap, internals
-from dask_cpcode._cluster.client.demand import Demand
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.demand import WorkerDemand
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.messages import ListWorkers, WorkerInfo
 from dask_cpcode._errors import NotEnoughWorkersError
 
@@ -22,8 +22,8 @@ _SETTLE = 3.0
 
 
 async def find_workers(
-    session: Session,
-    demand: Demand,
+    extension: ClientExtension,
+    demand: WorkerDemand,
     names: Sequence[object] | None,
     least: int,
     take_all: bool,
@@ -36,18 +36,22 @@ async def find_workers(
     adaptive, or its manager is still starting some. The wait lasts ``worker_wait``
     seconds, or with ``waits_for_queue`` for as long as the manager has some on order.
     """
-    client = session.client
+    client = extension.client
     started = arrived = monotonic()
     seen, cold = 0, False
     told: float | None = None  # The limit that the log last named.
     while True:
-        everyone: list[WorkerInfo] = await session.call(ListWorkers())
+        everyone: list[WorkerInfo] = await extension.call(ListWorkers())
         now = monotonic()
         if len(everyone) != seen:
             seen, arrived = len(everyone), now
         cold = cold or not everyone
         most = internals.adaptive_maximum(client)
-        wanted = max(least, Demand.DEFAULT_WORKERS) if take_all and not names else least
+        wanted = (
+            max(least, WorkerDemand.DEFAULT_WORKERS)
+            if take_all and not names
+            else least
+        )
         planned = len(getattr(client.cluster, "plan", ()))
         expected = max(planned, min(most, wanted))
         more_to_come = expected > seen or (cold and not expected)
@@ -56,7 +60,7 @@ async def find_workers(
         workers, unknown = _select(everyone, names)
 
         overdue = now - started > worker_wait
-        limit = max(worker_wait, session.queue_wait(seen) if waits_for_queue else 0)
+        limit = max(worker_wait, extension.queue_wait(seen) if waits_for_queue else 0)
         if len(workers) >= least and not unknown:
             # A single worker protects nothing, so a second one is worth a long wait.
             settled = now - arrived > _SETTLE and (seen > 1 or expected <= 1 or overdue)

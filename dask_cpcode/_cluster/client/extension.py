@@ -19,9 +19,9 @@ from distributed import Client, Status, Worker, get_worker, rejoin, secede
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.client.distance import Distance
-from dask_cpcode._cluster.client.follower import Followed, Follower
-from dask_cpcode._cluster.client.product_channel import Route
-from dask_cpcode._cluster.comms import Link, spawn
+from dask_cpcode._cluster.client.follower import Followed, ReportFollower
+from dask_cpcode._cluster.client.product_channel import ProductChannel
+from dask_cpcode._cluster.comms import CommPool, spawn
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._cluster.settings import SchedulerSettings
 
@@ -36,10 +36,10 @@ _ACTIVITY = 60.0
 #: The most workers for which the way to them is remembered.
 _REMEMBERED = 1000
 _creating = threading.Lock()
-_sessions: weakref.WeakSet[Session] = weakref.WeakSet()
+_extensions: weakref.WeakSet[ClientExtension] = weakref.WeakSet()
 
 
-class Session:
+class ClientExtension:
     """Lives on its node's event loop. Other threads come in through `block`."""
 
     def __init__(self, node: Client | Worker) -> None:
@@ -53,10 +53,10 @@ class Session:
         self.settings = SchedulerSettings()
         #: By token.
         self.arrays: dict[str, Followed] = {}
-        self.follower = Follower(self.arrays, self.call, self.fault)
+        self.follower = ReportFollower(self.arrays, self.call, self.fault)
         self.distance = Distance(self.call)
-        self._scheduler: Link | None = None
-        self._routes: dict[Peer, Route] = {}
+        self._scheduler: CommPool | None = None
+        self._channels: dict[Peer, ProductChannel] = {}
         #: Whether the last route to a worker went through the scheduler.
         self._was_cut_off: dict[Peer, bool] = {}
         self._told_of_detour = False
@@ -64,20 +64,20 @@ class Session:
         self._activity_interval, self._active_at = _ACTIVITY, monotonic()
 
     @classmethod
-    def of(cls, node: Client | Worker) -> Session:
+    def of(cls, node: Client | Worker) -> ClientExtension:
         with _creating:
-            session: Session | None = vars(node).get("_cpcode_session")
-            if session is None:
-                session = vars(node)["_cpcode_session"] = cls(node)
-                _sessions.add(session)
-        return session
+            extension: ClientExtension | None = vars(node).get("_cpcode_extension")
+            if extension is None:
+                extension = vars(node)["_cpcode_extension"] = cls(node)
+                _extensions.add(extension)
+        return extension
 
     @staticmethod
     def clients() -> list[Client]:
         """The running clients in this process that have used a coded array."""
         with _creating:
-            sessions = list(_sessions)
-        return [one.client for one in sessions if not (one.in_task or one.fault())]
+            extensions = list(_extensions)
+        return [one.client for one in extensions if not (one.in_task or one.fault())]
 
     # From any thread
 
@@ -234,7 +234,7 @@ class Session:
         self.check()
         peer = Peer(self._node.scheduler.address, identity)
         if self._scheduler is None or self._scheduler.peer != peer:
-            self._scheduler = Link(peer, self._node)
+            self._scheduler = CommPool(peer, self._node)
         self.keep_watch()
         return peer
 
@@ -244,21 +244,25 @@ class Session:
         self.keep_watch()
         return await self._scheduler.call(message)
 
-    def route(self, worker: Peer) -> Route:
-        if worker not in self._routes:
+    def channel(self, worker: Peer) -> ProductChannel:
+        if worker not in self._channels:
             assert self._scheduler is not None
             direct = self.in_task or self.client.direct_to_workers is not False
-            link = Link(worker, self._node)
-            self._routes[worker] = Route(
-                link, self._scheduler, self._on_detour, direct, self._is_cut_off(worker)
+            comms = CommPool(worker, self._node)
+            self._channels[worker] = ProductChannel(
+                comms,
+                self._scheduler,
+                self._on_detour,
+                direct,
+                self._is_cut_off(worker),
             )
-        return self._routes[worker]
+        return self._channels[worker]
 
     def _is_cut_off(self, worker: Peer) -> bool:
         """As last time; and a new worker is, if all the others are."""
         if not self._told_of_detour:
             return False
-        known = self._was_cut_off | {at: r.detoured for at, r in self._routes.items()}
+        known = self._was_cut_off | {at: r.detoured for at, r in self._channels.items()}
         return known.get(worker, all(known.values()))
 
     def is_behind_scheduler(self, workers: Collection[Peer]) -> bool:
@@ -267,11 +271,11 @@ class Session:
             return True
         return self._told_of_detour and all(map(self._is_cut_off, workers))
 
-    def _drop_route(self, worker: Peer) -> None:
-        route = self._routes.pop(worker)
-        route.close()
+    def _drop_channel(self, worker: Peer) -> None:
+        channel = self._channels.pop(worker)
+        channel.close()
         self._was_cut_off.pop(worker, None)
-        self._was_cut_off[worker] = route.detoured
+        self._was_cut_off[worker] = channel.detoured
         if len(self._was_cut_off) > _REMEMBERED:
             del self._was_cut_off[next(iter(self._was_cut_off))]
 
@@ -315,21 +319,21 @@ class Session:
                     except Exception as error:
                         logger.exception("Could not look after a coded array.")
                         array.end(f"looking after it raised {error!r}")
-                for worker, route in list(self._routes.items()):
-                    if route.in_use or any(worker in a.workers for a in arrays):
-                        route.watch()
+                for worker, channel in list(self._channels.items()):
+                    if channel.in_use or any(worker in a.workers for a in arrays):
+                        channel.watch()
                     else:
-                        self._drop_route(worker)
+                        self._drop_channel(worker)
                 scheduler = self._scheduler
                 if not (
-                    self.arrays or self._routes or (scheduler and scheduler.in_use)
+                    self.arrays or self._channels or (scheduler and scheduler.in_use)
                 ):
                     break
         finally:
             self._watching = None
             self.follower.end_all(self.fault() or "its client is closed")
-            for worker in list(self._routes):
-                self._drop_route(worker)
+            for worker in list(self._channels):
+                self._drop_channel(worker)
             if scheduler:
                 scheduler.hang_up()
 

@@ -34,7 +34,7 @@ class Followed(Protocol):
 
 
 @dataclass
-class Follower:
+class ReportFollower:
     """Hands each report from the scheduler to its array."""
 
     arrays: Mapping[str, Followed]

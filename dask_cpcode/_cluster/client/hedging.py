@@ -41,7 +41,7 @@ async def ask_one_of(
 
     def ask(worker: Peer) -> None:
         tried.add(worker)
-        calls[comms.spawn(array.session.route(worker).call(message))] = worker
+        calls[comms.spawn(array.extension.channel(worker).call(message))] = worker
 
     try:
         while True:
@@ -102,7 +102,7 @@ async def _quicker_than(
 
     async def ping(worker: Peer, rounds: int) -> Peer:
         for _ in range(rounds):
-            await array.session.route(worker).call(None)
+            await array.extension.channel(worker).call(None)
         return worker
 
     own = comms.spawn(ping(aggregator, 1))

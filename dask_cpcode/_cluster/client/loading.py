@@ -5,7 +5,7 @@ This is apart from `remote`, so that an aggregator need not import ``dask.array`
 
 from __future__ import annotations
 
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.suppliers import MemorySupplier, Supplier
@@ -14,15 +14,15 @@ from dask_cpcode._cluster.messages import MATRIX, AddTable, Close, DropTable, Op
 
 
 async def open_table(
-    session: Session, request: Open | AddTable, source: Supplier
+    extension: ClientExtension, request: Open | AddTable, source: Supplier
 ) -> None:
     """Have the scheduler load a new array, or a new table of one, from ``source``."""
     token, number, *_ = request.table if isinstance(request, Open) else request
-    if number == MATRIX and session.client.direct_to_workers is not False:
-        await session.distance.measure()  # Before uploads fill the link.
+    if number == MATRIX and extension.client.direct_to_workers is not False:
+        await extension.distance.measure()  # Before uploads fill the link.
     try:
-        version = await session.call(request)
-        array = RemoteArray.of(session, token)
+        version = await extension.call(request)
+        array = RemoteArray.of(extension, token)
         await array.until(lambda: version and array.report.version >= version)
         array.sources[number] = source
         source.opened()
@@ -43,5 +43,5 @@ async def open_table(
                 array.report.tables[number],
             )
     except BaseException:
-        tell(session, Close(token) if number == MATRIX else DropTable(token, number))
+        tell(extension, Close(token) if number == MATRIX else DropTable(token, number))
         raise

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 
 from dask_cpcode._cluster import comms
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 
 #: Seconds between tries. They double, from the first to the second of these.
 _FIRST_REST, _LONGEST_REST = 0.1, 5.0
@@ -13,7 +13,7 @@ _FIRST_REST, _LONGEST_REST = 0.1, 5.0
 _TRIES = 10
 
 
-def tell(session: Session, message: object) -> asyncio.Task[None]:
+def tell(extension: ClientExtension, message: object) -> asyncio.Task[None]:
     """Send a message in the background, and again if the connection fails.
 
     The message must be safe to receive twice. Call this on the session's event loop.
@@ -22,10 +22,10 @@ def tell(session: Session, message: object) -> asyncio.Task[None]:
     async def send() -> None:
         for attempt in range(_TRIES):
             try:
-                await session.call(message)
+                await extension.call(message)
                 return
             except OSError:
-                if session.fault():
+                if extension.fault():
                     return
             await asyncio.sleep(min(_FIRST_REST * 2**attempt, _LONGEST_REST))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 from typing import Protocol
 
-from dask_cpcode._cluster.client.calls import REST, Calls
+from dask_cpcode._cluster.client.calls import REST, WorkerCalls
 from dask_cpcode._cluster.client.extension import closed_error
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
@@ -45,7 +45,7 @@ class Host(Protocol):
 
     placement: Placement
     ledger: Ledger
-    calls: Calls
+    calls: WorkerCalls
     products: set[Product]
 
     def reconsider(self) -> None:

@@ -7,23 +7,23 @@ from functools import cached_property
 
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.channel import WorkerChannel
-from dask_cpcode._cluster.client.raw_connections import Lines
+from dask_cpcode._cluster.client.raw_connections import RawPool
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 
 
-class Route(WorkerChannel):
+class ProductChannel(WorkerChannel):
     """A `WorkerChannel` that also keeps raw connections to the worker, for products."""
 
     #: Whether the worker's connections can carry raw frames. Under TLS they cannot.
     _takes_frames = True
 
     @cached_property
-    def _lines(self) -> Lines:
-        return Lines(self._on_answer)
+    def _raw_pool(self) -> RawPool:
+        return RawPool(self._on_answer)
 
     @property
     def in_use(self) -> bool:
-        return bool(self._lines.busy) or super().in_use
+        return bool(self._raw_pool.busy) or super().in_use
 
     def multiply(
         self, order: Order, landing: Landing, raw: bool
@@ -32,18 +32,18 @@ class Route(WorkerChannel):
         if not (raw and self._takes_frames) or self.detoured:
             return comms.spawn(self.call(order))
         self._on_call()
-        if line := self._lines.take():
-            return line.ask(order, landing)
-        return comms.spawn(self._on_new_line(order, landing))
+        if connection := self._raw_pool.take():
+            return connection.ask(order, landing)
+        return comms.spawn(self._on_new_connection(order, landing))
 
-    async def _on_new_line(self, order: Order, landing: Landing) -> Answer:
+    async def _on_new_connection(self, order: Order, landing: Landing) -> Answer:
         if not self.detoured:
             if sock := await self._direct.take_over():
-                return await self._lines.add(sock).ask(order, landing)
+                return await self._raw_pool.add(sock).ask(order, landing)
             self._takes_frames = False
         answer: Answer = await self.call(order)
         return answer
 
     def _hang_up(self) -> None:
         super()._hang_up()
-        self._lines.hang_up()
+        self._raw_pool.hang_up()

@@ -16,18 +16,18 @@ import numpy as np
 from dask_cpcode._cluster import wire
 from dask_cpcode._stripes.orders import Answer, Landing, Order
 
-_IDLE_LINES = 4
+_IDLE_CONNECTIONS = 4
 
 
-class _Call(asyncio.Future[Answer]):
-    line: Line
+class _RawCall(asyncio.Future[Answer]):
+    connection: RawConnection
     #: Hears of the end at once, where a callback would wait for the loop's next turn.
     listener: Callable[[asyncio.Future[Answer]], None] | None = None
 
     def cancel(self, msg: object = None) -> bool:
         cancelled = super().cancel(msg)
         if cancelled:  # Its answer must never be read as another call's.
-            self.line.close()
+            self.connection.close()
             self.tell_soon()
         return cancelled
 
@@ -41,20 +41,22 @@ def when_done(
     call: asyncio.Future[Answer], listener: Callable[[asyncio.Future[Answer]], None]
 ) -> None:
     """As ``add_done_callback``, once for a call, but quicker for one on a line."""
-    if type(call) is _Call and not call.done():
+    if type(call) is _RawCall and not call.done():
         call.listener = listener
     else:
         call.add_done_callback(listener)
 
 
-class Line:
+class RawConnection:
     """``on_change`` hears when it becomes free, and when it closes."""
 
-    def __init__(self, sock: socket.socket, on_change: Callable[[Line], None]) -> None:
+    def __init__(
+        self, sock: socket.socket, on_change: Callable[[RawConnection], None]
+    ) -> None:
         self._socket, self._on_change = sock, on_change
         self._loop = asyncio.get_running_loop()
         self._reader = wire.Reader(self._admit)
-        self._asked: tuple[_Call, Landing] | None = None
+        self._asked: tuple[_RawCall, Landing] | None = None
         self._heard: tuple[wire.Header, bytes] | None = None
         self._unsent: list[wire.Buffer] = []
         #: Whether the answer is going straight into a result.
@@ -65,8 +67,8 @@ class Line:
 
     def ask(self, order: Order, landing: Landing) -> asyncio.Future[Answer]:
         """The future raises `OSError` if the line breaks."""
-        call = _Call(loop=self._loop)
-        call.line = self
+        call = _RawCall(loop=self._loop)
+        call.connection = self
         try:
             self._unsent = wire.order_frame(order)
         except Exception as error:  # A step that cannot be pickled.
@@ -143,36 +145,36 @@ class Line:
             asked[0].tell_soon()
 
 
-class Lines:
+class RawPool:
     """Those to one worker. ``on_answer`` hears of every call that comes to its end."""
 
     def __init__(self, on_answer: Callable[[], None]) -> None:
         self._on_answer = on_answer
-        self._idle: list[Line] = []
-        self.busy: set[Line] = set()
+        self._idle: list[RawConnection] = []
+        self.busy: set[RawConnection] = set()
 
-    def take(self) -> Line | None:
+    def take(self) -> RawConnection | None:
         """An idle line, which must then be asked."""
         if not self._idle:
             return None
-        self.busy.add(line := self._idle.pop())
-        return line
+        self.busy.add(connection := self._idle.pop())
+        return connection
 
-    def add(self, sock: socket.socket) -> Line:
+    def add(self, sock: socket.socket) -> RawConnection:
         """A new line, which must then be asked."""
-        self.busy.add(line := Line(sock, self._on_change))
-        return line
+        self.busy.add(connection := RawConnection(sock, self._on_change))
+        return connection
 
-    def _on_change(self, line: Line) -> None:
-        self.busy.discard(line)
-        if not line.closed:
-            self._idle.append(line)
+    def _on_change(self, connection: RawConnection) -> None:
+        self.busy.discard(connection)
+        if not connection.closed:
+            self._idle.append(connection)
             self._on_answer()
-            if len(self._idle) > _IDLE_LINES:
+            if len(self._idle) > _IDLE_CONNECTIONS:
                 self._idle[0].close()
-        elif line in self._idle:
-            self._idle.remove(line)
+        elif connection in self._idle:
+            self._idle.remove(connection)
 
     def hang_up(self) -> None:
-        for line in [*self._idle, *self.busy]:
-            line.close()
+        for connection in [*self._idle, *self.busy]:
+            connection.close()

@@ -12,9 +12,9 @@ from time import monotonic
 from typing import TYPE_CHECKING, Protocol, cast
 
 from dask_cpcode._cluster import internals
-from dask_cpcode._cluster.client.calls import Calls
-from dask_cpcode._cluster.client.demand import Demand
-from dask_cpcode._cluster.client.extension import Session, closed_error
+from dask_cpcode._cluster.client.calls import WorkerCalls
+from dask_cpcode._cluster.client.demand import WorkerDemand
+from dask_cpcode._cluster.client.extension import ClientExtension, closed_error
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
@@ -52,33 +52,35 @@ class Keeper(Protocol):
 class RemoteArray:
     """Follows one array's reports, and keeps what its products share."""
 
-    def __init__(self, session: Session, token: str) -> None:
-        self.session, self.token = session, token
+    def __init__(self, extension: ClientExtension, token: str) -> None:
+        self.extension, self.token = extension, token
         self.placement = Placement(Report(0), {})
         self.sources: dict[int, Supplier] = {}
         self.ledger = Ledger()
-        self.calls = Calls(session, token, self.reconsider, self.end)
+        self.calls = WorkerCalls(extension, token, self.reconsider, self.end)
         #: Those that are under way.
         self.products: set[Product] = set()
-        self._demand = None if session.in_task else Demand(session.client, token)
+        self._demand = (
+            None if extension.in_task else WorkerDemand(extension.client, token)
+        )
         self._changed = asyncio.Event()
         self._forms_asked: set[Form] = set()
         self._told_of_loss = False
         self._survey_after = 0.0
         self._used_at, self._using = monotonic(), threading.Lock()
         #: This process's claims on the array.
-        self.keepers: weakref.WeakSet[Keeper] = weakref.WeakSet()
-        session.arrays[token] = self
-        session.follower.ask_again()
-        session.keep_watch()
+        self.refs: weakref.WeakSet[Keeper] = weakref.WeakSet()
+        extension.arrays[token] = self
+        extension.follower.ask_again()
+        extension.keep_watch()
 
     @staticmethod
-    def followed(session: Session, token: str) -> RemoteArray | None:
-        return cast("RemoteArray | None", session.arrays.get(token))
+    def followed(extension: ClientExtension, token: str) -> RemoteArray | None:
+        return cast("RemoteArray | None", extension.arrays.get(token))
 
     @classmethod
-    def of(cls, session: Session, token: str) -> RemoteArray:
-        return cls.followed(session, token) or cls(session, token)
+    def of(cls, extension: ClientExtension, token: str) -> RemoteArray:
+        return cls.followed(extension, token) or cls(extension, token)
 
     @property
     def report(self) -> Report:
@@ -101,7 +103,7 @@ class RemoteArray:
             return self.end(report.closed or "")
         before, known = self.report, {**self.placement.layouts, **layouts}
         self.placement = Placement(report, {at: known[at] for at in report.tables})
-        if before.version and not self.session.in_task:
+        if before.version and not self.extension.in_task:
             self.placement.log_changes(before)
         self._ask_for_workers()
         self.calls.update(self.placement)
@@ -117,8 +119,8 @@ class RemoteArray:
         self.placement = Placement(
             self.report._replace(closed=reason), self.placement.layouts
         )
-        if self.session.arrays.get(self.token) is self:
-            del self.session.arrays[self.token]
+        if self.extension.arrays.get(self.token) is self:
+            del self.extension.arrays[self.token]
         self.calls.close()
         while self.sources:
             self.sources.popitem()[1].close()
@@ -139,16 +141,16 @@ class RemoteArray:
         for product in list(self.products):
             product.watch()
         if self.products:
-            self.session.note_activity()
+            self.extension.note_activity()
         with self._using:
             if self.products:
                 self._used_at = monotonic()
             idle = monotonic() - self._used_at > _IDLE
-            if idle and self.session.in_task:
+            if idle and self.extension.in_task:
                 self.end("it was idle")
-        for keeper in list(self.keepers) if idle else ():
-            if not keeper.in_use:
-                keeper.unpin()
+        for ref in list(self.refs) if idle else ():
+            if not ref.in_use:
+                ref.unpin()
         self.calls.tidy()
         self._ask_for_workers()
 
@@ -156,14 +158,16 @@ class RemoteArray:
         """Keep an adaptive cluster from scaling down under an array that is in use."""
         if self._demand is None or self.report.closed:
             return
-        client, keep = self.session.client, self.report.keep
+        client, keep = self.extension.client, self.report.keep
         idle = monotonic() - self._used_at
         # The first second is for the caller to get hold of a new array.
-        held = idle < 1 or any(keeper.in_use for keeper in list(self.keepers))
+        held = idle < 1 or any(ref.in_use for ref in list(self.refs))
         adaptive = internals.adaptive_maximum(client)
         if held and idle < keep.seconds and (keep.pressed or adaptive):
             # It may have started on the first few, while the others' jobs were queued.
-            least = Demand.DEFAULT_WORKERS if adaptive and self.report.elastic else 0
+            least = (
+                WorkerDemand.DEFAULT_WORKERS if adaptive and self.report.elastic else 0
+            )
             self._demand.want(max(keep.workers, least), keep.threads)
         else:
             self._demand.drop()
@@ -171,7 +175,9 @@ class RemoteArray:
     def queue_wait(self) -> float:
         """The seconds to wait for ordered workers, if it follows them and has none."""
         stranded = self.report.elastic and self.placement.is_short
-        return self.session.queue_wait(0) if stranded and not self.report.unfit else 0.0
+        return (
+            self.extension.queue_wait(0) if stranded and not self.report.unfit else 0.0
+        )
 
     def use(self) -> bool:
         """From any thread: whether it is known and open. It then stays followed."""
@@ -182,15 +188,15 @@ class RemoteArray:
     def note_use(self) -> None:
         """Count as busy, while an aggregator runs a product for this process."""
         self.use()
-        self.session.note_activity()
+        self.extension.note_activity()
 
     async def is_far(self) -> bool:
         """Return whether this client is behind the scheduler, or on a slow link."""
-        if self.session.is_behind_scheduler(self.workers):
+        if self.extension.is_behind_scheduler(self.workers):
             return True
-        if self.session.distance.is_far is None:
-            await self.session.distance.measure()
-        return bool(self.session.distance.is_far)
+        if self.extension.distance.is_far is None:
+            await self.extension.distance.measure()
+        return bool(self.extension.distance.is_far)
 
     def find_aligned(
         self, tables: Sequence[int], worker: Peer, stripe: int
@@ -219,7 +225,7 @@ class RemoteArray:
         """Have the scheduler ping its workers, unless it has only just done so."""
         started = monotonic()
         if started > self._survey_after:
-            await self.session.call(ListWorkers())
+            await self.extension.call(ListWorkers())
             self._survey_after = monotonic() + min(1.0, 10 * (monotonic() - started))
 
     def check(self) -> None:
@@ -240,9 +246,9 @@ class RemoteArray:
     async def send(self, message: object) -> None:
         """Tell the scheduler something, and wait for the report that reflects it."""
         try:
-            version = await self.session.call(message)
+            version = await self.extension.call(message)
         except OSError as error:
-            self.end(self.session.fault() or f"its scheduler is lost ({error})")
+            self.end(self.extension.fault() or f"its scheduler is lost ({error})")
             version = None
         await self.until(lambda: version is not None and self.report.version >= version)
 
@@ -263,7 +269,7 @@ class RemoteArray:
     def want(self, form: Form) -> None:
         if form not in self._forms_asked:
             self._forms_asked.add(form)
-            tell(self.session, Refresh(self.token, form=form))
+            tell(self.extension, Refresh(self.token, form=form))
 
     def stragglers(self) -> set[Peer]:
         """The workers that do not respond, or are far behind the others."""
@@ -272,7 +278,7 @@ class RemoteArray:
 
     async def all_ready(self, worker_wait: float, waits_for_queue: bool) -> None:
         """Wait for every share, but for a new worker only ``worker_wait`` seconds."""
-        await self.session.call(
+        await self.extension.call(
             ListWorkers()
         )  # It finds a worker that died a moment ago.
         await self.retry_if_failed()
@@ -282,7 +288,7 @@ class RemoteArray:
         while True:
             self.check()
             self.use()
-            self.session.note_activity()
+            self.extension.note_activity()
             shares = self.report.shares
             statuses = {share.status for share in shares}
             if self.placement.is_ready:
@@ -318,10 +324,10 @@ class RemoteArray:
         return self.placement.loss(table)
 
 
-async def close_array(session: Session, token: str, limit: float) -> None:
+async def close_array(extension: ClientExtension, token: str, limit: float) -> None:
     """Release an array's pieces now, whoever else uses them."""
     request = Close(token)
-    if array := RemoteArray.followed(session, token):
+    if array := RemoteArray.followed(extension, token):
         array.end("it was closed")
         request = Close(token, array.calls.task_owner)
-    await asyncio.wait([tell(session, request)], timeout=limit)
+    await asyncio.wait([tell(extension, request)], timeout=limit)

@@ -22,7 +22,7 @@ from distributed import Future, futures_of
 
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client import graphs
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.messages import (
@@ -50,8 +50,8 @@ _ONE_MESSAGE = 2**20
 class Supplier:
     """Does what the scheduler's reports on one table ask of its client."""
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    def __init__(self, extension: ClientExtension) -> None:
+        self._extension = extension
         self._running: dict[int, asyncio.Task[None]] = {}
 
     def chunks(self) -> Chunks | None:
@@ -84,7 +84,9 @@ class Supplier:
             fault, dumped = "it depends on data that is lost", None
         except Exception as error:
             fault, dumped = f"reading it raised {error!r}", comms.dump_error(error)
-        tell(self._session, SourceFailed(token, number, request.number, fault, dumped))
+        tell(
+            self._extension, SourceFailed(token, number, request.number, fault, dumped)
+        )
 
     async def _serve(self, token: str, layout: Layout, request: Any) -> None:
         raise NotImplementedError
@@ -100,9 +102,11 @@ class MemorySupplier(Supplier):
     #: Up to this size a copy is cheap, and makes later changes harmless.
     COPY_BYTES = 2**25
 
-    def __init__(self, session: Session, block: Block, private: bool = False) -> None:
+    def __init__(
+        self, extension: ClientExtension, block: Block, private: bool = False
+    ) -> None:
         """The block is ``private`` if nobody else can change it."""
-        super().__init__(session)
+        super().__init__(extension)
         copy = not private and blocks.nbytes(block) <= self.COPY_BYTES
         self.private = private or copy
         self._block = block.copy() if copy else block
@@ -146,7 +150,7 @@ class MemorySupplier(Supplier):
             build = Build(token, request.number, layout.dtype, steps)
             while True:  # Until it works, or the scheduler gives the piece to another.
                 try:
-                    await self._session.route(request.worker).call(build)
+                    await self._extension.channel(request.worker).call(build)
                     break
                 except OSError:
                     await asyncio.sleep(0.2)
@@ -159,10 +163,10 @@ class DaskSupplier(Supplier):
     """
 
     def __init__(
-        self, session: Session, array: dask.array.Array, turned: bool = False
+        self, extension: ClientExtension, array: dask.array.Array, turned: bool = False
     ) -> None:
-        super().__init__(session)
-        self._client = session.client
+        super().__init__(extension)
+        self._client = extension.client
         self._graph, self._name, self._meta = array.dask, array.name, array._meta
         self._optimize = array.__dask_optimize__
         if any(name.startswith(graphs.EVALUATED) for name in array.dask.layers):
@@ -213,7 +217,9 @@ class DaskSupplier(Supplier):
         found: dict[Key | None, Sequence[str] | None] = {}
         placed, progress = 0, monotonic()
         while keys := list(dict.fromkeys(origins.values())):
-            found = dict(zip(keys, await self._session.call(Locate(keys)), strict=True))
+            found = dict(
+                zip(keys, await self._extension.call(Locate(keys)), strict=True)
+            )
             self.check()
             if (count := sum(map(bool, found.values()))) > placed:
                 placed, progress = count, monotonic()
@@ -236,8 +242,8 @@ class DaskSupplier(Supplier):
         graph = dict(self._optimize(self._graph, self.keys))
         chains = {key: self._chain(graph, key) for key in itertools.chain(*self.keys)}
         origins = {key: c[-1] for key, c in chains.items() if c[-1] in self._inputs}
-        links = (graph[key] for chain in chains.values() for key in chain[:-1])
-        if len(origins) == len(chains) and all(isinstance(t, Alias) for t in links):
+        pools = (graph[key] for chain in chains.values() for key in chain[:-1])
+        if len(origins) == len(chains) and all(isinstance(t, Alias) for t in pools):
             self.keys = [[origins[key] for key in row] for row in self.keys]
             self.lazy = False
             return {key: key for key in origins.values()}

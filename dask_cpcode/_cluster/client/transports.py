@@ -19,7 +19,7 @@ from dask.typing import Key
 from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_cpcode._cluster import tasks
-from dask_cpcode._cluster.client.extension import Session
+from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.graphs import PLACEMENT
 from dask_cpcode._cluster.client.raw_connections import when_done
 from dask_cpcode._cluster.comms import spawn
@@ -46,7 +46,7 @@ _KEY_REST = 1.0
 class Direct:
     """x goes straight to each worker, and the answer comes straight back."""
 
-    _session: Session
+    _extension: ClientExtension
     _token: str
     _feed: Feed
     _raw: bool
@@ -56,14 +56,16 @@ class Direct:
         self._calls: dict[Request, Call] = {}
 
     def ask(self, asks: Sequence[Ask]) -> None:
-        self._session.note_activity()
+        self._extension.note_activity()
         for ask in asks:
             when_done(self._call(ask, None), functools.partial(self._deliver, ask[0]))
 
     def _call(self, ask: Ask, task: Key | None) -> Call:
         request, order, landing = ask
         order = order.narrowed()._replace(token=self._token, task=task)
-        call = self._session.route(request.worker).multiply(order, landing, self._raw)
+        call = self._extension.channel(request.worker).multiply(
+            order, landing, self._raw
+        )
         self._under_way[call], self._calls[request] = request.worker, call
         return call
 

@@ -140,7 +140,7 @@ class BuildJobs:
         steps = [step for step in job.steps if not isinstance(step, repairs.Send)]
         build = Build(self._token, job.number, job.table.layout.dtype, steps)
         try:
-            await self._monitor.members[job.worker].link.call(build)
+            await self._monitor.members[job.worker].comms.call(build)
         except BadChunkError as bad:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
             job.table.source.fail(fault, comms.dump_error(bad.args[0]))

@@ -29,10 +29,10 @@ from dask_cpcode._cluster.messages import (
     DropTable,
     Echo,
     Follow,
+    GraphRef,
     ListWorkers,
     Locate,
     Made,
-    Marker,
     Open,
     Peer,
     Refresh,
@@ -160,24 +160,24 @@ class CodedArrayPlugin(SchedulerPlugin):
             return
         for array in self._arrays.values():
             if isinstance(key, tuple) and key[0] == RELEASE:
-                array.claims.pop(str(key[1]), None)
+                array.refs.pop(str(key[1]), None)
                 self._wake()
             for table in array.tables.values():
                 table.source.on_graph(keys)
-        if markers := messages.take_markers():
-            self._on_graph_with_arrays(markers, keys, tasks)
+        if graph_refs := messages.take_graph_refs():
+            self._on_graph_with_arrays(graph_refs, keys, tasks)
         # A graph with an array may still be running when a worker without us joins.
-        if markers or self._steering.is_confining:
+        if graph_refs or self._steering.is_confining:
             self._steering.confine(tasks)
 
     def _on_graph_with_arrays(
-        self, markers: frozenset[Marker], keys: set[Key], tasks: list[Key]
+        self, graph_refs: frozenset[GraphRef], keys: set[Key], tasks: list[Key]
     ) -> None:
         """Keep the arrays for a graph's outputs, and its tasks off stragglers."""
-        for array in filter(None, (self._arrays.get(m.token) for m in markers)):
+        for array in filter(None, (self._arrays.get(m.token) for m in graph_refs)):
             array.users = {k for k in array.users if k in self._scheduler.tasks}
             array.users.update(keys)
-        avoid = {address for marker in markers for address in marker.avoid}
+        avoid = {address for graph_ref in graph_refs for address in graph_ref.avoid}
         avoid |= {peer.address for peer in self._monitor.silent}
         allowed = {peer.address for peer in self._monitor.responsive} - avoid
         if allowed and not avoid.isdisjoint(self._scheduler.workers):
@@ -241,7 +241,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             member = self._monitor.members.get(Peer(*onward))
             if member is None:
                 raise OSError(f"{onward[0]} is not in the cluster.")
-            return await comms.while_connected(comm, member.link.send(packed))
+            return await comms.while_connected(comm, member.comms.send(packed))
         except Exception as error:
             return comms.pack_error(error)
 
@@ -274,10 +274,10 @@ class CodedArrayPlugin(SchedulerPlugin):
                 if products:
                     internals.release_for(self._scheduler, *products)
                 self._close(token, "it was closed")
-            case AddRef(claim=claim, client=client):
-                array.claims[claim] = client
-            case DropRef(claim=claim):
-                array.claims.pop(claim, None)
+            case AddRef(ref=ref, client=client):
+                array.refs[ref] = client
+            case DropRef(ref=ref):
+                array.refs.pop(ref, None)
             case AddTable():
                 array.add_table(message)
             case DropTable(number=number):
@@ -388,7 +388,7 @@ class CodedArrayPlugin(SchedulerPlugin):
 
     def _in_use(self, array: ArrayState) -> bool:
         return (
-            bool(array.claims)
+            bool(array.refs)
             or any(key in self._scheduler.tasks for key in array.users)
             or array.token in self._published.among(self._arrays)
         )

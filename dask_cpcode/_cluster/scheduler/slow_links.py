@@ -13,7 +13,7 @@ import os
 from collections.abc import Callable, Mapping
 from time import monotonic
 
-from dask_cpcode._cluster.comms import Link, spawn
+from dask_cpcode._cluster.comms import CommPool, spawn
 from dask_cpcode._cluster.messages import Echo, Peer
 
 #: The bytes that go to a worker and back.
@@ -44,13 +44,13 @@ class SlowLinks:
         slow = {peer for peer, took in self._seconds.items() if took == math.inf}
         return slow if 2 * len(slow) <= len(self._seconds) else set()
 
-    def measure(self, links: Mapping[Peer, Link], max_age: float) -> None:
+    def measure(self, pools: Mapping[Peer, CommPool], max_age: float) -> None:
         """Start to measure the links that were not measured in the last seconds."""
-        stale = monotonic() - min(max_age, _VALID * max(1, len(links) / 10))
-        for peer in links.keys() - self._measuring.keys():
+        stale = monotonic() - min(max_age, _VALID * max(1, len(pools) / 10))
+        for peer in pools.keys() - self._measuring.keys():
             if self._started_at.get(peer, -math.inf) < stale:
                 self._started_at[peer] = monotonic()
-                self._measuring[peer] = spawn(self._measure(peer, links[peer]))
+                self._measuring[peer] = spawn(self._measure(peer, pools[peer]))
 
     def forget(self, peer: Peer) -> None:
         """Drop what is known of a worker that has left."""
@@ -59,11 +59,11 @@ class SlowLinks:
         self._seconds.pop(peer, None)
         self._started_at.pop(peer, None)
 
-    async def _measure(self, peer: Peer, link: Link) -> None:
+    async def _measure(self, peer: Peer, comms: CommPool) -> None:
         try:
             async with self._turns:
                 for _ in range(_TRIES):
-                    if (took := await self._time_echo(link)) < math.inf:
+                    if (took := await self._time_echo(comms)) < math.inf:
                         break
             self._seconds[peer] = took
             self._wake()
@@ -72,14 +72,14 @@ class SlowLinks:
         finally:
             self._measuring.pop(peer, None)
 
-    async def _time_echo(self, link: Link) -> float:
+    async def _time_echo(self, comms: CommPool) -> float:
         # A busy worker is slow to answer both, and a slow link delays only the echo.
         started = monotonic()
-        await link.call(Echo(b""))
+        await comms.call(Echo(b""))
         ping, started = monotonic() - started, monotonic()
         quickest = min(filter(math.isfinite, self._seconds.values()), default=0.0)
         limit = max(_LEAST_SECONDS, _RATIO * quickest) + 2 * ping
         with contextlib.suppress(asyncio.TimeoutError):
-            await asyncio.wait_for(link.call(Echo(os.urandom(_ECHO_BYTES))), limit)
+            await asyncio.wait_for(comms.call(Echo(os.urandom(_ECHO_BYTES))), limit)
             return monotonic() - started
         return math.inf

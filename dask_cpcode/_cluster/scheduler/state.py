@@ -63,7 +63,7 @@ class ArrayState:
         self._pool, self._patience = request.pool, request.patience
         self._elastic = not (request.shaping.request.fixed_n or request.pool)
         #: The client behind each claim.
-        self.claims = {request.claim: request.table.client}
+        self.refs = {request.ref: request.table.client}
         self.why_unused = "it was garbage collected"
         #: The outputs of the graphs that use it.
         self.users: set[Key] = set()
@@ -232,9 +232,9 @@ class ArrayState:
                 self.homes[position] = None
 
     def forget_client(self, client: str) -> None:
-        if client in self.claims.values():
+        if client in self.refs.values():
             self.why_unused = "its client has left, or has lost the scheduler"
-        self.claims = {at: by for at, by in self.claims.items() if by != client}
+        self.refs = {at: by for at, by in self.refs.items() if by != client}
         for number, table in list(self.tables.items()):
             if table.source.client == client:
                 table.source.client = None

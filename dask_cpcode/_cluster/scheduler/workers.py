@@ -17,7 +17,7 @@ from distributed import Scheduler, Status
 from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode._cluster import bootstrap, internals
-from dask_cpcode._cluster.comms import Link, spawn
+from dask_cpcode._cluster.comms import CommPool, spawn
 from dask_cpcode._cluster.messages import Cut, Echo, GetRoom, Peer, Room, WorkerInfo
 from dask_cpcode._cluster.scheduler.slow_links import SlowLinks
 from dask_cpcode._stripes.views import Part
@@ -29,7 +29,7 @@ _PING_LIMIT, _IMPORT_LIMIT = 1.0, 20.0
 @dataclass
 class Member:
     state: WorkerState
-    link: Link
+    comms: CommPool
     installed: bool = False
     fault: str | None = None
     probe: asyncio.Task[None] | None = None
@@ -106,8 +106,8 @@ class WorkerMonitor:
         for peer, state in present.items():
             member = self.members.get(peer)
             if member is None:
-                link = Link(peer, self._scheduler, deserialize=False)
-                member = self.members[peer] = Member(state, link)
+                comms = CommPool(peer, self._scheduler, deserialize=False)
+                member = self.members[peer] = Member(state, comms)
                 self.by_id[peer.id] = peer
             if state.last_seen != member.heartbeat:
                 member.heartbeat, member.heard = state.last_seen, now
@@ -157,17 +157,17 @@ class WorkerMonitor:
         Links whose last measurement is older than ``max_age`` seconds are measured
         again, in the background.
         """
-        links = {peer: self.members[peer].link for peer in self.responsive}
-        self._slow_links.measure(links, max_age)
+        pools = {peer: self.members[peer].comms for peer in self.responsive}
+        self._slow_links.measure(pools, max_age)
         return self._slow_links.workers & self.responsive
 
     async def time_echo(self, nbytes: int) -> float:
         """Return the seconds of the quickest echo to a few workers, or 0 for none."""
 
         async def echo(member: Member) -> float:
-            await member.link.call(Echo(b""))  # The connection is open after this.
+            await member.comms.call(Echo(b""))  # The connection is open after this.
             started = monotonic()
-            await member.link.call(Echo(os.urandom(nbytes)))
+            await member.comms.call(Echo(os.urandom(nbytes)))
             return monotonic() - started
 
         echoes = [spawn(echo(self.members[at])) for at in sorted(self.responsive)[:3]]
@@ -222,7 +222,7 @@ class WorkerMonitor:
         for call in filter(None, (member.probe, member.measuring)):
             call.cancel()
         self._slow_links.forget(peer)
-        member.link.close()
+        member.comms.close()
 
     async def survey(self) -> list[WorkerInfo]:
         """Ping every worker, and wait only for those that may still answer in time."""
@@ -286,7 +286,7 @@ class WorkerMonitor:
 
     async def _measure(self, member: Member) -> None:
         asked = monotonic()
-        member.room, member.room_at = await member.link.call(GetRoom()), asked
+        member.room, member.room_at = await member.comms.call(GetRoom()), asked
 
     def _start_probe(self, member: Member) -> None:
         if member.probe is None:
@@ -297,10 +297,10 @@ class WorkerMonitor:
     async def _probe(self, member: Member) -> None:
         try:
             if not member.installed:
-                await member.link.exchange({"op": "identity"})
+                await member.comms.exchange({"op": "identity"})
                 member.deadline = monotonic() + _IMPORT_LIMIT
                 request = {"op": "run", "function": self._installer}
-                reply = await member.link.exchange(request)
+                reply = await member.comms.exchange(request)
                 if reply["status"] == "OK":
                     member.fault = internals.opened(reply["result"])
                 else:

@@ -28,7 +28,7 @@ from dask_cpcode._cluster.messages import (
     piece_key,
 )
 from dask_cpcode._cluster.worker.fetcher import Fetcher, gather
-from dask_cpcode._cluster.worker.peer_channels import Neighbours
+from dask_cpcode._cluster.worker.peer_channels import PeerChannels
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, encoder, views
 from dask_cpcode._stripes.blocks import Block
@@ -60,14 +60,14 @@ class Builder:
         self,
         worker: Worker,
         store: PieceStore,
-        neighbours: Neighbours,
+        peers: PeerChannels,
         give_way: Callable[[], object],
     ) -> None:
         self._worker = worker
         self._store = store
         self._give_way = give_way
         self._pool = ThreadPoolExecutor(1, "cpcode-build")
-        self._neighbours = neighbours
+        self._peers = peers
         limit = dask.config.get("distributed.worker.connections.outgoing")
         self._transfers = asyncio.Semaphore(limit)
 
@@ -76,7 +76,7 @@ class Builder:
 
     async def _call(self, peer: Peer, message: object) -> object:
         async with self._transfers:
-            return await self._neighbours.call(peer, message)
+            return await self._peers.call(peer, message)
 
     async def build(self, build: Build) -> None:
         fetcher = Fetcher(self._call, self._store, build.token)

@@ -27,7 +27,7 @@ class _Unreadable(Exception):
     """A sound frame whose order cannot be had here. ``args[0]`` is the cause."""
 
 
-class Attendant:
+class ConnectionHandler:
     def __init__(self, sock: socket.socket, serve: Serve, scratches: Scratches) -> None:
         self._socket, self._serve, self._scratches = sock, serve, scratches
         self._reader = wire.Reader(self._admit)

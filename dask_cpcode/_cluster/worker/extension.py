@@ -39,8 +39,8 @@ from dask_cpcode._cluster.product_messages import (
 )
 from dask_cpcode._cluster.worker import builder, fetcher
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
-from dask_cpcode._cluster.worker.connection_handler import Attendant
-from dask_cpcode._cluster.worker.peer_channels import Neighbours
+from dask_cpcode._cluster.worker.connection_handler import ConnectionHandler
+from dask_cpcode._cluster.worker.peer_channels import PeerChannels
 from dask_cpcode._cluster.worker.row_passes import RowPasses
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes.orders import Answer, Order
@@ -61,15 +61,15 @@ class WorkerExtension:
         about = worker.identity()
         memory = about["memory_limit"] or math.inf
         self._store = PieceStore(worker)
-        self._neighbours = Neighbours(worker)
+        self._peers = PeerChannels(worker)
         self._arithmetic = Arithmetic(self._store, about["nthreads"], memory)
         self._builder = builder.Builder(
-            worker, self._store, self._neighbours, self._arithmetic.give_way
+            worker, self._store, self._peers, self._arithmetic.give_way
         )
         self._passes = RowPasses(
-            self._store, self._arithmetic, self._neighbours, about["nthreads"]
+            self._store, self._arithmetic, self._peers, about["nthreads"]
         )
-        self._attendants: list[Attendant] = []
+        self._handlers: list[ConnectionHandler] = []
         self._scratches = Scratches(
             min(_SCRATCH_PART * memory, _SCRATCH_BYTES), self._tidy_soon
         )
@@ -81,13 +81,13 @@ class WorkerExtension:
         internals.listen(worker, self._on_stream)
 
     def close(self) -> None:
-        while self._attendants:
-            self._attendants.pop().close()
+        while self._handlers:
+            self._handlers.pop().close()
         self._arithmetic.close()
         self._builder.close()
         self._store.close()
         self._passes.close()
-        self._neighbours.close()
+        self._peers.close()
         for _, answer in self._orders.values():
             answer.cancel()
 
@@ -148,13 +148,15 @@ class WorkerExtension:
         # The caller's first frame follows our reply, and the comm must not read it. So
         # nothing is awaited between the write and the taking.
         await comm.write(True)
-        attendant = Attendant(takeover.take(comm), self._attend, self._scratches)
-        attendant.thread.start()
-        alive = (one for one in self._attendants if one.thread.is_alive())
-        self._attendants = [*alive, attendant]
+        handler = ConnectionHandler(
+            takeover.take(comm), self._serve_order, self._scratches
+        )
+        handler.thread.start()
+        alive = (one for one in self._handlers if one.thread.is_alive())
+        self._handlers = [*alive, handler]
         return Status.dont_reply
 
-    def _attend(
+    def _serve_order(
         self, order: Order, scratch: Scratch, hung_up: Callable[[], bool]
     ) -> Answer:
         """In an attendant's thread. Only what must wait goes to the event loop."""

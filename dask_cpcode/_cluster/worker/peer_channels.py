@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Worker
 
 from dask_cpcode._cluster.channel import WorkerChannel
-from dask_cpcode._cluster.comms import ANY_SCHEDULER, Link, spawn
+from dask_cpcode._cluster.comms import ANY_SCHEDULER, CommPool, spawn
 from dask_cpcode._cluster.messages import Peer
 
 logger = logging.getLogger("dask_cpcode")
@@ -23,12 +23,14 @@ _INTERVAL = 0.1
 _IDLE, _DETOUR_IDLE = 2.0, 60.0
 
 
-class Neighbours:
+class PeerChannels:
     """Keeps a channel to each worker that was called in the last few seconds."""
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self._scheduler = Link(Peer(worker.scheduler.address, ANY_SCHEDULER), worker)
+        self._scheduler = CommPool(
+            Peer(worker.scheduler.address, ANY_SCHEDULER), worker
+        )
         self._channels: dict[Peer, WorkerChannel] = {}
         self._under_way: Counter[Peer] = Counter()
         self._used_at: dict[Peer, float] = {}
@@ -37,7 +39,7 @@ class Neighbours:
     async def call(self, peer: Peer, message: object) -> Any:
         """Return the peer's reply. The message must be safe to send twice."""
         if peer not in self._channels:
-            direct = Link(peer, self._worker)
+            direct = CommPool(peer, self._worker)
             self._channels[peer] = WorkerChannel(
                 direct, self._scheduler, self._on_detour, may_be_direct=True
             )

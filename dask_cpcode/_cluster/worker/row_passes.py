@@ -18,7 +18,7 @@ from dask_cpcode._cluster.messages import FunctionError, LatePeerError, Peer
 from dask_cpcode._cluster.worker.arithmetic import Arithmetic
 from dask_cpcode._cluster.worker.fetcher import Fetcher, gather
 from dask_cpcode._cluster.worker.late_rows import LateRows
-from dask_cpcode._cluster.worker.peer_channels import Neighbours
+from dask_cpcode._cluster.worker.peer_channels import PeerChannels
 from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes.layout import cut_ranges
 from dask_cpcode._stripes.orders import Answer, Order, PassOrder, carry_out, combine
@@ -37,7 +37,11 @@ class RowPasses:
     """Runs such orders on one worker. The `WorkerExtension` owns one."""
 
     def __init__(
-        self, store: PieceStore, arithmetic: Arithmetic, peers: Neighbours, threads: int
+        self,
+        store: PieceStore,
+        arithmetic: Arithmetic,
+        peers: PeerChannels,
+        threads: int,
     ) -> None:
         self._store, self._arithmetic = store, arithmetic
         self._peers, self._threads = peers, threads
