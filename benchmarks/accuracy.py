@@ -23,7 +23,7 @@ from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.schemes import Chooser
-from dask_cpcode._stripes.who_has import Held, Holdings
+from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 SIZES = {
     "cp": [(4, 3), (6, 4), (16, 14), (7, 4), (12, 8), (20, 16)],
@@ -55,7 +55,7 @@ def missing_sets(n, count):
     return sorted(set(map(first_rotation, itertools.combinations(range(n), count))))
 
 
-def encode(A, layout, form):
+def encode(A, layout, kind):
     pieces = {}
     for index, stripe in enumerate(layout.stripes):
         strips = []
@@ -65,10 +65,10 @@ def encode(A, layout, form):
             rows = Rows(strips[-1].shape, A.dtype, [Tile(0, 0, strips[-1])])
             pieces[PieceId(index, slot, "rows")] = rows
         if stripe.code:
-            encoder = Encoder(stripe, form, stripe.parity_slots, A.dtype)
+            encoder = Encoder(stripe, kind, stripe.parity_slots, A.dtype)
             encoder.add(strips)
             made = encoder.finish()[0]
-            pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}
+            pieces |= {PieceId(index, at, kind): p for at, p in enumerate(made)}
     return pieces
 
 
@@ -97,17 +97,17 @@ class Case:
         self.layout = layout = chooser.layout(scheme)
         assert len(layout.sets) == 1
         self._operation = (Transposed if transposed else Forward)(layout, x, True)
-        form = self._operation.form
-        pieces = encode(A, layout, form)
+        kind = self._operation.kind
+        pieces = encode(A, layout, kind)
         held = {
-            p: Held(layout.stripes[p.stripe].positions[p.slot], serial, *p[:2])
+            p: HeldPiece(layout.stripes[p.stripe].positions[p.slot], serial, *p[:2])
             for serial, p in enumerate(pieces)
         }
         self._pieces = list(pieces.values())
-        self._holdings = Holdings.of(layout, 0, held, form)
+        self._who_has = WhoHas.of(layout, 0, held, kind)
 
     def error(self, missing):
-        selection = self._holdings.select(dict.fromkeys(missing, 0))
+        selection = self._who_has.select(dict.fromkeys(missing, 0))
         assert selection.covered or self.layout.copies
         exponents = {
             at: self._pieces[pieces[0].serial].exponents

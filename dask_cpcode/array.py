@@ -212,7 +212,7 @@ class CodedArray(Algebra):
             x,
             function=ProductFunction(conjugate),
             rebuilds=False,
-            preferred_form=self._remote.placement.form_for_fits(Direction.FORWARD),
+            preferred_kind=self._remote.placement.kind_for_fits(Direction.FORWARD),
         )
         return run_now(self._origin, work).product
 

@@ -14,7 +14,7 @@ from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.rebuild import rebuild
 from dask_cpcode._stripes.schemes import Chooser
 from dask_cpcode._stripes.views import cut_chunk, slab
-from dask_cpcode._stripes.who_has import Held, Holdings
+from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 
 def chooser_for(A, n, k, chunks=(), **options):
@@ -33,7 +33,7 @@ class Offline:
     def __init__(self, A, layout, edges=None):
         self.layout, self.dense = layout, not blocks.is_sparse(A)
         single = blocks.float_dtype(A.dtype).char in "fF"
-        self.forms = layout.forms + ("wide",) * (single and not layout.copies)
+        self.kinds = layout.kinds + ("wide",) * (single and not layout.copies)
         down, across = edges or [(0, size) for size in A.shape]
         self.pieces = {}
         for index, stripe in enumerate(layout.stripes):
@@ -52,40 +52,41 @@ class Offline:
     def encode(self, index):
         stripe, dtype = self.layout.stripes[index], self.layout.dtype
         pieces = [self.pieces[index, at, "rows"] for at in stripe.row_slots]
-        for form in self.forms:
-            encoder = Encoder(stripe, form, stripe.parity_slots, dtype)
+        for kind in self.kinds:
+            encoder = Encoder(stripe, kind, stripe.parity_slots, dtype)
             # As if the first stripe's pieces were large, and went in several runs.
-            for run in runs(stripe, form, 1 if index else 3 * SLAB_BYTES):
+            for run in runs(stripe, kind, 1 if index else 3 * SLAB_BYTES):
                 parts = [(p, range(p.shape[0])[run.start : run.stop]) for p in pieces]
                 encoder.add([slab(*part) for part in parts])
             made = encoder.finish()[0]
-            self.pieces |= {PieceId(index, at, form): p for at, p in enumerate(made)}
+            self.pieces |= {PieceId(index, at, kind): p for at, p in enumerate(made)}
 
     def position(self, piece):
         return self.layout.stripes[piece.stripe].positions[piece.slot]
 
     def repair(self, lost):
         """Peel the rows of the ``lost`` positions, and build the parity again."""
-        for index, stripe in enumerate(self.layout.stripes if self.forms else ()):
-            form = self.layout.forms[-1]
-            ids = self.layout.pieces(index, [form])
+        for index, stripe in enumerate(self.layout.stripes if self.kinds else ()):
+            kind = self.layout.kinds[-1]
+            ids = self.layout.pieces(index, [kind])
             kept = {p.slot: self.pieces[p] for p in ids if self.position(p) not in lost}
             for slot in set(stripe.row_slots) - kept.keys():
-                rows = rebuild(stripe, slot, form, self.layout.dtype, kept)
+                rows = rebuild(stripe, slot, kind, self.layout.dtype, kept)
                 self.pieces[index, slot, "rows"] = rows
             self.encode(index)
 
     def run(self, operation, missing=()):
         ids = list(self.pieces)
         held = {
-            p: Held(self.position(p), serial, *p[:2]) for serial, p in enumerate(ids)
+            p: HeldPiece(self.position(p), serial, *p[:2])
+            for serial, p in enumerate(ids)
         }
         outcomes = []
         for index in range(len(self.layout.sets)):
-            holdings = Holdings.of(
-                self.layout, index, held, operation.form, operation.wanted
+            who_has = WhoHas.of(
+                self.layout, index, held, operation.kind, operation.wanted
             )
-            selection = holdings.select(dict.fromkeys(missing, 0))
+            selection = who_has.select(dict.fromkeys(missing, 0))
             exponents = {
                 at: self.pieces[ids[pieces[0].serial]].exponents
                 for at, pieces in selection.covered.items()
@@ -112,7 +113,7 @@ class Offline:
     def by_position(self, measure):
         totals = np.zeros(self.layout.n)
         for piece, value in self.pieces.items():
-            if piece.form != "wide":
+            if piece.kind != "wide":
                 totals[self.position(piece)] += measure(piece, value)
         return totals
 

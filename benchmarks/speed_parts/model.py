@@ -17,11 +17,11 @@ from math import inf
 
 import numpy as np
 
-from dask_cpcode._cluster.client.stats import Paces, Timings
+from dask_cpcode._cluster.client.stats import StragglerTracker, Timings
 from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.schemes import Chooser
-from dask_cpcode._stripes.who_has import Held, Holdings
+from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 _SOON = 1e-12
 
@@ -73,20 +73,20 @@ class Shares:
         self.nbytes, held = [], {}
         for at in layout.stripes_by_set[index]:
             stripe = layout.stripes[at]
-            for piece in layout.pieces(at, layout.forms):
+            for piece in layout.pieces(at, layout.kinds):
                 slot = piece.slot
-                held[piece] = Held(stripe.positions[slot], len(held), at, slot)
-                if piece.form == "rows":
+                held[piece] = HeldPiece(stripe.positions[slot], len(held), at, slot)
+                if piece.kind == "rows":
                     rows = stripe.heights[stripe.strip_of(slot)]
                 else:
                     rows = stripe.coded_height("float", slot)
                 self.nbytes.append(8 * rows * columns)
-        self.holdings = Holdings.of(layout, index, held, "float")
+        self.who_has = WhoHas.of(layout, index, held, "float")
 
 
 @dataclass
 class _Product:
-    usual: policy.Usual
+    usual: policy.UsualTime
     history: policy.History = field(default_factory=policy.History)
     ended: float | None = None
     others: float = 0.0
@@ -107,7 +107,7 @@ class Run:
     def __init__(self, machine, shares, earlier=()):
         self._machine, self._shares = machine, shares
         self._rules = policy.Rules(False, False, machine.grace)
-        self._paces, self._timings = Paces(), Timings()
+        self._lateness, self._timings = StragglerTracker(), Timings()
         self._timings.recent.extend(earlier)
         self._queues = {worker: deque() for worker in shares.workers}
         self._now = self._link_free = 0.0
@@ -162,16 +162,16 @@ class Run:
         """Follow the policy until it waits. Returns when it wants to be woken."""
         while True:
             decision = policy.decide(
-                self._shares.holdings,
+                self._shares.who_has,
                 product.history,
-                self._paces.known,
+                self._lateness.known,
                 product.usual,
                 self._rules,
                 self._now,
             )
             for request in decision.late:
                 request.late = True
-                self._paces.abandon(request, blame=True)
+                self._lateness.abandon(request, blame=True)
             if decision.done:
                 self._settle(product)
             if decision.attempt is None:
@@ -182,7 +182,7 @@ class Run:
 
     def _send(self, product, request):
         if request.probe:
-            self._paces.abandon(request, blame=True)
+            self._lateness.abandon(request, blame=True)
         machine, columns = self._machine, self._shares.columns
         first = len(product.history.attempts) == 1
         sending = self._sending if first else machine.sending(columns)
@@ -195,7 +195,7 @@ class Run:
 
     def _answer(self, job):
         job.request.state, job.request.ended_at = "answered", self._now
-        self._paces.forget(job.request)
+        self._lateness.forget(job.request)
         if job.product.ended is not None:
             self._learn(job.product, job.request)
 
@@ -208,14 +208,14 @@ class Run:
             if request.state == "answered":
                 self._learn(product, request)
             else:
-                self._paces.abandon(request, blame=False)
+                self._lateness.abandon(request, blame=False)
 
     def _learn(self, product, request):
         first = request.asked_at == product.history.attempts[0].started
         if product.others and (first or request.late):
             worker, grace = request.worker, self._machine.grace
-            rows = len(self._shares.holdings.own_rows.get(worker, ()))
-            pace = self._paces.of(worker)
-            self._paces.set(
-                worker, policy.learn(pace, request, rows, product.others, grace)
+            rows = len(self._shares.who_has.own_rows.get(worker, ()))
+            record = self._lateness.of(worker)
+            self._lateness.set(
+                worker, policy.learn(record, request, rows, product.others, grace)
             )

@@ -12,12 +12,12 @@ import numpy as np
 from dask.typing import Key
 from dask.utils import format_bytes
 
-from dask_cpcode._stripes.layout import Form, Layout, PieceId, Ranges, Stripe
+from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Rows
 from dask_cpcode._stripes.schemes import Capacity, Shaping
 from dask_cpcode._stripes.spec import Spec
 from dask_cpcode._stripes.views import Part
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.who_has import HeldPiece
 
 #: The name of our plugin, handlers and event topic.
 NAME = "cpcode"
@@ -244,7 +244,7 @@ class Refresh(NamedTuple):
     token: str
     retry: bool = False
     #: Parity that A needs from now on, or "rows" if no parity will do.
-    form: Form | None = None
+    kind: PieceKind | None = None
     #: Whether to take in new workers now, with no wait for more.
     grow: bool = False
 
@@ -304,7 +304,7 @@ class Shortfall(NamedTuple):
     #: Those that it still survives.
     stragglers: int
     #: The kinds of parity that are not whole. With none, it is only that some spills.
-    forms: tuple[Form, ...]
+    kinds: tuple[PieceKind, ...]
     #: The worker that lacks most, how many bytes, and its limit.
     address: str
     lacking: int
@@ -312,8 +312,8 @@ class Shortfall(NamedTuple):
 
 
 class TableReport(NamedTuple):
-    held: Mapping[PieceId, Held]
-    forms: tuple[Form, ...]
+    held: Mapping[PieceId, HeldPiece]
+    kinds: tuple[PieceKind, ...]
     #: Pieces on their own workers, and pieces in all.
     built: tuple[int, int]
     #: Whether every row is on some worker.
@@ -431,7 +431,7 @@ class Copy(NamedTuple):
 
     piece: PieceId
     serial: int
-    original: Held
+    original: HeldPiece
     #: About the most memory that the step takes.
     peak: int
 
@@ -440,14 +440,14 @@ class Peel(NamedTuple):
     piece: PieceId
     serial: int
     stripe: Stripe
-    form: Form
-    inputs: Sequence[Held]
+    kind: PieceKind
+    inputs: Sequence[HeldPiece]
     peak: int
 
 
 class Encode(NamedTuple):
     stripe: Stripe
-    inputs: Sequence[Held]
+    inputs: Sequence[HeldPiece]
     #: A serial for all the stripe's parity, though only some may be missing.
     serials: Mapping[PieceId, int]
     #: Parity that stays if the rows still give its digest.

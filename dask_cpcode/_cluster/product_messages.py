@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 
-class GetFootprints(NamedTuple):
+class GetUsedColumns(NamedTuple):
     """Asks which columns each of these pieces has entries in."""
 
     token: str

@@ -17,7 +17,7 @@ import numpy as np
 
 from dask_cpcode._cluster import comms
 from dask_cpcode._stripes.kernels import Weights
-from dask_cpcode._stripes.orders import Answer, Landing, Order
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 
 ORDER, ANSWER, FAILURE = b"cpO1", b"cpA1", b"cpF1"
 #: Kind, dtype, rows, columns, the note's length and its checksum. Then their checksum.
@@ -237,19 +237,19 @@ def longest_note(order: Order) -> int:
     return LONG_NOTE if order.row_pass else _SHORT_NOTE + 16 * len(order.serials)
 
 
-def admit_answer(header: Header, landing: Landing) -> np.ndarray:
+def admit_answer(header: Header, buffer: AnswerBuffer) -> np.ndarray:
     """Where an answer's values go, if they are what its order can give."""
     kind, dtype, (rows, columns) = header
     if kind == FAILURE and not rows and not columns:
         return _NOTHING
     if not (
         kind == ANSWER
-        and dtype == landing.dtype
-        and rows in landing.heights
-        and (columns == landing.columns or (landing.open and columns <= _MOST_COLUMNS))
+        and dtype == buffer.dtype
+        and rows in buffer.heights
+        and (columns == buffer.columns or (buffer.open and columns <= _MOST_COLUMNS))
     ):
         raise FrameError("An answer does not fit its order.")
-    return np.empty((rows, columns), dtype) if landing.into is None else landing.into
+    return np.empty((rows, columns), dtype) if buffer.into is None else buffer.into
 
 
 def read_answer(header: Header, note: bytes, values: np.ndarray) -> Answer:

@@ -34,8 +34,8 @@ def protection(spec: Spec, array: RemoteArray) -> str:
     if table.built[0] < table.built[1]:
         return f"not yet protected: {100 * table.built[0] // table.built[1]}% built"
     if short:
-        lacks = f"with no room for {' or '.join(short.forms)} parity"
-        return f"protected, {lacks if short.forms else 'with parity on disk'}"
+        lacks = f"with no room for {' or '.join(short.kinds)} parity"
+        return f"protected, {lacks if short.kinds else 'with parity on disk'}"
     hosts = [share.host for share in shares]
     if len(set(hosts)) == spec.n:
         return "protected"
@@ -45,10 +45,10 @@ def protection(spec: Spec, array: RemoteArray) -> str:
 
 
 def render(spec: Spec, array: RemoteArray, direction: Direction, transport: str) -> str:
-    shares, layout, tally = (
+    shares, layout, counters = (
         array.report.shares,
         array.placement.layout,
-        array.ledger.tallies[direction],
+        array.stats.counters_by_direction[direction],
     )
     straggling = array.stragglers()
     states = [
@@ -67,7 +67,7 @@ def render(spec: Spec, array: RemoteArray, direction: Direction, transport: str)
         "State": protection(spec, array),
         "Bytes added": f"{total}, at most {most} each",
         "Transport": transport,
-        "Products": f"{tally.products}, {tally.rescued} rescued by coding",
+        "Products": f"{counters.products}, {counters.rescued} rescued by coding",
     }
     summary = "".join(
         f"<tr>{cell(name, 'th')}{cell(value)}</tr>" for name, value in facts.items()

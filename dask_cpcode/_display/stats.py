@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.stats import WorkerTally
+from dask_cpcode._cluster.client.stats import WorkerStats
 from dask_cpcode._display.tabular import Tabular, TextTable
 from dask_cpcode._stripes.operations import Direction
 
@@ -17,10 +17,13 @@ class Stats(Tabular, dict[str, dict[str, Any]]):
 
     def __init__(self, array: RemoteArray, direction: Direction) -> None:
         super().__init__()
-        straggling, tally = array.stragglers(), array.ledger.tallies[direction]
+        straggling, counters = (
+            array.stragglers(),
+            array.stats.counters_by_direction[direction],
+        )
         for position, share in enumerate(array.report.shares):
             if share.worker:
-                counts = tally.workers.get(share.worker) or WorkerTally()
+                counts = counters.workers.get(share.worker) or WorkerStats()
                 self[share.worker.address] = {
                     "position": position,
                     "role": array.placement.layout.role(position),
@@ -28,9 +31,9 @@ class Stats(Tabular, dict[str, dict[str, Any]]):
                     "latency": counts.median,
                     "straggling": share.worker in straggling,
                 }
-        self.products = tally.products
-        self.decoded = tally.decoded
-        self.rescued = tally.rescued
+        self.products = counters.products
+        self.decoded = counters.decoded
+        self.rescued = counters.rescued
 
     def _table(self) -> TextTable:
         columns = ("position", "role", *_COUNTS)

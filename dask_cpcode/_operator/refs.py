@@ -200,7 +200,7 @@ class ArrayRef:
         if not extension.on_loop:
             extension.block(array.survey())
         return GraphRef(
-            self.token, tuple(sorted(w.address for w in array.ledger.paces.lagging()))
+            self.token, tuple(sorted(w.address for w in array.stats.lateness.lagging()))
         )
 
     def close(self, origin: Origin) -> asyncio.Future[None] | None:

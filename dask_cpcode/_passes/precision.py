@@ -23,7 +23,7 @@ from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.refs import ArrayRef, Origin
 from dask_cpcode._stripes.blocks import float_dtype
-from dask_cpcode._stripes.layout import Form, Ranges
+from dask_cpcode._stripes.layout import PieceKind, Ranges
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.row_functions import ProductFunction, Step
 
@@ -61,12 +61,12 @@ class Precision:
     ) -> None:
         ref, self._loss = origin.open_ref(), 1.0
         array, spec = ref.remote(), ref.spec
-        self.form: Form = "float"
+        self.kind: PieceKind = "float"
         # The transpose of what the user encoded keeps the accuracy of its products.
         if origin.by_columns != (direction is Direction.TRANSPOSED):
             return
-        self.form = array.placement.form_for_fits(direction)
-        if self.form == "float" or 0 in spec.shape:
+        self.kind = array.placement.kind_for_fits(direction)
+        if self.kind == "float" or 0 in spec.shape:
             return
 
         def probe(count: int, step: Step) -> WorkResult:
@@ -80,7 +80,7 @@ class Precision:
             _losses[ref] = _spread_of_columns(probe(4 * _PROBES, _count_sizes))
         self._loss = _losses[ref]
         if self._loss > _HARMLESS:
-            array.extension.soon(array.want, self.form)
+            array.extension.soon(array.want, self.kind)
 
     def check(self, placement: Placement, used_other_parity: bool) -> None:
         """After a pass, warn once if it may have cost the fit digits."""

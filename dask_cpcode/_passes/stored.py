@@ -56,7 +56,7 @@ class _OnWorkers(RowPass):
     def _run(self, work: Work) -> WorkResult:
         self._check_open()
         result = run_now(
-            self._origin, work._replace(preferred_form=self._precision.form)
+            self._origin, work._replace(preferred_kind=self._precision.kind)
         )
         self._precision.check(self._placement, result.used_other_parity)
         return result

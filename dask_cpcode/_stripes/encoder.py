@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.layout import Form, Stripe
+from dask_cpcode._stripes.layout import PieceKind, Stripe
 from dask_cpcode._stripes.pieces import Parity
 from dask_cpcode._stripes.scratch import Scratch
 
@@ -17,10 +17,10 @@ from dask_cpcode._stripes.scratch import Scratch
 SLAB_BYTES = 2**20
 
 
-def runs(stripe: Stripe, form: Form, piece_bytes: int) -> Iterator[range]:
+def runs(stripe: Stripe, kind: PieceKind, piece_bytes: int) -> Iterator[range]:
     """Rows of the stripe's pieces, in whole groups."""
-    code, tallest = stripe.code_of(form), max(stripe.heights)
-    groups, length = stripe.groups(form), code.strip_length
+    code, tallest = stripe.code_of(kind), max(stripe.heights)
+    groups, length = stripe.groups(kind), code.strip_length
     for run in blocks.slabs(groups, piece_bytes / groups, SLAB_BYTES):
         yield range(run.start * length, min(run.stop * length, tallest))
 
@@ -31,15 +31,15 @@ class Encoder:
     def __init__(
         self,
         stripe: Stripe,
-        form: Form,
+        kind: PieceKind,
         slots: Sequence[int],
         dtype: np.dtype,
         pause: Callable[[], object] = lambda: None,
     ) -> None:
-        self._code, self._slots, self._pause = stripe.code_of(form), slots, pause
-        self._dtype, self._exact = parity.dtype_of(form, dtype), form == "exact"
-        self._scaled = stripe.scaled != (form == "rescaled")
-        self._groups, self._done = stripe.groups(form), 0
+        self._code, self._slots, self._pause = stripe.code_of(kind), slots, pause
+        self._dtype, self._exact = parity.dtype_of(kind, dtype), kind == "exact"
+        self._scaled = stripe.scaled != (kind == "rescaled")
+        self._groups, self._done = stripe.groups(kind), 0
         self._scratch = Scratch(4 * SLAB_BYTES)
         #: By slot, the parts of its parity. Dense floats are written into only one.
         self._parts: list[list[Block]] = [[] for _ in slots]

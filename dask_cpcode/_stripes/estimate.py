@@ -11,7 +11,7 @@ import scipy.sparse
 from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, parity
 from dask_cpcode._stripes.blocks import Block, Sparse
-from dask_cpcode._stripes.layout import Form, Layout, Ranges, Stripe, height
+from dask_cpcode._stripes.layout import Layout, PieceKind, Ranges, Stripe, height
 from dask_cpcode._stripes.used_columns import mark
 
 #: About how many nonzeros of a block, and how many groups at least, are trial-encoded.
@@ -239,10 +239,10 @@ def load(layout: Layout, counted: Census | None) -> WorkerLoad:
             count += heavy[stripe.strip_of(slot)]
             entries[stripe.positions[slot]] += count
             add(stripe.positions[slot], rows, count, layout.dtype.itemsize)
-        for form in layout.forms:
-            code, tallest = stripe.code_of(form), max(stripe.heights)
+        for kind in layout.kinds:
+            code, tallest = stripe.code_of(kind), max(stripe.heights)
             for slot in stripe.parity_slots:
-                rows = stripe.coded_height(form, slot)
+                rows = stripe.coded_height(kind, slot)
                 position, count = stripe.positions[slot], rows * columns
                 if counted:
                     profile = counted.parity[code.scheme][slot]
@@ -250,8 +250,8 @@ def load(layout: Layout, counted: Census | None) -> WorkerLoad:
                 if any(heavy):  # A row is in as many jobs as its strip's first one.
                     uses = np.bincount(code.jobs(slot).row, minlength=code.k)[: code.k]
                     count += int(uses @ heavy)
-                add(position, rows, count, _itemsize(layout, stripe, form, counted))
-                if form == "float":
+                add(position, rows, count, _itemsize(layout, stripe, kind, counted))
+                if kind == "float":
                     entries[position] += count
                     nbytes[position] += 2 * code.k * tallest  # The rows' exponents.
     return WorkerLoad(entries, nbytes)
@@ -294,10 +294,10 @@ def _extended(profile: Profile, heights: np.ndarray) -> np.ndarray:
 
 
 def _itemsize(
-    layout: Layout, stripe: Stripe, form: Form, counted: Census | None
+    layout: Layout, stripe: Stripe, kind: PieceKind, counted: Census | None
 ) -> int:
-    if form != "exact":
-        return parity.dtype_of(form, layout.dtype).itemsize
+    if kind != "exact":
+        return parity.dtype_of(kind, layout.dtype).itemsize
     peak = counted.peak if counted else 2.0 ** (8 * layout.dtype.itemsize - 1)
-    largest = peak * stripe.code_of(form).k ** 0.5 * 2
+    largest = peak * stripe.code_of(kind).k ** 0.5 * 2
     return int(2 ** np.searchsorted([2**7, 2**15, 2**31], largest, side="right"))

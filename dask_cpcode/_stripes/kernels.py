@@ -13,7 +13,7 @@ from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.pieces import Parity, Piece, Tile
 from dask_cpcode._stripes.scratch import Scratch
-from dask_cpcode._stripes.used_columns import Footprint
+from dask_cpcode._stripes.used_columns import UsedColumns
 
 #: The weights of a piece's rows and, for parity, the odd rows that they include.
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
@@ -109,7 +109,7 @@ def multiply(piece: Piece, x: np.ndarray, out: np.ndarray) -> None:
 class TransposedSum:
     """A sum of transposed products. The first one tells its columns and dtype."""
 
-    def __init__(self, width: int, used: Footprint | None, scratch: Scratch) -> None:
+    def __init__(self, width: int, used: UsedColumns | None, scratch: Scratch) -> None:
         self._width, self._used, self._scratch = width, used, scratch
         self._values: np.ndarray | None = None
         self._spare: np.ndarray | None = None

@@ -27,7 +27,7 @@ from dask_cpcode._codes.base import Code
 
 #: Parity is held as A's floats, as float64 for a float32 A, or as exact integers.
 #: "rescaled" is as "float", but scales the rows only if that does not; see `scaling`.
-Form = Literal["rows", "float", "wide", "exact", "rescaled"]
+PieceKind = Literal["rows", "float", "wide", "exact", "rescaled"]
 #: Rows of A, in order.
 Ranges = tuple[range, ...]
 #: Gives the float and the exact code for a set's size and a stripe's rows.
@@ -41,7 +41,7 @@ _MIB = 2**20
 class PieceId(NamedTuple):
     stripe: int
     slot: int
-    form: Form
+    kind: PieceKind
 
 
 @dataclass(frozen=True)
@@ -73,17 +73,17 @@ class Stripe:
     def heights(self) -> tuple[int, ...]:
         return tuple(map(height, self.strips))
 
-    def code_of(self, form: Form) -> Code:
-        code = self.exact_code if form == "exact" else self.code
+    def code_of(self, kind: PieceKind) -> Code:
+        code = self.exact_code if kind == "exact" else self.code
         assert code is not None
         return code
 
-    def groups(self, form: Form) -> int:
-        return self.code_of(form).group_count(max(self.heights))
+    def groups(self, kind: PieceKind) -> int:
+        return self.code_of(kind).group_count(max(self.heights))
 
-    def coded_height(self, form: Form, slot: int) -> int:
+    def coded_height(self, kind: PieceKind, slot: int) -> int:
         """The rows of a slot as the code sees it, in whole groups."""
-        return self.groups(form) * self.code_of(form).job_count(slot)
+        return self.groups(kind) * self.code_of(kind).job_count(slot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class Layout:
         return not self.copies and self.stripes[0].scaled
 
     @property
-    def forms(self) -> tuple[Form, ...]:
+    def kinds(self) -> tuple[PieceKind, ...]:
         """The parity that is built from the start."""
         if self.copies:
             return ()
@@ -135,11 +135,11 @@ class Layout:
             found[self.set_of[stripe.positions[0]]].append(index)
         return tuple(map(tuple, found))
 
-    def pieces(self, index: int, forms: Sequence[Form]) -> list[PieceId]:
+    def pieces(self, index: int, kinds: Sequence[PieceKind]) -> list[PieceId]:
         stripe = self.stripes[index]
         return [
             *(PieceId(index, slot, "rows") for slot in stripe.row_slots),
-            *(PieceId(index, at, form) for at in stripe.parity_slots for form in forms),
+            *(PieceId(index, at, kind) for at in stripe.parity_slots for kind in kinds),
         ]
 
     def rows_of(self, stripes: Iterable[int]) -> list[slice]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.kernels import Weights
-from dask_cpcode._stripes.layout import Form, Layout, Ranges, placed
-from dask_cpcode._stripes.orders import Answer, Landing, Order
-from dask_cpcode._stripes.who_has import Held, Selection
+from dask_cpcode._stripes.layout import Layout, PieceKind, Ranges, placed
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
+from dask_cpcode._stripes.who_has import HeldPiece, Selection
 
 T = TypeVar("T")
 #: The exponents of stripes' rows, by stripe.
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     """How one set settled its part of a product."""
 
     selection: Selection
-    answers: Sequence[tuple[tuple[Held, ...], Answer]]
+    answers: Sequence[tuple[tuple[HeldPiece, ...], Answer]]
     exponents: Exponents
 
 
@@ -54,7 +54,7 @@ class _Stack(NamedTuple):
     runs: tuple[slice, ...] | None
 
     @classmethod
-    def of(cls, layout: Layout, pieces: Sequence[Held]) -> _Stack:
+    def of(cls, layout: Layout, pieces: Sequence[HeldPiece]) -> _Stack:
         runs: list[range] = []
         spare = 0
         for piece in pieces:
@@ -84,7 +84,7 @@ class _Stack(NamedTuple):
 
 
 #: Products ask for the same few stacks again and again.
-_stacks: weakref.WeakKeyDictionary[Layout, dict[tuple[Held, ...], _Stack]]
+_stacks: weakref.WeakKeyDictionary[Layout, dict[tuple[HeldPiece, ...], _Stack]]
 _stacks = weakref.WeakKeyDictionary()
 
 
@@ -111,25 +111,25 @@ class Operation:
         self.dtype = np.result_type(layout.dtype, x.dtype).newbyteorder("=")
         self._vector = x.ndim == 1
         held = blocks.float_dtype(layout.dtype)
-        self.form: Form = "exact" if self.dtype.kind in "biu" else "float"
+        self.kind: PieceKind = "exact" if self.dtype.kind in "biu" else "float"
         working = (
             np.dtype(np.int64)
-            if self.form == "exact"
+            if self.kind == "exact"
             else np.result_type(held, x.dtype)
         )
         self.x = np.asarray(x[:, None] if self._vector else x, working, order="C")
         self._stacks = _stacks.setdefault(layout, {})
-        if self.form == "float" and held.char in "fF" and working.char not in "fF":
-            self.form = "wide"
+        if self.kind == "float" and held.char in "fF" and working.char not in "fF":
+            self.kind = "wide"
         self.columns = self.x.shape[1]
         #: Of an x that is too large or small to decode with: columns' exponents.
         self._shifts: np.ndarray | None = None
         self._nan_columns: np.ndarray | None = None
-        if self.form != "exact" and not layout.copies and self.x.size:
+        if self.kind != "exact" and not layout.copies and self.x.size:
             self._tame(dense)
 
     def _tame(self, dense: bool) -> None:
-        reach = scaling.reach(parity.dtype_of(self.form, self.layout.dtype))
+        reach = scaling.reach(parity.dtype_of(self.kind, self.layout.dtype))
         if self.columns == 1:  # The usual case, with no temporaries.
             # The norm bounds the largest entry from both sides, and takes one pass.
             parts, bound = blocks.real_parts(self.x), 4.0 ** (min(reach, 256) - 2)
@@ -142,7 +142,7 @@ class Operation:
                 self._nan_columns = nan_columns
                 self.x = np.where(nan_columns, 0, self.x)
             if not np.isfinite(self.x).all():
-                self.form = "rows"
+                self.kind = "rows"
                 return
         shifts = scaling.peak_exponents(self.x)
         if abs(shifts).max() > reach:
@@ -150,7 +150,7 @@ class Operation:
             self._shifts = shifts
             self.x = np.hstack([self.x, scaling.shifted(self.x, -shifts)])
 
-    def _stack(self, pieces: tuple[Held, ...]) -> _Stack:
+    def _stack(self, pieces: tuple[HeldPiece, ...]) -> _Stack:
         if (stack := self._stacks.get(pieces)) is None:
             if len(self._stacks) > 16 * self.layout.n:
                 self._stacks.clear()
@@ -161,14 +161,16 @@ class Operation:
         """Leave all other stripes out. Their rows of ``A @ x`` then hold anything."""
         self.wanted = {at: set(self.layout.stripes[at].row_slots) for at in stripes}
 
-    def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
+    def buffer(
+        self, pieces: tuple[HeldPiece, ...], order: Order, sole: bool
+    ) -> AnswerBuffer:
         """For an order's answer. No two ``sole`` orders of a product share a row."""
         rows = order.used.count if order.used else self.layout.shape[1]
-        return Landing(self.x.dtype, range(rows, rows + 1), self.x.shape[1])
+        return AnswerBuffer(self.x.dtype, range(rows, rows + 1), self.x.shape[1])
 
     def orders(
         self,
-        asks: Sequence[tuple[Held, ...]],
+        asks: Sequence[tuple[HeldPiece, ...]],
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
@@ -234,18 +236,20 @@ class Forward(Operation):
 
     def orders(
         self,
-        asks: Sequence[tuple[Held, ...]],
+        asks: Sequence[tuple[HeldPiece, ...]],
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
         return [Order(self._stack(pieces).serials, self.x) for pieces in asks]
 
-    def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
+    def buffer(
+        self, pieces: tuple[HeldPiece, ...], order: Order, sole: bool
+    ) -> AnswerBuffer:
         _, rows, spots, _, _ = self._stack(pieces)
-        landing = Landing(self.x.dtype, rows, self.x.shape[1])
+        buffer = AnswerBuffer(self.x.dtype, rows, self.x.shape[1])
         if sole and self._plain and spots and len(spots) == 1 and spots[0][0].step == 1:
-            landing.into = self._y[spots[0][0]]
-        return landing
+            buffer.into = self._y[spots[0][0]]
+        return buffer
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         y, stripes = self._y, self.layout.stripes
@@ -292,8 +296,8 @@ class Forward(Operation):
     ) -> dict[int, np.ndarray]:
         """Peel the products of a stripe's missing rows out of k answers by slot."""
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
-        code = stripe.code_of(self.form)
-        groups = stripe.groups(self.form)
+        code = stripe.code_of(self.kind)
+        groups = stripe.groups(self.kind)
         answers = {}
         for slot, values in given.items():
             height = groups * code.job_count(slot)
@@ -332,7 +336,7 @@ class Transposed(Operation):
 
     def orders(
         self,
-        asks: Sequence[tuple[Held, ...]],
+        asks: Sequence[tuple[HeldPiece, ...]],
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
@@ -356,7 +360,7 @@ class Transposed(Operation):
             return np.ascontiguousarray(parts[0])
         return np.concatenate([self.x[:0], *parts])
 
-    def _own(self, piece: Held) -> np.ndarray:
+    def _own(self, piece: HeldPiece) -> np.ndarray:
         return self._untamed(self._part(piece.stripe, piece.slot))
 
     def _untamed(self, weights: np.ndarray) -> np.ndarray:
@@ -365,11 +369,11 @@ class Transposed(Operation):
         return np.where(np.arange(weights.shape[1]) < self.columns, weights, 0)
 
     def _cover(
-        self, index: int, pieces: Sequence[Held], exponents: np.ndarray | None
+        self, index: int, pieces: Sequence[HeldPiece], exponents: np.ndarray | None
     ) -> dict[int, Weights]:
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
-        code, width = stripe.code_of(self.form), self.x.shape[1]
-        groups = stripe.groups(self.form)
+        code, width = stripe.code_of(self.kind), self.x.shape[1]
+        groups = stripe.groups(self.kind)
         present = {piece.slot for piece in pieces}
         owed = np.zeros((groups * code.strip_length, code.k, columns), dtype)
         odd, odd_weights = [], []

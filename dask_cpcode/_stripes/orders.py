@@ -14,7 +14,7 @@ import numpy as np
 
 from dask_cpcode._stripes import kernels
 from dask_cpcode._stripes.kernels import TransposedSum, Weights
-from dask_cpcode._stripes.layout import Form, Ranges, Stripe
+from dask_cpcode._stripes.layout import PieceKind, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Piece, Rows
 from dask_cpcode._stripes.row_functions import (
     BlockFunction,
@@ -24,8 +24,8 @@ from dask_cpcode._stripes.row_functions import (
     add_sums,
 )
 from dask_cpcode._stripes.scratch import FRESH, Scratch
-from dask_cpcode._stripes.used_columns import Footprint
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.used_columns import UsedColumns
+from dask_cpcode._stripes.who_has import HeldPiece
 
 #: Some pieces of an order. Each comes with its index in the order and, in a pass, with
 #: the same rows of the aligned arrays.
@@ -44,7 +44,7 @@ class Order(NamedTuple):
     weights: Sequence[Weights] = ()
     row_pass: PassOrder | None = None
     #: The only columns that the pieces use. A sum then has only those, and x may too.
-    used: Footprint | None = None
+    used: UsedColumns | None = None
     #: The name of the array.
     token: str = ""
     #: The key of the Dask task that carries the order out, or None to do it at once.
@@ -79,11 +79,11 @@ class Rebuild(NamedTuple):
     stripe: Stripe
     #: The slot of the missing rows.
     slot: int
-    form: Form
+    kind: PieceKind
     #: The dtype of A.
     dtype: np.dtype
     #: The k pieces to decode from. The worker's own parity is one of them.
-    inputs: tuple[Held, ...]
+    inputs: tuple[HeldPiece, ...]
     #: About the bytes of the missing rows.
     nbytes: int
 
@@ -95,7 +95,7 @@ class PassOrder(NamedTuple):
     #: The numbers of the rows in A.
     numbers: tuple[Ranges, ...]
     #: The same rows of each aligned array: a serial, or a piece on another worker.
-    aligned: tuple[tuple[int | Held, ...], ...]
+    aligned: tuple[tuple[int | HeldPiece, ...], ...]
     #: By their index, the pieces of parity that stand for a late worker's rows.
     rebuilds: dict[int, Rebuild]
     #: Seconds after which another worker counts as late with a few MB of its pieces.
@@ -108,7 +108,7 @@ class PassOrder(NamedTuple):
         return not (
             self.rebuilds
             or (isinstance(function, BlockFunction) and function.users_name)
-            or any(isinstance(at, Held) for found in self.aligned for at in found)
+            or any(isinstance(at, HeldPiece) for found in self.aligned for at in found)
         )
 
 
@@ -123,11 +123,11 @@ class Answer(NamedTuple):
     #: Seconds for which the worker keeps the rows that it rebuilt for this order.
     kept_for: float = 0.0
     #: The columns that a sum has, if not all. The client knows them from its order.
-    used: Footprint | None = None
+    used: UsedColumns | None = None
 
 
 @dataclass(slots=True)
-class Landing:
+class AnswerBuffer:
     """What the values of an answer can be, and where they may be received."""
 
     dtype: np.dtype
@@ -159,7 +159,11 @@ def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
 
 
 def _pass_over(
-    order: PassOrder, x: np.ndarray, used: Footprint | None, run: Run, scratch: Scratch
+    order: PassOrder,
+    x: np.ndarray,
+    used: UsedColumns | None,
+    run: Run,
+    scratch: Scratch,
 ) -> Answer:
     function, sums = order.function, None
     total = TransposedSum(len(x), used, scratch)

@@ -12,7 +12,7 @@ import scipy.sparse
 from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, scaling
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.layout import Form
+from dask_cpcode._stripes.layout import PieceKind
 from dask_cpcode._stripes.scratch import Scratch
 
 #: Rows are scaled and added up in tiles of this size, which stay in the CPU's cache.
@@ -21,11 +21,11 @@ _TILE_BYTES = 2**20
 _BAND_JOBS = 8
 
 
-def dtype_of(form: Form, matrix: np.dtype) -> np.dtype:
-    if form == "exact":
+def dtype_of(kind: PieceKind, matrix: np.dtype) -> np.dtype:
+    if kind == "exact":
         return np.dtype(np.int64)
     held = blocks.float_dtype(matrix)
-    return np.promote_types(held, np.float64) if form == "wide" else held
+    return np.promote_types(held, np.float64) if kind == "wide" else held
 
 
 def exponents_of(strips: Sequence[Block], dtype: np.dtype, scaled: bool) -> np.ndarray:

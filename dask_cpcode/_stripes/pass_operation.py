@@ -17,18 +17,18 @@ import numpy as np
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
-from dask_cpcode._stripes.orders import Landing, Order, PassOrder, Rebuild
+from dask_cpcode._stripes.orders import AnswerBuffer, Order, PassOrder, Rebuild
 from dask_cpcode._stripes.row_functions import (
     ProductFunction,
     RowFunction,
     Sums,
     add_sums,
 )
-from dask_cpcode._stripes.who_has import Held, Selection, Worker
+from dask_cpcode._stripes.who_has import HeldPiece, Selection, Worker
 
 #: Finds where a worker gets one stripe of each aligned array: the serial of its own
 #: copy, or else a piece elsewhere. It returns None while one of them is nowhere.
-FindAligned = Callable[[Worker, int], tuple[int | Held, ...] | None]
+FindAligned = Callable[[Worker, int], tuple[int | HeldPiece, ...] | None]
 
 
 class PassOperation(Operation):
@@ -63,12 +63,12 @@ class PassOperation(Operation):
         #: See `PassOrder.fetch_limit`. It doubles whenever it has been passed.
         self.fetch_limit = 1.0
         if layout.dtype.kind in "biu" and may_rebuild:
-            self.form = "exact"
+            self.kind = "exact"
 
     def _tame(self, dense: bool) -> None:
         """Leave x as it is. Rows are rebuilt without it, so any x will do."""
 
-    def rebuilds(self, selection: Selection) -> dict[Held, Rebuild]:
+    def rebuilds(self, selection: Selection) -> dict[HeldPiece, Rebuild]:
         """Return the selection's pieces of parity, each with the rows that it gives."""
         found = {}
         for index, inputs in selection.covered.items():
@@ -78,7 +78,7 @@ class PassOperation(Operation):
             for piece, slot in zip(parity, missing, strict=True):
                 nbytes = int(self._row_bytes * stripe.heights[stripe.strip_of(slot)])
                 dtype = self.layout.dtype
-                found[piece] = Rebuild(stripe, slot, self.form, dtype, inputs, nbytes)
+                found[piece] = Rebuild(stripe, slot, self.kind, dtype, inputs, nbytes)
         return found
 
     def lacks_aligned(self, selection: Selection) -> bool:
@@ -89,14 +89,16 @@ class PassOperation(Operation):
             for piece in selection.pieces
         )
 
-    def _aligned(self, piece: Held, slot: int) -> tuple[int | Held, ...] | None:
+    def _aligned(
+        self, piece: HeldPiece, slot: int
+    ) -> tuple[int | HeldPiece, ...] | None:
         strip = self.layout.stripes[piece.stripe].strip_of(slot)
         index = self.layout.first_strips[piece.stripe] + strip
         return self._find_aligned(piece.worker, index)
 
     def orders(
         self,
-        asks: Sequence[tuple[Held, ...]],
+        asks: Sequence[tuple[HeldPiece, ...]],
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
@@ -117,9 +119,11 @@ class PassOperation(Operation):
     def _has_step(self) -> bool:
         return isinstance(self.function, ProductFunction) and bool(self.function.step)
 
-    def landing(self, pieces: tuple[Held, ...], order: Order, sole: bool) -> Landing:
+    def buffer(
+        self, pieces: tuple[HeldPiece, ...], order: Order, sole: bool
+    ) -> AnswerBuffer:
         rows = order.used.count if order.used else len(self.x)
-        return Landing(
+        return AnswerBuffer(
             self.x.dtype, range(rows, rows + 1), self.columns, self._has_step
         )
 
@@ -139,6 +143,6 @@ def no_vector(dtype: np.dtype) -> np.ndarray:
     return np.empty((0, 1), blocks.float_dtype(dtype))
 
 
-def _slot_of(piece: Held, rebuilds: dict[Held, Rebuild]) -> int:
+def _slot_of(piece: HeldPiece, rebuilds: dict[HeldPiece, Rebuild]) -> int:
     """Return the slot of the rows that a selected piece stands for."""
     return rebuilds[piece].slot if piece in rebuilds else piece.slot

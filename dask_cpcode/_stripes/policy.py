@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from dask_cpcode._stripes.who_has import Held, Holdings, Selection, Worker
+from dask_cpcode._stripes.who_has import HeldPiece, Selection, WhoHas, Worker
 
 #: A worker is late at this multiple of the usual time, plus its spread and the grace.
 _LATE = 1.2
@@ -35,7 +35,7 @@ _AGGREGATE_BYTES = 2**21
 @dataclass(eq=False)
 class Request:
     worker: Worker
-    pieces: tuple[Held, ...]
+    pieces: tuple[HeldPiece, ...]
     asked_at: float
     #: ``lost``: worth asking again. ``erred``: the worker raised.
     state: Literal["waiting", "answered", "lost", "erred"] = "waiting"
@@ -65,7 +65,7 @@ class History:
     attempts: list[Attempt] = field(default_factory=list)
 
 
-class Pace(NamedTuple):
+class Lateness(NamedTuple):
     """What is known of a worker from earlier products."""
 
     #: Its requests that are outstanding though nobody waits for them any more.
@@ -80,14 +80,14 @@ class Pace(NamedTuple):
         return self.strikes >= _SLOW
 
 
-class Usual(NamedTuple):
+class UsualTime(NamedTuple):
     """How long such products take. With no history, zeros."""
 
     median: float = 0.0
     spread: float = 0.0
 
     @classmethod
-    def of(cls, durations: Sequence[float]) -> Usual:
+    def of(cls, durations: Sequence[float]) -> UsualTime:
         if len(durations) < 3:
             return cls()
         ordered = sorted(durations)
@@ -95,7 +95,7 @@ class Usual(NamedTuple):
         return cls(median, ordered[len(ordered) * 3 // 4] - median)
 
 
-class Jitter:
+class GraceEstimator:
     """By how much healthy products overran their time, and the grace that follows.
 
     It lets all but the worst of the last hundred pass. A worker that overruns by more
@@ -147,14 +147,14 @@ class Decision(NamedTuple):
 
 
 def decide(
-    holdings: Holdings,
+    who_has: WhoHas,
     history: History,
-    paces: Mapping[Worker, Pace],
-    usual: Usual,
+    lateness: Mapping[Worker, Lateness],
+    usual: UsualTime,
     rules: Rules,
     now: float,
 ) -> Decision:
-    """The next move. ``paces`` need list only the workers that are behind or slow."""
+    """The next move. ``lateness`` need list only the workers that are behind or slow."""
     pending: list[Request] = []
     for attempt in history.attempts:
         pending = [r for r in attempt.requests if r.state != "answered"]
@@ -175,18 +175,22 @@ def decide(
         late = pending
 
     # When too many lag to do without them, nobody is late, and nothing more is asked.
-    selection = _select(holdings, history, paces, rules, late)
+    selection = _select(who_has, history, lateness, rules, late)
     if selection is None:
         return Decision()
-    needed, send = _requests(holdings, selection, history, paces, rules, late, now)
+    needed, send = _requests(who_has, selection, history, lateness, rules, late, now)
     load = 1.0
-    if selection.pieces and not rules.ask_all and (late or paces or selection.covered):
-        rows = max(map(len, holdings.own_rows.values()), default=1)
+    if (
+        selection.pieces
+        and not rules.ask_all
+        and (late or lateness or selection.covered)
+    ):
+        rows = max(map(len, who_has.own_rows.values()), default=1)
         load = max(1.0, max(len(request.pieces) for request in needed) / rows)
     return Decision(None, Attempt(selection, needed, now, load), send, tuple(late), now)
 
 
-def time_limit(others: float, usual: Usual, grace: float) -> float:
+def time_limit(others: float, usual: UsualTime, grace: float) -> float:
     """Seconds after which a worker is late, if the last answer took ``others``."""
     if not usual.median:
         return 2 * others + _UNKNOWN + grace
@@ -195,7 +199,7 @@ def time_limit(others: float, usual: Usual, grace: float) -> float:
     return min(limit, 4 * others + _UNKNOWN if others > 0 else limit) + grace
 
 
-def overrun(attempt: Attempt, usual: Usual) -> float | None:
+def overrun(attempt: Attempt, usual: UsualTime) -> float | None:
     """The least grace that would have made nobody late. None until all answer."""
     if any(request.state != "answered" for request in attempt.requests):
         return None
@@ -220,13 +224,13 @@ def may_rest(history: History, rules: Rules, wake_in: float) -> bool:
 
 
 def _select(
-    holdings: Holdings,
+    who_has: WhoHas,
     history: History,
-    paces: Mapping[Worker, Pace],
+    lateness: Mapping[Worker, Lateness],
     rules: Rules,
     late: Sequence[Request],
 ) -> Selection | None:
-    out = {worker for worker, pace in paces.items() if pace.behind}
+    out = {worker for worker, record in lateness.items() if record.behind}
     costs: dict[int, int] = {}
     for request in history.requests:
         waiting = request.state == "waiting"
@@ -234,31 +238,31 @@ def _select(
             out.add(request.worker)
         elif request.state != "lost" and not rules.adds_pieces:
             costs.update((piece.serial, int(waiting)) for piece in request.pieces)
-    barred = dict.fromkeys(out & holdings.everything.keys(), 0)
+    barred = dict.fromkeys(out & who_has.everything.keys(), 0)
     limited = {
-        worker: _allowance(pace, len(holdings.own_rows.get(worker, ())), rules)
-        for worker, pace in paces.items()
-        if pace.slow and worker in holdings.everything
+        worker: _allowance(record, len(who_has.own_rows.get(worker, ())), rules)
+        for worker, record in lateness.items()
+        if record.slow and worker in who_has.everything
     }
-    selection = holdings.select(limited | barred, costs) if limited else None
-    return selection or holdings.select(barred, costs)
+    selection = who_has.select(limited | barred, costs) if limited else None
+    return selection or who_has.select(barred, costs)
 
 
 def _given_up(request: Request, late: Sequence[Request]) -> bool:
     return request.late or request.probe or request in late
 
 
-def _allowance(pace: Pace, rows: int, rules: Rules) -> int:
-    if rules.ask_all or rules.rebuilds or pace.replies % _PROBE_EVERY == 0:
+def _allowance(record: Lateness, rows: int, rules: Rules) -> int:
+    if rules.ask_all or rules.rebuilds or record.replies % _PROBE_EVERY == 0:
         return 0
-    return int(pace.speed * rows)
+    return int(record.speed * rows)
 
 
 def _requests(
-    holdings: Holdings,
+    who_has: WhoHas,
     selection: Selection,
     history: History,
-    paces: Mapping[Worker, Pace],
+    lateness: Mapping[Worker, Lateness],
     rules: Rules,
     late: Sequence[Request],
     now: float,
@@ -282,14 +286,14 @@ def _requests(
             needed.update((asked[p.serial], None) for p in pieces if p.serial in asked)
             pieces = tuple(piece for piece in pieces if piece.serial not in asked)
         if pieces:
-            pieces = holdings.everything[worker] if first and rules.ask_all else pieces
+            pieces = who_has.everything[worker] if first and rules.ask_all else pieces
             send.append(Request(worker, pieces, now))
             needed[send[-1]] = None
-    offers = holdings.everything if rules.ask_all else holdings.own_rows
+    offers = who_has.everything if rules.ask_all else who_has.own_rows
     for worker in offers.keys() - selection.by_worker.keys() if first else ():
-        pace = paces.get(worker, Pace())
-        if not pace.behind and (pace.slow or rules.ask_all):
-            send.append(Request(worker, offers[worker], now, probe=pace.slow))
+        record = lateness.get(worker, Lateness())
+        if not record.behind and (record.slow or rules.ask_all):
+            send.append(Request(worker, offers[worker], now, probe=record.slow))
     return tuple(needed), tuple(send)
 
 
@@ -332,17 +336,19 @@ def _lags(took: float, others: float) -> bool:
     return took > 2 * others + 0.003
 
 
-def learn(pace: Pace, request: Request, rows: int, others: float, grace: float) -> Pace:
+def learn(
+    record: Lateness, request: Request, rows: int, others: float, grace: float
+) -> Lateness:
     """A worker's pace after an answer. It has ``rows`` pieces of rows of its own."""
     took = request.ended_at - request.asked_at
     part = min(1.0, len(request.pieces) / max(rows, 1))
     # One late answer may be a passing freeze, so it takes two to count as slow.
     late = request.late or (request.probe and took > 1.5 * others + grace)
     if late or _lags(took, others):
-        strikes = min(pace.strikes + (2 if late else 1), _MOST_STRIKES)
-    elif pace.slow:
-        strikes = pace.strikes - 2 * (part == 1)
+        strikes = min(record.strikes + (2 if late else 1), _MOST_STRIKES)
+    elif record.slow:
+        strikes = record.strikes - 2 * (part == 1)
     else:
-        return Pace(pace.behind)
+        return Lateness(record.behind)
     speed = min(1.0, part * others / took) if took > 0 else 1.0
-    return Pace(pace.behind, strikes, speed, pace.replies + 1)
+    return Lateness(record.behind, strikes, speed, record.replies + 1)

@@ -10,7 +10,7 @@ import scipy.sparse
 from dask_cpcode._codes.base import Code
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode._stripes.layout import Form, Stripe
+from dask_cpcode._stripes.layout import PieceKind, Stripe
 from dask_cpcode._stripes.pieces import Parity, Piece, Rows
 
 #: The entries of a stripe that are decoded at a time.
@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 2**21
 def rebuild(
     stripe: Stripe,
     slot: int,
-    form: Form,
+    kind: PieceKind,
     dtype: np.dtype,
     pieces: Mapping[int, Piece],
 ) -> Rows:
@@ -31,14 +31,14 @@ def rebuild(
         for at, piece in pieces.items()
     }
     everything = range(max(stripe.heights))
-    return Rows.of(rebuild_run(stripe, slot, form, dtype, sample, everything, given))
+    return Rows.of(rebuild_run(stripe, slot, kind, dtype, sample, everything, given))
 
 
-def rows_for_run(stripe: Stripe, form: Form, slot: int, run: range) -> range:
+def rows_for_run(stripe: Stripe, kind: PieceKind, slot: int, run: range) -> range:
     """Return the rows of the piece in ``slot`` that `rebuild_run` needs for a run."""
     if slot in stripe.row_slots:
         return run
-    code = stripe.code_of(form)
+    code = stripe.code_of(kind)
     first, jobs = run.start // code.strip_length, code.job_count(slot)
     return range(first * jobs, (first + code.group_count(len(run))) * jobs)
 
@@ -46,7 +46,7 @@ def rows_for_run(stripe: Stripe, form: Form, slot: int, run: range) -> range:
 def rebuild_run(
     stripe: Stripe,
     slot: int,
-    form: Form,
+    kind: PieceKind,
     dtype: np.dtype,
     sample: Parity,
     run: range,
@@ -58,8 +58,8 @@ def rebuild_run(
     ``given`` has `rows_for_run` of k or more other pieces, by slot. ``sample`` is any
     whole piece of the stripe's parity, for its exponents and odd rows.
     """
-    code, strip = stripe.code_of(form), stripe.strip_of(slot)
-    exponents, working = sample.exponents, parity.dtype_of(form, dtype)
+    code, strip = stripe.code_of(kind), stripe.strip_of(slot)
+    exponents, working = sample.exponents, parity.dtype_of(kind, dtype)
     height = code.group_count(len(run)) * code.strip_length
     sparse = scipy.sparse.issparse(sample.coded)
     held = {}

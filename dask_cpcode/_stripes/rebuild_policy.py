@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from dask_cpcode._stripes.orders import Rebuild
-from dask_cpcode._stripes.who_has import Held, Worker
+from dask_cpcode._stripes.who_has import HeldPiece, Worker
 
 #: The bytes a second that a worker is expected to fetch and decode.
 _RATE = 1e8
@@ -33,7 +33,9 @@ class RebuildPolicy:
         #: Until when rows are kept, by the serial of the parity and the rows' slot.
         self._kept_until: dict[tuple[int, int], float] = {}
 
-    def seconds(self, rebuilds: Mapping[Held, Rebuild], now: float) -> float | None:
+    def seconds(
+        self, rebuilds: Mapping[HeldPiece, Rebuild], now: float
+    ) -> float | None:
         """Return the expected time of these rebuilds, or None if all rows are kept."""
         nbytes: Counter[Worker] = Counter()
         for parity, rebuild in rebuilds.items():

@@ -17,7 +17,7 @@ _RUNS_PAY, _SCATTERED_PAY = 0.9, 0.6
 
 
 @dataclass(frozen=True)
-class Footprint:
+class UsedColumns:
     """``count`` of ``width`` columns: a few runs, or else scattered."""
 
     width: int
@@ -27,7 +27,7 @@ class Footprint:
     scattered: bytes = b""
 
     @classmethod
-    def of(cls, piece: Piece) -> Footprint:
+    def of(cls, piece: Piece) -> UsedColumns:
         mask = np.zeros(piece.shape[1], bool)
         for _, column, block in piece.tiles:
             part = mask[column : column + block.shape[1]]
@@ -38,7 +38,7 @@ class Footprint:
         return cls._of_mask(mask)
 
     @classmethod
-    def union(cls, parts: Sequence[Footprint]) -> Footprint:
+    def union(cls, parts: Sequence[UsedColumns]) -> UsedColumns:
         mask = np.zeros(parts[0].width, bool)
         for part in parts:
             for start, stop in part.runs:
@@ -48,7 +48,7 @@ class Footprint:
         return cls._of_mask(mask)
 
     @classmethod
-    def _of_mask(cls, mask: np.ndarray) -> Footprint:
+    def _of_mask(cls, mask: np.ndarray) -> UsedColumns:
         width, count = len(mask), int(np.count_nonzero(mask))
         edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
         starts, stops = edges[::2], edges[1::2]
@@ -80,7 +80,7 @@ class Footprint:
         return np.flatnonzero(self._mask())
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Footprint, (self.width, self.count, self.runs, self.scattered)
+        return UsedColumns, (self.width, self.count, self.runs, self.scattered)
 
     @property
     def pays(self) -> bool:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
-from dask_cpcode._stripes.layout import Form, Layout, PieceId
+from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 
 #: Whatever names a worker: a peer on a cluster, and a number in the simulation.
 Worker: TypeAlias = Any
 
 
-class Held(NamedTuple):
+class HeldPiece(NamedTuple):
     """A piece on a worker. Each copy that is ever made has a serial of its own."""
 
     worker: Worker
@@ -29,28 +29,28 @@ class Held(NamedTuple):
 class Selection:
     """Pieces that together give every row that is wanted, each exactly once."""
 
-    pieces: tuple[Held, ...]
+    pieces: tuple[HeldPiece, ...]
     #: The k pieces of each stripe that must be decoded.
-    covered: Mapping[int, tuple[Held, ...]]
+    covered: Mapping[int, tuple[HeldPiece, ...]]
 
     @cached_property
-    def by_worker(self) -> dict[Worker, tuple[Held, ...]]:
+    def by_worker(self) -> dict[Worker, tuple[HeldPiece, ...]]:
         return _by_worker(self.pieces)
 
 
-def _by_worker(pieces: Iterable[Held]) -> dict[Worker, tuple[Held, ...]]:
-    found: dict[Worker, list[Held]] = {}
+def _by_worker(pieces: Iterable[HeldPiece]) -> dict[Worker, tuple[HeldPiece, ...]]:
+    found: dict[Worker, list[HeldPiece]] = {}
     for piece in pieces:
         found.setdefault(piece.worker, []).append(piece)
     return {worker: tuple(held) for worker, held in found.items()}
 
 
 @dataclass(frozen=True, eq=False)
-class Holdings:
+class WhoHas:
     """The pieces of one set of workers that a product can choose among."""
 
     #: By stripe, then by slot. None where a piece is nowhere.
-    stripes: Mapping[int, tuple[Held | None, ...]]
+    stripes: Mapping[int, tuple[HeldPiece | None, ...]]
     #: The number of parity slots; None where all slots are copies.
     parity: int | None
     #: By stripe, the slots of rows that are wanted. None for all.
@@ -62,15 +62,15 @@ class Holdings:
         cls,
         layout: Layout,
         index: int,
-        held: Mapping[PieceId, Held],
-        form: Form,
+        held: Mapping[PieceId, HeldPiece],
+        kind: PieceKind,
         wanted: Mapping[int, Set[int]] | None = None,
-    ) -> Holdings:
+    ) -> WhoHas:
         """Of set ``index``, with the parity of one form: none, if that is "rows"."""
         parity = None if layout.copies else layout.stragglers
         stripes = {
             at: tuple(
-                held.get(PieceId(at, slot, form if slot < (parity or 0) else "rows"))
+                held.get(PieceId(at, slot, kind if slot < (parity or 0) else "rows"))
                 for slot in range(len(layout.stripes[at].positions))
             )
             for at in layout.stripes_by_set[index]
@@ -79,11 +79,11 @@ class Holdings:
         return cls(stripes, parity, wanted)
 
     @cached_property
-    def everything(self) -> dict[Worker, tuple[Held, ...]]:
+    def everything(self) -> dict[Worker, tuple[HeldPiece, ...]]:
         return _by_worker(p for slots in self.stripes.values() for p in slots if p)
 
     @cached_property
-    def own_rows(self) -> dict[Worker, tuple[Held, ...]]:
+    def own_rows(self) -> dict[Worker, tuple[HeldPiece, ...]]:
         """What each worker is asked for while nobody is late."""
         rows = (
             piece
@@ -116,13 +116,13 @@ class Holdings:
     ) -> Selection | None:
         load: Counter[Worker] = Counter()
 
-        def open_to(piece: Held | None) -> bool:
+        def open_to(piece: HeldPiece | None) -> bool:
             return piece is not None and (
                 piece.serial in costs
                 or load[piece.worker] < allowed.get(piece.worker, 1 << 30)
             )
 
-        def take(piece: Held | None) -> Held:
+        def take(piece: HeldPiece | None) -> HeldPiece:
             assert piece is not None
             load[piece.worker] += piece.serial not in costs
             return piece
@@ -132,8 +132,8 @@ class Holdings:
             return costs.get(piece.serial, 1 << 30), slow, load[piece.worker]
 
         first = self.parity or 0
-        pieces: list[Held] = []
-        short: list[tuple[int, list[Held], int]] = []
+        pieces: list[HeldPiece] = []
+        short: list[tuple[int, list[HeldPiece], int]] = []
         # A slow worker's pieces go first to the stripes that have most need of them.
         for index, slots in sorted(
             self.stripes.items(),

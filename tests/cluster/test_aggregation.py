@@ -50,7 +50,7 @@ def aggregated(matrix, **options):
 
 
 def aggregator(C):
-    return C._remote.ledger.aggregators[None].address
+    return C._remote.stats.aggregators[None].address
 
 
 def test_behind_the_scheduler_one_x_goes_out_and_one_answer_comes_back(network):
@@ -99,7 +99,7 @@ def test_a_slow_link_is_noticed_and_a_quick_one_is_left_alone(network):
         assert aggregator(C) in C.workers
     with coded(A[:, :10], client=network.client, timeout=30) as C:
         assert_accurate(C @ x[:10], A[:, :10], x[:10])
-        assert not C._remote.ledger.aggregators
+        assert not C._remote.stats.aggregators
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,7 @@ def test_each_set_of_many_workers_has_an_aggregator(monkeypatch):
         rows = row_pass(C)
         C.wait(60)
         C @ matrix[0]
-        aggregators = C._remote.ledger.aggregators
+        aggregators = C._remote.stats.aggregators
         assert aggregators.keys() == {0, 1}
         with paused(client, [peer.address for peer in aggregators.values()]):
             assert_accurate(C @ matrix[0], matrix, matrix[0])

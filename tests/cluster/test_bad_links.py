@@ -124,7 +124,7 @@ def test_a_request_for_more_parity_is_sent_again_after_a_broken_connection(
     client, monkeypatch
 ):
     async def call(self, message, call=ClientExtension.call):
-        if isinstance(message, Refresh) and message.form and not broken:
+        if isinstance(message, Refresh) and message.kind and not broken:
             broken.append(message)
             raise OSError("The connection broke.")
         return await call(self, message)
@@ -133,6 +133,6 @@ def test_a_request_for_more_parity_is_sent_again_after_a_broken_connection(
     monkeypatch.setattr(ClientExtension, "call", call)
     with coded(single, timeout=20) as C:
         C @ x
-        eventually(lambda: "wide" in C._remote.placement.matrix.forms)
+        eventually(lambda: "wide" in C._remote.placement.matrix.kinds)
         assert_accurate(decoded_product(client, C, x), single, x)
     assert broken

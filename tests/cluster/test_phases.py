@@ -237,7 +237,9 @@ def test_a_late_answer_and_its_cover_are_never_both_added(client):
             with testing.freeze(client, C.workers[2]):
                 result = pool.submit(C.rmatvec, matrix[:, 0])
                 eventually(
-                    lambda r=result: C._origin.ref.peek().ledger.paces.known or r.done()
+                    lambda r=result: (
+                        C._origin.ref.peek().stats.lateness.known or r.done()
+                    )
                 )
             np.testing.assert_array_equal(result.result(30), matrix[:, 0] @ matrix)
 

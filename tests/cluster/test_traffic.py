@@ -36,10 +36,10 @@ def traffic(monkeypatch):
     """``traffic(f, x)`` gives ``f(x)``, and the rows of values that went out and in."""
     counts = np.zeros(2, int)
 
-    def multiply(self, order, landing, raw, multiply=ProductChannel.multiply):
+    def multiply(self, order, buffer, raw, multiply=ProductChannel.multiply):
         counts[0] += sum(len(own[0]) for own in order.weights)
         counts[0] += 0 if order.x is None else len(order.x)
-        call = multiply(self, order, landing, raw)
+        call = multiply(self, order, buffer, raw)
         call.add_done_callback(count_answer)
         return call
 
@@ -70,9 +70,9 @@ def test_dask_still_lets_us_have_the_socket(client):
 def test_raw_frames_are_used_unless_turned_off_and_give_the_same_bits(
     client, monkeypatch, transport
 ):
-    def ask(self, order, landing, ask=RawConnection.ask):
+    def ask(self, order, buffer, ask=RawConnection.ask):
         framed.append(order)
-        return ask(self, order, landing)
+        return ask(self, order, buffer)
 
     framed, results = [], []
     monkeypatch.setattr(RawConnection, "ask", ask)

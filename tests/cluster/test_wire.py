@@ -15,7 +15,7 @@ from helpers import normal
 from dask_cpcode._cluster import wire
 from dask_cpcode._cluster.client.raw_connections import RawPool, when_done
 from dask_cpcode._cluster.worker.connection_handler import ConnectionHandler
-from dask_cpcode._stripes.orders import Answer, Landing, Order
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 from dask_cpcode._stripes.scratch import Scratches
 
 FLOAT = np.dtype(float)
@@ -165,10 +165,10 @@ def with_a_line(scenario, x=ORDERS[0].x):
     async def main():
         ours, theirs = socket.socketpair()
         lines, y = RawPool(lambda: None), np.zeros((4000, 1))
-        landing = Landing(FLOAT, range(4000, 4001), 1, into=y[:])
-        call = lines.add(ours).ask(Order((1,), x), landing)
+        buffer = AnswerBuffer(FLOAT, range(4000, 4001), 1, into=y[:])
+        call = lines.add(ours).ask(Order((1,), x), buffer)
         with theirs:
-            await asyncio.wait_for(scenario(theirs, call, landing, y, lines), 20)
+            await asyncio.wait_for(scenario(theirs, call, buffer, y, lines), 20)
         lines.hang_up()
         assert ours.fileno() == -1
 
@@ -179,7 +179,7 @@ ONES = joined(wire.answer_frame(Answer(np.ones((4000, 1)), (4000,))))
 
 
 def test_an_answer_is_received_into_the_result():
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         worker.sendall(ONES)
         assert (await call).values.base is y
         assert y.all()
@@ -189,11 +189,11 @@ def test_an_answer_is_received_into_the_result():
 
 
 def test_the_rest_of_a_late_answer_stays_out_of_the_result():
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         worker.sendall(ONES[:20_000])
         while not y[2400]:
             await asyncio.sleep(0)
-        landing.into, y[:] = None, 7
+        buffer.into, y[:] = None, 7
         worker.sendall(ONES[20_000:])
         await call
         assert (y == 7).all()
@@ -215,7 +215,7 @@ def test_the_rest_of_a_late_answer_stays_out_of_the_result():
     ids=["garbled", "short", "tall", "wide", "long note", "failure with values"],
 )
 def test_a_client_hangs_up_on_a_bad_frame(bad):
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         worker.sendall(bad)
         if bad == ONES[:5000]:
             worker.shutdown(socket.SHUT_WR)
@@ -227,7 +227,7 @@ def test_a_client_hangs_up_on_a_bad_frame(bad):
 
 
 def test_fuzzed_answers_end_the_call_and_leave_the_result_alone():
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         garbled = bytearray(ONES)
         for at in rng.sample(range(len(ONES) - y.nbytes), rng.randint(1, 4)):
             garbled[at] ^= rng.randint(1, 255)
@@ -243,7 +243,7 @@ def test_fuzzed_answers_end_the_call_and_leave_the_result_alone():
 
 @pytest.mark.parametrize("end", ["answer", "hang up", "cancel"])
 def test_a_listener_hears_once_of_every_end(end):
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         when_done(call, heard.append)
         {"answer": partial(worker.sendall, ONES), "hang up": worker.close}.get(
             end, call.cancel
@@ -261,7 +261,7 @@ def test_a_listener_hears_once_of_every_end(end):
     "error", [StopIteration(), SystemExit(), KeyError(bytes(2**21))]
 )
 def test_an_error_that_cannot_travel_as_it_is_still_ends_the_call(error):
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         worker.sendall(joined(wire.failure_frame(error)))
         with pytest.raises(RuntimeError, match=type(error).__name__):
             await call
@@ -270,7 +270,7 @@ def test_an_error_that_cannot_travel_as_it_is_still_ends_the_call(error):
 
 
 def test_a_worker_that_reads_nothing_blocks_nobody():
-    async def scenario(worker, call, landing, y, lines):
+    async def scenario(worker, call, buffer, y, lines):
         await asyncio.sleep(0)
         assert not call.done()
         call.cancel()

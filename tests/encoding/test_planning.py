@@ -69,7 +69,7 @@ def test_estimates_are_within_a_tenth_of_the_encoding(name):
         array = offline(matrix, scheme=scheme)
         nbytes = array.by_position(lambda _, piece: piece.nbytes)
         counts = array.by_position(
-            lambda at, piece: entries(piece) * (at.form != "exact")
+            lambda at, piece: entries(piece) * (at.kind != "exact")
         )
         for estimate in (found.schemes[scheme] for found in plans):
             assert estimate.nbytes == pytest.approx(max(nbytes), rel=0.1)

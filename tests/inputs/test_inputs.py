@@ -58,11 +58,11 @@ def product(client):
         (0, 300, 1e-305),
     ],
 )
-def test_rows_of_any_size(product, form, dtype, low, high, x_size):
+def test_rows_of_any_size(product, kind, dtype, low, high, x_size):
     sizes = 10.0 ** np.random.default_rng(0).uniform(low, high, (301, 1))
     matrix = normal(301, 20, dtype=dtype) * sizes
     matrix[::9] = 0
-    y = product(FORMS[form](matrix), x * x_size)
+    y = product(FORMS[kind](matrix), x * x_size)
     assert_accurate(y, matrix, x * x_size)
     assert not np.signbit(y[::9].real).any()
 
@@ -114,13 +114,13 @@ def test_float16_has_wider_arithmetic_inside(product):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", ["?", "i1", "u1", "u4", "i8", "u8"])
-def test_integers_are_exact_and_take_a_float_x_too(client, form, dtype):
+def test_integers_are_exact_and_take_a_float_x_too(client, kind, dtype):
     rng = np.random.default_rng(0)
     bits = rng.integers(0, 2**64, (302, 20), "u8")
     values = bits % 7 == 0 if dtype == "?" else bits.astype(dtype)
     matrix, vector = values[1:], values[0]
     matrix[::2] = bits[1::2] % 2
-    with coded(FORMS[form](matrix), scheme="cp") as C:
+    with coded(FORMS[kind](matrix), scheme="cp") as C:
         for exact in (vector, vector.astype("i2")):
             if np.result_type(matrix, exact).kind != "f":
                 y = decoded_product(client, C, exact)
@@ -139,10 +139,10 @@ def test_integers_are_exact_in_a_scheme_that_rounds(client, scheme):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_nan_and_infinity_in_a_stay_in_their_rows(product, form, dtype):
+def test_nan_and_infinity_in_a_stay_in_their_rows(product, kind, dtype):
     matrix = A.astype(dtype)
     matrix[5, 3], matrix[6, :2], matrix[200, 7] = np.nan, [np.inf, -np.inf], np.inf
-    y = product(FORMS[form](matrix), abs(x))
+    y = product(FORMS[kind](matrix), abs(x))
     clean = np.isfinite(matrix).all(axis=1)
     np.testing.assert_array_equal(np.isfinite(y), clean)
     assert_accurate(y[clean], matrix[clean], abs(x))

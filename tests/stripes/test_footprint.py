@@ -12,7 +12,7 @@ from dask_cpcode._stripes.orders import Order, PassOrder, carry_out
 from dask_cpcode._stripes.pieces import Parity, Rows, Tile
 from dask_cpcode._stripes.row_functions import ProductFunction
 from dask_cpcode._stripes.scratch import Scratch
-from dask_cpcode._stripes.used_columns import Footprint
+from dask_cpcode._stripes.used_columns import UsedColumns
 
 WIDTH = 20_000
 BAND = banded(WIDTH, 2)
@@ -40,7 +40,7 @@ def test_every_kind_of_order(name, columns, dtype):
     halves = [Tile(0, 0, block[100:, :5100]), Tile(0, 5100, block[100:, 5100:])]
     pieces = [Rows.of(block[:100]), Rows((200, WIDTH), block.dtype, halves)]
     run = [(at, piece, ()) for at, piece in enumerate(pieces)]
-    used = Footprint.union([Footprint.of(piece) for piece in pieces])
+    used = UsedColumns.union([UsedColumns.of(piece) for piece in pieces])
     assert (used.count, used.pays) == (len(np.unique(block.indices)), True)
     assert len(used.scattered) <= min(8 * used.count, WIDTH / 8)
     x, b = normal(WIDTH, columns, dtype=dtype), normal(300, columns, dtype=dtype)
@@ -65,10 +65,10 @@ def test_every_kind_of_order(name, columns, dtype):
 def test_a_dense_tile_uses_all_its_columns_and_odd_rows_count():
     sparse = BLOCKS["one run"]
     mixed = [Tile(0, 0, sparse[:, :-500]), Tile(0, WIDTH - 500, np.zeros((300, 500)))]
-    runs = Footprint.of(Rows(sparse.shape, sparse.dtype, mixed)).runs
+    runs = UsedColumns.of(Rows(sparse.shape, sparse.dtype, mixed)).runs
     assert runs == ((4998, 5302), (WIDTH - 500, WIDTH))
-    assert Footprint.of(Parity(sparse, BAND[:1], None)).runs == ((0, 3), (4998, 5302))
-    assert not Footprint.of(Rows.of(np.zeros((1, WIDTH)))).pays
+    assert UsedColumns.of(Parity(sparse, BAND[:1], None)).runs == ((0, 3), (4998, 5302))
+    assert not UsedColumns.of(Rows.of(np.zeros((1, WIDTH)))).pays
 
 
 def test_scipy_has_its_loops_and_products_do_without_them(monkeypatch):

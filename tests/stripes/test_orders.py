@@ -101,19 +101,19 @@ def with_odd_rows(A):
 )
 def test_rows_are_rebuilt_run_by_run(A, scheme):
     array = offline(A, scheme=scheme)
-    stripe, form = array.layout.stripes[-1], array.layout.forms[-1]
+    stripe, kind = array.layout.stripes[-1], array.layout.kinds[-1]
     index, slot, lost = len(array.layout.stripes) - 1, 5, {3, 5}
-    ids = array.layout.pieces(index, [form])
+    ids = array.layout.pieces(index, [kind])
     pieces = {p.slot: array.pieces[p] for p in ids if p.slot not in lost}
     whole = {
         at: piece.coded if isinstance(piece, Parity) else piece.joined()
         for at, piece in pieces.items()
     }
     parts = []
-    for run in encoder.runs(stripe, form, 2**40):
-        needed = {at: rebuild.rows_for_run(stripe, form, at, run) for at in whole}
+    for run in encoder.runs(stripe, kind, 2**40):
+        needed = {at: rebuild.rows_for_run(stripe, kind, at, run) for at in whole}
         given = {at: whole[at][rows.start : rows.stop] for at, rows in needed.items()}
-        arguments = (stripe, slot, form, A.dtype, pieces[0], run, given)
+        arguments = (stripe, slot, kind, A.dtype, pieces[0], run, given)
         parts.append(dense(rebuild.rebuild_run(*arguments)))
     assert len(parts) > 1
     expected = dense(array.pieces[index, slot, "rows"].joined())

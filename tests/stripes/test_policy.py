@@ -14,39 +14,39 @@ from dask_cpcode._cluster.client.remote import is_slow
 from dask_cpcode._cluster.messages import Peer, WorkerInfo
 from dask_cpcode._cluster.scheduler.repairs import assign_spares
 from dask_cpcode._stripes import policy
-from dask_cpcode._stripes.policy import History, Pace, Request, Rules, Usual
-from dask_cpcode._stripes.who_has import Held, Holdings
+from dask_cpcode._stripes.policy import History, Lateness, Request, Rules, UsualTime
+from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
-USUAL = Usual(1.0, 0.0)
+USUAL = UsualTime(1.0, 0.0)
 
 
-def holdings_of(scheme="cp", form="float"):
+def who_has_of(scheme="cp", kind="float"):
     layout = chooser_for(np.ones((600, 4)), 6, 4, scheme=scheme).layout(scheme)
-    pieces = [p for at in range(6) for p in layout.pieces(at, layout.forms)]
+    pieces = [p for at in range(6) for p in layout.pieces(at, layout.kinds)]
     held = {
-        piece: Held(
+        piece: HeldPiece(
             layout.stripes[piece.stripe].positions[piece.slot], serial, *piece[:2]
         )
         for serial, piece in enumerate(pieces)
     }
-    return Holdings.of(layout, 0, held, form)
+    return WhoHas.of(layout, 0, held, kind)
 
 
 def play(
     slowness=(),
-    holdings=None,
-    paces=(),
+    who_has=None,
+    lateness=(),
     usual=USUAL,
     sums=False,
     ask_all=False,
     freezes=(),
 ):
     """Run one product. A worker's own rows take its ``slowness``, by default 1."""
-    holdings, history, now = holdings or holdings_of(), History(), 0.0
-    slowness, freezes, paces = dict(slowness), dict(freezes), dict(paces)
+    who_has, history, now = who_has or who_has_of(), History(), 0.0
+    slowness, freezes, lateness = dict(slowness), dict(freezes), dict(lateness)
     rules, ends, free = Rules(sums, ask_all, 0.01), {}, Counter()
     while True:
-        decision = policy.decide(holdings, history, paces, usual, rules, now)
+        decision = policy.decide(who_has, history, lateness, usual, rules, now)
         if decision.done:
             return now, decision.done.selection, history
         policy.commit(history, decision)
@@ -54,7 +54,7 @@ def play(
             request.late = True
         for request in decision.send:
             worker = request.worker
-            work = len(request.pieces) / len(holdings.own_rows[worker])
+            work = len(request.pieces) / len(who_has.own_rows[worker])
             end = free[worker] = max(now, free[worker]) + work * slowness.get(worker, 1)
             ends[request] = end if end < freezes.get(worker, math.inf) else math.inf
         now = min(
@@ -87,7 +87,7 @@ def test_a_late_worker_is_covered_by_four_others_side_by_side():
 
 
 def test_a_worker_that_is_behind_is_covered_from_the_start():
-    took, _, history = play({2: math.inf}, paces={2: Pace(behind=1)})
+    took, _, history = play({2: math.inf}, lateness={2: Lateness(behind=1)})
     assert (took, loads(history)[2]) == (1.25, 0)
 
 
@@ -102,17 +102,19 @@ def test_when_everyone_is_slow_nobody_is_late():
 
 
 def test_the_first_product_goes_by_the_others():
-    assert play({2: 1.9}, usual=Usual())[1].covered == {}
-    assert play({2: math.inf}, usual=Usual())[0] < 2.5
+    assert play({2: 1.9}, usual=UsualTime())[1].covered == {}
+    assert play({2: math.inf}, usual=UsualTime())[0] < 2.5
 
 
 def test_a_spoilt_history_does_not_hold_a_product_for_long():
-    assert play({2: math.inf}, usual=Usual(1000, 0))[0] < 4.5
+    assert play({2: math.inf}, usual=UsualTime(1000, 0))[0] < 4.5
 
 
 def test_asking_everyone_takes_no_second_round_and_still_prefers_rows():
-    assert play({2: 1.1}, ask_all=True, usual=Usual(1.5, 0))[1].covered == {}
-    took, selection, history = play({2: math.inf}, ask_all=True, usual=Usual(1.5, 0))
+    assert play({2: 1.1}, ask_all=True, usual=UsualTime(1.5, 0))[1].covered == {}
+    took, selection, history = play(
+        {2: math.inf}, ask_all=True, usual=UsualTime(1.5, 0)
+    )
     assert (took, len(selection.covered), len(history.requests)) == (
         pytest.approx(1.81),
         4,
@@ -121,33 +123,37 @@ def test_asking_everyone_takes_no_second_round_and_still_prefers_rows():
 
 
 def test_a_slow_worker_gets_as_much_as_it_can_do():
-    pace = Pace()
+    record = Lateness()
     for _ in range(2):
         request = Request(2, (None,) * 4, 0.0, "answered", ended_at=2.0, late=True)
-        assert not pace.slow
-        pace = policy.learn(pace, request, 4, 1.0, 0.01)
-    took, _, history = play({2: 2}, paces={2: pace})
-    assert (pace.slow, took, loads(history)[2]) == (True, 1.25, 2)
+        assert not record.slow
+        record = policy.learn(record, request, 4, 1.0, 0.01)
+    took, _, history = play({2: 2}, lateness={2: record})
+    assert (record.slow, took, loads(history)[2]) == (True, 1.25, 2)
 
 
 def test_a_very_slow_worker_is_only_probed_and_recovers():
-    pace = Pace(strikes=6, speed=0.1, replies=1)
-    took, _, history = play({2: 10}, paces={2: pace})
+    record = Lateness(strikes=6, speed=0.1, replies=1)
+    took, _, history = play({2: 10}, lateness={2: record})
     (probe,) = [request for request in history.requests if request.worker == 2]
     assert (took, probe.probe) == (1.25, True)
     probe.ended_at = 1.0
     for _ in range(2):
-        pace = policy.learn(pace, probe, 4, 1.0, 0.01)
-    assert not pace.slow
+        record = policy.learn(record, probe, 4, 1.0, 0.01)
+    assert not record.slow
 
 
 def test_a_slow_worker_serves_when_it_is_needed():
-    paces = {0: Pace(behind=1), 1: Pace(behind=1), 2: Pace(strikes=6, speed=0.1)}
-    assert play({2: 10}, paces=paces)[0] == 15
+    lateness = {
+        0: Lateness(behind=1),
+        1: Lateness(behind=1),
+        2: Lateness(strikes=6, speed=0.1),
+    }
+    assert play({2: 10}, lateness=lateness)[0] == 15
 
 
 def test_with_no_parity_nothing_more_is_asked():
-    took, _, history = play({2: math.inf}, holdings_of(form="rows"))
+    took, _, history = play({2: math.inf}, who_has_of(kind="rows"))
     assert (took, loads(history)) == (math.inf, [4] * 6)
 
 
@@ -158,8 +164,8 @@ def test_with_no_parity_nothing_more_is_asked():
     st.booleans(),
 )
 def test_any_two_may_freeze_at_any_moment(scheme, freezes, slowness, sums):
-    holdings = holdings_of(scheme)
-    took, selection, history = play(slowness, holdings, sums=sums, freezes=freezes)
+    who_has = who_has_of(scheme)
+    took, selection, history = play(slowness, who_has, sums=sums, freezes=freezes)
     assert took < math.inf
     slots = Counter(piece.stripe for piece in selection.pieces)
     assert set(slots.values()) == {4 if scheme == "cp" else 1}
@@ -169,11 +175,11 @@ def test_any_two_may_freeze_at_any_moment(scheme, freezes, slowness, sums):
 
 def graces(overruns):
     """The grace that each product meets, and how many are covered."""
-    jitter, found, covers = policy.Jitter(), [], 0
+    grace_estimator, found, covers = policy.GraceEstimator(), [], 0
     for overrun in overruns:
-        found.append(jitter.grace)
-        covers += (covered := overrun > jitter.grace)
-        jitter.note(overrun, covered)
+        found.append(grace_estimator.grace)
+        covers += (covered := overrun > grace_estimator.grace)
+        grace_estimator.note(overrun, covered)
     return found, covers
 
 

@@ -218,7 +218,7 @@ def test_roles_rotate_and_only_parity_is_new():
         (1, 2),
         (2, 3),
     ]
-    added = array.by_position(lambda at, piece: entries(piece) * (at.form != "rows"))
+    added = array.by_position(lambda at, piece: entries(piece) * (at.kind != "rows"))
     # Two pieces of 250 rows, as 8 groups of 32 with overhangs of 3 and 4.
     assert added.tolist() == [568 * 10] * 6
 

@@ -33,7 +33,7 @@ from dask_cpcode._cluster.client.local_run import LocalRun, aside, by_columns
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.product import LayoutChangedError
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.stats import ProductTally
+from dask_cpcode._cluster.client.stats import ProductStats
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._cluster.messages import FunctionError, Peer
 from dask_cpcode._cluster.product_messages import RunAsClient
@@ -45,7 +45,7 @@ from dask_cpcode._stripes.row_functions import add_sums
 #: Seconds that a client waits past a timeout, for its aggregator to say who was late.
 _TIMEOUT_MARGIN = 0.5
 
-Tallies = Mapping[Direction, ProductTally]
+CountersByDirection = Mapping[Direction, ProductStats]
 
 
 class _Aggregated(NamedTuple):
@@ -53,7 +53,7 @@ class _Aggregated(NamedTuple):
 
     result: WorkResult
     #: The counts of this work alone, for the client's `stats`.
-    tallies: Tallies
+    counters_by_direction: CountersByDirection
     #: The workers that the aggregator has found to be slow.
     lagging: Sequence[Peer]
 
@@ -62,22 +62,30 @@ async def run(array: RemoteArray, work: Work, options: Options) -> WorkResult:
     """Compute ``work`` in whichever process suits, within the options' timeout."""
     since = monotonic()
     try:
-        return await _run(array, work, options, since, array.ledger.tallies)
+        return await _run(
+            array, work, options, since, array.stats.counters_by_direction
+        )
     except FunctionError as error:
         raise comms.load_error(error.args[0]) from None
 
 
 async def _run(
-    array: RemoteArray, work: Work, options: Options, since: float, tallies: Tallies
+    array: RemoteArray,
+    work: Work,
+    options: Options,
+    since: float,
+    counters_by_direction: CountersByDirection,
 ) -> WorkResult:
     await array.retry_if_failed(options.timeout)
     while True:
         try:
             if sets := await _aggregated_sets(array, work, options):
-                return await _Aggregation(array, options, since, tallies).run(
-                    work, sets
-                )
-            return await LocalRun(array, work, options, since, tallies).run()
+                return await _Aggregation(
+                    array, options, since, counters_by_direction
+                ).run(work, sets)
+            return await LocalRun(
+                array, work, options, since, counters_by_direction
+            ).run()
         except LayoutChangedError:
             continue
 
@@ -108,10 +116,14 @@ class _Aggregation:
     """One try at some `Work` through aggregators, on the array's present layout."""
 
     def __init__(
-        self, array: RemoteArray, options: Options, since: float, tallies: Tallies
+        self,
+        array: RemoteArray,
+        options: Options,
+        since: float,
+        counters_by_direction: CountersByDirection,
     ) -> None:
         self._array, self._options = array, options
-        self._since, self._tallies = since, tallies
+        self._since, self._counters_by_direction = since, counters_by_direction
         self._placement = array.placement
         self._used_other_parity = False
 
@@ -140,9 +152,11 @@ class _Aggregation:
         finally:
             for call in calls:
                 call.cancel()
-        for direction, tally in self._tallies.items():
-            tally.add_parts([reply.tallies.get(direction) for reply in replies])
-        self._array.ledger.lagging_elsewhere = {
+        for direction, counters in self._counters_by_direction.items():
+            counters.add_parts(
+                [reply.counters_by_direction.get(direction) for reply in replies]
+            )
+        self._array.stats.lagging_elsewhere = {
             worker for reply in replies for worker in reply.lagging
         }
         results = [reply.result for reply in replies]
@@ -182,8 +196,8 @@ class _Aggregation:
         arguments = (*known, placement.report.generation, work, onward, waited)
         function = work.function
         name = getattr(function, "users_name", None) or type(function)
-        kind = ("aggregated", work.direction, name, work.x.size.bit_length())
-        timings = array.ledger.timings(placement.layout, (kind, work.only_set))
+        category = ("aggregated", work.direction, name, work.x.size.bit_length())
+        timings = array.stats.timings(placement.layout, (category, work.only_set))
         reply: _Aggregated | None = await ask_one_of(
             array, work.only_set, RunAsClient(aggregate, arguments), timings
         )
@@ -232,9 +246,9 @@ async def _run_for_client(
     array: RemoteArray, work: Work, options: Options, since: float
 ) -> _Aggregated:
     """Run work whose x and product have only the rows of its set, if it names one."""
-    tallies = {direction: ProductTally() for direction in Direction}
+    counters_by_direction = {direction: ProductStats() for direction in Direction}
     if work.only_set is None:
-        result = await _run(array, work, options, since, tallies)
+        result = await _run(array, work, options, since, counters_by_direction)
     else:
         layout = array.placement.layout
         rows = layout.rows_of_set(work.only_set)
@@ -243,14 +257,20 @@ async def _run_for_client(
             _spread(work.x, rows, x)
             work = work._replace(x=x)
         await array.retry_if_failed(options.timeout)
-        result = await LocalRun(array, work, options, since, tallies).run()
+        result = await LocalRun(
+            array, work, options, since, counters_by_direction
+        ).run()
         if _is_forward(work):
             y = result.product
             result = result._replace(
                 product=np.concatenate([y[:0], *(y[r] for r in rows)])
             )
-    used = {direction: tally for direction, tally in tallies.items() if tally.products}
-    return _Aggregated(result, used, array.ledger.paces.lagging())
+    used = {
+        direction: counters
+        for direction, counters in counters_by_direction.items()
+        if counters.products
+    }
+    return _Aggregated(result, used, array.stats.lateness.lagging())
 
 
 def _is_forward(work: Work) -> bool:

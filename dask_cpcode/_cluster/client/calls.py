@@ -15,9 +15,9 @@ from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.messages import Peer, Report
-from dask_cpcode._cluster.product_messages import GetExponents, GetFootprints
-from dask_cpcode._stripes.used_columns import Footprint
-from dask_cpcode._stripes.who_has import Held, Holdings, Selection
+from dask_cpcode._cluster.product_messages import GetExponents, GetUsedColumns
+from dask_cpcode._stripes.used_columns import UsedColumns
+from dask_cpcode._stripes.who_has import HeldPiece, Selection, WhoHas
 
 #: Seconds before a worker that was out of reach is asked again.
 REST = 0.2
@@ -48,10 +48,10 @@ class WorkerCalls:
         self._open: transports.UnderWay = {}
         #: By the serial of a parity piece, as no other layout has the same one.
         self._exponents: dict[int, np.ndarray] = {}
-        self._prepared: weakref.WeakSet[Holdings] = weakref.WeakSet()
+        self._prepared: weakref.WeakSet[WhoHas] = weakref.WeakSet()
         #: Of each piece by its serial, and of each worker's last few orders.
-        self._footprints: dict[int, Footprint] = {}
-        self._unions: dict[Peer, dict[tuple[Held, ...], Footprint | None]] = {}
+        self._piece_columns: dict[int, UsedColumns] = {}
+        self._unions: dict[Peer, dict[tuple[HeldPiece, ...], UsedColumns | None]] = {}
         #: The kinds of question that are out, each with its worker.
         self._asking: set[tuple[Peer, type]] = set()
 
@@ -70,7 +70,7 @@ class WorkerCalls:
     def _inquire(
         self,
         worker: Peer,
-        question: GetFootprints | GetExponents,
+        question: GetUsedColumns | GetExponents,
         keep: Callable[[int, Any], None],
     ) -> None:
         """Have ``keep`` called with each serial, and what the worker says of it."""
@@ -102,8 +102,8 @@ class WorkerCalls:
     def update(self, placement: Placement) -> None:
         current = {piece.serial for piece in placement.pieces}
         self._exponents = {at: e for at, e in self._exponents.items() if at in current}
-        self._footprints = {
-            at: f for at, f in self._footprints.items() if at in current
+        self._piece_columns = {
+            at: f for at, f in self._piece_columns.items() if at in current
         }
         self._unions = {w: u for w, u in self._unions.items() if w in placement.workers}
         for call, worker in list(self._open.items()):
@@ -122,7 +122,7 @@ class WorkerCalls:
     def close(self) -> None:
         self.update(Placement(Report(0), {}))
 
-    def footprint(self, pieces: tuple[Held, ...]) -> Footprint | None:
+    def used_columns(self, pieces: tuple[HeldPiece, ...]) -> UsedColumns | None:
         """The columns that one worker's pieces use. None if that is nearly all.
 
         It is None too until the worker has told, which it is asked once for each piece.
@@ -131,11 +131,13 @@ class WorkerCalls:
         unions = self._unions.setdefault(worker, {})
         if pieces in unions:
             unions[pieces] = unions.pop(pieces)
-        elif unknown := [p.serial for p in pieces if p.serial not in self._footprints]:
-            question = GetFootprints(self._token, tuple(unknown))
-            self._inquire(worker, question, self._keep_footprint)
+        elif unknown := [
+            p.serial for p in pieces if p.serial not in self._piece_columns
+        ]:
+            question = GetUsedColumns(self._token, tuple(unknown))
+            self._inquire(worker, question, self._keep_used_columns)
         else:
-            union = Footprint.union([self._footprints[p.serial] for p in pieces])
+            union = UsedColumns.union([self._piece_columns[p.serial] for p in pieces])
             unions[pieces] = union if union.pays else None
             if len(unions) > _UNIONS:
                 del unions[next(iter(unions))]
@@ -143,18 +145,18 @@ class WorkerCalls:
 
     def uses_most_columns(self, placement: Placement) -> bool:
         """Return whether a worker's rows are known to use most of A's columns."""
-        own = placement.holdings(0, "rows", None).own_rows
+        own = placement.who_has(0, "rows", None).own_rows
         pieces = next(iter(own.values()), ())
-        used = self.footprint(pieces) if pieces else None
+        used = self.used_columns(pieces) if pieces else None
         if used is None:
-            return bool(pieces) and all(p.serial in self._footprints for p in pieces)
+            return bool(pieces) and all(p.serial in self._piece_columns for p in pieces)
         return used.count * len(own) > 2 * used.width
 
-    def _keep_footprint(self, serial: int, footprint: Footprint) -> None:
-        self._footprints[serial] = footprint
+    def _keep_used_columns(self, serial: int, used_columns: UsedColumns) -> None:
+        self._piece_columns[serial] = used_columns
 
     def exponents(
-        self, selection: Selection, holdings: Holdings
+        self, selection: Selection, who_has: WhoHas
     ) -> dict[int, np.ndarray] | None:
         """What decoding needs, or None while those who have it are being asked."""
         needed = [
@@ -165,34 +167,34 @@ class WorkerCalls:
         }
         if not missing:
             return {piece.stripe: self._exponents[piece.serial] for piece in needed}
-        for worker, pieces in holdings.everything.items():
+        for worker, pieces in who_has.everything.items():
             offered = [p for p in pieces if missing.get(p.stripe) == p.digest]
-            self._fetch_soon(worker, offered, holdings, from_disk=True)
+            self._fetch_soon(worker, offered, who_has, from_disk=True)
         return None
 
-    def prepare(self, holdings: Holdings) -> None:
+    def prepare(self, who_has: WhoHas) -> None:
         """Fetch what decoding needs ahead of the first cover, if it is in memory."""
-        if holdings in self._prepared:
+        if who_has in self._prepared:
             return
-        self._prepared.add(holdings)
-        offers: dict[Peer, list[Held]] = {}
-        for slots in holdings.stripes.values():
-            scaled = (p for p in slots[: holdings.parity or 0] if p and p.digest)
+        self._prepared.add(who_has)
+        offers: dict[Peer, list[HeldPiece]] = {}
+        for slots in who_has.stripes.values():
+            scaled = (p for p in slots[: who_has.parity or 0] if p and p.digest)
             if piece := next(
                 (p for p in scaled if p.serial not in self._exponents), None
             ):
                 offers.setdefault(piece.worker, []).append(piece)
         for worker, pieces in offers.items():
-            self._fetch_soon(worker, pieces, holdings, from_disk=False)
+            self._fetch_soon(worker, pieces, who_has, from_disk=False)
 
     def _fetch_soon(
-        self, worker: Peer, pieces: list[Held], holdings: Holdings, from_disk: bool
+        self, worker: Peer, pieces: list[HeldPiece], who_has: WhoHas, from_disk: bool
     ) -> None:
         by_serial = {piece.serial: piece for piece in pieces}
 
         def keep(serial: int, exponents: np.ndarray | None) -> None:
             piece = by_serial[serial]
-            for twin in holdings.stripes[piece.stripe]:
+            for twin in who_has.stripes[piece.stripe]:
                 if twin and twin.digest == piece.digest and exponents is not None:
                     self._exponents[twin.serial] = exponents
 

@@ -61,7 +61,7 @@ async def ask_one_of(
             for call in [call for call in calls if call.done()]:
                 worker = calls.pop(call)
                 if not isinstance(call.exception(), OSError) or _is_timeout(call):
-                    array.ledger.aggregators[only_set] = worker
+                    array.stats.aggregators[only_set] = worker
                     if len(tried) == 1:
                         timings.recent.append(monotonic() - started)
                     return call.result()
@@ -86,13 +86,13 @@ def _is_timeout(call: asyncio.Task[Any]) -> bool:
 
 def _candidates(array: RemoteArray, only_set: int | None) -> list[Peer]:
     """Return the workers that could aggregate, the best first."""
-    placement, ledger = array.placement, array.ledger
+    placement, stats = array.placement, array.stats
     shares, sets = placement.report.shares, placement.layout.sets
     if only_set is not None and only_set < len(sets):
         shares = [shares[position] for position in sets[only_set]]
     workers = [share.worker for share in shares if share.worker and share.responsive]
-    last = ledger.aggregators.get(only_set)
-    return sorted(workers, key=lambda w: (w in ledger.lagging_elsewhere, w != last))
+    last = stats.aggregators.get(only_set)
+    return sorted(workers, key=lambda w: (w in stats.lagging_elsewhere, w != last))
 
 
 async def _quicker_than(

@@ -18,11 +18,11 @@ import numpy as np
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.product import Product
 from dask_cpcode._cluster.client.remote import RemoteArray
-from dask_cpcode._cluster.client.stats import ProductTally
+from dask_cpcode._cluster.client.stats import ProductStats
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._cluster.comms import spawn
-from dask_cpcode._stripes.layout import Form, Layout
+from dask_cpcode._stripes.layout import Layout, PieceKind
 from dask_cpcode._stripes.operations import (
     Direction,
     Forward,
@@ -59,7 +59,7 @@ class LocalRun:
     work: Work
     options: Options
     since: float
-    tallies: Mapping[Direction, ProductTally]
+    counters_by_direction: Mapping[Direction, ProductStats]
 
     def __post_init__(self) -> None:
         self._layout: Layout = self.array.placement.layout
@@ -75,29 +75,33 @@ class LocalRun:
             y = await self._product(work.direction, work.x, work.rows, stripes)
         elif work.rebuilds:
             operation = await self._pass_operation(work.x, stripes)
-            outcomes = await self._outcomes(operation, self.tallies[work.direction])
+            outcomes = await self._outcomes(
+                operation, self.counters_by_direction[work.direction]
+            )
             y = await aside(work.x.size, lambda: operation.finish(outcomes))
             sums = operation.sums(outcomes)
         else:
-            y = await self._gram(work.x, stripes, self.tallies[work.direction])
+            y = await self._gram(
+                work.x, stripes, self.counters_by_direction[work.direction]
+            )
         return WorkResult(y, sums, self._used_other_parity)
 
     async def _outcomes(
-        self, operation: Operation, tally: ProductTally
+        self, operation: Operation, counters: ProductStats
     ) -> list[Outcome]:
         """Choose the operation's parity, and collect the workers' answers."""
-        preferred = self.work.preferred_form
-        choice = operation.form == "float" and preferred != "float"
+        preferred = self.work.preferred_kind
+        choice = operation.kind == "float" and preferred != "float"
         if choice and _can_decode(self.array, preferred):
-            operation.form = preferred
-        outcomes = await self._start(operation, tally).run()
-        if choice and operation.form == "float":
+            operation.kind = preferred
+        outcomes = await self._start(operation, counters).run()
+        if choice and operation.kind == "float":
             self._used_other_parity |= any(one.selection.covered for one in outcomes)
         return outcomes
 
-    def _start(self, operation: Operation, tally: ProductTally) -> Product:
+    def _start(self, operation: Operation, counters: ProductStats) -> Product:
         return Product(
-            self.array, operation, self.options, tally, self.since, self.work.aligned
+            self.array, operation, self.options, counters, self.since, self.work.aligned
         )
 
     async def _product(
@@ -120,7 +124,9 @@ class LocalRun:
             operation = await aside(x.size, lambda: Transposed(layout, x, dense))
         if stripes is not None:
             operation.keep_to(stripes)
-        outcomes = await self._outcomes(operation, self.tallies[direction])
+        outcomes = await self._outcomes(
+            operation, self.counters_by_direction[direction]
+        )
         entries = direction.orient(layout.shape)[0] * operation.columns
         return await aside(entries, lambda: operation.finish(outcomes))
 
@@ -137,7 +143,7 @@ class LocalRun:
         return operation
 
     async def _gram(
-        self, x: np.ndarray, stripes: Set[int] | None, tally: ProductTally
+        self, x: np.ndarray, stripes: Set[int] | None, counters: ProductStats
     ) -> np.ndarray:
         """Return ``A.T @ (A @ x)`` in one pass, or in two products if need be.
 
@@ -145,10 +151,10 @@ class LocalRun:
         """
         if x.ndim == 2 and x.shape[1] > (most := self.array.placement.widest_operand):
             return await by_columns(
-                x, most, lambda part: self._gram(part, stripes, tally)
+                x, most, lambda part: self._gram(part, stripes, counters)
             )
         operation = await self._pass_operation(x, stripes)
-        product = self._start(operation, tally)
+        product = self._start(operation, counters)
         one_pass, two_products = spawn(product.run()), None
         try:
             await _first_of(one_pass, product.blocked)
@@ -176,7 +182,7 @@ class LocalRun:
             return await self._two_products(x, stripes)
         first = await self._two_products(x, late)
         # The user's counts have the other part of this product.
-        second = await self._gram(x, rest, ProductTally())
+        second = await self._gram(x, rest, ProductStats())
         with np.errstate(all="ignore"):
             return np.asarray(first + second)
 
@@ -193,7 +199,7 @@ class LocalRun:
         return y.conj() if conjugate else y
 
 
-def _can_decode(array: RemoteArray, form: Form) -> bool:
+def _can_decode(array: RemoteArray, kind: PieceKind) -> bool:
     """Return whether this kind of parity can stand in for the usual kind.
 
     That is so if it can be decoded without the current stragglers, or if it is built
@@ -201,11 +207,11 @@ def _can_decode(array: RemoteArray, form: Form) -> bool:
     any parity makes up for.
     """
     placement, held = array.placement, array.placement.matrix.held
-    if form not in placement.matrix.forms:
+    if kind not in placement.matrix.kinds:
         return False
-    late = array.ledger.paces.known.keys() | array.stragglers()
-    return placement.can_decode(form, late) or all(
-        piece._replace(form=form) in held for piece in held if piece.form == "float"
+    late = array.stats.lateness.known.keys() | array.stragglers()
+    return placement.can_decode(kind, late) or all(
+        piece._replace(kind=kind) in held for piece in held if piece.kind == "float"
     )
 
 

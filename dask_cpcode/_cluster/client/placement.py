@@ -11,9 +11,9 @@ from dask.utils import format_bytes
 from dask_cpcode._cluster import bootstrap, comms
 from dask_cpcode._cluster.messages import MATRIX, Peer, Report, Share, TableReport
 from dask_cpcode._errors import NotEnoughWorkersError
-from dask_cpcode._stripes.layout import Form, Layout, PieceId
+from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 from dask_cpcode._stripes.operations import Direction
-from dask_cpcode._stripes.who_has import Held, Holdings
+from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -30,8 +30,8 @@ class Placement:
 
     def __init__(self, report: Report, layouts: Mapping[int, Layout]) -> None:
         self.report, self.layouts = report, layouts
-        self._holdings: dict[tuple[int, Form], Holdings] = {}
-        self._copies: dict[int, dict[int, list[Held]]] = {}
+        self._who_has: dict[tuple[int, PieceKind], WhoHas] = {}
+        self._copies: dict[int, dict[int, list[HeldPiece]]] = {}
 
     @property
     def matrix(self) -> TableReport:
@@ -46,7 +46,7 @@ class Placement:
         return self.matrix.loaded and not self.matrix.sparse
 
     @cached_property
-    def pieces(self) -> list[Held]:
+    def pieces(self) -> list[HeldPiece]:
         return [p for table in self.report.tables.values() for p in table.held.values()]
 
     @cached_property
@@ -75,7 +75,7 @@ class Placement:
         column = max(1, sum(self.layout.shape)) * max(8, self.layout.dtype.itemsize)
         return int(_AGGREGATOR_PART * min(limits, default=2**62) / column)
 
-    def form_for_fits(self, first: Direction) -> Form:
+    def kind_for_fits(self, first: Direction) -> PieceKind:
         """Return the parity whose errors are relative to each column of a fit's matrix.
 
         ``first`` is the direction of the stored matrix that gives that matrix.
@@ -84,18 +84,18 @@ class Placement:
             return "float"
         return "rescaled"
 
-    def holdings(
-        self, index: int, form: Form, wanted: Mapping[int, Set[int]] | None
-    ) -> Holdings:
+    def who_has(
+        self, index: int, kind: PieceKind, wanted: Mapping[int, Set[int]] | None
+    ) -> WhoHas:
         """Return the pieces of A that the set ``index`` has."""
-        if wanted is None and (index, form) in self._holdings:
-            return self._holdings[index, form]
-        found = Holdings.of(self.layout, index, self.matrix.held, form, wanted)
+        if wanted is None and (index, kind) in self._who_has:
+            return self._who_has[index, kind]
+        found = WhoHas.of(self.layout, index, self.matrix.held, kind, wanted)
         if wanted is None:
-            self._holdings[index, form] = found
+            self._who_has[index, kind] = found
         return found
 
-    def copies_of(self, table: int, stripe: int) -> Sequence[Held]:
+    def copies_of(self, table: int, stripe: int) -> Sequence[HeldPiece]:
         """Return the copies of one stripe of an aligned array."""
         if table not in self._copies:
             by_stripe = self._copies[table] = {}
@@ -103,18 +103,21 @@ class Placement:
                 by_stripe.setdefault(held.stripe, []).append(held)
         return self._copies[table].get(stripe, ())
 
-    def can_decode(self, form: Form, without: Set[Peer]) -> bool:
-        """Whether the rows and parity of ``form`` suffice, ``without`` some workers."""
+    def can_decode(self, kind: PieceKind, without: Set[Peer]) -> bool:
+        """Whether the rows and parity of ``kind`` suffice, ``without`` some workers."""
         barred = dict.fromkeys(without, 0)
         return all(
-            self.holdings(index, form, None).select(barred)
+            self.who_has(index, kind, None).select(barred)
             for index in range(len(self.layout.sets))
         )
 
-    def has(self, piece: Held, form: Form) -> bool:
+    def has(self, piece: HeldPiece, kind: PieceKind) -> bool:
         """Whether a piece is still thought to be where it was asked for."""
         held = self.matrix.held
-        ids = (PieceId(piece.stripe, piece.slot, kind) for kind in (form, "rows"))
+        ids = (
+            PieceId(piece.stripe, piece.slot, wanted_kind)
+            for wanted_kind in (kind, "rows")
+        )
         return piece in map(held.get, ids)
 
     @cached_property
@@ -168,11 +171,11 @@ class Placement:
         """What has been given up for lack of memory, and what would restore it."""
         found = (table.shortfall for table in self.report.tables.values())
         if not (
-            short := min(filter(None, found), key=lambda s: not s.forms, default=None)
+            short := min(filter(None, found), key=lambda s: not s.kinds, default=None)
         ):
             return None
         wanted = self.layout.stragglers
-        if not short.forms:
+        if not short.kinds:
             what = (
                 "Part of this coded array lies on disk, redundancy first, so products "
                 "are slower when they need it"
@@ -180,7 +183,7 @@ class Placement:
         elif short.stragglers < wanted:
             what = f"This array survives {short.stragglers} of {wanted} stragglers"
         else:
-            served = " and ".join(_SERVED.get(form, form) for form in short.forms)
+            served = " and ".join(_SERVED.get(kind, kind) for kind in short.kinds)
             what = f"This coded array does not fully protect {served}"
         return (
             f"{what}, for lack of memory. {short.address} needs about "

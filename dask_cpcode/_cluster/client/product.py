@@ -13,7 +13,7 @@ from dask_cpcode._cluster.client.calls import REST, WorkerCalls
 from dask_cpcode._cluster.client.extension import closed_error
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._cluster.client.placement import Placement
-from dask_cpcode._cluster.client.stats import Ledger, ProductTally, SetTimings
+from dask_cpcode._cluster.client.stats import ArrayStats, ProductStats, SetTimings
 from dask_cpcode._cluster.client.transports import Ask, Tasks
 from dask_cpcode._cluster.messages import (
     MATRIX,
@@ -23,13 +23,13 @@ from dask_cpcode._cluster.messages import (
     Peer,
 )
 from dask_cpcode._stripes import policy, rebuild_policy
-from dask_cpcode._stripes.layout import Form
+from dask_cpcode._stripes.layout import PieceKind
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
-from dask_cpcode._stripes.orders import Answer, Landing
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer
 from dask_cpcode._stripes.pass_operation import PassOperation
-from dask_cpcode._stripes.policy import Attempt, Decision, History, Pace, Request
-from dask_cpcode._stripes.used_columns import Footprint
-from dask_cpcode._stripes.who_has import Holdings, Selection
+from dask_cpcode._stripes.policy import Attempt, Decision, History, Lateness, Request
+from dask_cpcode._stripes.used_columns import UsedColumns
+from dask_cpcode._stripes.who_has import Selection, WhoHas
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -44,14 +44,14 @@ class Host(Protocol):
     """What a product needs of its array."""
 
     placement: Placement
-    ledger: Ledger
+    stats: ArrayStats
     calls: WorkerCalls
     products: set[Product]
 
     def reconsider(self) -> None:
         """Have every product look again at whom to ask."""
 
-    def want(self, form: Form) -> None:
+    def want(self, kind: PieceKind) -> None:
         """Have parity of this form built; for "rows", every row within reach."""
 
     def queue_wait(self) -> float:
@@ -72,16 +72,16 @@ class _Set:
 
     index: int
     timings: SetTimings
-    usual: policy.Usual
+    usual: policy.UsualTime
     rules: policy.Rules
     history: History = field(default_factory=History)
     answers: dict[Request, Answer] = field(default_factory=dict)
     exponents: dict[Attempt, Exponents] = field(default_factory=dict)
     #: The columns of the sums that do not have all.
-    used: dict[Request, Footprint] = field(default_factory=dict)
+    used: dict[Request, UsedColumns] = field(default_factory=dict)
     #: Those that may be written straight into the result.
-    landings: list[Landing] = field(default_factory=list)
-    holdings: Holdings | None = None
+    buffers: list[AnswerBuffer] = field(default_factory=list)
+    who_has: WhoHas | None = None
     report_version: int = -1
     timer: asyncio.TimerHandle | None = None
     wake_at: float = 0.0
@@ -112,19 +112,21 @@ class Product:
         array: Host,
         operation: Operation,
         options: Options,
-        tally: ProductTally,
+        counters: ProductStats,
         since: float,
         aligned: Sequence[int] = (),
     ) -> None:
         """The timeout counts from ``since``. A pass reads the tables ``aligned``."""
-        self._array, self._options, self._tally = array, options, tally
+        self._array, self._options, self._counters = array, options, counters
         self._operation: Operation | None = operation
         self._aligned, self._since = aligned, since
         function = operation.function if isinstance(operation, PassOperation) else None
         #: The name of a user's function, if this is a pass of one.
         self._users_function = getattr(function, "users_name", None)
-        ledger = array.ledger
-        self._paces = ledger.function_paces if self._users_function else ledger.paces
+        stats = array.stats
+        self._lateness = (
+            stats.function_lateness if self._users_function else stats.lateness
+        )
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[list[Outcome]] = self._loop.create_future()
         self.blocked: asyncio.Future[set[int]] = self._loop.create_future()
@@ -133,12 +135,16 @@ class Product:
         stripes = None if operation.wanted is None else len(operation.wanted)
         way = (options.transport, options.ask, options.raw)
         name = self._users_function or (type(operation), type(function))
-        kind = (name, columns, stripes, way)
+        category = (name, columns, stripes, way)
         rebuilds = function is not None and not operation.layout.copies
         self._sets = []
         for index in range(len(operation.layout.sets)):
-            timings = array.ledger.timings(array.placement.layout, (kind, index))
-            grace = timings.jitter.grace if options.grace is None else options.grace
+            timings = array.stats.timings(array.placement.layout, (category, index))
+            grace = (
+                timings.grace_estimator.grace
+                if options.grace is None
+                else options.grace
+            )
             rules = policy.Rules(operation.adds_pieces, ask_all, grace, rebuilds)
             self._sets.append(_Set(index, timings, timings.usual, rules))
         self._unsettled = len(self._sets)
@@ -166,7 +172,7 @@ class Product:
     async def run(self) -> list[Outcome]:
         array, alarm = self._array, None
         assert self._operation is not None
-        if self._operation.form == "wide":
+        if self._operation.kind == "wide":
             array.want("wide")
         if self._options.timeout is not None:
             left = self._since + self._options.timeout - monotonic()
@@ -209,28 +215,28 @@ class Product:
         except Exception as error:  # In a callback it would be lost, and we would hang.
             for request, _, _ in asks:
                 request.state = "lost"
-                self._paces.forget(request)
+                self._lateness.forget(request)
             self._fail(error)
 
-    def _holdings(self, part: _Set) -> Holdings:
+    def _who_has(self, part: _Set) -> WhoHas:
         operation, array = self._operation, self._array
         assert operation is not None
         if (
-            part.holdings is None
+            part.who_has is None
             or part.report_version != array.placement.report.version
         ):
             part.report_version = array.placement.report.version
-            part.holdings = array.placement.holdings(
-                part.index, operation.form, operation.wanted
+            part.who_has = array.placement.who_has(
+                part.index, operation.kind, operation.wanted
             )
-        return part.holdings
+        return part.who_has
 
     def _advance(self, part: _Set, asks: list[Ask]) -> bool:
         """Take the policy's next decision. True if there may be another."""
         array, operation = self._array, self._operation
         assert operation is not None
-        holdings, paces = self._holdings(part), self._paces.known
-        decision = self._decide(part, paces)
+        who_has, lateness = self._who_has(part), self._lateness.known
+        decision = self._decide(part, lateness)
         if isinstance(operation, PassOperation) and decision.attempt:
             decision = self._decide_for_pass(part, operation, decision)
         if decision.done:
@@ -242,21 +248,21 @@ class Product:
             return False
         exponents: Exponents | None = {}
         if operation.decodes:
-            exponents = array.calls.exponents(attempt.selection, holdings)
+            exponents = array.calls.exponents(attempt.selection, who_has)
         if exponents is None:  # They are being fetched, and their arrival is news.
             return False
         part.exponents[attempt] = exponents
         asks.extend(self._commit(part, decision, attempt))
         return True
 
-    def _decide(self, part: _Set, paces: Mapping[Peer, Pace]) -> Decision:
-        holdings, now = self._holdings(part), monotonic()
+    def _decide(self, part: _Set, lateness: Mapping[Peer, Lateness]) -> Decision:
+        who_has, now = self._who_has(part), monotonic()
         decision = policy.decide(
-            holdings, part.history, paces, part.usual, part.rules, now
+            who_has, part.history, lateness, part.usual, part.rules, now
         )
         for request in decision.late:
             request.late = True
-            self._paces.abandon(request, blame=True)
+            self._lateness.abandon(request, blame=True)
         return decision
 
     def _decide_for_pass(
@@ -265,7 +271,7 @@ class Product:
         """Hold an attempt back while its rows are missing or not worth a rebuild."""
         attempt, now = decision.attempt, monotonic()
         assert attempt is not None
-        selection, costs = attempt.selection, self._array.ledger.rebuilds
+        selection, costs = attempt.selection, self._array.stats.rebuilds
         if self.blocked.done() or (selection.covered and not operation.may_rebuild):
             if not self.blocked.done():
                 self.blocked.set_result(set(selection.covered))
@@ -278,10 +284,13 @@ class Product:
         part.waiting_since = part.waiting_since or now
         delay = costs.delay(seconds, now - part.waiting_since)
         if delay and self._may_yet_answer(part, selection):
-            paces = self._paces.known
-            if not part.history.attempts and any(p.slow for p in paces.values()):
+            lateness = self._lateness.known
+            if not part.history.attempts and any(p.slow for p in lateness.values()):
                 # Until a rebuild pays, slow workers go over their own rows.
-                behind = {worker: Pace(pace.behind) for worker, pace in paces.items()}
+                behind = {
+                    worker: Lateness(record.behind)
+                    for worker, record in lateness.items()
+                }
                 patient = self._decide(part, behind)
                 if patient.attempt and not patient.attempt.selection.covered:
                     part.waiting_since = None
@@ -293,13 +302,13 @@ class Product:
 
     def _may_yet_answer(self, part: _Set, selection: Selection) -> bool:
         """Return whether all the rows to be rebuilt are on workers that respond."""
-        holdings = self._holdings(part)
+        who_has = self._who_has(part)
         shares = self._array.placement.report.shares
         silent = {share.worker for share in shares if not share.responsive}
         return all(
             piece and piece.worker not in silent
             for index in selection.covered
-            for piece in holdings.stripes[index][holdings.parity :]
+            for piece in who_has.stripes[index][who_has.parity :]
         )
 
     def _commit(
@@ -321,17 +330,17 @@ class Product:
             if order.row_pass and (rebuilds := order.row_pass.rebuilds):
                 rows = [(order.serials[at], one.slot) for at, one in rebuilds.items()]
                 self._rebuilding[request] = rows
-            elif narrows and (used := array.calls.footprint(request.pieces)):
+            elif narrows and (used := array.calls.used_columns(request.pieces)):
                 order = order._replace(used=used)
                 if operation.adds_pieces:
                     part.used[request] = used
             sole = request.pieces is firsts.get(request.worker)
-            landing = operation.landing(request.pieces, order, sole)
-            part.landings.append(landing)
-            yield request, order, landing
+            buffer = operation.buffer(request.pieces, order, sole)
+            part.buffers.append(buffer)
+            yield request, order, buffer
             self._set_of[request] = part
             if request.probe:
-                self._paces.abandon(request, blame=True)
+                self._lateness.abandon(request, blame=True)
 
     def _wake(self, part: _Set, when: float | None) -> None:
         if when is None or (part.timer and part.wake_at <= when):
@@ -354,7 +363,7 @@ class Product:
     def _feed(self, request: Request, reply: Answer | BaseException) -> None:
         array, part = self._array, self._set_of.pop(request)
         request.ended_at, rebuilt = monotonic(), self._rebuilding.pop(request, None)
-        freed = self._paces.forget(request)
+        freed = self._lateness.forget(request)
         if request.worker not in array.placement.workers:
             request.state = "lost"
         elif isinstance(reply, BaseException):
@@ -362,11 +371,11 @@ class Product:
         else:
             request.state = "answered"
             if rebuilt and reply.kept_for:
-                array.ledger.rebuilds.note_kept(rebuilt, reply.kept_for, monotonic())
-            tally = self._tally.workers[request.worker]
-            tally.recent.append(request.ended_at - request.asked_at)
+                array.stats.rebuilds.note_kept(rebuilt, reply.kept_for, monotonic())
+            counters = self._counters.workers[request.worker]
+            counters.recent.append(request.ended_at - request.asked_at)
             if part.outcome or self._done.done():
-                tally.late += 1
+                counters.late += 1
                 self._learn(part, request)
                 self._note_jitter(part)
             elif used := part.used.get(request):
@@ -385,7 +394,7 @@ class Product:
             self.reconsider(part)
 
     def _on_error(self, request: Request, error: BaseException) -> None:
-        array, tally = self._array, self._tally.workers[request.worker]
+        array, counters = self._array, self._counters.workers[request.worker]
         if isinstance(error, LatePeerError):
             request.state = "lost"
             self._suspect(error.args[0])
@@ -396,20 +405,20 @@ class Product:
         if isinstance(error, OSError | MissingPieceError):
             # The scheduler is about to move or rebuild the piece, or else it will pass.
             request.state = "lost"
-            form = self._operation.form if self._operation else "rows"
+            kind = self._operation.kind if self._operation else "rows"
             if isinstance(error, OSError) or all(
-                array.placement.has(piece, form) for piece in request.pieces
+                array.placement.has(piece, kind) for piece in request.pieces
             ):
-                self._paces.abandon(request, blame=True)
+                self._lateness.abandon(request, blame=True)
                 self._loop.call_later(REST, self._rested, request)
         else:
             request.state = "erred"
             self._errors.append(error)
-            if not tally.failed:
+            if not counters.failed:
                 logger.warning(
                     "A product failed on %s: %r", request.worker.address, error
                 )
-        tally.failed += 1
+        counters.failed += 1
 
     def _suspect(self, worker: Peer) -> None:
         """Do without a worker that another has waited for, until it answers a ping."""
@@ -417,28 +426,32 @@ class Product:
             self._operation.fetch_limit *= 2  # The links may simply be that slow.
         if worker in self._array.placement.workers:
             request = Request(worker, (), monotonic())
-            self._paces.abandon(request, blame=True)
+            self._lateness.abandon(request, blame=True)
             ping = self._array.calls.ping(worker)
             ping.add_done_callback(lambda _: self._rested(request))
 
     def _rested(self, request: Request) -> None:
-        self._paces.forget(request)
+        self._lateness.forget(request)
         self._array.reconsider()
 
     def _learn(self, part: _Set, request: Request) -> None:
         first = request.asked_at == part.history.attempts[0].started
-        if part.others and part.holdings and (first or request.late):
-            paces, worker = self._paces, request.worker
-            rows = len(part.holdings.own_rows.get(worker, ()))
-            pace, grace = paces.of(worker), part.rules.grace
-            paces.set(worker, policy.learn(pace, request, rows, part.others, grace))
+        if part.others and part.who_has and (first or request.late):
+            lateness, worker = self._lateness, request.worker
+            rows = len(part.who_has.own_rows.get(worker, ()))
+            record, grace = lateness.of(worker), part.rules.grace
+            lateness.set(
+                worker, policy.learn(record, request, rows, part.others, grace)
+            )
 
     def _note_jitter(self, part: _Set) -> None:
         if part.others and not part.noted:
             first = part.history.attempts[0]
             if (overrun := policy.overrun(first, part.usual)) is not None:
                 part.noted = True
-                part.timings.jitter.note(overrun, len(part.history.attempts) > 1)
+                part.timings.grace_estimator.note(
+                    overrun, len(part.history.attempts) > 1
+                )
 
     def _settle(self, part: _Set, attempt: Attempt) -> None:
         assert self._operation is not None
@@ -451,17 +464,17 @@ class Product:
             stragglers = self._operation.layout.stragglers
             took, part.others = policy.measure(part.history, stragglers)
         if part.waiting_since is not None:
-            self._array.ledger.rebuilds.waited += monotonic() - part.waiting_since
+            self._array.stats.rebuilds.waited += monotonic() - part.waiting_since
         if took:
             part.timings.recent.append(took)
-        if self._paces.known or not policy.is_even(part.history, part.others):
+        if self._lateness.known or not policy.is_even(part.history, part.others):
             for request in part.answers:
                 self._learn(part, request)
         self._note_jitter(part)
-        if self._operation.decodes and part.holdings and len(part.timings.recent) > 1:
-            self._array.calls.prepare(part.holdings)
+        if self._operation.decodes and part.who_has and len(part.timings.recent) > 1:
+            self._array.calls.prepare(part.who_has)
         for request in attempt.requests:
-            self._tally.workers[request.worker].used += 1
+            self._counters.workers[request.worker].used += 1
         self._leave(part, blame=False)
         self._unsettled -= 1
         if not self._unsettled:
@@ -474,28 +487,28 @@ class Product:
         if part.timer:
             part.timer.cancel()
         # The rest of a late answer must not reach rows that a cover fills, or the user.
-        for landing in part.landings:
-            landing.into = None
-        part.answers, part.exponents, part.used, part.landings = {}, {}, {}, []
+        for buffer in part.buffers:
+            buffer.into = None
+        part.answers, part.exponents, part.used, part.buffers = {}, {}, {}, []
         for request in part.history.requests:
             if request.state == "waiting":
-                self._paces.abandon(request, blame)
+                self._lateness.abandon(request, blame)
 
     def _add_to_stats(self, outcomes: list[Outcome]) -> None:
-        tally, layout = self._tally, self._array.placement.layout
+        counters, layout = self._counters, self._array.placement.layout
         decoded = any(outcome.selection.covered for outcome in outcomes)
         copied = layout.copies and any(
             p.slot for o in outcomes for p in o.selection.pieces
         )
-        tally.products += 1
-        tally.decoded += decoded
-        tally.rescued += decoded or copied
-        tally.recent.append(monotonic() - self._started)
+        counters.products += 1
+        counters.decoded += decoded
+        counters.rescued += decoded or copied
+        counters.recent.append(monotonic() - self._started)
         if decoded or copied:
             asked = {r.worker for part in self._sets for r in part.history.requests}
-            holdings = filter(None, (part.holdings for part in self._sets))
-            for worker in {w for one in holdings for w in one.everything} - asked:
-                tally.workers[worker].skipped += 1
+            who_has = filter(None, (part.who_has for part in self._sets))
+            for worker in {w for one in who_has for w in one.everything} - asked:
+                counters.workers[worker].skipped += 1
 
     # Failing
 
@@ -503,9 +516,11 @@ class Product:
         """Called now and then, to give up on or report a product that waits."""
         self._fail_if_hopeless()
         waited = monotonic() - self._started
-        if waited > 1 and self._operation and self._operation.form == "rows":
+        if waited > 1 and self._operation and self._operation.kind == "rows":
             self._array.want("rows")
-        if not self._done.done() and is_slow(waited, self._tally.median, self._reports):
+        if not self._done.done() and is_slow(
+            waited, self._counters.median, self._reports
+        ):
             self._reports += 1
             logger.warning(
                 "A product has waited %.0f s for %s.", waited, self._absent()
@@ -529,7 +544,7 @@ class Product:
         for part in self._sets if self._errors or array.placement.is_short else ():
             erred = (r.worker for r in part.history.requests if r.state == "erred")
             barred = dict.fromkeys(erred, 0)
-            if not part.outcome and self._holdings(part).select(barred) is None:
+            if not part.outcome and self._who_has(part).select(barred) is None:
                 if barred:
                     return self._fail(self._errors[0])
                 short = True
@@ -543,7 +558,7 @@ class Product:
             self._fail(array.shortage())
 
     def _absent(self) -> str:
-        waited_for = {w for w, pace in self._paces.known.items() if pace.behind}
+        waited_for = {w for w, record in self._lateness.known.items() if record.behind}
         waited_for.update(request.worker for request in self._set_of)
         return self._array.placement.describe(waited_for or None)
 

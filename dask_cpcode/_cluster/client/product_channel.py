@@ -8,7 +8,7 @@ from functools import cached_property
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.channel import WorkerChannel
 from dask_cpcode._cluster.client.raw_connections import RawPool
-from dask_cpcode._stripes.orders import Answer, Landing, Order
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 
 
 class ProductChannel(WorkerChannel):
@@ -26,20 +26,20 @@ class ProductChannel(WorkerChannel):
         return bool(self._raw_pool.busy) or super().in_use
 
     def multiply(
-        self, order: Order, landing: Landing, raw: bool
+        self, order: Order, buffer: AnswerBuffer, raw: bool
     ) -> asyncio.Future[Answer]:
         """As `call`, but in raw frames if ``raw`` and the connection allows it."""
         if not (raw and self._takes_frames) or self.detoured:
             return comms.spawn(self.call(order))
         self._on_call()
         if connection := self._raw_pool.take():
-            return connection.ask(order, landing)
-        return comms.spawn(self._on_new_connection(order, landing))
+            return connection.ask(order, buffer)
+        return comms.spawn(self._on_new_connection(order, buffer))
 
-    async def _on_new_connection(self, order: Order, landing: Landing) -> Answer:
+    async def _on_new_connection(self, order: Order, buffer: AnswerBuffer) -> Answer:
         if not self.detoured:
             if sock := await self._direct.take_over():
-                return await self._raw_pool.add(sock).ask(order, landing)
+                return await self._raw_pool.add(sock).ask(order, buffer)
             self._takes_frames = False
         answer: Answer = await self.call(order)
         return answer

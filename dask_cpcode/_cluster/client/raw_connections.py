@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_cpcode._cluster import wire
-from dask_cpcode._stripes.orders import Answer, Landing, Order
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 
 _IDLE_CONNECTIONS = 4
 
@@ -56,7 +56,7 @@ class RawConnection:
         self._socket, self._on_change = sock, on_change
         self._loop = asyncio.get_running_loop()
         self._reader = wire.Reader(self._admit)
-        self._asked: tuple[_RawCall, Landing] | None = None
+        self._asked: tuple[_RawCall, AnswerBuffer] | None = None
         self._heard: tuple[wire.Header, bytes] | None = None
         self._unsent: list[wire.Buffer] = []
         #: Whether the answer is going straight into a result.
@@ -65,7 +65,7 @@ class RawConnection:
         sock.setblocking(False)
         contextvars.Context().run(self._loop.add_reader, sock.fileno(), self._read)
 
-    def ask(self, order: Order, landing: Landing) -> asyncio.Future[Answer]:
+    def ask(self, order: Order, buffer: AnswerBuffer) -> asyncio.Future[Answer]:
         """The future raises `OSError` if the line breaks."""
         call = _RawCall(loop=self._loop)
         call.connection = self
@@ -75,7 +75,7 @@ class RawConnection:
             call.set_exception(error)
             self._on_change(self)
             return call
-        self._asked = call, landing
+        self._asked = call, buffer
         self._reader.longest_note = wire.longest_note(order)
         self._send()
         if self._unsent:
@@ -98,9 +98,9 @@ class RawConnection:
     def _admit(self, header: wire.Header, note: bytes) -> np.ndarray:
         if self._asked is None or self._unsent:
             raise wire.FrameError("An answer came before its order.")
-        landing = self._asked[1]
-        matrix = wire.admit_answer(header, landing)
-        self._heard, self._in_place = (header, note), matrix is landing.into
+        buffer = self._asked[1]
+        matrix = wire.admit_answer(header, buffer)
+        self._heard, self._in_place = (header, note), matrix is buffer.into
         return matrix
 
     def _read(self) -> None:

@@ -18,7 +18,7 @@ from dask_cpcode._cluster.client.extension import ClientExtension, closed_error
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
-from dask_cpcode._cluster.client.stats import Ledger
+from dask_cpcode._cluster.client.stats import ArrayStats
 from dask_cpcode._cluster.messages import (
     MATRIX,
     Close,
@@ -28,8 +28,8 @@ from dask_cpcode._cluster.messages import (
     Refresh,
     Report,
 )
-from dask_cpcode._stripes.layout import Form, Layout
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.layout import Layout, PieceKind
+from dask_cpcode._stripes.who_has import HeldPiece
 
 if TYPE_CHECKING:
     from dask_cpcode._cluster.client.suppliers import Supplier
@@ -56,7 +56,7 @@ class RemoteArray:
         self.extension, self.token = extension, token
         self.placement = Placement(Report(0), {})
         self.sources: dict[int, Supplier] = {}
-        self.ledger = Ledger()
+        self.stats = ArrayStats()
         self.calls = WorkerCalls(extension, token, self.reconsider, self.end)
         #: Those that are under way.
         self.products: set[Product] = set()
@@ -64,7 +64,7 @@ class RemoteArray:
             None if extension.in_task else WorkerDemand(extension.client, token)
         )
         self._changed = asyncio.Event()
-        self._forms_asked: set[Form] = set()
+        self._kinds_asked: set[PieceKind] = set()
         self._told_of_loss = False
         self._survey_after = 0.0
         self._used_at, self._using = monotonic(), threading.Lock()
@@ -107,7 +107,7 @@ class RemoteArray:
             self.placement.log_changes(before)
         self._ask_for_workers()
         self.calls.update(self.placement)
-        self.ledger.keep(self.workers)
+        self.stats.keep(self.workers)
         for number, source in self.sources.items():
             if number in report.tables:
                 source.follow(self.token, number, known[number], report.tables[number])
@@ -200,18 +200,18 @@ class RemoteArray:
 
     def find_aligned(
         self, tables: Sequence[int], worker: Peer, stripe: int
-    ) -> tuple[int | Held, ...] | None:
+    ) -> tuple[int | HeldPiece, ...] | None:
         """Return where a worker gets a stripe of these aligned arrays, or None.
 
         That is the serial of its own copy, or else a copy on a worker that is not late.
         """
-        found: list[int | Held] = []
+        found: list[int | HeldPiece] = []
         for table in tables:
             copies = self.placement.copies_of(table, stripe)
             if own := [copy.serial for copy in copies if copy.worker == worker]:
                 found.append(own[0])
             elif copies:
-                late = self.stragglers() | self.ledger.function_paces.known.keys()
+                late = self.stragglers() | self.stats.function_lateness.known.keys()
                 found.append(min(copies, key=lambda copy: copy.worker in late))
             else:
                 return None
@@ -266,15 +266,15 @@ class RemoteArray:
                     "raise timeout=."
                 ) from None
 
-    def want(self, form: Form) -> None:
-        if form not in self._forms_asked:
-            self._forms_asked.add(form)
-            tell(self.extension, Refresh(self.token, form=form))
+    def want(self, kind: PieceKind) -> None:
+        if kind not in self._kinds_asked:
+            self._kinds_asked.add(kind)
+            tell(self.extension, Refresh(self.token, kind=kind))
 
     def stragglers(self) -> set[Peer]:
         """The workers that do not respond, or are far behind the others."""
         silent = (s.worker for s in self.report.shares if s.worker and not s.responsive)
-        return {*silent, *self.ledger.paces.lagging(), *self.ledger.lagging_elsewhere}
+        return {*silent, *self.stats.lateness.lagging(), *self.stats.lagging_elsewhere}
 
     async def all_ready(self, worker_wait: float, waits_for_queue: bool) -> None:
         """Wait for every share, but for a new worker only ``worker_wait`` seconds."""

@@ -11,7 +11,7 @@ from time import monotonic
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.operations import Direction
-from dask_cpcode._stripes.policy import Jitter, Pace, Request, Usual
+from dask_cpcode._stripes.policy import GraceEstimator, Lateness, Request, UsualTime
 from dask_cpcode._stripes.rebuild_policy import RebuildPolicy
 
 #: The kinds of product whose times are remembered. The one unused for longest goes.
@@ -27,19 +27,19 @@ class Timings:
         return statistics.median(self.recent) if self.recent else None
 
     @property
-    def usual(self) -> Usual:
-        return Usual.of(self.recent)
+    def usual(self) -> UsualTime:
+        return UsualTime.of(self.recent)
 
 
 @dataclass
 class SetTimings(Timings):
     """Of one kind of product on one set of workers."""
 
-    jitter: Jitter = field(default_factory=Jitter)
+    grace_estimator: GraceEstimator = field(default_factory=GraceEstimator)
 
 
 @dataclass
-class WorkerTally(Timings):
+class WorkerStats(Timings):
     used: int = 0
     late: int = 0
     skipped: int = 0
@@ -47,18 +47,18 @@ class WorkerTally(Timings):
 
 
 @dataclass
-class ProductTally(Timings):
+class ProductStats(Timings):
     """Of the products of A, or of its transpose."""
 
     products: int = 0
     decoded: int = 0
     #: Products that did without a worker that was down or far behind.
     rescued: int = 0
-    workers: defaultdict[Peer, WorkerTally] = field(
-        default_factory=lambda: defaultdict(WorkerTally)
+    workers: defaultdict[Peer, WorkerStats] = field(
+        default_factory=lambda: defaultdict(WorkerStats)
     )
 
-    def add_parts(self, parts: Sequence[ProductTally | None]) -> None:
+    def add_parts(self, parts: Sequence[ProductStats | None]) -> None:
         """Add the counts of the aggregators that have each run a part of some work."""
         found = list(filter(None, parts))
         self.products += max((part.products for part in found), default=0)
@@ -74,7 +74,7 @@ class ProductTally(Timings):
             counts.recent.extend(more.recent)
 
 
-class Paces:
+class StragglerTracker:
     """Which workers are behind or slow.
 
     Attributes
@@ -84,16 +84,16 @@ class Paces:
     """
 
     def __init__(self) -> None:
-        self.known: dict[Peer, Pace] = {}
+        self.known: dict[Peer, Lateness] = {}
         #: Requests that nobody waits for, and whether their worker is to blame.
         self._abandoned: dict[Peer, dict[Request, bool]] = {}
 
-    def of(self, worker: Peer) -> Pace:
-        return self.known.get(worker) or Pace()
+    def of(self, worker: Peer) -> Lateness:
+        return self.known.get(worker) or Lateness()
 
-    def set(self, worker: Peer, pace: Pace) -> None:
-        if pace.behind or pace.strikes:
-            self.known[worker] = pace
+    def set(self, worker: Peer, record: Lateness) -> None:
+        if record.behind or record.strikes:
+            self.known[worker] = record
         else:
             self.known.pop(worker, None)
 
@@ -123,46 +123,50 @@ class Paces:
         now = monotonic()
         return [
             worker
-            for worker, pace in list(self.known.items())
-            if pace.slow
+            for worker, record in list(self.known.items())
+            if record.slow
             or any(
                 now - r.asked_at > 0.05 for r in list(self._abandoned.get(worker, ()))
             )
         ]
 
 
-class Ledger:
+class ArrayStats:
     """All that one array's products have measured."""
 
     def __init__(self) -> None:
-        self.paces = Paces()
+        self.lateness = StragglerTracker()
         #: The same for users' functions, whose times say nothing about products.
-        self.function_paces = Paces()
+        self.function_lateness = StragglerTracker()
         self.rebuilds = RebuildPolicy()
         #: The last aggregator of each set, or under None of the whole array.
         self.aggregators: dict[int | None, Peer] = {}
         #: The workers that the aggregators have last found to be slow.
         self.lagging_elsewhere: Set[Peer] = set()
-        self.tallies = {direction: ProductTally() for direction in Direction}
+        self.counters_by_direction = {
+            direction: ProductStats() for direction in Direction
+        }
         self._layout: Layout | None = None
         self._timings: dict[object, SetTimings] = {}
 
-    def timings(self, layout: Layout, kind: object) -> SetTimings:
+    def timings(self, layout: Layout, category: object) -> SetTimings:
         """Those of one kind of product. They start afresh when A's layout changes."""
         if layout is not self._layout:
             self._layout = layout
             self._timings.clear()
-        found = self._timings.pop(kind) if kind in self._timings else SetTimings()
-        self._timings[kind] = found
+        found = (
+            self._timings.pop(category) if category in self._timings else SetTimings()
+        )
+        self._timings[category] = found
         if len(self._timings) > _KINDS * len(layout.sets):
             del self._timings[next(iter(self._timings))]
         return found
 
     def keep(self, workers: Set[Peer]) -> None:
         """Forget all other workers."""
-        for paces in self.paces, self.function_paces:
-            for worker in paces.known.keys() - workers:
-                del paces.known[worker]
-        for tally in self.tallies.values():
-            for worker in tally.workers.keys() - workers:
-                del tally.workers[worker]
+        for lateness in self.lateness, self.function_lateness:
+            for worker in lateness.known.keys() - workers:
+                del lateness.known[worker]
+        for counters in self.counters_by_direction.values():
+            for worker in counters.workers.keys() - workers:
+                del counters.workers[worker]

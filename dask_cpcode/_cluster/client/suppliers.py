@@ -118,7 +118,7 @@ class MemorySupplier(Supplier):
         sent = {
             layout.stripes[p.stripe].rows(p.slot)
             for p in report.held
-            if p.form == "rows"
+            if p.kind == "rows"
         }
         for rows in itertools.chain(*(stripe.strips for stripe in layout.stripes)):
             if rows and rows not in sent:

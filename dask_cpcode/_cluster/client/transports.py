@@ -24,13 +24,13 @@ from dask_cpcode._cluster.client.graphs import PLACEMENT
 from dask_cpcode._cluster.client.raw_connections import when_done
 from dask_cpcode._cluster.comms import spawn
 from dask_cpcode._cluster.messages import PRODUCT, Peer
-from dask_cpcode._stripes.orders import Answer, Landing, Order
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 from dask_cpcode._stripes.policy import Request
 
 #: Takes each request's answer, or its error, to the decoder.
 Feed = Callable[[Request, Answer | BaseException], None]
 #: The policy's request, the order that is sent for it, and where its answer may go.
-Ask = tuple[Request, Order, Landing]
+Ask = tuple[Request, Order, AnswerBuffer]
 Call = asyncio.Future[Answer]
 #: The calls that must end if their worker goes.
 UnderWay = dict[asyncio.Future[Any], Peer]
@@ -61,10 +61,10 @@ class Direct:
             when_done(self._call(ask, None), functools.partial(self._deliver, ask[0]))
 
     def _call(self, ask: Ask, task: Key | None) -> Call:
-        request, order, landing = ask
+        request, order, buffer = ask
         order = order.narrowed()._replace(token=self._token, task=task)
         call = self._extension.channel(request.worker).multiply(
-            order, landing, self._raw
+            order, buffer, self._raw
         )
         self._under_way[call], self._calls[request] = request.worker, call
         return call

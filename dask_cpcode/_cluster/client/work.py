@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_cpcode._stripes.layout import Form
+from dask_cpcode._stripes.layout import PieceKind
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.row_functions import RowFunction, Sums
 
@@ -27,8 +27,8 @@ class Work(NamedTuple):
     #: Whether late rows are rebuilt. If not, the function must be ``A.T @ (A @ x)``,
     #: which is then computed as two products that parity covers for as usual.
     rebuilds: bool = True
-    #: The parity to use in place of the usual one, if it is built. See `form_for_fits`.
-    preferred_form: Form = "float"
+    #: The parity to use in place of the usual one, if it is built. See `kind_for_fits`.
+    preferred_kind: PieceKind = "float"
     #: The only set of workers whose rows to use, if not all. The rows of x, or of the
     #: product, that belong to other sets are then left out.
     only_set: int | None = None

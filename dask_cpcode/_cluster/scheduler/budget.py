@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_cpcode._cluster.messages import Room
 from dask_cpcode._stripes import parity
-from dask_cpcode._stripes.layout import Form, Layout, PieceId
+from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 
 #: A level this light is built whatever the room.
 _NEGLIGIBLE = 2**18
@@ -26,52 +26,52 @@ class Budget:
         self._layout, self.fill = layout, fill
         self._row_bytes = nbytes / max(1, layout.shape[0])
         slots = range(layout.stragglers)
-        self._levels: list[tuple[Form, int]] = [
-            (form, slot) for slot in slots for form in layout.forms
+        self._levels: list[tuple[PieceKind, int]] = [
+            (kind, slot) for slot in slots for kind in layout.kinds
         ] or [("rows", slot + 1) for slot in slots]
         self._depth = len(self._levels)
-        self._sizes: dict[tuple[Form, int], np.ndarray] = {}
+        self._sizes: dict[tuple[PieceKind, int], np.ndarray] = {}
         #: The position that lacks most, and how many bytes; None if none lacks any.
         self.lack: tuple[int, int] | None = None
 
-    def add(self, form: Form) -> None:
+    def add(self, kind: PieceKind) -> None:
         """It is tried at once, unless others have been given up."""
         whole = not self.given_up
-        self._levels += [(form, slot) for slot in range(self._layout.stragglers)]
+        self._levels += [(kind, slot) for slot in range(self._layout.stragglers)]
         self._depth = len(self._levels) if whole else self._depth
 
     @property
-    def given_up(self) -> tuple[Form, ...]:
-        return tuple(dict.fromkeys(form for form, _ in self._levels[self._depth :]))
+    def given_up(self) -> tuple[PieceKind, ...]:
+        return tuple(dict.fromkeys(kind for kind, _ in self._levels[self._depth :]))
 
     @property
     def stragglers(self) -> int:
         """Those that products in the table's own precision survive."""
-        forms = self._layout.forms or ("rows",)
-        kept = [form for form, _ in self._levels[: self._depth]]
-        return min(map(kept.count, forms))
+        kinds = self._layout.kinds or ("rows",)
+        kept = [kind for kind, _ in self._levels[: self._depth]]
+        return min(map(kept.count, kinds))
 
     def is_redundant(self, piece: PieceId) -> bool:
-        return piece.form != "rows" or (self._layout.copies and piece.slot > 0)
+        return piece.kind != "rows" or (self._layout.copies and piece.slot > 0)
 
     def includes(self, piece: PieceId) -> bool:
-        return (piece.form, piece.slot) not in self._levels[self._depth :]
+        return (piece.kind, piece.slot) not in self._levels[self._depth :]
 
-    def widening(self, form: Form) -> float:
+    def widening(self, kind: PieceKind) -> float:
         """The bytes of a piece in this form, over those of its rows."""
-        if form == "rows":
+        if kind == "rows":
             return 1.0
         own = self._layout.dtype.itemsize
-        held = parity.dtype_of(form, self._layout.dtype).itemsize
-        return self.fill * (min(held, 4 * own) if form == "exact" else held) / own
+        held = parity.dtype_of(kind, self._layout.dtype).itemsize
+        return self.fill * (min(held, 4 * own) if kind == "exact" else held) / own
 
-    def _bytes(self, levels: Sequence[tuple[Form, int]]) -> np.ndarray:
+    def _bytes(self, levels: Sequence[tuple[PieceKind, int]]) -> np.ndarray:
         """By position."""
-        for form, slot in set(levels) - self._sizes.keys():
+        for kind, slot in set(levels) - self._sizes.keys():
             rows = np.zeros(self._layout.n)
             for stripe in self._layout.stripes:
                 rows[stripe.positions[slot]] += max(stripe.heights)
-            self._sizes[form, slot] = rows * self._row_bytes * self.widening(form)
+            self._sizes[kind, slot] = rows * self._row_bytes * self.widening(kind)
         return sum(map(self._sizes.__getitem__, levels), np.zeros(self._layout.n))
 
     def _scratch(self) -> float:
@@ -81,7 +81,7 @@ class Budget:
         return 2 * at_once * tallest * self._row_bytes
 
     def _excess(
-        self, levels: Sequence[tuple[Form, int]], free: np.ndarray
+        self, levels: Sequence[tuple[PieceKind, int]], free: np.ndarray
     ) -> np.ndarray:
         wanted = self._bytes(levels)
         excess = wanted + self._scratch() - free

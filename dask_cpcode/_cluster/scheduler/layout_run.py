@@ -141,7 +141,7 @@ class Generation:
             for index in table.unsettled
             for piece in table.pieces(index)
             if not repairs.is_settled(table, piece, self.homes[table.position(piece)])
-            or (index in table.stale and piece.form != "rows")
+            or (index in table.stale and piece.kind != "rows")
         ]
 
     def shares(self, given_up: Mapping[Peer, str]) -> list[Share]:
@@ -201,7 +201,7 @@ class Generation:
             lost, error = str(refusal), comms.dump_error(refusal)
         return TableReport(
             held,
-            table.forms,
+            table.kinds,
             (total - len(self._astray(table)), total),
             not absent,
             table.sparse,

@@ -12,11 +12,11 @@ from typing import NamedTuple
 from dask_cpcode._cluster.messages import Copy, Encode, Load, Peel, Peer
 from dask_cpcode._cluster.scheduler.stored_matrix import Contents, Table
 from dask_cpcode._stripes.encoder import SLAB_BYTES
-from dask_cpcode._stripes.layout import Form, PieceId, Ranges, Stripe, height
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.layout import PieceId, PieceKind, Ranges, Stripe, height
+from dask_cpcode._stripes.who_has import HeldPiece
 
 #: Peeling takes the parity that loses least.
-_BEST_FIRST: tuple[Form, ...] = ("exact", "wide", "float")
+_BEST_FIRST: tuple[PieceKind, ...] = ("exact", "wide", "float")
 
 
 class Send(NamedTuple):
@@ -69,7 +69,7 @@ class Planner:
                 table.unsettled.discard(index)
         for index, astray in open_stripes:
             for piece in astray:
-                if piece.form == "rows":
+                if piece.kind == "rows":
                     self._plan_rows(piece)
                 elif self.slow or self._encoding(index):
                     continue
@@ -92,7 +92,7 @@ class Planner:
         if not is_settled(table, piece, self.homes[table.position(piece)]):
             return False
         # Peeled rows give way to A's own, once those are at hand again.
-        worn = piece.form == "rows" and table.contents[piece].drift
+        worn = piece.kind == "rows" and table.contents[piece].drift
         return not (worn and self._renews(piece))
 
     def _renews(self, piece: PieceId) -> bool:
@@ -109,10 +109,10 @@ class Planner:
         return _whole_parity(index) in self.in_progress
 
     def _add(
-        self, worker: Peer | None, piece: PieceId, kind: type, *rest: object
+        self, worker: Peer | None, piece: PieceId, step_type: type, *rest: object
     ) -> None:
         if worker and worker in self.free and piece not in self.in_progress:
-            step = kind(piece, self.new_serial(), *rest)
+            step = step_type(piece, self.new_serial(), *rest)
             self.steps.setdefault(worker, []).append(step)
             self._planned.add(piece)
 
@@ -167,20 +167,20 @@ class Planner:
         if waited < self.patience and (state == "coming" or guest):
             return
         stripe = table.layout.stripes[piece.stripe]
-        for form in _BEST_FIRST if stripe.code else ():
+        for kind in _BEST_FIRST if stripe.code else ():
             inputs = [
-                h for h in self._codeword(piece.stripe, form) if h.slot != piece.slot
+                h for h in self._codeword(piece.stripe, kind) if h.slot != piece.slot
             ]
-            if form in table.forms and len(inputs) >= len(stripe.row_slots):
+            if kind in table.kinds and len(inputs) >= len(stripe.row_slots):
                 moved = table.stale.get(piece.stripe, set())
                 firm = [held for held in inputs if held.slot not in moved]
                 used = firm if len(firm) >= len(stripe.row_slots) else inputs
-                sizes = (table.nbytes(_id(stripe, held, form)) for held in used)
-                self._add(worker, piece, Peel, stripe, form, used, 2 * sum(sizes))
+                sizes = (table.nbytes(_id(stripe, held, kind)) for held in used)
+                self._add(worker, piece, Peel, stripe, kind, used, 2 * sum(sizes))
                 return
 
-    def _codeword(self, index: int, form: Form) -> Iterator[Held]:
-        pieces = self.table.layout.pieces(index, [form])
+    def _codeword(self, index: int, kind: PieceKind) -> Iterator[HeldPiece]:
+        pieces = self.table.layout.pieces(index, [kind])
         return filter(None, map(self.table.reachable, pieces))
 
     def _lacks_parity(self, index: int) -> list[PieceId]:
@@ -188,7 +188,7 @@ class Planner:
         return [
             piece
             for piece in self.table.pieces(index)
-            if piece.form != "rows"
+            if piece.kind != "rows"
             and self._home(piece)
             and (not self.table.reachable(piece) or index in self.table.stale)
         ]
@@ -223,8 +223,8 @@ class Planner:
             bool(stripe.code)
             and not self.needs_rows
             and all(
-                len(list(self._codeword(index, form))) >= len(stripe.row_slots)
-                for form in table.forms
+                len(list(self._codeword(index, kind))) >= len(stripe.row_slots)
+                for kind in table.kinds
             )
         )
         too_few = len(able) < len(members) - layout.stragglers and not self.elastic
@@ -262,7 +262,7 @@ class Planner:
         if not lacking or self._encoding(index):
             return
         pieces = table.pieces(index)
-        rows = [piece for piece in pieces if piece.form == "rows"]
+        rows = [piece for piece in pieces if piece.kind == "rows"]
         inputs = list(filter(None, map(table.reachable, rows)))
         busy = any(
             piece in self.in_progress or piece in self._planned for piece in pieces
@@ -271,7 +271,7 @@ class Planner:
             return
         for home in map(self._home, lacking):
             if home and home in self.free and home not in self.steps:
-                parity = [piece for piece in pieces if piece.form != "rows"]
+                parity = [piece for piece in pieces if piece.kind != "rows"]
                 kept = {
                     piece: table.held[piece].digest
                     for piece in parity
@@ -282,7 +282,7 @@ class Planner:
                 serials = {piece: self.new_serial() for piece in parity}
                 stripe = table.layout.stripes[index]
                 largest = max(map(table.nbytes, rows))
-                made = sum(largest * table.budget.widening(p.form) for p in parity)
+                made = sum(largest * table.budget.widening(p.kind) for p in parity)
                 slabs = 3 * len(rows) * min(largest, SLAB_BYTES)
                 peak = int(made * (1.5 if table.sparse else 1) + slabs)
                 self.steps[home] = [
@@ -297,9 +297,9 @@ def is_settled(table: Table, piece: PieceId, home: Peer | None) -> bool:
     return bool(held and (held.worker == home or home in table.refusals.get(piece, ())))
 
 
-def _id(stripe: Stripe, held: Held, form: Form) -> PieceId:
+def _id(stripe: Stripe, held: HeldPiece, kind: PieceKind) -> PieceId:
     return PieceId(
-        held.stripe, held.slot, "rows" if held.slot in stripe.row_slots else form
+        held.stripe, held.slot, "rows" if held.slot in stripe.row_slots else kind
     )
 
 

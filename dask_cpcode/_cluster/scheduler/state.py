@@ -163,8 +163,8 @@ class ArrayState:
         homes = list(filter(None, coming.homes))
         source = Inheritance(old, layout, homes, self._monitor)
         table = self._add(coming, number, layout, source, new_rows=False)
-        for form in old.wanted:
-            table.want(form)
+        for kind in old.wanted:
+            table.want(kind)
 
     def drop_table(self, number: int) -> None:
         for generation in self._alive():
@@ -177,9 +177,9 @@ class ArrayState:
     # Events
 
     def refresh(self, request: Refresh) -> None:
-        if request.form:
+        if request.kind:
             for generation in self._alive():
-                generation.tables[MATRIX].want(request.form)
+                generation.tables[MATRIX].want(request.kind)
         if request.retry:
             self.jobs.retry()
             for table in self.tables.values():

@@ -29,9 +29,9 @@ from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.sources import Source
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import parity
-from dask_cpcode._stripes.layout import Form, Layout, PieceId
+from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 from dask_cpcode._stripes.views import Part
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.who_has import HeldPiece
 
 #: The least seconds by which the last rows must lag behind the others to count as late.
 _LEAST_LAG = 0.1
@@ -80,10 +80,10 @@ class Table:
         self._scheduler, self._monitor, self._holds = cluster
         self._token = token
         self.layout, self.source, self.budget = layout, source, budget
-        self.forms = layout.forms
+        self.kinds = layout.kinds
         #: The forms that products have asked for, whether this layout has them or not.
-        self.wanted: list[Form] = []
-        self.held: dict[PieceId, Held] = {}
+        self.wanted: list[PieceKind] = []
+        self.held: dict[PieceId, HeldPiece] = {}
         self.contents: dict[PieceId, Contents] = {}
         #: The stripes that may need work.
         self.unsettled: set[int] = set()
@@ -110,17 +110,17 @@ class Table:
     def unsettle(self) -> None:
         self.unsettled = set(range(len(self.layout.stripes)))
 
-    def want(self, form: Form) -> None:
+    def want(self, kind: PieceKind) -> None:
         """More parity, or for "rows", every row within reach."""
-        if form not in self.wanted:
-            self.wanted.append(form)
-            if form not in ("rows", *self.forms) and not self.layout.copies:
-                self.forms += (form,)
-                self.budget.add(form)
+        if kind not in self.wanted:
+            self.wanted.append(kind)
+            if kind not in ("rows", *self.kinds) and not self.layout.copies:
+                self.kinds += (kind,)
+                self.budget.add(kind)
 
     def pieces(self, index: int) -> list[PieceId]:
         """Those that there is room for."""
-        pieces = self.layout.pieces(index, self.forms)
+        pieces = self.layout.pieces(index, self.kinds)
         return list(filter(self.budget.includes, pieces))
 
     def position(self, piece: PieceId) -> int:
@@ -132,13 +132,13 @@ class Table:
         slots = () if stripe.code else stripe.row_slots
         return [piece, *(piece._replace(slot=s) for s in slots if s != piece.slot)]
 
-    def reachable(self, piece: PieceId) -> Held | None:
+    def reachable(self, piece: PieceId) -> HeldPiece | None:
         held = self.held.get(piece)
         return held if held and held.worker in self._monitor.reachable else None
 
     def nbytes(self, piece: PieceId) -> int:
         """Of a piece that is held."""
-        if piece.form == "rows":
+        if piece.kind == "rows":
             return self.contents[piece].nbytes
         task = self._scheduler.tasks.get(
             piece_key(self._token, self.held[piece].serial)
@@ -147,7 +147,7 @@ class Table:
 
     def added(self, piece: PieceId) -> int:
         return (
-            self.contents[piece].added if piece.form == "rows" else self.nbytes(piece)
+            self.contents[piece].added if piece.kind == "rows" else self.nbytes(piece)
         )
 
     def at_hand(self, piece: PieceId) -> Contents | None:
@@ -169,7 +169,7 @@ class Table:
                 self.drop(piece)
         for piece, held in list(self.held.items()):
             holders = holders_of(piece_key(self._token, held.serial))
-            for key in self.contents[piece].keys if piece.form == "rows" else ():
+            for key in self.contents[piece].keys if piece.kind == "rows" else ():
                 if not (holders := holders & holders_of(key)):
                     self.displaced |= held.worker in self._monitor.responsive
             home = homes[self.position(piece)]
@@ -209,7 +209,7 @@ class Table:
 
     def prune(self, index: int) -> None:
         """Drop what there is no room for, unless rows may have to come from it."""
-        pieces = self.layout.pieces(index, self.forms)
+        pieces = self.layout.pieces(index, self.kinds)
         rows = (piece for piece in pieces if not self.budget.is_redundant(piece))
         if self.budget.given_up and all(map(self.reachable, rows)):
             for piece in pieces:
@@ -219,13 +219,13 @@ class Table:
     def accept(self, worker: Peer, step: object, stored: list[Stored]) -> None:
         """Take the pieces that one step has made, in place of older ones."""
         for made in stored if self._still_holds(step, stored) else ():
-            piece, rows = made.piece, made.piece.form == "rows"
+            piece, rows = made.piece, made.piece.kind == "rows"
             contents = self._contents_of(step, made) if rows else None
             keys = contents.keys if contents else set()
             self._holds.hold([piece_key(self._token, made.serial), *keys])
             self.drop(piece)
             digest = 0 if rows else made.digest
-            self.held[piece] = Held(
+            self.held[piece] = HeldPiece(
                 worker, made.serial, piece.stripe, piece.slot, digest
             )
             if contents:
@@ -283,18 +283,18 @@ class Table:
         return expected == made.digest
 
     def _agrees(self, piece: PieceId, digest: int) -> bool:
-        others = (p for p in self.pieces(piece.stripe) if p.form == piece.form)
+        others = (p for p in self.pieces(piece.stripe) if p.kind == piece.kind)
         return all(h.digest == digest for h in map(self.held.get, others) if h)
 
     def _drift_after(self, step: Peel) -> float:
-        if step.form == "exact":
+        if step.kind == "exact":
             return 0.0
         index = step.piece.stripe
-        error = float(np.finfo(parity.dtype_of(step.form, self.layout.dtype)).eps)
+        error = float(np.finfo(parity.dtype_of(step.kind, self.layout.dtype)).eps)
         # Rows that have moved since the parity was built act as noise in it.
         moved = self.stale.get(index, set()) & {held.slot for held in step.inputs}
         error += sum(self._drifts.get(PieceId(index, at, "rows"), 0.0) for at in moved)
-        amplification = step.stripe.code_of(step.form).amplification
+        amplification = step.stripe.code_of(step.kind).amplification
         return math.hypot(self._drifts.get(step.piece, 0.0), amplification * error)
 
     def source_state(self, piece: PieceId) -> str:
@@ -333,10 +333,10 @@ class Table:
             if not self.contents.keys().isdisjoint(self.twins(piece)):
                 continue
             code = self.layout.stripes[piece.stripe].code
-            pieces = self.layout.pieces(piece.stripe, self.forms)
-            kept = [p.form for p in pieces if p in self.held or p in self.contents]
+            pieces = self.layout.pieces(piece.stripe, self.kinds)
+            kept = [p.kind for p in pieces if p in self.held or p in self.contents]
             if code and any(
-                kept.count("rows") + kept.count(form) >= code.k for form in self.forms
+                kept.count("rows") + kept.count(kind) >= code.k for kind in self.kinds
             ):
                 continue
             if self.source_state(piece) == "lost":

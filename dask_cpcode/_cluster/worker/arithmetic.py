@@ -14,7 +14,7 @@ from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece
 from dask_cpcode._stripes.row_functions import BlockFunction
 from dask_cpcode._stripes.scratch import FRESH, Scratch
-from dask_cpcode._stripes.used_columns import Footprint
+from dask_cpcode._stripes.used_columns import UsedColumns
 
 #: Multiplying this much takes less time than handing the work to a thread.
 _QUICK_BYTES = 2**21
@@ -108,10 +108,12 @@ class Arithmetic:
 
         return await asyncio.get_running_loop().run_in_executor(self._pool, work)
 
-    async def footprints(self, token: str, serials: Iterable[int]) -> list[Footprint]:
+    async def piece_columns(
+        self, token: str, serials: Iterable[int]
+    ) -> list[UsedColumns]:
         aside = asyncio.get_running_loop().run_in_executor
         pieces = self._store.pieces(token, serials)
-        return [await aside(self._pool, Footprint.of, piece) for piece in pieces]
+        return [await aside(self._pool, UsedColumns.of, piece) for piece in pieces]
 
     def _work(self, order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
         with self._cores:

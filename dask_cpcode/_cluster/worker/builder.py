@@ -128,10 +128,10 @@ class Builder:
                 assert isinstance(piece, Parity)
                 stored = Stored(step.piece, step.serial, 0, original.digest)
                 return [_Built(stored, await self._run(piece.nbytes, piece.ready))]
-            case Peel(stripe=stripe, form=form, inputs=inputs):
+            case Peel(stripe=stripe, kind=kind, inputs=inputs):
                 found = await gather(map(fetcher.piece, inputs))
                 by_slot = {h.slot: one for h, one in zip(inputs, found, strict=True)}
-                arguments = (stripe, step.piece.slot, form, build.dtype, by_slot)
+                arguments = (stripe, step.piece.slot, kind, build.dtype, by_slot)
                 rows = await self._run(_QUICK_BYTES, rebuild, *arguments)
             case Store(rows=rows):
                 pass
@@ -180,13 +180,13 @@ class Builder:
         self, step: Encode, dtype: np.dtype, fetcher: Fetcher
     ) -> list[_Built]:
         built = []
-        for form in dict.fromkeys(piece.form for piece in step.serials):
-            pieces = [piece for piece in step.serials if piece.form == form]
+        for kind in dict.fromkeys(piece.kind for piece in step.serials):
+            pieces = [piece for piece in step.serials if piece.kind == kind]
             if step.kept.keys() >= set(pieces):
                 continue
             slots = [piece.slot for piece in pieces]
-            coder = encoder.Encoder(step.stripe, form, slots, dtype, self._give_way)
-            for run in encoder.runs(step.stripe, form, step.piece_bytes):
+            coder = encoder.Encoder(step.stripe, kind, slots, dtype, self._give_way)
+            for run in encoder.runs(step.stripe, kind, step.piece_bytes):
                 strips = await gather(fetcher.rows(held, run) for held in step.inputs)
                 await self._run(_QUICK_BYTES, coder.add, strips)
             made, digest = await self._run(step.piece_bytes, coder.finish)

@@ -34,7 +34,7 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._cluster.product_messages import (
     GetExponents,
-    GetFootprints,
+    GetUsedColumns,
     RunAsClient,
 )
 from dask_cpcode._cluster.worker import builder, fetcher
@@ -116,8 +116,8 @@ class WorkerExtension:
             case RunAsClient(function, arguments):
                 work = function(self._worker, *arguments)
                 return await comms.while_connected(comm, work)
-            case GetFootprints(token, serials):
-                return await self._arithmetic.footprints(token, serials)
+            case GetUsedColumns(token, serials):
+                return await self._arithmetic.piece_columns(token, serials)
             case GetExponents(token, serials, from_disk):
                 read = self._store.get if from_disk else self._store.peek
                 return [getattr(read(token, at), "exponents", None) for at in serials]

@@ -20,7 +20,7 @@ from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes import blocks, views
 from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.pieces import Parity, Piece, Rows
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.who_has import HeldPiece
 
 T = TypeVar("T")
 Call = Callable[[Peer, object], Awaitable[Any]]
@@ -65,13 +65,13 @@ class Fetcher:
             return await cut(self._store, request)
         return await self._call(peer, request), False
 
-    async def piece(self, held: Held) -> Piece:
+    async def piece(self, held: HeldPiece) -> Piece:
         if self.is_local(held.worker):
             return self._store.get(self._token, held.serial)
         request = GetPiece(self._token, held.serial)
         return cast(Piece, await self._call(held.worker, request))
 
-    async def rows(self, held: Held, run: range) -> Block:
+    async def rows(self, held: HeldPiece, run: range) -> Block:
         """Runs of a piece are asked for in order."""
         start, block = self._ahead.pop(held.serial, (run.start, None))
         if block is None:

@@ -103,18 +103,18 @@ class LateRows:
         self, name: _Name, plan: Rebuild, fetcher: Fetcher
     ) -> AsyncIterator[tuple[int, Block]]:
         """Yield runs of the rows. The next is fetched while one is decoded and used."""
-        stripe, slot, form, dtype, inputs, nbytes = plan
+        stripe, slot, kind, dtype, inputs, nbytes = plan
         parity = self._store.get(*name[:2])
         assert isinstance(parity, Parity)
         height = stripe.heights[stripe.strip_of(slot)]
-        runs = [run for run in encoder.runs(stripe, form, nbytes) if run.start < height]
+        runs = [run for run in encoder.runs(stripe, kind, nbytes) if run.start < height]
         decode: Callable[..., Awaitable[Block]] = functools.partial(
-            self._arithmetic.in_thread, rebuild.rebuild_run, stripe, slot, form, dtype
+            self._arithmetic.in_thread, rebuild.rebuild_run, stripe, slot, kind, dtype
         )
 
         async def fetch(run: range) -> dict[int, Block]:
             found = await gather(
-                fetcher.rows(held, rebuild.rows_for_run(stripe, form, held.slot, run))
+                fetcher.rows(held, rebuild.rows_for_run(stripe, kind, held.slot, run))
                 for held in inputs
             )
             return {held.slot: one for held, one in zip(inputs, found, strict=True)}

@@ -24,7 +24,7 @@ from dask_cpcode._stripes.layout import cut_ranges
 from dask_cpcode._stripes.orders import Answer, Order, PassOrder, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece, Rows
 from dask_cpcode._stripes.row_functions import BlockFunction
-from dask_cpcode._stripes.who_has import Held
+from dask_cpcode._stripes.who_has import HeldPiece
 
 T = TypeVar("T")
 
@@ -107,8 +107,10 @@ class RowPasses:
             piece = self._store.get(token, serial)
             yield range(piece.shape[0]), piece
 
-    async def _aligned(self, token: str, where: int | Held, fetcher: Fetcher) -> Rows:
-        if isinstance(where, Held):
+    async def _aligned(
+        self, token: str, where: int | HeldPiece, fetcher: Fetcher
+    ) -> Rows:
+        if isinstance(where, HeldPiece):
             piece = await fetcher.piece(where)
         else:
             piece = self._store.get(token, where)
