@@ -30,7 +30,7 @@ MATMUL = "cpcode-matmul"
 #: A task with this name, and a claim's id, gives the claim up.
 RELEASE = "cpcode-release"
 #: The number of the table that is A. The others hold the targets of fits.
-MATRIX = 0
+MAIN = 0
 #: The row and column of a chunk in its dask array.
 ChunkId = tuple[int, int]
 
@@ -171,7 +171,7 @@ class Chunks(NamedTuple):
     turned: bool = False
 
 
-class AddTable(NamedTuple):
+class AddMatrix(NamedTuple):
     token: str
     number: int
     shape: tuple[int, int]
@@ -182,7 +182,7 @@ class AddTable(NamedTuple):
 
 
 class Open(NamedTuple):
-    table: AddTable
+    matrix: AddMatrix
     layout: Layout
     spec: Spec
     #: What it takes to lay A out again.
@@ -194,7 +194,7 @@ class Open(NamedTuple):
     patience: float
 
 
-class DropTable(NamedTuple):
+class DropMatrix(NamedTuple):
     token: str
     number: int
 
@@ -219,13 +219,13 @@ class Close(NamedTuple):
     products: tuple[str, str] | None = None
 
 
-class Known(NamedTuple):
+class KnownReport(NamedTuple):
     """What a follower has of one array."""
 
     version: int
     #: The generation, and its tables, whose layouts it has.
-    generation: int
-    tables: frozenset[int]
+    layout_run: int
+    matrices: frozenset[int]
 
 
 class Follow(NamedTuple):
@@ -235,7 +235,7 @@ class Follow(NamedTuple):
     """
 
     follower: str
-    arrays: Mapping[str, Known]
+    arrays: Mapping[str, KnownReport]
 
 
 class Refresh(NamedTuple):
@@ -311,7 +311,7 @@ class Shortfall(NamedTuple):
     limit: int
 
 
-class TableReport(NamedTuple):
+class MatrixReport(NamedTuple):
     held: Mapping[PieceId, HeldPiece]
     kinds: tuple[PieceKind, ...]
     #: Pieces on their own workers, and pieces in all.
@@ -320,7 +320,7 @@ class TableReport(NamedTuple):
     loaded: bool
     sparse: bool
     #: How far repairs may have moved the rows, relative to their norms.
-    drift: float
+    rounding_error: float
     #: Why some rows can never be had again, and the error behind that.
     lost: str | None
     error: bytes | None
@@ -331,7 +331,7 @@ class TableReport(NamedTuple):
     shortfall: Shortfall | None
 
 
-class Keep(NamedTuple):
+class WantedWorkers(NamedTuple):
     """The workers that an array asks an adaptive cluster for."""
 
     workers: int = 0
@@ -345,7 +345,7 @@ class Keep(NamedTuple):
 class Report(NamedTuple):
     version: int
     shares: Sequence[Share] = ()
-    tables: Mapping[int, TableReport] = {}
+    matrices: Mapping[int, MatrixReport] = {}
     losses: Sequence[str] = ()
     #: Why the array is gone, if it is.
     closed: str | None = None
@@ -355,11 +355,11 @@ class Report(NamedTuple):
     #: Whether the array follows the cluster's size, how many layouts it has had, and
     #: whether the next is being built.
     elastic: bool = False
-    generation: int = 0
+    layout_run: int = 0
     moving: bool = False
     #: An idle worker that cannot run our code, and why.
     unfit: tuple[str, str] | None = None
-    keep: Keep = Keep()
+    keep: WantedWorkers = WantedWorkers()
     #: Whether the array's redundancy is plain copies, and if not, whether its parity
     #: scales the rows. A layout that leaves the rows in place would not tell.
     copies: bool = True
@@ -423,7 +423,7 @@ class Load(NamedTuple):
     redundant: bool
     #: What the rows had, where they come from an earlier piece and not from A.
     checksum: int | None
-    drift: float
+    rounding_error: float
 
 
 class Copy(NamedTuple):

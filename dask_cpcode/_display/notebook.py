@@ -18,10 +18,10 @@ _HEIGHT = 90
 
 def protection(spec: Spec, array: RemoteArray) -> str:
     """What the array survives now, in a few words."""
-    shares, table = array.report.shares, array.placement.matrix
-    if table.lost:
+    shares, main = array.report.shares, array.placement.main
+    if main.lost:
         return "lost"
-    short, wanted = table.shortfall, array.placement.layout.stragglers
+    short, wanted = main.shortfall, array.placement.layout.stragglers
     if short and short.stragglers < wanted:
         return (
             f"{'partly ' if short.stragglers else 'not '}protected: survives "
@@ -31,8 +31,8 @@ def protection(spec: Spec, array: RemoteArray) -> str:
         return "no redundancy"
     if vacant := sum(share.worker is None for share in shares):
         return f"not fully protected: {vacant} of its workers are missing"
-    if table.built[0] < table.built[1]:
-        return f"not yet protected: {100 * table.built[0] // table.built[1]}% built"
+    if main.built[0] < main.built[1]:
+        return f"not yet protected: {100 * main.built[0] // main.built[1]}% built"
     if short:
         lacks = f"with no room for {' or '.join(short.kinds)} parity"
         return f"protected, {lacks if short.kinds else 'with parity on disk'}"

@@ -20,11 +20,11 @@ from dask_cpcode import _config
 from dask_cpcode._cluster.client import discovery
 from dask_cpcode._cluster.client.demand import WorkerDemand
 from dask_cpcode._cluster.client.extension import ClientExtension, current_worker
-from dask_cpcode._cluster.client.loading import open_table
+from dask_cpcode._cluster.client.loading import open_matrix
 from dask_cpcode._cluster.client.options import waits_for_queue
 from dask_cpcode._cluster.client.suppliers import DaskSupplier, MemorySupplier, Supplier
 from dask_cpcode._cluster.client.threads import in_thread
-from dask_cpcode._cluster.messages import MATRIX, AddTable, Open
+from dask_cpcode._cluster.messages import MAIN, AddMatrix, Open
 from dask_cpcode._codes import sizing
 from dask_cpcode._codes.base import Code
 from dask_cpcode._encoding import storage
@@ -250,9 +250,9 @@ class Opening:
     async def _open(
         self, ref: ArrayRef, spec: Spec, layout: Layout, shaping: Shaping
     ) -> None:
-        table = AddTable(
+        main = AddMatrix(
             ref.token,
-            MATRIX,
+            MAIN,
             layout.shape,
             layout.dtype,
             self._source.chunks(),
@@ -262,9 +262,9 @@ class Opening:
         peers = [worker.peer for worker in self._workers]
         pool = aliases if self._names else None
         request = Open(
-            table, layout, spec, shaping, ref.name, peers, pool, self._patience
+            main, layout, spec, shaping, ref.name, peers, pool, self._patience
         )
-        await open_table(self._extension, request, self._source)
+        await open_matrix(self._extension, request, self._source)
         if isinstance(self._source, DaskSupplier):
             ref.chunks = tuple(tuple(map(int, axis)) for axis in self._source.sizes)
         ref.opened(self._scheduler, spec)

@@ -21,7 +21,7 @@ from distributed import Client, get_client
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.extension import current_client, current_worker
 from dask_cpcode._cluster.client.suppliers import DaskSupplier
-from dask_cpcode._cluster.messages import MATRIX
+from dask_cpcode._cluster.messages import MAIN
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy
 from dask_cpcode._fitting.projection import by_chunks
@@ -160,7 +160,7 @@ class Paired:
         parts = np.split(held, list(itertools.accumulate(widths[:-1])))
         gaps = np.vstack([_folded(part) for part in parts]) - found[:, :-1]
         squares = found[:, -1:].real
-        if decoded or C._remote.placement.matrix.drift:
+        if decoded or C._remote.placement.main.rounding_error:
             # Errors from parity are relative to whole rows.
             squares = squares + 1e-4 * squares.sum()
         if (abs(gaps) > 4 * np.sqrt(np.finfo(dtype).eps * squares)).any():
@@ -301,7 +301,7 @@ def _doubtful_sources(
     sources = {}
     for view in _coded_in(X):
         C, rows = CodedArray(view._origin), view._origin.labels[0]
-        source = C._remote.sources.get(MATRIX)
+        source = C._remote.sources.get(MAIN)
         if rows and rows.frame is not None:
             if from_frames and not lineage.repeats(rows.frame):
                 read, _ = frames.reader(rows.frame, name)

@@ -62,7 +62,7 @@ class Warnings:
     def __init__(self) -> None:
         self.code_checked = self._told_of_room = False
         self._results: set[np.dtype] = set()
-        self._drifts: set[int] = set()
+        self._rounding_errors: set[int] = set()
 
     def check_room(self, array: RemoteArray | None) -> None:
         if self._told_of_room or array is None or array.extension.in_task:
@@ -82,18 +82,18 @@ class Warnings:
     def after_product(self, array: RemoteArray, result: np.dtype) -> None:
         """Warn of lacking room, and of rows that repairs have worn, at each tenfold."""
         self.check_room(array)
-        drift = array.placement.matrix.drift
-        if not drift or result.kind not in "fc":
+        rounding_error = array.placement.main.rounding_error
+        if not rounding_error or result.kind not in "fc":
             return
         held = dtype_of("wide", array.placement.layout.dtype)
         eps = max(np.finfo(float_dtype(result)).eps, np.finfo(held).eps)
         limit = sizing.PROMISED_AMPLIFICATION * float(eps)
-        mark = int(np.log10(min(drift / limit, 1e300)))
-        if drift > limit and mark not in self._drifts:
-            self._drifts.add(mark)
+        mark = int(np.log10(min(rounding_error / limit, 1e300)))
+        if rounding_error > limit and mark not in self._rounding_errors:
+            self._rounding_errors.add(mark)
             message = (
                 "Lost rows were rebuilt from parity, and may now be off by "
-                f"{drift:.1g} of their size. Load A again and call coded(A) to restore "
+                f"{rounding_error:.1g} of their size. Load A again and call coded(A) to restore "
                 "full accuracy."
             )
             warn(AccuracyWarning(message))

@@ -160,7 +160,7 @@ class ArrayRef:
         if self.starting:
             return not self.starting.done()
         array = self.peek()
-        return array is not None and not array.placement.matrix.lost
+        return array is not None and not array.placement.main.lost
 
     def peek(self, extension: ClientExtension | None = None) -> RemoteArray | None:
         """What this process knows of the array, without asking the cluster."""

@@ -21,7 +21,7 @@ def wait(ref: ArrayRef, timeout: float | None) -> asyncio.Future[None] | None:
 
     def built() -> Progress | None:
         array = ref.peek(extension)
-        return (*array.placement.matrix.built, "") if array else None
+        return (*array.placement.main.built, "") if array else None
 
     @contextlib.contextmanager
     def shown() -> Iterator[None]:

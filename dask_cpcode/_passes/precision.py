@@ -86,7 +86,7 @@ class Precision:
         """After a pass, warn once if it may have cost the fit digits."""
         if not self._loss > _HARMLESS:
             return
-        if placement.matrix.drift:
+        if placement.main.rounding_error:
             cause = "Lost rows were rebuilt from parity"
             fix = "Load the data again and call coded() on it"
         elif used_other_parity:

@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 
 from dask_cpcode._cluster.client import aggregation
-from dask_cpcode._cluster.client.aligned import AlignedTable
+from dask_cpcode._cluster.client.aligned import AlignedArray
 from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._operator.refs import Origin
@@ -47,7 +47,7 @@ class _OnWorkers(RowPass):
     has_blocks = True
     _origin: Origin
     _precision: Precision
-    _tables: Sequence[AlignedTable] = ()
+    _aligned: Sequence[AlignedArray] = ()
 
     @property
     def _placement(self) -> Placement:
@@ -62,7 +62,7 @@ class _OnWorkers(RowPass):
         return result
 
     def sum_blocks(self, function: BlockFunction, precision: np.dtype) -> Sums:
-        aligned = tuple(table.number for table in self._tables)
+        aligned = tuple(array.number for array in self._aligned)
         x = no_vector(precision)
         return self._run(Work(Direction.FORWARD, x, None, function, aligned)).sums
 
@@ -93,13 +93,13 @@ class StoredRows(_OnWorkers):
         self._origin = origin
         self._precision = Precision(origin, Direction.FORWARD, run_now)
         if targets is not None:
-            self._tables = [AlignedTable.place(origin.open_ref().remote(), targets)]
+            self._aligned = [AlignedArray.place(origin.open_ref().remote(), targets)]
 
     def __call__(
         self, x: np.ndarray, step: Step | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         function = ProductFunction(conjugate=True, step=step)
-        aligned = tuple(table.number for table in self._tables)
+        aligned = tuple(array.number for array in self._aligned)
         result = self._run(Work(Direction.FORWARD, x, None, function, aligned))
         return result.product, np.zeros(()) if result.sums is None else result.sums
 
@@ -109,8 +109,8 @@ class StoredRows(_OnWorkers):
 
     def close(self) -> None:
         super().close()
-        for table in self._tables:
-            table.close()
+        for array in self._aligned:
+            array.close()
 
 
 class StoredColumns(_OnWorkers, TwoProducts):

@@ -133,6 +133,6 @@ def test_a_request_for_more_parity_is_sent_again_after_a_broken_connection(
     monkeypatch.setattr(ClientExtension, "call", call)
     with coded(single, timeout=20) as C:
         C @ x
-        eventually(lambda: "wide" in C._remote.placement.matrix.kinds)
+        eventually(lambda: "wide" in C._remote.placement.main.kinds)
         assert_accurate(decoded_product(client, C, x), single, x)
     assert broken

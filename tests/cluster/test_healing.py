@@ -49,8 +49,8 @@ def assert_one_share_each(client, C):
     eventually(spread, why=lambda: piece_keys(client))
 
 
-def drift(C):
-    return C._origin.ref.peek().report.tables[0].drift
+def rounding_error(C):
+    return C._origin.ref.peek().report.matrices[0].rounding_error
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -71,7 +71,7 @@ def test_killed_while_idle_and_rebuilt_from_a(client, transport):
                 decoded_product(client, array, matrix[0]), matrix, matrix[0]
             )
         assert C.T.workers == C.workers
-        assert drift(C) == drift(fed) == 0
+        assert rounding_error(C) == rounding_error(fed) == 0
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
@@ -121,7 +121,7 @@ def test_every_worker_is_replaced_in_turn(client):
             assert_accurate(C @ x, A, x)
             C.wait(60)
         assert not first & set(C.workers)
-        assert 0 < drift(C) < 1e-13
+        assert 0 < rounding_error(C) < 1e-13
         assert_accurate(decoded_product(client, C, x), A, x)
         assert_one_share_each(client, C)
 
@@ -219,7 +219,7 @@ def test_retiring_loses_nothing_and_two_shares_on_one_worker_do_not_count(farm):
         C @ x
     farm.add(2)
     C.wait(60)
-    assert drift(C) == 0
+    assert rounding_error(C) == 0
     assert_accurate(decoded_product(client, C, x), A, x)
     assert_one_share_each(client, C)
 

@@ -187,7 +187,7 @@ def test_a_fault_during_the_parity_build(client, source, fault):
 def test_rows_that_only_a_frozen_worker_has_hold_a_product_up(client):
     workers = sorted(client.nthreads())
     with coded(scatter_rows(client, A, workers), timeout=0.5) as C:
-        eventually(lambda: C._origin.ref.peek().report.tables[0].loaded)
+        eventually(lambda: C._origin.ref.peek().report.matrices[0].loaded)
         with (
             testing.freeze(client, workers[2]),
             pytest.raises(TimeoutError, match=workers[2]),

@@ -53,7 +53,7 @@ def test_a_late_error_of_a_failed_attempt_does_not_fail_the_next(
 
     # A retry can come the moment that the error is out, with no update in between.
     def publish(array, report, publish=ArrayState._publish):
-        if report.tables and report.tables[0].error:
+        if report.matrices and report.matrices[0].error:
             source = array.tables[0].source
             held.append(list(filter(source.awaits, array._cluster.scheduler.tasks)))
         publish(array, report)

@@ -204,7 +204,7 @@ def test_fits_keep_each_columns_digits_or_warn(client):
         array, late = C._origin.ref.remote(), C.workers[4:]
         with testing.freeze(client, late), pytest.warns(AccuracyWarning, match="Late"):
             dask_cpcode.solvers.objective(C, b)(w)
-        eventually(lambda: "rescaled" in array.placement.matrix.kinds)
+        eventually(lambda: "rescaled" in array.placement.main.kinds)
         C.wait(60)
         decoded = C.stats().decoded
         with testing.freeze(client, late):
@@ -221,7 +221,7 @@ def test_estimators_and_decompositions(client):
         np.testing.assert_allclose(A.T @ residuals, model.coef_, atol=1e-7)
         values = dask_cpcode.solvers.svd(C, 3)[1]
         np.testing.assert_allclose(values, np.linalg.svd(A)[1][:3])
-        assert "rescaled" not in C._origin.ref.remote().placement.matrix.kinds
+        assert "rescaled" not in C._origin.ref.remote().placement.main.kinds
 
 
 def test_it_follows_the_cluster_and_heals(farm, monkeypatch):

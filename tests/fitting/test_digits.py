@@ -63,7 +63,7 @@ def test_late_workers_cost_no_digit_or_else_a_warning(client, monkeypatch, make,
             Ridge().fit(C, X[:, 1])
         array = C._origin.ref.remote()
         peers = {s.worker for s in array.report.shares if s.worker.address in late}
-        eventually(lambda: "rescaled" in array.placement.matrix.kinds)
+        eventually(lambda: "rescaled" in array.placement.main.kinds)
         C.wait()
         assert array.placement.can_decode("rescaled", peers)
         healthy, decoded = fits(C, X), C.stats().decoded
@@ -86,7 +86,7 @@ def test_a_fits_own_array_needs_no_second_parity_nor_does_an_even_one(client):
         assert C.stats().decoded
         Ridge().fit(even, y)
         for array in C, even:
-            assert "rescaled" not in array._origin.ref.remote().placement.matrix.kinds
+            assert "rescaled" not in array._origin.ref.remote().placement.main.kinds
     np.testing.assert_allclose(model.coef_, [1e-5, 1, 2, 3], 5e-6)
 
 

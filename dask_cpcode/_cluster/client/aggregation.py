@@ -106,7 +106,7 @@ async def _aggregated_sets(
         policy.aggregates_by_set(layout.n, len(layout.sets), nbytes)
         and work.rows is None
         and placement.widest_for_aggregator
-        and (not placement.matrix.sparse or array.calls.uses_most_columns(placement))
+        and (not placement.main.sparse or array.calls.uses_most_columns(placement))
     ):
         return range(len(layout.sets))
     return ()
@@ -193,7 +193,7 @@ class _Aggregation:
                 x=np.concatenate([work.x[:0], *(work.x[r] for r in rows)])
             )
         known = (array.extension.scheduler_id, array.token, placement.report.version)
-        arguments = (*known, placement.report.generation, work, onward, waited)
+        arguments = (*known, placement.report.layout_run, work, onward, waited)
         function = work.function
         name = getattr(function, "users_name", None) or type(function)
         category = ("aggregated", work.direction, name, work.x.size.bit_length())
@@ -216,7 +216,7 @@ async def aggregate(
     scheduler: str,
     token: str,
     version: int,
-    generation: int,
+    layout_run: int,
     work: Work,
     options: Options,
     waited: float,
@@ -233,7 +233,7 @@ async def aggregate(
         array = RemoteArray.of(extension, token)
         array.use()
         await array.until(lambda: array.report.version >= version)
-        if work.only_set is not None and array.report.generation != generation:
+        if work.only_set is not None and array.report.layout_run != layout_run:
             raise LayoutChangedError
         return await _run_for_client(array, work, options.for_solvers(), since)
     except RuntimeError as error:

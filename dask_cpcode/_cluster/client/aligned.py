@@ -14,14 +14,14 @@ import dask.array
 import numpy as np
 
 from dask_cpcode._cluster.client.extension import ClientExtension
-from dask_cpcode._cluster.client.loading import open_table
+from dask_cpcode._cluster.client.loading import open_matrix
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.suppliers import DaskSupplier, MemorySupplier, Supplier
-from dask_cpcode._cluster.messages import AddTable, DropTable
+from dask_cpcode._cluster.messages import AddMatrix, DropMatrix
 
 
-class AlignedTable:
+class AlignedArray:
     """A reference to one such table, which `place` returns.
 
     The table stays until this is closed or collected, or until its coded array closes
@@ -32,13 +32,13 @@ class AlignedTable:
     def __init__(self, number: int) -> None:
         #: The table's number within its coded array.
         self.number = number
-        self._drop: weakref.finalize[..., AlignedTable] | None = None
+        self._drop: weakref.finalize[..., AlignedArray] | None = None
         self._owner: tuple[ClientExtension, str] | None = None
 
     @classmethod
     def place(
         cls, array: RemoteArray, values: np.ndarray | dask.array.Array
-    ) -> AlignedTable:
+    ) -> AlignedArray:
         """Send a 2-D array to the workers, or have it computed there. This blocks.
 
         A dask array may have any chunks, of unknown sizes too.
@@ -57,18 +57,18 @@ class AlignedTable:
             source = MemorySupplier(extension, values, private=True)
             rows, columns = values.shape
         check_length(array.placement.layout.shape[0], rows)
-        table = cls(random.SystemRandom().randrange(1, 2**62))
-        table._owner = extension, array.token
-        table._drop = weakref.finalize(
-            table, extension.soon, _drop, extension, array.token, table.number
+        matrix = cls(random.SystemRandom().randrange(1, 2**62))
+        matrix._owner = extension, array.token
+        matrix._drop = weakref.finalize(
+            matrix, extension.soon, _drop, extension, array.token, matrix.number
         )
-        table._drop.atexit = False
+        matrix._drop.atexit = False
         shape, chunks = (int(rows), int(columns)), source.chunks()
-        request = AddTable(
-            array.token, table.number, shape, values.dtype, chunks, extension.owner
+        request = AddMatrix(
+            array.token, matrix.number, shape, values.dtype, chunks, extension.owner
         )
-        extension.block(open_table(extension, request, source))
-        return table
+        extension.block(open_matrix(extension, request, source))
+        return matrix
 
     def close(self) -> None:
         """Release the table, unless this is a pickled copy."""
@@ -80,7 +80,7 @@ class AlignedTable:
     def __reduce__(self) -> tuple[object, ...]:
         if self._drop:  # The copy may be on its way to a task when this is collected.
             self._drop.detach()
-        return AlignedTable, (self.number,)
+        return AlignedArray, (self.number,)
 
 
 def check_length(rows: int, targets: int) -> None:
@@ -96,4 +96,4 @@ def _drop(extension: ClientExtension, token: str, number: int) -> None:
     if array and (source := array.sources.pop(number, None)):
         source.close()
     if array or extension.in_task:  # A worker stops following an array that is idle.
-        tell(extension, DropTable(token, number))
+        tell(extension, DropMatrix(token, number))

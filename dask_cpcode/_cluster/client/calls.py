@@ -111,8 +111,10 @@ class WorkerCalls:
                 call.cancel()
         if self._tasks:
             shares = placement.report.shares
-            homes = {share.worker: share.resources for share in shares if share.worker}
-            self._tasks.resources = dict.fromkeys(placement.workers, ()) | homes
+            assigned = {
+                share.worker: share.resources for share in shares if share.worker
+            }
+            self._tasks.resources = dict.fromkeys(placement.workers, ()) | assigned
         self.tidy()
 
     def tidy(self) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from dask_cpcode._cluster import comms
-from dask_cpcode._cluster.messages import Follow, Known, Peer, Report
+from dask_cpcode._cluster.messages import Follow, KnownReport, Peer, Report
 from dask_cpcode._stripes.layout import Layout
 
 
@@ -18,7 +18,7 @@ class Followed(Protocol):
     """What a session needs of each `RemoteArray`, whose module imports this one."""
 
     @property
-    def known(self) -> Known: ...
+    def known(self) -> KnownReport: ...
 
     @property
     def workers(self) -> frozenset[Peer]: ...

@@ -206,8 +206,8 @@ def _can_decode(array: RemoteArray, kind: PieceKind) -> bool:
     wherever the usual kind is. On a busy machine, more workers may have been late than
     any parity makes up for.
     """
-    placement, held = array.placement, array.placement.matrix.held
-    if kind not in placement.matrix.kinds:
+    placement, held = array.placement, array.placement.main.held
+    if kind not in placement.main.kinds:
         return False
     late = array.stats.lateness.known.keys() | array.stragglers()
     return placement.can_decode(kind, late) or all(

@@ -9,7 +9,7 @@ from functools import cached_property
 from dask.utils import format_bytes
 
 from dask_cpcode._cluster import bootstrap, comms
-from dask_cpcode._cluster.messages import MATRIX, Peer, Report, Share, TableReport
+from dask_cpcode._cluster.messages import MAIN, MatrixReport, Peer, Report, Share
 from dask_cpcode._errors import NotEnoughWorkersError
 from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 from dask_cpcode._stripes.operations import Direction
@@ -34,26 +34,28 @@ class Placement:
         self._copies: dict[int, dict[int, list[HeldPiece]]] = {}
 
     @property
-    def matrix(self) -> TableReport:
-        return self.report.tables[MATRIX]
+    def main(self) -> MatrixReport:
+        return self.report.matrices[MAIN]
 
     @property
     def layout(self) -> Layout:
-        return self.layouts[MATRIX]
+        return self.layouts[MAIN]
 
     @property
     def is_dense(self) -> bool:
-        return self.matrix.loaded and not self.matrix.sparse
+        return self.main.loaded and not self.main.sparse
 
     @cached_property
     def pieces(self) -> list[HeldPiece]:
-        return [p for table in self.report.tables.values() for p in table.held.values()]
+        return [
+            p for matrix in self.report.matrices.values() for p in matrix.held.values()
+        ]
 
     @cached_property
     def workers(self) -> frozenset[Peer]:
         """Those that have a position or a piece."""
-        homes = (share.worker for share in self.report.shares if share.worker)
-        return frozenset([*homes, *(piece.worker for piece in self.pieces)])
+        assigned = (share.worker for share in self.report.shares if share.worker)
+        return frozenset([*assigned, *(piece.worker for piece in self.pieces)])
 
     @cached_property
     def widest_operand(self) -> int:
@@ -90,18 +92,18 @@ class Placement:
         """Return the pieces of A that the set ``index`` has."""
         if wanted is None and (index, kind) in self._who_has:
             return self._who_has[index, kind]
-        found = WhoHas.of(self.layout, index, self.matrix.held, kind, wanted)
+        found = WhoHas.of(self.layout, index, self.main.held, kind, wanted)
         if wanted is None:
             self._who_has[index, kind] = found
         return found
 
-    def copies_of(self, table: int, stripe: int) -> Sequence[HeldPiece]:
+    def copies_of(self, matrix: int, stripe: int) -> Sequence[HeldPiece]:
         """Return the copies of one stripe of an aligned array."""
-        if table not in self._copies:
-            by_stripe = self._copies[table] = {}
-            for held in self.report.tables[table].held.values():
+        if matrix not in self._copies:
+            by_stripe = self._copies[matrix] = {}
+            for held in self.report.matrices[matrix].held.values():
                 by_stripe.setdefault(held.stripe, []).append(held)
-        return self._copies[table].get(stripe, ())
+        return self._copies[matrix].get(stripe, ())
 
     def can_decode(self, kind: PieceKind, without: Set[Peer]) -> bool:
         """Whether the rows and parity of ``kind`` suffice, ``without`` some workers."""
@@ -113,7 +115,7 @@ class Placement:
 
     def has(self, piece: HeldPiece, kind: PieceKind) -> bool:
         """Whether a piece is still thought to be where it was asked for."""
-        held = self.matrix.held
+        held = self.main.held
         ids = (
             PieceId(piece.stripe, piece.slot, wanted_kind)
             for wanted_kind in (kind, "rows")
@@ -169,7 +171,7 @@ class Placement:
     @cached_property
     def shortfall(self) -> str | None:
         """What has been given up for lack of memory, and what would restore it."""
-        found = (table.shortfall for table in self.report.tables.values())
+        found = (matrix.shortfall for matrix in self.report.matrices.values())
         if not (
             short := min(filter(None, found), key=lambda s: not s.kinds, default=None)
         ):
@@ -193,13 +195,13 @@ class Placement:
         )
 
     def check_room(self) -> None:
-        short = self.matrix.shortfall
+        short = self.main.shortfall
         if self.report.insists and short and short.stragglers < self.layout.stragglers:
             raise MemoryError(f"{self.shortfall} Products work meanwhile.")
 
     def log_changes(self, before: Report) -> None:
         old, new = before.spec, self.report.spec
-        moved = before.generation != self.report.generation
+        moved = before.layout_run != self.report.layout_run
         if old and new and moved and (old.n, old.k) != (new.n, new.k):
             logger.log(
                 logging.WARNING if new.n < old.n else logging.INFO,
@@ -231,11 +233,11 @@ class Placement:
         )
 
     def loss(self, number: int) -> BaseException:
-        table = self.report.tables[number]
-        if table.error:
-            return comms.load_error(table.error)
+        matrix = self.report.matrices[number]
+        if matrix.error:
+            return comms.load_error(matrix.error)
         return NotEnoughWorkersError(
             f"{self._losses()} The rest cannot be rebuilt"
-            + (f" from so few, nor from A, as {table.lost}." if table.lost else ".")
+            + (f" from so few, nor from A, as {matrix.lost}." if matrix.lost else ".")
             + " Load A again and call coded(A)."
         )

@@ -16,7 +16,7 @@ from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.stats import ArrayStats, ProductStats, SetTimings
 from dask_cpcode._cluster.client.transports import Ask, Tasks
 from dask_cpcode._cluster.messages import (
-    MATRIX,
+    MAIN,
     FunctionError,
     LatePeerError,
     MissingPieceError,
@@ -59,7 +59,7 @@ class Host(Protocol):
 
     def shortage(self) -> BaseException: ...
 
-    def loss(self, table: int) -> BaseException: ...
+    def loss(self, matrix: int) -> BaseException: ...
 
 
 class LayoutChangedError(Exception):
@@ -161,7 +161,7 @@ class Product:
             return False
         (rows, columns), n = operation.layout.shape, operation.layout.n
         share = self._array.placement.report.shares[0].nbytes
-        if not self._array.placement.matrix.sparse:
+        if not self._array.placement.main.sparse:
             share = rows * columns * operation.x.itemsize // n
         return self._options.ask == "all" or (
             isinstance(self._transport, Tasks)
@@ -320,7 +320,7 @@ class Product:
         pieces = [request.pieces for request in decision.send]
         orders = operation.orders(pieces, attempt.selection, part.exponents[attempt])
         narrows = (
-            array.placement.matrix.sparse
+            array.placement.main.sparse
             and len(operation.x) > 0
             and (operation.layout.shape[1] * operation.x[:1].nbytes >= _WIDE)
         )
@@ -532,10 +532,10 @@ class Product:
             return
         if report.closed:
             return self._fail(closed_error(report.closed))
-        for number in (MATRIX, *self._aligned):
-            if number not in report.tables:
+        for number in (MAIN, *self._aligned):
+            if number not in report.matrices:
                 return self._fail(closed_error("its targets were released"))
-            if report.tables[number].lost:
+            if report.matrices[number].lost:
                 return self._fail(array.loss(number))
         assert self._operation is not None
         if array.placement.layout is not self._operation.layout:

@@ -20,9 +20,9 @@ from dask_cpcode._cluster.client.placement import Placement
 from dask_cpcode._cluster.client.product import Product, is_slow
 from dask_cpcode._cluster.client.stats import ArrayStats
 from dask_cpcode._cluster.messages import (
-    MATRIX,
+    MAIN,
     Close,
-    Known,
+    KnownReport,
     ListWorkers,
     Peer,
     Refresh,
@@ -93,24 +93,28 @@ class RemoteArray:
     # Reports
 
     @property
-    def known(self) -> Known:
+    def known(self) -> KnownReport:
         report = self.report
-        return Known(report.version, report.generation, frozenset(report.tables))
+        return KnownReport(
+            report.version, report.layout_run, frozenset(report.matrices)
+        )
 
     def take(self, report: Report, layouts: Mapping[int, Layout]) -> None:
         """A new report, with the layouts that were not known."""
         if report.closed or self.report.closed:
             return self.end(report.closed or "")
         before, known = self.report, {**self.placement.layouts, **layouts}
-        self.placement = Placement(report, {at: known[at] for at in report.tables})
+        self.placement = Placement(report, {at: known[at] for at in report.matrices})
         if before.version and not self.extension.in_task:
             self.placement.log_changes(before)
         self._ask_for_workers()
         self.calls.update(self.placement)
         self.stats.keep(self.workers)
         for number, source in self.sources.items():
-            if number in report.tables:
-                source.follow(self.token, number, known[number], report.tables[number])
+            if number in report.matrices:
+                source.follow(
+                    self.token, number, known[number], report.matrices[number]
+                )
         self._announce()
 
     def end(self, reason: str) -> None:
@@ -199,15 +203,15 @@ class RemoteArray:
         return bool(self.extension.distance.is_far)
 
     def find_aligned(
-        self, tables: Sequence[int], worker: Peer, stripe: int
+        self, matrices: Sequence[int], worker: Peer, stripe: int
     ) -> tuple[int | HeldPiece, ...] | None:
         """Return where a worker gets a stripe of these aligned arrays, or None.
 
         That is the serial of its own copy, or else a copy on a worker that is not late.
         """
         found: list[int | HeldPiece] = []
-        for table in tables:
-            copies = self.placement.copies_of(table, stripe)
+        for matrix in matrices:
+            copies = self.placement.copies_of(matrix, stripe)
             if own := [copy.serial for copy in copies if copy.worker == worker]:
                 found.append(own[0])
             elif copies:
@@ -219,7 +223,7 @@ class RemoteArray:
 
     @property
     def computing(self) -> bool:
-        return any(table.computing for table in self.report.tables.values())
+        return any(matrix.computing for matrix in self.report.matrices.values())
 
     async def survey(self) -> None:
         """Have the scheduler ping its workers, unless it has only just done so."""
@@ -283,7 +287,7 @@ class RemoteArray:
         )  # It finds a worker that died a moment ago.
         await self.retry_if_failed()
         await self.send(Refresh(self.token, grow=True))
-        started = staffed = monotonic()
+        started = filled = monotonic()
         reports = 0
         while True:
             self.check()
@@ -293,11 +297,11 @@ class RemoteArray:
             statuses = {share.status for share in shares}
             if self.placement.is_ready:
                 return self.placement.check_room()
-            if "lost" in statuses or self.placement.matrix.lost:
-                raise self.loss(MATRIX)
+            if "lost" in statuses or self.placement.main.lost:
+                raise self.loss(MAIN)
             if "vacant" not in statuses or self.report.moving:
-                staffed = monotonic()
-            elif monotonic() - staffed > max(
+                filled = monotonic()
+            elif monotonic() - filled > max(
                 worker_wait, self.queue_wait() if waits_for_queue else 0
             ):
                 raise self.shortage()
@@ -319,9 +323,9 @@ class RemoteArray:
         self._told_of_loss = True
         return self.placement.shortage()
 
-    def loss(self, table: int) -> BaseException:
+    def loss(self, matrix: int) -> BaseException:
         self._told_of_loss = True
-        return self.placement.loss(table)
+        return self.placement.loss(matrix)
 
 
 async def close_array(extension: ClientExtension, token: str, limit: float) -> None:

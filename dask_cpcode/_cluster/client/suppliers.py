@@ -31,9 +31,9 @@ from dask_cpcode._cluster.messages import (
     Chunks,
     Compute,
     Locate,
+    MatrixReport,
     SourceFailed,
     Store,
-    TableReport,
     Upload,
 )
 from dask_cpcode._stripes import blocks
@@ -61,7 +61,7 @@ class Supplier:
         """The scheduler holds what it needs from now on."""
 
     def follow(
-        self, token: str, number: int, layout: Layout, report: TableReport
+        self, token: str, number: int, layout: Layout, report: MatrixReport
     ) -> None:
         asked: list[Upload | Compute] = [*report.uploads, *report.computes]
         requests = {request.number: request for request in asked}
@@ -113,7 +113,7 @@ class MemorySupplier(Supplier):
         self._saved: dict[Ranges, Rows] = {}
         self._cutting = asyncio.Semaphore(2)
 
-    def save_unsent(self, layout: Layout, report: TableReport) -> None:
+    def save_unsent(self, layout: Layout, report: MatrixReport) -> None:
         """Copy the rows that no worker has yet, as their owner may now change them."""
         sent = {
             layout.stripes[p.stripe].rows(p.slot)
@@ -362,5 +362,5 @@ def _cull(graph: HighLevelGraph, keys: list[Any]) -> HighLevelGraph:
     return graph.cull(set(flatten(keys)))
 
 
-def _lookup(table: Mapping[Key, object], default: object) -> Callable[[Key], object]:
-    return collections.defaultdict(type(default), table).__getitem__
+def _lookup(mapping: Mapping[Key, object], default: object) -> Callable[[Key], object]:
+    return collections.defaultdict(type(default), mapping).__getitem__

@@ -11,35 +11,38 @@ import math
 from collections.abc import Sequence
 
 from dask_cpcode._cluster.messages import Peer
-from dask_cpcode._cluster.scheduler.stored_matrix import Table
+from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._stripes.layout import Cutting, Layout, lay_out
 from dask_cpcode._stripes.schemes import positions_of
 
 
-def waits_for_moves(table: Table, homes: Sequence[Peer]) -> bool:
+def waits_for_moves(matrix: StoredMatrix, assigned: Sequence[Peer]) -> bool:
     """Return whether some missing rows lie in chunks on another worker than theirs."""
-    for piece in table.absent_rows():
-        home = homes[table.position(piece)]
-        rows = table.layout.stripes[piece.stripe].rows(piece.slot)
-        if table.source.is_original(rows) and any(
-            cut.worker != home for cut in table.source.cuts(rows, home) or ()
+    for piece in matrix.absent_rows():
+        assigned_worker = assigned[matrix.position(piece)]
+        rows = matrix.layout.stripes[piece.stripe].rows(piece.slot)
+        if matrix.source.is_original(rows) and any(
+            cut.worker != assigned_worker
+            for cut in matrix.source.cuts(rows, assigned_worker) or ()
         ):
             return True
     return False
 
 
 def in_place_layout(
-    table: Table, homes: Sequence[Peer], nbytes: float, threads: int
+    matrix: StoredMatrix, assigned: Sequence[Peer], nbytes: float, threads: int
 ) -> Layout | None:
     """Return the layout, or None unless every chunk is on a worker that responds."""
-    if (placing := table.source.placing()) is None:
+    if (placing := matrix.source.placing()) is None:
         return None
     return lay_out(
-        table.layout.shape,
-        table.layout.dtype,
-        table.layout.sets,
+        matrix.layout.shape,
+        matrix.layout.dtype,
+        matrix.layout.sets,
         stragglers=0,
         designer=None,
         cutting=Cutting(nbytes, threads, unevenness=math.inf),
-        chunks=positions_of(*placing, [home.address for home in homes]),
+        chunks=positions_of(
+            *placing, [assigned_worker.address for assigned_worker in assigned]
+        ),
     )

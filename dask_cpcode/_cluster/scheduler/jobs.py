@@ -27,7 +27,7 @@ from dask_cpcode._cluster.messages import (
     Upload,
 )
 from dask_cpcode._cluster.scheduler import repairs
-from dask_cpcode._cluster.scheduler.stored_matrix import Table
+from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import PieceId
 
@@ -44,7 +44,7 @@ _numbers = itertools.count(1)
 class _Job:
     number: int
     worker: Peer
-    table: Table
+    matrix: StoredMatrix
     steps: deque[repairs.Step]
     #: The other workers that it fetches from.
     sources: set[Peer]
@@ -76,7 +76,7 @@ class BuildJobs:
         token: str,
         monitor: WorkerMonitor,
         wake: Callable[[], None],
-        refused: Callable[[Table, Peer, repairs.Step, int], None],
+        refused: Callable[[StoredMatrix, Peer, repairs.Step, int], None],
     ) -> None:
         self._token, self._monitor, self._wake = token, monitor, wake
         self._refused = refused
@@ -101,23 +101,27 @@ class BuildJobs:
         """Return the workers that pieces may be planned for."""
         return self._monitor.responsive - (self._resting() & self.given_up.keys())
 
-    def free(self, table: Table) -> set[Peer]:
+    def free(self, matrix: StoredMatrix) -> set[Peer]:
         """Return the workers that can start a job for this table now."""
-        busy = {job.worker for job in self._of(table)}
+        busy = {job.worker for job in self._of(matrix)}
         return self._monitor.responsive - busy - self._resting()
 
-    def _of(self, table: Table) -> list[_Job]:
-        return [job for job in self._jobs.values() if job.table is table]
+    def _of(self, matrix: StoredMatrix) -> list[_Job]:
+        return [job for job in self._jobs.values() if job.matrix is matrix]
 
-    def in_progress(self, table: Table) -> set[PieceId]:
-        steps = (step for job in self._of(table) for step in job.steps)
+    def in_progress(self, matrix: StoredMatrix) -> set[PieceId]:
+        steps = (step for job in self._of(matrix) for step in job.steps)
         return {piece for step in steps for piece in repairs.pieces_of(step)}
 
-    def uploads(self, table: Table) -> list[Upload]:
-        return [job.upload for job in self._of(table) if job.upload]
+    def uploads(self, matrix: StoredMatrix) -> list[Upload]:
+        return [job.upload for job in self._of(matrix) if job.upload]
 
     def start(
-        self, table: Table, worker: Peer, steps: list[repairs.Step], slow: Set[Peer]
+        self,
+        matrix: StoredMatrix,
+        worker: Peer,
+        steps: list[repairs.Step],
+        slow: Set[Peer],
     ) -> None:
         """Start a job, unless one of its sources serves too many others already."""
         sends = [step for step in steps if isinstance(step, repairs.Send)]
@@ -127,10 +131,10 @@ class BuildJobs:
             return
         for peer in sources:
             members[peer].readers += 1
-        job = _Job(next(_numbers), worker, table, deque(sends or steps), sources, slow)
+        job = _Job(next(_numbers), worker, matrix, deque(sends or steps), sources, slow)
         self._jobs[job.number] = job
         if sends:
-            stripes = table.layout.stripes
+            stripes = matrix.layout.stripes
             pieces = [(p, at, stripes[p.stripe].rows(p.slot)) for p, at in sends]
             job.upload = Upload(job.number, worker, pieces)
         else:
@@ -138,15 +142,15 @@ class BuildJobs:
 
     async def _run(self, job: _Job) -> None:
         steps = [step for step in job.steps if not isinstance(step, repairs.Send)]
-        build = Build(self._token, job.number, job.table.layout.dtype, steps)
+        build = Build(self._token, job.number, job.matrix.layout.dtype, steps)
         try:
             await self._monitor.members[job.worker].comms.call(build)
         except BadChunkError as bad:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
-            job.table.source.fail(fault, comms.dump_error(bad.args[0]))
+            job.matrix.source.fail(fault, comms.dump_error(bad.args[0]))
         except NoRoomError as refusal:
             # Its events, which tell of the steps before this one, come another way.
-            self._refused(job.table, job.worker, steps[refusal.step], refusal.lacking)
+            self._refused(job.matrix, job.worker, steps[refusal.step], refusal.lacking)
             if len(steps) - len(job.steps) < refusal.step:
                 for _ in steps[refusal.step :]:
                     job.steps.pop()
@@ -173,7 +177,7 @@ class BuildJobs:
         job = self._jobs.get(made.job)
         if job is None or job.worker != worker:
             return
-        job.table.accept(worker, job.steps.popleft(), list(made.pieces))
+        job.matrix.accept(worker, job.steps.popleft(), list(made.pieces))
         self._failures.pop(worker, None)
         if not job.steps:
             job.call = None  # Its reply is on the way, and frees the connection.
@@ -183,7 +187,7 @@ class BuildJobs:
         """End the jobs whose worker, sources or client no longer answer."""
         monitor = self._monitor
         for job in list(self._jobs.values()):
-            source = job.table.source
+            source = job.matrix.source
             if (
                 job.worker not in monitor.responsive
                 or not job.sources <= monitor.reachable
@@ -191,29 +195,29 @@ class BuildJobs:
             ):
                 self._end(job)
 
-    def cancel_slow(self, table: Table, slow: Set[Peer]) -> None:
+    def cancel_slow(self, matrix: StoredMatrix, slow: Set[Peer]) -> None:
         """End the jobs that use a link which has since proved slow.
 
         A job that was planned in spite of a slow link had no other way, and goes on.
         """
-        for job in self._of(table):
+        for job in self._of(matrix):
             if (job.sources | {job.worker}) & (slow - job.known_slow):
                 self._end(job)
 
-    def cancel(self, table: Table | None = None) -> None:
-        for job in self._of(table) if table else list(self._jobs.values()):
+    def cancel(self, matrix: StoredMatrix | None = None) -> None:
+        for job in self._of(matrix) if matrix else list(self._jobs.values()):
             self._end(job)
 
     def retry(self) -> None:
         """Try every worker again at once."""
         self._failures.clear()
 
-    def forget_failures(self, homes: Collection[Peer | None]) -> None:
+    def forget_failures(self, assigned: Collection[Peer | None]) -> None:
         """Forget the failures of workers that have left, or rested with no position.
 
         No build is planned for a worker with no position, so none could clear them.
         """
-        over = self._failures.keys() - self._resting() - set(homes)
+        over = self._failures.keys() - self._resting() - set(assigned)
         for peer in over | (self._failures.keys() - self._monitor.members.keys()):
             del self._failures[peer]
 

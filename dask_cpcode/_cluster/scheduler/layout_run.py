@@ -10,17 +10,17 @@ from distributed import Status
 
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import (
-    MATRIX,
+    MAIN,
     NAME,
+    MatrixReport,
     NoRoomError,
     Peer,
     Share,
     Shortfall,
-    TableReport,
     Upload,
 )
 from dask_cpcode._cluster.scheduler import repairs
-from dask_cpcode._cluster.scheduler.stored_matrix import Table
+from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import Layout, PieceId
 from dask_cpcode._stripes.spec import Spec
@@ -29,104 +29,113 @@ from dask_cpcode._stripes.spec import Spec
 _LOOK, _LONGEST_LOOK = 1.0, 30.0
 
 
-class Generation:
+class LayoutRun:
     """Reports on its tables, and fits their redundancy to its workers' memory."""
 
     def __init__(
-        self, monitor: WorkerMonitor, spec: Spec, layout: Layout, homes: Sequence[Peer]
+        self,
+        monitor: WorkerMonitor,
+        spec: Spec,
+        layout: Layout,
+        assigned: Sequence[Peer],
     ) -> None:
         self._monitor, self.spec, self.layout = monitor, spec, layout
-        self.homes: list[Peer | None] = list(homes)
-        self.tables: dict[int, Table] = {}
+        self.assigned: list[Peer | None] = list(assigned)
+        self.matrices: dict[int, StoredMatrix] = {}
         self._look_at, self._look = 0.0, _LOOK
         self._recovered_at = -_LONGEST_LOOK
 
     @property
     def settled(self) -> bool:
-        return not any(table.unsettled for table in self.tables.values())
+        return not any(matrix.unsettled for matrix in self.matrices.values())
 
     @property
     def loaded(self) -> bool:
         """Whether every row of the matrix is on some worker."""
-        return not any(self.tables[MATRIX].absent_rows())
+        return not any(self.matrices[MAIN].absent_rows())
 
-    def has_failed(self, homes: Sequence[Peer | None]) -> bool:
+    def has_failed(self, assigned: Sequence[Peer | None]) -> bool:
         """Return whether its rows may have changed, or its workers are not these."""
-        faults = (table.source.fault for table in self.tables.values())
-        return any(faults) or self.homes != list(homes)
+        faults = (matrix.source.fault for matrix in self.matrices.values())
+        return any(faults) or self.assigned != list(assigned)
 
     # Memory
 
     def on_refusal(
-        self, table: Table, worker: Peer, step: repairs.Step, lacking: int
+        self, matrix: StoredMatrix, worker: Peer, step: repairs.Step, lacking: int
     ) -> None:
         pieces = repairs.pieces_of(step)
-        if table.budget.is_redundant(pieces[-1]):
-            if table.budget.includes(pieces[-1]) and worker in self.homes:
-                self._lower(table, self.homes.index(worker), lacking)
+        if matrix.budget.is_redundant(pieces[-1]):
+            if matrix.budget.includes(pieces[-1]) and worker in self.assigned:
+                self._lower(matrix, self.assigned.index(worker), lacking)
             return
         # Its guest shares a worker with another piece, so parity could promise nothing.
-        table.refusals.setdefault(pieces[0], {})[worker] = lacking
-        while self._lower(table, table.position(pieces[0]), lacking) is not None:
+        matrix.refusals.setdefault(pieces[0], {})[worker] = lacking
+        while self._lower(matrix, matrix.position(pieces[0]), lacking) is not None:
             pass
 
     def shed(self, worker: Peer, excess: float) -> float:
         """Give up redundancy on a crowded worker. Returns the excess that is left."""
-        for table in self.tables.values():
+        for matrix in self.matrices.values():
             while (
                 excess > 0
-                and worker in self.homes
+                and worker in self.assigned
                 and any(
                     held.worker == worker
-                    and table.budget.is_redundant(piece)
-                    and table.budget.includes(piece)
-                    for piece, held in table.held.items()
+                    and matrix.budget.is_redundant(piece)
+                    and matrix.budget.includes(piece)
+                    for piece, held in matrix.held.items()
                 )
             ):
-                excess -= self._lower(table, self.homes.index(worker), excess) or 0
+                excess -= self._lower(matrix, self.assigned.index(worker), excess) or 0
         return excess
 
-    def _lower(self, table: Table, position: int, lacking: float) -> float | None:
+    def _lower(
+        self, matrix: StoredMatrix, position: int, lacking: float
+    ) -> float | None:
         now = monotonic()
         if now > self._look_at:  # Room that comes and goes is trusted less each time.
             soon = now - self._recovered_at < _LONGEST_LOOK
             self._look = min(2 * self._look, _LONGEST_LOOK) if soon else _LOOK
         self._look_at = now + self._look
-        table.unsettle()
-        return table.budget.lower(position, lacking)
+        matrix.unsettle()
+        return matrix.budget.lower(position, lacking)
 
     def look_for_room(self) -> bool:
         """Take back what was given up, if it fits now. True if anything changed."""
-        short = [t for t in self.tables.values() if t.budget.lack or t.refusals]
+        short = [t for t in self.matrices.values() if t.budget.lack or t.refusals]
         if not short or monotonic() < self._look_at:
             return False
-        if not (self.settled or any(table.refusals for table in short)):
+        if not (self.settled or any(matrix.refusals for matrix in short)):
             self._look_at = monotonic() + _LOOK / 4
             return False
-        if (rooms := self._monitor.rooms(self.homes, self._look_at)) is None:
+        if (rooms := self._monitor.rooms(self.assigned, self._look_at)) is None:
             return False
         self._look_at = monotonic() + self._look
-        for table in short:
-            before = len(table.refusals)
-            for piece in list(table.refusals):
-                size = table.contents[piece].nbytes if piece in table.contents else 0
-                if 3 * size < rooms[table.position(piece)].rows and piece in table.held:
-                    del table.refusals[piece]
-            if len(table.refusals) < before or (
-                not before and table.budget.recover(rooms)
+        for matrix in short:
+            before = len(matrix.refusals)
+            for piece in list(matrix.refusals):
+                size = matrix.contents[piece].nbytes if piece in matrix.contents else 0
+                if (
+                    3 * size < rooms[matrix.position(piece)].rows
+                    and piece in matrix.held
+                ):
+                    del matrix.refusals[piece]
+            if len(matrix.refusals) < before or (
+                not before and matrix.budget.recover(rooms)
             ):
-                table.unsettle()
+                matrix.unsettle()
                 self._recovered_at = monotonic()
                 break  # The others must see what this one takes.
         return True
 
-    def _shortfall(self, table: Table) -> Shortfall | None:
-        budget = table.budget
+    def _shortfall(self, matrix: StoredMatrix) -> Shortfall | None:
+        budget = matrix.budget
         if budget.lack is None:
             return None
         position, lacking = budget.lack
-        home = self.homes[position]
-        member = self._monitor.members.get(home) if home else None
+        assigned_worker = self.assigned[position]
+        member = self._monitor.members.get(assigned_worker) if assigned_worker else None
         where = (member.state.address, member.room.limit) if member else ("a worker", 0)
         return Shortfall(
             budget.stragglers, budget.given_up, where[0], lacking, where[1]
@@ -134,35 +143,37 @@ class Generation:
 
     # Reports
 
-    def _astray(self, table: Table) -> list[PieceId]:
+    def _misplaced(self, matrix: StoredMatrix) -> list[PieceId]:
         """The pieces that are not yet as they should be."""
         return [
             piece
-            for index in table.unsettled
-            for piece in table.pieces(index)
-            if not repairs.is_settled(table, piece, self.homes[table.position(piece)])
-            or (index in table.stale and piece.kind != "rows")
+            for index in matrix.unsettled
+            for piece in matrix.pieces(index)
+            if not repairs.is_settled(
+                matrix, piece, self.assigned[matrix.position(piece)]
+            )
+            or (index in matrix.stale and piece.kind != "rows")
         ]
 
     def shares(self, given_up: Mapping[Peer, str]) -> list[Share]:
-        tables = self.tables.values()
-        building = {t.position(piece) for t in tables for piece in self._astray(t)}
+        matrices = self.matrices.values()
+        building = {t.position(piece) for t in matrices for piece in self._misplaced(t)}
         nbytes: Counter[int] = Counter()
-        for table in tables:
-            for piece in table.held:
-                nbytes[table.position(piece)] += table.added(piece)
+        for matrix in matrices:
+            for piece in matrix.held:
+                nbytes[matrix.position(piece)] += matrix.added(piece)
         shares = []
-        for position, home in enumerate(self.homes):
-            if home is None:
+        for position, assigned_worker in enumerate(self.assigned):
+            if assigned_worker is None:
                 shares.append(Share("vacant"))
                 continue
-            state = self._monitor.members[home].state
+            state = self._monitor.members[assigned_worker].state
             share = Share(
                 "ready",
-                home,
+                assigned_worker,
                 str(state.name),
                 state.host,
-                home in self._monitor.responsive,
+                assigned_worker in self._monitor.responsive,
                 state.status == Status.paused,
                 nbytes[position],
                 tuple(name for name in state.resources if not name.startswith(NAME)),
@@ -170,54 +181,57 @@ class Generation:
             )
             if position in building:
                 share = share._replace(
-                    status="lost" if home in given_up else "building"
+                    status="lost" if assigned_worker in given_up else "building"
                 )
             shares.append(share)
         return shares
 
     def report_on(
         self, number: int, uploads: Sequence[Upload], elastic: bool
-    ) -> TableReport:
-        table = self.tables[number]
-        layout, source = table.layout, table.source
+    ) -> MatrixReport:
+        matrix = self.matrices[number]
+        layout, source = matrix.layout, matrix.source
         # Pieces that retired workers left behind keep A, but do not stand for the
         # workers that the user has asked for.
         short = {
             index
             for index, members in enumerate(() if elastic else layout.sets)
-            if sum(self.homes[at] is None for at in members) > layout.stragglers
+            if sum(self.assigned[at] is None for at in members) > layout.stragglers
         }
         held = {
             piece: where
-            for piece, where in table.held.items()
-            if self.homes[table.position(piece)]
-            or layout.set_of[table.position(piece)] not in short
+            for piece, where in matrix.held.items()
+            if self.assigned[matrix.position(piece)]
+            or layout.set_of[matrix.position(piece)] not in short
         }
-        total = sum(len(table.pieces(index)) for index in range(len(layout.stripes)))
-        absent = list(table.absent_rows())
+        total = sum(len(matrix.pieces(index)) for index in range(len(layout.stripes)))
+        absent = list(matrix.absent_rows())
         # An error is the whole story only if A has never been loaded.
-        lost, error = table.loss(), None if table.ever_loaded else source.error
-        if refusal := self._refused_by_all(table, absent, self._monitor.responsive):
+        lost, error = matrix.loss(), None if matrix.ever_loaded else source.error
+        if refusal := self._refused_by_all(matrix, absent, self._monitor.responsive):
             lost, error = str(refusal), comms.dump_error(refusal)
-        return TableReport(
+        return MatrixReport(
             held,
-            table.kinds,
-            (total - len(self._astray(table)), total),
+            matrix.kinds,
+            (total - len(self._misplaced(matrix)), total),
             not absent,
-            table.sparse,
-            max((contents.drift for contents in table.contents.values()), default=0.0),
+            matrix.sparse,
+            max(
+                (contents.rounding_error for contents in matrix.contents.values()),
+                default=0.0,
+            ),
             lost,
             error,
             uploads,
             source.computes,
             source.computing,
-            self._shortfall(table),
+            self._shortfall(matrix),
         )
 
     def _refused_by_all(
-        self, table: Table, absent: Sequence[PieceId], workers: Set[Peer]
+        self, matrix: StoredMatrix, absent: Sequence[PieceId], workers: Set[Peer]
     ) -> NoRoomError | None:
-        for refused in filter(None, map(table.refusals.get, absent)):
+        for refused in filter(None, map(matrix.refusals.get, absent)):
             if workers <= refused.keys():
                 worker = min(refused, key=refused.__getitem__)
                 return NoRoomError(worker.address, refused[worker])
@@ -225,4 +239,4 @@ class Generation:
 
     def present_spec(self) -> Spec:
         """With the answers that suffice now, for what memory has room for."""
-        return self.spec._replace(k=self.spec.n - self.tables[MATRIX].budget.stragglers)
+        return self.spec._replace(k=self.spec.n - self.matrices[MAIN].budget.stragglers)

@@ -21,12 +21,12 @@ from dask_cpcode._cluster.messages import (
     NAME,
     PRODUCT,
     RELEASE,
+    AddMatrix,
     AddRef,
-    AddTable,
     Close,
     Crowded,
+    DropMatrix,
     DropRef,
-    DropTable,
     Echo,
     Follow,
     GraphRef,
@@ -45,7 +45,7 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._cluster.scheduler import lost_data
 from dask_cpcode._cluster.scheduler.datasets import PublishedArrays
-from dask_cpcode._cluster.scheduler.restrictions import Steering
+from dask_cpcode._cluster.scheduler.restrictions import TaskRestrictions
 from dask_cpcode._cluster.scheduler.state import ArrayState
 from dask_cpcode._cluster.scheduler.stored_matrix import Cluster
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, places_of
@@ -72,7 +72,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._scheduler = scheduler
         self._monitor = WorkerMonitor(scheduler, self._wake)
         self._holds = internals.Holds(scheduler)
-        self._steering = Steering(scheduler)
+        self._restrictions = TaskRestrictions(scheduler)
         self._arrays: dict[str, ArrayState] = {}
         #: Why the latest arrays closed, for followers that were between two requests.
         self._endings: deque[tuple[str, str]] = deque(maxlen=100)
@@ -135,7 +135,11 @@ class CodedArrayPlugin(SchedulerPlugin):
         for token, array in self._arrays.items():
             # A client has these placeholder tasks for as long as it uses the array.
             if task := scheduler.tasks.get(wanted_key(token, 0)):
-                busy |= {home.address: task for home in array.homes if home}
+                busy |= {
+                    assigned_worker.address: task
+                    for assigned_worker in array.assigned
+                    if assigned_worker
+                }
             if not array.keep.pressed:
                 array.keep, array.dirty = array.keep._replace(pressed=True), True
                 self._wake()
@@ -162,13 +166,13 @@ class CodedArrayPlugin(SchedulerPlugin):
             if isinstance(key, tuple) and key[0] == RELEASE:
                 array.refs.pop(str(key[1]), None)
                 self._wake()
-            for table in array.tables.values():
-                table.source.on_graph(keys)
+            for matrix in array.matrices.values():
+                matrix.source.on_graph(keys)
         if graph_refs := messages.take_graph_refs():
             self._on_graph_with_arrays(graph_refs, keys, tasks)
         # A graph with an array may still be running when a worker without us joins.
-        if graph_refs or self._steering.is_confining:
-            self._steering.confine(tasks)
+        if graph_refs or self._restrictions.is_confining:
+            self._restrictions.confine(tasks)
 
     def _on_graph_with_arrays(
         self, graph_refs: frozenset[GraphRef], keys: set[Key], tasks: list[Key]
@@ -181,20 +185,20 @@ class CodedArrayPlugin(SchedulerPlugin):
         avoid |= {peer.address for peer in self._monitor.silent}
         allowed = {peer.address for peer in self._monitor.responsive} - avoid
         if allowed and not avoid.isdisjoint(self._scheduler.workers):
-            self._steering.steer(tasks, allowed)
+            self._restrictions.steer(tasks, allowed)
 
     def transition(
         self, key: Key, start: str, finish: str, *args: object, **kwargs: object
     ) -> None:
         if finish == "forgotten":
-            self._steering.forget(key)
+            self._restrictions.forget(key)
         if start == "memory":
             for array in self._arrays.values():
                 array.on_lost(key)
         if finish in ("memory", "erred", "forgotten") and any(
-            table.unsettled and table.source.awaits(key)
+            matrix.unsettled and matrix.source.awaits(key)
             for array in self._arrays.values()
-            for table in array.tables.values()
+            for matrix in array.matrices.values()
         ):
             self._wake()
 
@@ -260,13 +264,13 @@ class CodedArrayPlugin(SchedulerPlugin):
                 ]
             case Follow():
                 return await self._follow(message)
-            case Open(table=table):
+            case Open(matrix=matrix):
                 self._monitor.refresh()
                 cluster = Cluster(self._scheduler, self._monitor, self._holds)
                 state = ArrayState(cluster, self._wake, self._tell_followers, message)
-                self._arrays[table.token] = state
-                messages.open_tokens.add(table.token)
-        token = message.table.token if isinstance(message, Open) else message.token
+                self._arrays[matrix.token] = state
+                messages.open_tokens.add(matrix.token)
+        token = message.matrix.token if isinstance(message, Open) else message.token
         if (array := self._arrays.get(token)) is None:
             return None
         match message:
@@ -278,10 +282,10 @@ class CodedArrayPlugin(SchedulerPlugin):
                 array.refs[ref] = client
             case DropRef(ref=ref):
                 array.refs.pop(ref, None)
-            case AddTable():
-                array.add_table(message)
-            case DropTable(number=number):
-                array.drop_table(number)
+            case AddMatrix():
+                array.add_matrix(message)
+            case DropMatrix(number=number):
+                array.drop_matrix(number)
             case Refresh():
                 array.refresh(message)
             case SourceFailed():
@@ -314,7 +318,9 @@ class CodedArrayPlugin(SchedulerPlugin):
                 news[token] = pickle.dumps(Report(0, closed=reason)), {}
             elif array.report.version > known.version:
                 had = (
-                    known.tables if known.generation == array.report.generation else ()
+                    known.matrices
+                    if known.layout_run == array.report.layout_run
+                    else ()
                 )
                 new = {at: one for at, one in array.layouts.items() if at not in had}
                 news[token] = array.pickled, new
@@ -346,7 +352,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             self.uninstall()
         elif (
             self._arrays
-            or self._steering.is_confining
+            or self._restrictions.is_confining
             or any(m.has_resource for m in self._monitor.members.values())
         ):
             self._update()
@@ -363,12 +369,12 @@ class CodedArrayPlugin(SchedulerPlugin):
         started = monotonic()
         self._monitor.refresh()
         members = self._monitor.members
-        self._steering.set_equipped(
+        self._restrictions.set_equipped(
             {peer.address for peer, member in members.items() if member.installed}
             if any(member.fault for member in members.values())
             else None
         )
-        self._steering.lift({peer.address for peer in self._monitor.responsive})
+        self._restrictions.lift({peer.address for peer in self._monitor.responsive})
         for token, array in list(self._arrays.items()):
             try:
                 if self._in_use(array):
@@ -400,7 +406,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             self._endings.append((token, reason))
         if not self._arrays:
             self._published.clear()
-            self._steering.lift(set())
+            self._restrictions.lift(set())
             self._holds.leave()
 
     def _close_all(self, reason: str) -> None:

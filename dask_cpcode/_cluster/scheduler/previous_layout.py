@@ -10,7 +10,7 @@ from dask.typing import Key
 
 from dask_cpcode._cluster.messages import PIECE, Cut, Peer, has_prefix
 from dask_cpcode._cluster.scheduler.sources import Source, State
-from dask_cpcode._cluster.scheduler.stored_matrix import Contents, Table
+from dask_cpcode._cluster.scheduler.stored_matrix import RowChunks, StoredMatrix
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import (
     Layout,
@@ -26,11 +26,15 @@ from dask_cpcode._stripes.views import Part
 _WORTH_KEEPING = 0.9
 
 
-class Inheritance(Source):
+class PreviousLayoutSource(Source):
     """Rows that are missing are restored by the old table, which can check them."""
 
     def __init__(
-        self, old: Table, layout: Layout, homes: Sequence[Peer], monitor: WorkerMonitor
+        self,
+        old: StoredMatrix,
+        layout: Layout,
+        assigned: Sequence[Peer],
+        monitor: WorkerMonitor,
     ) -> None:
         super().__init__("")
         self._old, self._monitor = old, monitor
@@ -48,15 +52,17 @@ class Inheritance(Source):
         )
         self._starts = [rows.start for rows, _, _ in self._runs]
         self._longest = max((r.stop - r.start for r, _, _ in self._runs), default=0)
-        self._shares: dict[Peer, list[range]] = {home: [] for home in homes}
+        self._shares: dict[Peer, list[range]] = {
+            assigned_worker: [] for assigned_worker in assigned
+        }
         for stripe in layout.stripes:
             for slot in stripe.row_slots:
-                self._shares[homes[stripe.positions[slot]]] += stripe.rows(slot)
+                self._shares[assigned[stripe.positions[slot]]] += stripe.rows(slot)
         self._uses: dict[Peer, Counter[Key]] = {}
 
     def _overlaps(
         self, ranges: Ranges
-    ) -> Iterator[tuple[Contents | None, range, range]]:
+    ) -> Iterator[tuple[RowChunks | None, range, range]]:
         """The old pieces that rows lie in, with their places there and in the new."""
         for rows, (_, within) in zip(ranges, placed(ranges), strict=True):
             first = bisect.bisect_left(self._starts, rows.start - self._longest)
@@ -64,7 +70,7 @@ class Inheritance(Source):
             for old, piece, offset in self._runs[first:last]:
                 if both := shared_rows(rows, old):
                     here = places(both, rows, within.start)
-                    yield self._old.at_hand(piece), places(both, old, offset), here
+                    yield self._old.available(piece), places(both, old, offset), here
 
     def _parts(self, rows: Ranges) -> Iterator[Part]:
         for contents, there, here in self._overlaps(rows):
@@ -82,10 +88,12 @@ class Inheritance(Source):
             "ready" if all(found for found, _, _ in self._overlaps(rows)) else "stuck"
         )
 
-    def drift(self, rows: Ranges) -> float:
+    def rounding_error(self, rows: Ranges) -> float:
         if self._old.source.is_original(rows):
             return 0.0
-        return max((c.drift for c, _, _ in self._overlaps(rows) if c), default=0.0)
+        return max(
+            (c.rounding_error for c, _, _ in self._overlaps(rows) if c), default=0.0
+        )
 
     def cuts(self, rows: Ranges, near: Peer) -> list[Cut] | None:
         if self._old.source.is_original(rows):

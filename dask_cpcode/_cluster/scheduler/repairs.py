@@ -10,7 +10,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from dask_cpcode._cluster.messages import Copy, Encode, Load, Peel, Peer
-from dask_cpcode._cluster.scheduler.stored_matrix import Contents, Table
+from dask_cpcode._cluster.scheduler.stored_matrix import RowChunks, StoredMatrix
 from dask_cpcode._stripes.encoder import SLAB_BYTES
 from dask_cpcode._stripes.layout import PieceId, PieceKind, Ranges, Stripe, height
 from dask_cpcode._stripes.who_has import HeldPiece
@@ -33,8 +33,8 @@ Step = Load | Copy | Peel | Encode | Send
 class Planner:
     """One look at a table. Rows come first, as products can start with them."""
 
-    table: Table
-    homes: Sequence[Peer | None]
+    matrix: StoredMatrix
+    assigned: Sequence[Peer | None]
     #: The pieces that builds are making already.
     in_progress: Set[PieceId]
     #: The workers that respond, and whose builds do not keep failing.
@@ -58,51 +58,59 @@ class Planner:
 
     def plan(self) -> None:
         """Fill `steps` and `needs`, and let the table drop what it is done with."""
-        table = self.table
+        matrix = self.matrix
         open_stripes = []
-        for index in sorted(table.unsettled):
-            table.prune(index)
-            astray = [p for p in table.pieces(index) if not self._at_home(p)]
-            if astray or (index in table.stale and self._lacks_parity(index)):
-                open_stripes.append((index, astray))
+        for index in sorted(matrix.unsettled):
+            matrix.prune(index)
+            misplaced = [p for p in matrix.pieces(index) if not self._needs_nothing(p)]
+            if misplaced or (index in matrix.stale and self._lacks_parity(index)):
+                open_stripes.append((index, misplaced))
             else:
-                table.unsettled.discard(index)
-        for index, astray in open_stripes:
-            for piece in astray:
+                matrix.unsettled.discard(index)
+        for index, misplaced in open_stripes:
+            for piece in misplaced:
                 if piece.kind == "rows":
                     self._plan_rows(piece)
                 elif self.slow or self._encoding(index):
                     continue
-                elif held := table.reachable(piece):
+                elif held := matrix.reachable(piece):
                     self._add(
-                        self._home(piece), piece, Copy, held, 2 * table.nbytes(piece)
+                        self._assigned_worker(piece),
+                        piece,
+                        Copy,
+                        held,
+                        2 * matrix.nbytes(piece),
                     )
-            self._plan_guests(index)
+            self._plan_replicas(index)
         # A build of parity would wait for a slow link, and keep its worker from rows.
         for index, _ in () if self.slow else open_stripes:
             self._plan_parity(index)
 
-    def _home(self, piece: PieceId) -> Peer | None:
+    def _assigned_worker(self, piece: PieceId) -> Peer | None:
         """The worker of a piece's position, if it can take on work."""
-        home = self.homes[self.table.position(piece)]
-        return home if home in self.able and home not in self.slow else None
-
-    def _at_home(self, piece: PieceId) -> bool:
-        table = self.table
-        if not is_settled(table, piece, self.homes[table.position(piece)]):
-            return False
-        # Peeled rows give way to A's own, once those are at hand again.
-        worn = piece.kind == "rows" and table.contents[piece].drift
-        return not (worn and self._renews(piece))
-
-    def _renews(self, piece: PieceId) -> bool:
-        table = self.table
-        return table.source_state(piece) == "ready" and not table.source.drift(
-            self._rows(piece)
+        assigned_worker = self.assigned[self.matrix.position(piece)]
+        return (
+            assigned_worker
+            if assigned_worker in self.able and assigned_worker not in self.slow
+            else None
         )
 
+    def _needs_nothing(self, piece: PieceId) -> bool:
+        matrix = self.matrix
+        if not is_settled(matrix, piece, self.assigned[matrix.position(piece)]):
+            return False
+        # Peeled rows give way to A's own, once those are at hand again.
+        has_rounding = piece.kind == "rows" and matrix.contents[piece].rounding_error
+        return not (has_rounding and self._can_reload(piece))
+
+    def _can_reload(self, piece: PieceId) -> bool:
+        matrix = self.matrix
+        return matrix.source_state(
+            piece
+        ) == "ready" and not matrix.source.rounding_error(self._rows(piece))
+
     def _rows(self, piece: PieceId) -> Ranges:
-        return self.table.layout.stripes[piece.stripe].rows(piece.slot)
+        return self.matrix.layout.stripes[piece.stripe].rows(piece.slot)
 
     def _encoding(self, index: int) -> bool:
         """Whether the stripe's parity is being built. Its pieces then stay put."""
@@ -117,134 +125,140 @@ class Planner:
             self._planned.add(piece)
 
     def _plan_rows(self, piece: PieceId) -> None:
-        table, home = self.table, self._home(piece)
-        if home is None or self._encoding(piece.stripe):
+        matrix, assigned_worker = self.matrix, self._assigned_worker(piece)
+        if assigned_worker is None or self._encoding(piece.stripe):
             return
-        if home in table.refusals.get(piece, ()):
+        if assigned_worker in matrix.refusals.get(piece, ()):
             return
         # Copies wait for the first, so that A is read once.
-        first = min(filter(self._home, table.twins(piece)))
-        if piece == first or self.hurries_copies or table.at_hand(piece):
-            self._restore(piece, home)
+        first = min(filter(self._assigned_worker, matrix.twins(piece)))
+        if piece == first or self.hurries_copies or matrix.available(piece):
+            self._restore(piece, assigned_worker)
 
     def _is_local(self, piece: PieceId, worker: Peer) -> bool:
         """Whether the worker has A's chunks, so that the piece takes no memory."""
-        source = self.table.source
-        if not source.persisted or self.table.source_state(piece) != "ready":
+        source = self.matrix.source
+        if not source.persisted or self.matrix.source_state(piece) != "ready":
             return False
         return all(
             c.worker == worker for c in source.cuts(self._rows(piece), worker) or ()
         )
 
-    def _load(self, piece: PieceId, worker: Peer, contents: Contents | None) -> None:
+    def _load(self, piece: PieceId, worker: Peer, contents: RowChunks | None) -> None:
         """From chunks that an earlier piece has, or else from the source."""
         if worker not in self.free or piece in self.in_progress:
             return
-        table, source, rows = self.table, self.table.source, self._rows(piece)
-        cuts = table.cuts(contents, worker) if contents else source.cuts(rows, worker)
+        matrix, source, rows = self.matrix, self.matrix.source, self._rows(piece)
+        cuts = matrix.cuts(contents, worker) if contents else source.cuts(rows, worker)
         if cuts is None:
             return self._add(worker, piece, Send)
         checksum = contents.checksum if contents else None
-        drift = contents.drift if contents else source.drift(rows)
-        shape = height(rows), table.layout.shape[1]
-        redundant = table.budget.is_redundant(piece)
-        self._add(worker, piece, Load, shape, cuts, redundant, checksum, drift)
+        rounding_error = (
+            contents.rounding_error if contents else source.rounding_error(rows)
+        )
+        shape = height(rows), matrix.layout.shape[1]
+        redundant = matrix.budget.is_redundant(piece)
+        self._add(worker, piece, Load, shape, cuts, redundant, checksum, rounding_error)
 
-    def _restore(self, piece: PieceId, worker: Peer, guest: bool = False) -> None:
+    def _restore(self, piece: PieceId, worker: Peer, replica: bool = False) -> None:
         """From its chunks, from A, or else from the stripe, which adds rounding."""
-        table, rows = self.table, self._rows(piece)
-        contents = table.at_hand(piece)
+        matrix, rows = self.matrix, self._rows(piece)
+        contents = matrix.available(piece)
         if contents and not (
-            self._renews(piece) if contents.drift else self._is_local(piece, worker)
+            self._can_reload(piece)
+            if contents.rounding_error
+            else self._is_local(piece, worker)
         ):
             return self._load(piece, worker, contents)
-        state = table.source_state(piece)
+        state = matrix.source_state(piece)
         if state != "lost":
             self.needs.append((rows, worker))
         if state == "ready":
             return self._load(piece, worker, None)
-        waited = monotonic() - table.waiting.setdefault(piece, monotonic())
-        if waited < self.patience and (state == "coming" or guest):
+        waited = monotonic() - matrix.waiting.setdefault(piece, monotonic())
+        if waited < self.patience and (state == "coming" or replica):
             return
-        stripe = table.layout.stripes[piece.stripe]
+        stripe = matrix.layout.stripes[piece.stripe]
         for kind in _BEST_FIRST if stripe.code else ():
             inputs = [
                 h for h in self._codeword(piece.stripe, kind) if h.slot != piece.slot
             ]
-            if kind in table.kinds and len(inputs) >= len(stripe.row_slots):
-                moved = table.stale.get(piece.stripe, set())
+            if kind in matrix.kinds and len(inputs) >= len(stripe.row_slots):
+                moved = matrix.stale.get(piece.stripe, set())
                 firm = [held for held in inputs if held.slot not in moved]
                 used = firm if len(firm) >= len(stripe.row_slots) else inputs
-                sizes = (table.nbytes(_id(stripe, held, kind)) for held in used)
+                sizes = (matrix.nbytes(_id(stripe, held, kind)) for held in used)
                 self._add(worker, piece, Peel, stripe, kind, used, 2 * sum(sizes))
                 return
 
     def _codeword(self, index: int, kind: PieceKind) -> Iterator[HeldPiece]:
-        pieces = self.table.layout.pieces(index, [kind])
-        return filter(None, map(self.table.reachable, pieces))
+        pieces = self.matrix.layout.pieces(index, [kind])
+        return filter(None, map(self.matrix.reachable, pieces))
 
     def _lacks_parity(self, index: int) -> list[PieceId]:
         """The parity that could go to its worker, if it were built."""
         return [
             piece
-            for piece in self.table.pieces(index)
+            for piece in self.matrix.pieces(index)
             if piece.kind != "rows"
-            and self._home(piece)
-            and (not self.table.reachable(piece) or index in self.table.stale)
+            and self._assigned_worker(piece)
+            and (not self.matrix.reachable(piece) or index in self.matrix.stale)
         ]
 
-    def _plan_guests(self, index: int) -> None:
+    def _plan_replicas(self, index: int) -> None:
         """Put rows whose worker is away, or full, on another one.
 
         Parity covers for them instead, where it can.
         """
-        table, layout = self.table, self.table.layout
+        matrix, layout = self.matrix, self.matrix.layout
         stripe = layout.stripes[index]
 
-        def has_home(piece: PieceId) -> bool:
-            home = self._home(piece)
-            return bool(home) and home not in table.refusals.get(piece, ())
+        def has_worker(piece: PieceId) -> bool:
+            assigned_worker = self._assigned_worker(piece)
+            return bool(assigned_worker) and assigned_worker not in matrix.refusals.get(
+                piece, ()
+            )
 
         away = [
             piece
             for piece in layout.pieces(index, ())
-            if not table.budget.is_redundant(piece)
+            if not matrix.budget.is_redundant(piece)
             and not any(
-                table.reachable(twin)
-                or (has_home(twin) and table.budget.includes(twin))
-                for twin in table.twins(piece)
+                matrix.reachable(twin)
+                or (has_worker(twin) and matrix.budget.includes(twin))
+                for twin in matrix.twins(piece)
             )
         ]
         if not away:
             return
         members = layout.sets[layout.set_of[stripe.positions[0]]]
-        able = [peer for at in members if (peer := self.homes[at]) in self.able]
+        able = [peer for at in members if (peer := self.assigned[at]) in self.able]
         covered = (
             bool(stripe.code)
             and not self.needs_rows
             and all(
                 len(list(self._codeword(index, kind))) >= len(stripe.row_slots)
-                for kind in table.kinds
+                for kind in matrix.kinds
             )
         )
         too_few = len(able) < len(members) - layout.stragglers and not self.elastic
         if too_few or (covered and not self._lacks_parity(index)):
             for piece in away:
-                table.waiting.pop(piece, None)
+                matrix.waiting.pop(piece, None)
             return
         for piece in away:
-            refused = table.refusals.get(piece, {})
+            refused = matrix.refusals.get(piece, {})
             anywhere = self.able if self.elastic or refused else ()
             if hosts := {*filter(None, able), *anywhere} - refused.keys() - self.slow:
-                self._restore(piece, self._host(piece, hosts), guest=True)
+                self._restore(piece, self._host(piece, hosts), replica=True)
 
     def _host(self, piece: PieceId, hosts: Set[Peer]) -> Peer:
         """The one that has most of the rows already, or else the fewest pieces."""
-        table, cuts = self.table, None
-        if contents := table.at_hand(piece):
-            cuts = table.cuts(contents, min(hosts))
-        elif table.source_state(piece) == "ready":
-            cuts = table.source.cuts(self._rows(piece), min(hosts))
+        matrix, cuts = self.matrix, None
+        if contents := matrix.available(piece):
+            cuts = matrix.cuts(contents, min(hosts))
+        elif matrix.source_state(piece) == "ready":
+            cuts = matrix.source.cuts(self._rows(piece), min(hosts))
         has: Counter[Peer] = Counter()
         for cut in cuts or ():
             has[cut.worker] += cut.nbytes
@@ -254,47 +268,59 @@ class Planner:
 
     @cached_property
     def _loads(self) -> Counter[Peer]:
-        return Counter(held.worker for held in self.table.held.values())
+        return Counter(held.worker for held in self.matrix.held.values())
 
     def _plan_parity(self, index: int) -> None:
-        table = self.table
+        matrix = self.matrix
         lacking = self._lacks_parity(index)
         if not lacking or self._encoding(index):
             return
-        pieces = table.pieces(index)
+        pieces = matrix.pieces(index)
         rows = [piece for piece in pieces if piece.kind == "rows"]
-        inputs = list(filter(None, map(table.reachable, rows)))
+        inputs = list(filter(None, map(matrix.reachable, rows)))
         busy = any(
             piece in self.in_progress or piece in self._planned for piece in pieces
         )
         if busy or len(inputs) < len(rows):
             return
-        for home in map(self._home, lacking):
-            if home and home in self.free and home not in self.steps:
+        for assigned_worker in map(self._assigned_worker, lacking):
+            if (
+                assigned_worker
+                and assigned_worker in self.free
+                and assigned_worker not in self.steps
+            ):
                 parity = [piece for piece in pieces if piece.kind != "rows"]
                 kept = {
-                    piece: table.held[piece].digest
+                    piece: matrix.held[piece].digest
                     for piece in parity
-                    if piece in table.held
+                    if piece in matrix.held
                     and piece not in lacking
-                    and index not in table.stale
+                    and index not in matrix.stale
                 }
                 serials = {piece: self.new_serial() for piece in parity}
-                stripe = table.layout.stripes[index]
-                largest = max(map(table.nbytes, rows))
-                made = sum(largest * table.budget.widening(p.kind) for p in parity)
+                stripe = matrix.layout.stripes[index]
+                largest = max(map(matrix.nbytes, rows))
+                made = sum(largest * matrix.budget.widening(p.kind) for p in parity)
                 slabs = 3 * len(rows) * min(largest, SLAB_BYTES)
-                peak = int(made * (1.5 if table.sparse else 1) + slabs)
-                self.steps[home] = [
+                peak = int(made * (1.5 if matrix.sparse else 1) + slabs)
+                self.steps[assigned_worker] = [
                     Encode(stripe, inputs, serials, kept, largest, peak)
                 ]
                 return
 
 
-def is_settled(table: Table, piece: PieceId, home: Peer | None) -> bool:
+def is_settled(
+    matrix: StoredMatrix, piece: PieceId, assigned_worker: Peer | None
+) -> bool:
     """Whether a piece is on its own worker, or elsewhere as that one has no room."""
-    held = table.held.get(piece)
-    return bool(held and (held.worker == home or home in table.refusals.get(piece, ())))
+    held = matrix.held.get(piece)
+    return bool(
+        held
+        and (
+            held.worker == assigned_worker
+            or assigned_worker in matrix.refusals.get(piece, ())
+        )
+    )
 
 
 def _id(stripe: Stripe, held: HeldPiece, kind: PieceKind) -> PieceId:
@@ -326,7 +352,7 @@ def sources_of(step: Step) -> set[Peer]:
 
 
 def assign_spares(
-    homes: Sequence[Peer | None],
+    assigned: Sequence[Peer | None],
     overdue: Set[int],
     spares: Sequence[Peer],
     hosts: Mapping[Peer, str],
@@ -338,10 +364,16 @@ def assign_spares(
     position goes to the host that has the fewest positions in its set, and if possible
     not to the host of an overdue worker. Among equals, the first spare is chosen.
     """
-    taken, placed = set(homes), list(homes)
+    taken, placed = set(assigned), list(assigned)
     free = [spare for spare in spares if spare not in taken]
-    vacant = [position for position, home in enumerate(homes) if home is None]
-    suspects = {hosts[home] for at in overdue if (home := homes[at])}
+    vacant = [
+        position
+        for position, assigned_worker in enumerate(assigned)
+        if assigned_worker is None
+    ]
+    suspects = {
+        hosts[assigned_worker] for at in overdue if (assigned_worker := assigned[at])
+    }
     chosen = {}
     for position in [*vacant, *sorted(overdue)][: len(free)]:
         members = next(members for members in sets if position in members)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Set
 from time import monotonic
 
 from dask_cpcode._cluster import comms
-from dask_cpcode._cluster.messages import MATRIX, Peer
-from dask_cpcode._cluster.scheduler.layout_run import Generation
-from dask_cpcode._cluster.scheduler.stored_matrix import Table
+from dask_cpcode._cluster.messages import MAIN, Peer
+from dask_cpcode._cluster.scheduler.layout_run import LayoutRun
+from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import resizing
 from dask_cpcode._stripes.schemes import Shaping, positions_of
@@ -21,7 +21,7 @@ logger = logging.getLogger("dask_cpcode")
 _REST = 5.0
 
 
-class Succession:
+class ResizePolicy:
     """Decides when an array moves, to which workers, and when it switches over."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Succession:
         self._trend = resizing.Trend(0, monotonic(), monotonic())
         self._displaced_at: float | None = None
         self._not_before = 0.0
-        self._designing: asyncio.Task[Generation] | None = None
+        self._designing: asyncio.Task[LayoutRun] | None = None
         #: Whether a user waits for new workers to be taken in.
         self.hurried = False
 
@@ -46,11 +46,11 @@ class Succession:
         """Whether a layout is being designed, or has been asked for."""
         return self.hurried or self._designing is not None
 
-    def next_after(self, current: Generation, able: Set[Peer]) -> Generation | None:
+    def next_after(self, current: LayoutRun, able: Set[Peer]) -> LayoutRun | None:
         """The next generation, with no tables yet, once one is due and designed."""
         if self._designing is None:
-            if homes := self._next_homes(current, able):
-                self._designing = comms.spawn(self._design(current, homes))
+            if assigned := self._next_assigned(current, able):
+                self._designing = comms.spawn(self._design(current, assigned))
                 self._designing.add_done_callback(lambda _: self._wake())
             return None
         if not self._designing.done():
@@ -62,22 +62,31 @@ class Succession:
             return None
         return designed.result()
 
-    def _next_homes(self, current: Generation, able: Set[Peer]) -> list[Peer]:
-        now, request, matrix = (
+    def _next_assigned(self, current: LayoutRun, able: Set[Peer]) -> list[Peer]:
+        now, request, main = (
             monotonic(),
             self._shaping.request,
-            current.tables[MATRIX],
+            current.matrices[MAIN],
         )
-        homes, n = [home for home in current.homes if home], len(current.homes)
+        assigned, n = (
+            [
+                assigned_worker
+                for assigned_worker in current.assigned
+                if assigned_worker
+            ],
+            len(current.assigned),
+        )
         hurried, self.hurried = self.hurried, False
-        size = resizing.size_for(request, len({*homes, *able})) if self._elastic else n
+        size = (
+            resizing.size_for(request, len({*assigned, *able})) if self._elastic else n
+        )
         self._trend = self._trend.after(size, n, now)
-        if not matrix.displaced:
+        if not main.displaced:
             self._displaced_at = None
         elif self._displaced_at is None or not current.settled:
             self._displaced_at = now
         # Rows that were fetched back are held twice, until they follow their chunks.
-        follows = now - (self._displaced_at or now) > 1 and set(homes) <= able
+        follows = now - (self._displaced_at or now) > 1 and set(assigned) <= able
         due = (
             follows
             or (hurried and size > n)
@@ -85,17 +94,22 @@ class Succession:
                 n, current.layout.stragglers, self._trend, self._patience, now
             )
         )
-        if not due or now < self._not_before or not matrix.ever_loaded:
+        if not due or now < self._not_before or not main.ever_loaded:
             return []
-        if any(table.loss() for table in current.tables.values()):
+        if any(matrix.loss() for matrix in current.matrices.values()):
             return []
-        staying = [home for home in homes if home in able]
-        chosen = [*staying, *sorted(set(able) - set(homes))][:size]
-        return chosen if follows or chosen != current.homes else []
+        staying = [
+            assigned_worker for assigned_worker in assigned if assigned_worker in able
+        ]
+        chosen = [*staying, *sorted(set(able) - set(assigned))][:size]
+        return chosen if follows or chosen != current.assigned else []
 
-    async def _design(self, current: Generation, homes: list[Peer]) -> Generation:
-        members, asked = [self._monitor.members[home] for home in homes], monotonic()
-        while not self._monitor.rooms(homes, asked) and monotonic() < asked + 1:
+    async def _design(self, current: LayoutRun, assigned: list[Peer]) -> LayoutRun:
+        members, asked = (
+            [self._monitor.members[assigned_worker] for assigned_worker in assigned],
+            monotonic(),
+        )
+        while not self._monitor.rooms(assigned, asked) and monotonic() < asked + 1:
             await asyncio.sleep(0.01)
         spec, layout = await asyncio.to_thread(
             resizing.lay_out_again,
@@ -103,53 +117,62 @@ class Succession:
             self._shaping,
             [member.state.host for member in members],
             [member.room.capacity(member.state.nthreads) for member in members],
-            _where_rows_are(current.tables[MATRIX], homes),
+            _where_rows_are(current.matrices[MAIN], assigned),
         )
-        return Generation(self._monitor, spec, layout, homes)
+        return LayoutRun(self._monitor, spec, layout, assigned)
 
-    def has_failed(self, coming: Generation, given_up: Set[Peer]) -> bool:
+    def has_failed(self, upcoming: LayoutRun, given_up: Set[Peer]) -> bool:
         members = self._monitor.members
         if any(
-            table.source.fault or table.refusals for table in coming.tables.values()
+            matrix.source.fault or matrix.refusals
+            for matrix in upcoming.matrices.values()
         ):
             self._not_before = monotonic() + _REST
             return True
         return any(
-            home is None
-            or home not in members
-            or members[home].leaving
-            or home in given_up
-            or self._monitor.unresponsive_for(home)
+            assigned_worker is None
+            or assigned_worker not in members
+            or members[assigned_worker].leaving
+            or assigned_worker in given_up
+            or self._monitor.unresponsive_for(assigned_worker)
             > min(self._patience, resizing.SETTLE)
-            for home in coming.homes
+            for assigned_worker in upcoming.assigned
         )
 
-    def is_ready(self, coming: Generation, current: Generation) -> bool:
+    def is_ready(self, upcoming: LayoutRun, current: LayoutRun) -> bool:
         """Parity is waited for only where the old layout protects products better."""
-        if any(next(table.absent_rows(), None) for table in coming.tables.values()):
+        if any(
+            next(matrix.absent_rows(), None) for matrix in upcoming.matrices.values()
+        ):
             return False
-        return coming.settled or not self._monitor.responsive.issuperset(current.homes)
+        return upcoming.settled or not self._monitor.responsive.issuperset(
+            current.assigned
+        )
 
     def close(self) -> None:
         if self._designing:
             self._designing.cancel()
 
 
-def _where_rows_are(table: Table, homes: list[Peer]) -> list[tuple[int, int | None]]:
+def _where_rows_are(
+    matrix: StoredMatrix, assigned: list[Peer]
+) -> list[tuple[int, int | None]]:
     """Runs of rows in order, each with the new position that has it."""
-    if placing := table.source.placing():
-        return positions_of(*placing, [home.address for home in homes])
-    position_of = {home: at for at, home in enumerate(homes)}
+    if placing := matrix.source.placing():
+        return positions_of(
+            *placing, [assigned_worker.address for assigned_worker in assigned]
+        )
+    position_of = {assigned_worker: at for at, assigned_worker in enumerate(assigned)}
     runs = []
-    for index in range(len(table.layout.stripes)):
-        for piece in table.layout.pieces(index, ()):
-            if not table.budget.is_redundant(piece):
-                held = filter(None, map(table.held.get, table.twins(piece)))
+    for index in range(len(matrix.layout.stripes)):
+        for piece in matrix.layout.pieces(index, ()):
+            if not matrix.budget.is_redundant(piece):
+                held = filter(None, map(matrix.held.get, matrix.twins(piece)))
                 at = next(
                     (position_of[h.worker] for h in held if h.worker in position_of),
                     None,
                 )
-                rows = table.layout.stripes[index].rows(piece.slot)
+                rows = matrix.layout.stripes[index].rows(piece.slot)
                 runs += [(run, at) for run in rows if run]
     if any(run.step > 1 for run, _ in runs):
         return []

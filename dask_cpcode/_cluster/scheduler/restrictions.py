@@ -25,7 +25,7 @@ from dask_cpcode._cluster.messages import MATMUL
 _NOWHERE = frozenset({"a worker that has dask-cpcode"})
 
 
-class Steering:
+class TaskRestrictions:
     """Sets and lifts worker restrictions. The scheduler plugin owns one.
 
     No task ever starts twice, and a restriction of the user's own is left as it is. To

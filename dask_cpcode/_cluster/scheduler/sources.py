@@ -15,7 +15,7 @@ from distributed.scheduler import TaskState
 
 from dask_cpcode._cluster import bootstrap, comms, internals
 from dask_cpcode._cluster.messages import (
-    AddTable,
+    AddMatrix,
     ChunkId,
     Compute,
     Cut,
@@ -27,7 +27,7 @@ from dask_cpcode._stripes.views import Part
 
 logger = logging.getLogger("dask_cpcode")
 
-#: ``coming``: Dask is computing a chunk, or can be asked to. ``stuck``: a chunk is
+#: ``upcoming``: Dask is computing a chunk, or can be asked to. ``stuck``: a chunk is
 #: only on a worker that does not answer.
 State = Literal["ready", "coming", "stuck", "lost"]
 _numbers = itertools.count(1)
@@ -73,7 +73,7 @@ class Source:
         """How a worker gets the rows; None if the client must send them."""
         return None if rows else []
 
-    def drift(self, rows: Ranges) -> float:
+    def rounding_error(self, rows: Ranges) -> float:
         """How far repairs may have moved these rows."""
         return 0.0
 
@@ -117,12 +117,12 @@ class ChunkSource(Source):
         scheduler: Scheduler,
         monitor: WorkerMonitor,
         holds: internals.Holds,
-        table: AddTable,
+        matrix: AddMatrix,
     ) -> None:
-        super().__init__(table.client)
-        assert table.chunks is not None
+        super().__init__(matrix.client)
+        assert matrix.chunks is not None
         self._scheduler, self._monitor = scheduler, monitor
-        self._keys, self._edges, self._lazy, self._turned = table.chunks
+        self._keys, self._edges, self._lazy, self._turned = matrix.chunks
         self._holds = holds
         self._columns = [
             (index, start, stop - start)
@@ -231,12 +231,12 @@ class ChunkSource(Source):
         return lost
 
     def want(self, needs: Sequence[tuple[Ranges, Peer]]) -> None:
-        homes: dict[ChunkId, Counter[Peer]] = {}
+        assigned: dict[ChunkId, Counter[Peer]] = {}
         for rows, peer in needs:
             for i, part, _ in overlaps(self._edges[0], rows):
                 for j, _, _ in self._columns:
-                    homes.setdefault((i, j), Counter())[peer] += len(part)
-        wanted = {self._keys[i][j] for i, j in homes}
+                    assigned.setdefault((i, j), Counter())[peer] += len(part)
+        wanted = {self._keys[i][j] for i, j in assigned}
         forgotten = {key for key in self._held if key not in self._scheduler.tasks}
         self._holds.release(forgotten)
         self._held -= forgotten
@@ -262,7 +262,7 @@ class ChunkSource(Source):
         ]
         missing = {
             (i, j): counts.most_common(1)[0][0].address
-            for (i, j), counts in homes.items()
+            for (i, j), counts in assigned.items()
             if (key := self._keys[i][j]) not in self._held and key not in self._asked
         }
         if missing and self.client and not self.fault:

@@ -13,23 +13,23 @@ from time import monotonic
 from dask.typing import Key
 
 from dask_cpcode._cluster.messages import (
-    MATRIX,
-    AddTable,
-    Keep,
+    MAIN,
+    AddMatrix,
     Open,
     Peer,
     Refresh,
     Report,
     SourceFailed,
+    WantedWorkers,
 )
 from dask_cpcode._cluster.scheduler import in_place, repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.jobs import BuildJobs
-from dask_cpcode._cluster.scheduler.layout_run import Generation
-from dask_cpcode._cluster.scheduler.previous_layout import Inheritance
-from dask_cpcode._cluster.scheduler.resize_policy import Succession
+from dask_cpcode._cluster.scheduler.layout_run import LayoutRun
+from dask_cpcode._cluster.scheduler.previous_layout import PreviousLayoutSource
+from dask_cpcode._cluster.scheduler.resize_policy import ResizePolicy
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
-from dask_cpcode._cluster.scheduler.stored_matrix import Cluster, Table
+from dask_cpcode._cluster.scheduler.stored_matrix import Cluster, StoredMatrix
 from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")
@@ -59,25 +59,25 @@ class ArrayState:
     ) -> None:
         self._cluster, self._monitor = cluster, cluster.monitor
         self._wake, self._tell_followers = wake, tell_followers
-        self.token, self._shaping = request.table.token, request.shaping
+        self.token, self._shaping = request.matrix.token, request.shaping
         self._pool, self._patience = request.pool, request.patience
         self._elastic = not (request.shaping.request.fixed_n or request.pool)
         #: The client behind each claim.
-        self.refs = {request.ref: request.table.client}
+        self.refs = {request.ref: request.matrix.client}
         self.why_unused = "it was garbage collected"
         #: The outputs of the graphs that use it.
         self.users: set[Key] = set()
         #: The layout in use, and the next while it is built.
-        self._current = Generation(
+        self._current = LayoutRun(
             self._monitor, request.spec, request.layout, request.workers
         )
-        self._coming: Generation | None = None
+        self._upcoming: LayoutRun | None = None
         #: The layout that products use while the first one waits for rows to move.
-        self._in_place: Generation | None = None
+        self._in_place: LayoutRun | None = None
         self._may_serve_in_place = True
         #: The generation that the last report was on.
         self._reported = self._current
-        self._succession = Succession(
+        self._resize_policy = ResizePolicy(
             self._monitor, self._shaping, self._elastic, self._patience, wake
         )
         self.jobs = BuildJobs(self.token, self._monitor, wake, self._on_refusal)
@@ -90,39 +90,41 @@ class ArrayState:
         idle = _BUSY if self._elastic else cluster.scheduler.idle_timeout or math.inf
         members = filter(None, map(self._monitor.members.get, request.workers))
         threads = min((member.state.nthreads for member in members), default=1)
-        self.keep = Keep(request.layout.n, threads, idle)
-        self._generations = 0
+        self.keep = WantedWorkers(request.layout.n, threads, idle)
+        self._layout_runs = 0
         self._serials = itertools.count(1)
         self._losses: deque[str] = deque(maxlen=16)
         self._looked_at, self._monitor_version = 0.0, -1
-        self.add_table(request.table)
+        self.add_matrix(request.matrix)
 
     @property
-    def tables(self) -> dict[int, Table]:
-        return self._current.tables
+    def matrices(self) -> dict[int, StoredMatrix]:
+        return self._current.matrices
 
     @property
-    def homes(self) -> list[Peer | None]:
-        return self._current.homes
+    def assigned(self) -> list[Peer | None]:
+        return self._current.assigned
 
-    def _alive(self) -> list[Generation]:
+    def _alive(self) -> list[LayoutRun]:
         return [self._current, *self._derived()]
 
-    def _derived(self) -> list[Generation]:
+    def _derived(self) -> list[LayoutRun]:
         """Return the generations that take their rows from the current one."""
-        return list(filter(None, [self._coming, self._in_place]))
+        return list(filter(None, [self._upcoming, self._in_place]))
 
-    def _all_tables(self) -> list[tuple[Generation, Table]]:
-        return [(one, table) for one in self._alive() for table in one.tables.values()]
+    def _all_matrices(self) -> list[tuple[LayoutRun, StoredMatrix]]:
+        return [
+            (one, matrix) for one in self._alive() for matrix in one.matrices.values()
+        ]
 
     # Tables
 
-    def add_table(self, request: AddTable) -> None:
+    def add_matrix(self, request: AddMatrix) -> None:
         source = Source(request.client)
         if request.chunks:
             source = ChunkSource(*self._cluster, request)
         layout = self._current.layout
-        if request.number != MATRIX:
+        if request.number != MAIN:
             layout = layout.beside(request.shape[1], request.dtype)
         interleaved = self._shaping.sparse and not layout.copies
         self._add(
@@ -132,114 +134,114 @@ class ArrayState:
             source,
             interleaved or not source.persisted,
         )
-        for generation in self._derived():
-            self._inherit(generation, request.number)
+        for layout_run in self._derived():
+            self._derive(layout_run, request.number)
 
     def _add(
         self,
-        to: Generation,
+        to: LayoutRun,
         number: int,
         layout: Layout,
         source: Source,
         new_rows: bool,
-    ) -> Table:
+    ) -> StoredMatrix:
         nbytes = math.prod(layout.shape) * layout.dtype.itemsize
         budget = Budget(
             layout,
-            self._shaping.nbytes if number == MATRIX else nbytes,
+            self._shaping.nbytes if number == MAIN else nbytes,
             self._shaping.fill,
         )
-        budget.fit(self._monitor.rooms(to.homes, -math.inf) or (), new_rows)
-        table = to.tables[number] = Table(
+        budget.fit(self._monitor.rooms(to.assigned, -math.inf) or (), new_rows)
+        matrix = to.matrices[number] = StoredMatrix(
             self._cluster, self.token, layout, source, budget
         )
         self.dirty = True
-        return table
+        return matrix
 
-    def _inherit(self, coming: Generation, number: int) -> None:
-        old, layout = self.tables[number], coming.layout
-        if number != MATRIX:
+    def _derive(self, upcoming: LayoutRun, number: int) -> None:
+        old, layout = self.matrices[number], upcoming.layout
+        if number != MAIN:
             layout = layout.beside(old.layout.shape[1], old.layout.dtype)
-        homes = list(filter(None, coming.homes))
-        source = Inheritance(old, layout, homes, self._monitor)
-        table = self._add(coming, number, layout, source, new_rows=False)
+        assigned = list(filter(None, upcoming.assigned))
+        source = PreviousLayoutSource(old, layout, assigned, self._monitor)
+        matrix = self._add(upcoming, number, layout, source, new_rows=False)
         for kind in old.wanted:
-            table.want(kind)
+            matrix.want(kind)
 
-    def drop_table(self, number: int) -> None:
-        for generation in self._alive():
-            if table := generation.tables.pop(number, None):
-                self.jobs.cancel(table)
-                table.close()
-                table.source.close()
+    def drop_matrix(self, number: int) -> None:
+        for layout_run in self._alive():
+            if matrix := layout_run.matrices.pop(number, None):
+                self.jobs.cancel(matrix)
+                matrix.close()
+                matrix.source.close()
                 self.dirty = True
 
     # Events
 
     def refresh(self, request: Refresh) -> None:
         if request.kind:
-            for generation in self._alive():
-                generation.tables[MATRIX].want(request.kind)
+            for layout_run in self._alive():
+                layout_run.matrices[MAIN].want(request.kind)
         if request.retry:
             self.jobs.retry()
-            for table in self.tables.values():
-                if table.source.fault:  # Its builds may yet fail for the old reason.
-                    self.jobs.cancel(table)
-                table.source.retry()
-                table.refusals.clear()
-        self._succession.hurried |= request.grow
+            for matrix in self.matrices.values():
+                if matrix.source.fault:  # Its builds may yet fail for the old reason.
+                    self.jobs.cancel(matrix)
+                matrix.source.retry()
+                matrix.refusals.clear()
+        self._resize_policy.hurried |= request.grow
         self._looked_at = 0.0
 
     def on_source_failed(self, failure: SourceFailed) -> None:
         """The failure of a request that was withdrawn says nothing of the next."""
-        if table := self.tables.get(failure.number):
-            asked = {upload.number for upload in self.jobs.uploads(table)}
-            if failure.request in asked | {c.number for c in table.source.computes}:
-                table.source.fail(failure.fault, failure.error)
+        if matrix := self.matrices.get(failure.number):
+            asked = {upload.number for upload in self.jobs.uploads(matrix)}
+            if failure.request in asked | {c.number for c in matrix.source.computes}:
+                matrix.source.fail(failure.fault, failure.error)
                 self.dirty = True
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
         self.locate()
-        for _, table in self._all_tables():
-            table.on_unreadable(worker, serial)
+        for _, matrix in self._all_matrices():
+            matrix.on_unreadable(worker, serial)
 
     def on_lost(self, key: Key) -> None:
         """Called within a transition, so it changes nothing of Dask's."""
-        for number, table in self.tables.items():
-            if table.source.on_lost(key):
+        for number, matrix in self.matrices.items():
+            if matrix.source.on_lost(key):
                 self._looked_at = 0.0
                 self._wake()
-                for generation in self._derived():
-                    generation.tables[number].source.fault = "a chunk may change"
+                for layout_run in self._derived():
+                    layout_run.matrices[number].source.fault = "a chunk may change"
 
     def _on_refusal(
-        self, table: Table, worker: Peer, step: repairs.Step, lacking: int
+        self, matrix: StoredMatrix, worker: Peer, step: repairs.Step, lacking: int
     ) -> None:
-        for generation in self._alive():
-            if table in generation.tables.values():
-                generation.on_refusal(table, worker, step, lacking)
+        for layout_run in self._alive():
+            if matrix in layout_run.matrices.values():
+                layout_run.on_refusal(matrix, worker, step, lacking)
                 self.dirty = True
 
     def shed(self, worker: Peer, excess: float) -> float:
-        for generation in self._alive():
-            excess = generation.shed(worker, excess)
+        for layout_run in self._alive():
+            excess = layout_run.shed(worker, excess)
         return excess
 
     def on_retired(self, address: str) -> None:
-        for position, home in enumerate(self.homes):
-            if home and home.address == address:
+        for position, assigned_worker in enumerate(self.assigned):
+            if assigned_worker and assigned_worker.address == address:
                 self._note_loss(position, "retired")
-                self.homes[position] = None
+                self.assigned[position] = None
 
     def forget_client(self, client: str) -> None:
         if client in self.refs.values():
             self.why_unused = "its client has left, or has lost the scheduler"
         self.refs = {at: by for at, by in self.refs.items() if by != client}
-        for number, table in list(self.tables.items()):
-            if table.source.client == client:
-                table.source.client = None
-                if number != MATRIX:
-                    self.drop_table(number)
+        for number, matrix in list(self.matrices.items()):
+            if matrix.source.client == client:
+                matrix.source.client = None
+                if number != MAIN:
+                    self.drop_matrix(number)
         self.dirty = True
 
     def restart(self) -> None:
@@ -247,95 +249,99 @@ class ArrayState:
         self._stop_serving_in_place()
         self.jobs.cancel()
         self.jobs.retry()
-        self.homes[:] = [None] * len(self.homes)
+        self.assigned[:] = [None] * len(self.assigned)
         self._losses.clear()
         self._losses.append("client.restart() wiped every worker")
-        for table in self.tables.values():
-            table.source.restart()
+        for matrix in self.matrices.values():
+            matrix.source.restart()
         self.locate()
 
     def close(self, reason: str) -> None:
-        self._succession.close()
-        for number in list(self.tables):
-            self.drop_table(number)
+        self._resize_policy.close()
+        for number in list(self.matrices):
+            self.drop_matrix(number)
         self._publish(Report(0, closed=reason))
 
     def workers(self) -> set[Peer]:
         """Those that have a position or a piece."""
-        held = (h for table in self.report.tables.values() for h in table.held.values())
-        return {*filter(None, self.homes), *(piece.worker for piece in held)}
+        held = (
+            h for matrix in self.report.matrices.values() for h in matrix.held.values()
+        )
+        return {*filter(None, self.assigned), *(piece.worker for piece in held)}
 
     # Upkeep
 
     def locate(self) -> None:
         self._looked_at, self.dirty = monotonic(), True
-        for generation, table in self._all_tables():
-            table.locate(generation.homes)
+        for layout_run, matrix in self._all_matrices():
+            matrix.locate(layout_run.assigned)
 
     def update(self) -> None:
         """Take one step towards n whole shares on n workers."""
-        moved = self._staff()
+        moved = self._assign_spares()
         if (
             moved
             or self._monitor.version != self._monitor_version
             or monotonic() - self._looked_at
-            > _LOOK_INTERVAL * (1 + len(self.homes) / 50)
+            > _LOOK_INTERVAL * (1 + len(self.assigned) / 50)
         ):
             self._monitor_version = self._monitor.version
             self.locate()
-        self.jobs.forget_failures(self.homes)
+        self.jobs.forget_failures(self.assigned)
         self._follow_cluster(self._monitor.responsive - self.jobs.given_up.keys())
         self._serve_in_place()
         self.dirty |= self._current.look_for_room()
-        if self.dirty or self._coming or not self._current.settled:
+        if self.dirty or self._upcoming or not self._current.settled:
             self.dirty = False
             self.jobs.cancel_stuck()
-            for generation, table in self._all_tables():
-                self._repair(generation, table)
-            if self._coming and self._succession.is_ready(self._coming, self._current):
-                self._switch(self._coming)
+            for layout_run, matrix in self._all_matrices():
+                self._repair(layout_run, matrix)
+            if self._upcoming and self._resize_policy.is_ready(
+                self._upcoming, self._current
+            ):
+                self._switch(self._upcoming)
             self._report()
 
-    def _repair(self, generation: Generation, table: Table) -> None:
+    def _repair(self, layout_run: LayoutRun, matrix: StoredMatrix) -> None:
         able = self.jobs.able()
-        slow = self._to_avoid(table, able) if generation is self._current else set()
-        is_aligned = table is not generation.tables[MATRIX]
-        table.source.slow = slow
-        self.jobs.cancel_slow(table, slow)
+        slow = self._to_avoid(matrix, able) if layout_run is self._current else set()
+        is_aligned = matrix is not layout_run.matrices[MAIN]
+        matrix.source.slow = slow
+        self.jobs.cancel_slow(matrix, slow)
         planner = repairs.Planner(
-            table,
-            generation.homes,
-            self.jobs.in_progress(table),
+            matrix,
+            layout_run.assigned,
+            self.jobs.in_progress(matrix),
             able,
-            self.jobs.free(table),
+            self.jobs.free(matrix),
             slow,
             self._patience,
             self._serials.__next__,
             self._elastic,
-            "rows" in table.wanted or self._coming is not None,
-            is_aligned and table.has_stragglers(),
+            "rows" in matrix.wanted or self._upcoming is not None,
+            is_aligned and matrix.has_stragglers(),
         )
-        if is_aligned and any(table.absent_rows()):  # A pass is waiting for these.
+        if is_aligned and any(matrix.absent_rows()):  # A pass is waiting for these.
             self._wake(_ALIGNED_INTERVAL)
         planner.plan()
-        table.source.want(planner.needs)
+        matrix.source.want(planner.needs)
         for worker, steps in planner.steps.items():
-            self.jobs.start(table, worker, steps, slow)
-        if not table.unsettled and generation is self._current:
-            table.source.retry()
+            self.jobs.start(matrix, worker, steps, slow)
+        if not matrix.unsettled and layout_run is self._current:
+            matrix.source.retry()
 
-    def _to_avoid(self, table: Table, able: set[Peer]) -> set[Peer]:
+    def _to_avoid(self, matrix: StoredMatrix, able: set[Peer]) -> set[Peer]:
         """Return the workers with slow links, while the table's rows can go elsewhere.
 
         Persisted rows cannot be had from anywhere else. See `_serve_in_place`.
         """
-        if table.source.persisted or table.refusals:
+        if matrix.source.persisted or matrix.refusals:
             return set()
-        if (waited := table.seconds_incomplete()) < _SLOW_LOAD:
+        if (waited := matrix.seconds_incomplete()) < _SLOW_LOAD:
             return set()
         slow = self._monitor.with_slow_links(max_age=waited)
         quick = able - slow
-        if all(any(self.homes[at] in quick for at in s) for s in table.layout.sets):
+        if all(any(self.assigned[at] in quick for at in s) for s in matrix.layout.sets):
             return slow
         return set()
 
@@ -343,25 +349,25 @@ class ArrayState:
         """Let products use A's chunks where they lie, while moving rows takes long."""
         if not self._may_serve_in_place:
             return
-        matrix, homes = self.tables[MATRIX], list(filter(None, self.homes))
+        main, assigned = self.matrices[MAIN], list(filter(None, self.assigned))
         if (
-            matrix.ever_loaded
-            or not matrix.source.persisted
-            or (self._in_place and self._in_place.has_failed(self.homes))
+            main.ever_loaded
+            or not main.source.persisted
+            or (self._in_place and self._in_place.has_failed(self.assigned))
         ):
             self._stop_serving_in_place()
         elif (
             self._in_place is None
-            and matrix.seconds_incomplete() > _SLOW_LOAD
-            and len(homes) == len(self.homes)
-            and in_place.waits_for_moves(matrix, homes)
+            and main.seconds_incomplete() > _SLOW_LOAD
+            and len(assigned) == len(self.assigned)
+            and in_place.waits_for_moves(main, assigned)
         ):
             nbytes, threads = self._shaping.nbytes, self.keep.threads
-            if layout := in_place.in_place_layout(matrix, homes, nbytes, threads):
+            if layout := in_place.in_place_layout(main, assigned, nbytes, threads):
                 spec = self._current.spec
-                self._in_place = Generation(self._monitor, spec, layout, homes)
-                for number in self.tables:
-                    self._inherit(self._in_place, number)
+                self._in_place = LayoutRun(self._monitor, spec, layout, assigned)
+                for number in self.matrices:
+                    self._derive(self._in_place, number)
 
     def _stop_serving_in_place(self) -> None:
         if self._in_place:
@@ -369,37 +375,37 @@ class ArrayState:
         self._in_place, self._may_serve_in_place = None, False
 
     def _follow_cluster(self, able: set[Peer]) -> None:
-        succession, given_up = self._succession, self.jobs.given_up.keys()
-        if self._coming is None:
-            pending = succession.pending
-            if coming := succession.next_after(self._current, able):
-                self._coming = coming
-                for number in self.tables:
-                    self._inherit(coming, number)
-            self.dirty |= pending != succession.pending
-        if self._coming and (
-            succession.has_failed(self._coming, given_up)
-            or any(table.loss() for table in self.tables.values())
+        resize_policy, given_up = self._resize_policy, self.jobs.given_up.keys()
+        if self._upcoming is None:
+            pending = resize_policy.pending
+            if upcoming := resize_policy.next_after(self._current, able):
+                self._upcoming = upcoming
+                for number in self.matrices:
+                    self._derive(upcoming, number)
+            self.dirty |= pending != resize_policy.pending
+        if self._upcoming and (
+            resize_policy.has_failed(self._upcoming, given_up)
+            or any(matrix.loss() for matrix in self.matrices.values())
         ):
             self._abandon()
 
     def _abandon(self) -> None:
-        if self._coming:
-            self._dismantle(self._coming)
-        self._coming = None
+        if self._upcoming:
+            self._dismantle(self._upcoming)
+        self._upcoming = None
 
-    def _dismantle(self, generation: Generation) -> None:
-        for table in generation.tables.values():
-            self.jobs.cancel(table)
-            table.close()
+    def _dismantle(self, layout_run: LayoutRun) -> None:
+        for matrix in layout_run.matrices.values():
+            self.jobs.cancel(matrix)
+            matrix.close()
         self.dirty = True
 
-    def _switch(self, coming: Generation) -> None:
-        for number, table in coming.tables.items():
-            table.source, table.ever_loaded = self.tables[number].source, True
-            table.source.want([])
+    def _switch(self, upcoming: LayoutRun) -> None:
+        for number, matrix in upcoming.matrices.items():
+            matrix.source, matrix.ever_loaded = self.matrices[number].source, True
+            matrix.source.want([])
         self._dismantle(self._current)
-        self._current, self._coming = coming, None
+        self._current, self._upcoming = upcoming, None
         self._losses.clear()
 
     def _report(self) -> None:
@@ -409,36 +415,36 @@ class ArrayState:
             failure = given_up.get(share.worker) if share.worker else None
             if failure and share.status == "lost" and failure not in self._losses:
                 self._losses.append(failure)
-        for table in self.tables.values():
-            table.ever_loaded = table.ever_loaded or not any(table.absent_rows())
-        tables = {
-            number: current.report_on(number, self.jobs.uploads(table), self._elastic)
-            for number, table in self.tables.items()
+        for matrix in self.matrices.values():
+            matrix.ever_loaded = matrix.ever_loaded or not any(matrix.absent_rows())
+        matrices = {
+            number: current.report_on(number, self.jobs.uploads(matrix), self._elastic)
+            for number, matrix in self.matrices.items()
         }
         serving = current
-        if self._in_place and not tables[MATRIX].loaded and self._in_place.loaded:
+        if self._in_place and not matrices[MAIN].loaded and self._in_place.loaded:
             serving = self._in_place
-            tables = {
+            matrices = {
                 number: report._replace(
-                    held=dict(serving.tables[number].held),
-                    sparse=serving.tables[number].sparse,
-                    loaded=not any(serving.tables[number].absent_rows()),
+                    held=dict(serving.matrices[number].held),
+                    sparse=serving.matrices[number].sparse,
+                    loaded=not any(serving.matrices[number].absent_rows()),
                 )
-                for number, report in tables.items()
+                for number, report in matrices.items()
             }
-        self._generations += serving is not self._reported
+        self._layout_runs += serving is not self._reported
         self._reported = serving
         members, request = self._monitor.members.items(), self._shaping.request
         report = Report(
             self.report.version,
             shares,
-            tables,
+            matrices,
             tuple(self._losses),
             spec=current.present_spec(),
             insists=request.k is not None or request.stragglers is not None,
             elastic=self._elastic,
-            generation=self._generations,
-            moving=self._coming is not None or self._succession.pending,
+            layout_run=self._layout_runs,
+            moving=self._upcoming is not None or self._resize_policy.pending,
             unfit=next(((p.address, m.fault) for p, m in members if m.fault), None),
             keep=self.keep,
             copies=current.layout.copies,
@@ -451,26 +457,28 @@ class ArrayState:
     def _publish(self, report: Report) -> None:
         self.report = report._replace(version=self.report.version + 1)
         self.pickled = pickle.dumps(self.report, 5)
-        self.layouts = {at: self._reported.tables[at].layout for at in report.tables}
+        self.layouts = {
+            at: self._reported.matrices[at].layout for at in report.matrices
+        }
         self._tell_followers(self.token)
 
-    def _staff(self) -> bool:
+    def _assign_spares(self) -> bool:
         """Give spares the positions of workers that are gone or overdue."""
-        monitor, before = self._monitor, list(self.homes)
+        monitor, before = self._monitor, list(self.assigned)
         overdue = set()
-        for position, home in enumerate(self.homes):
-            if home is None:
+        for position, assigned_worker in enumerate(self.assigned):
+            if assigned_worker is None:
                 continue
-            member = monitor.members.get(home)
+            member = monitor.members.get(assigned_worker)
             if member is None or member.leaving:
                 self._note_loss(position, "retired" if member else "is gone")
-                self.homes[position] = None
+                self.assigned[position] = None
             elif (
-                home in self.jobs.given_up
-                or monitor.unresponsive_for(home) > self._patience
+                assigned_worker in self.jobs.given_up
+                or monitor.unresponsive_for(assigned_worker) > self._patience
             ):
                 overdue.add(position)
-        if overdue or None in self.homes:
+        if overdue or None in self.assigned:
             spares = [
                 peer
                 for peer in monitor.responsive - self.jobs.given_up.keys()
@@ -479,16 +487,16 @@ class ArrayState:
             spares.sort(key=lambda peer: (monitor.members[peer].state.nbytes, peer))
             hosts = {peer: one.state.host for peer, one in monitor.members.items()}
             sets = self._current.layout.sets
-            moves = repairs.assign_spares(self.homes, overdue, spares, hosts, sets)
+            moves = repairs.assign_spares(self.assigned, overdue, spares, hosts, sets)
             for position, spare in moves.items():
                 if position in overdue:
                     self._note_loss(position, "stopped responding")
-                self.homes[position] = spare
+                self.assigned[position] = spare
                 logger.info("Position %d moves to %s.", position, spare.address)
-        return self.homes != before
+        return self.assigned != before
 
     def _note_loss(self, position: int, what: str) -> None:
-        home = self.homes[position]
-        assert home is not None
-        self._losses.append(f"{home.address} (position {position}) {what}")
+        assigned_worker = self.assigned[position]
+        assert assigned_worker is not None
+        self._losses.append(f"{assigned_worker.address} (position {position}) {what}")
         logger.info("%s.", self._losses[-1])

@@ -44,7 +44,7 @@ class Cluster(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Contents:
+class RowChunks:
     """The chunks that a piece of rows refers to. They may outlive the reference."""
 
     parts: tuple[Part, ...]
@@ -53,14 +53,14 @@ class Contents:
     nbytes: int
     added: int
     #: How far repairs may have moved the rows, relative to their norms.
-    drift: float
+    rounding_error: float
 
     @property
     def keys(self) -> set[Key]:
         return {part.key for part in self.parts}
 
 
-class Table:
+class StoredMatrix:
     """A matrix on the workers: A itself, or the targets of a fit beside it.
 
     Each piece has one key. A new copy gets a new one, and the old key is released.
@@ -84,7 +84,7 @@ class Table:
         #: The forms that products have asked for, whether this layout has them or not.
         self.wanted: list[PieceKind] = []
         self.held: dict[PieceId, HeldPiece] = {}
-        self.contents: dict[PieceId, Contents] = {}
+        self.contents: dict[PieceId, RowChunks] = {}
         #: The stripes that may need work.
         self.unsettled: set[int] = set()
         self.unsettle()
@@ -105,7 +105,7 @@ class Table:
         self._progress_at = -math.inf
         self._unreadable: dict[PieceId, float] = {}
         self._checksums: dict[tuple[int, int], int] = {}
-        self._drifts: dict[PieceId, float] = {}
+        self._rounding_errors: dict[PieceId, float] = {}
 
     def unsettle(self) -> None:
         self.unsettled = set(range(len(self.layout.stripes)))
@@ -150,33 +150,35 @@ class Table:
             self.contents[piece].added if piece.kind == "rows" else self.nbytes(piece)
         )
 
-    def at_hand(self, piece: PieceId) -> Contents | None:
+    def available(self, piece: PieceId) -> RowChunks | None:
         """These rows, if workers that answer have all their chunks."""
         for contents in filter(None, map(self.contents.get, self.twins(piece))):
             if all(map(self._monitor.offering, contents.keys)):
                 return contents
         return None
 
-    def cuts(self, contents: Contents, near: Peer) -> list[Cut]:
+    def cuts(self, contents: RowChunks, near: Peer) -> list[Cut]:
         return [self._monitor.cut(part, near, "refer") for part in contents.parts]
 
-    def locate(self, homes: list[Peer | None]) -> None:
+    def locate(self, assigned: list[Peer | None]) -> None:
         """Catch up with where Dask has the keys."""
-        holders_of, spoilt = self._monitor.holders, self.source.take_lost()
+        holders_of, lost_chunks = self._monitor.holders, self.source.take_lost()
         for piece, contents in list(self.contents.items()):
             keys = contents.keys
-            if not (spoilt.isdisjoint(keys) and all(map(holders_of, keys))):
+            if not (lost_chunks.isdisjoint(keys) and all(map(holders_of, keys))):
                 self.drop(piece)
         for piece, held in list(self.held.items()):
             holders = holders_of(piece_key(self._token, held.serial))
             for key in self.contents[piece].keys if piece.kind == "rows" else ():
                 if not (holders := holders & holders_of(key)):
                     self.displaced |= held.worker in self._monitor.responsive
-            home = homes[self.position(piece)]
+            assigned_worker = assigned[self.position(piece)]
             if not holders:
                 self.withdraw(piece)
             elif (
-                best := home if home in holders else max(holders, key=self._rank)
+                best := assigned_worker
+                if assigned_worker in holders
+                else max(holders, key=self._rank)
             ) != held.worker:
                 self.held[piece] = held._replace(worker=best)
         for refused in self.refusals.values():
@@ -237,24 +239,29 @@ class Table:
         if isinstance(step, Encode):
             self.stale.pop(step.inputs[0].stripe, None)
 
-    def _contents_of(self, step: object, made: Stored) -> Contents:
-        piece, drift = made.piece, step.drift if isinstance(step, Load) else 0.0
+    def _contents_of(self, step: object, made: Stored) -> RowChunks:
+        piece, rounding_error = (
+            made.piece,
+            step.rounding_error if isinstance(step, Load) else 0.0,
+        )
         if isinstance(step, Peel):
-            drift = self._drift_after(step)
+            rounding_error = self._rounding_error_after(step)
         if not (isinstance(step, Load) and step.checksum is not None):
-            if drift or piece in self._drifts:
+            if rounding_error or piece in self._rounding_errors:
                 self.stale.setdefault(piece.stripe, set()).add(piece.slot)
-            if drift and isinstance(step, Load):
+            if rounding_error and isinstance(step, Load):
                 self.unverifiable.update(self.twins(piece))
-        self._drifts.pop(piece, None)
-        if drift:
-            self._drifts[piece] = drift
+        self._rounding_errors.pop(piece, None)
+        if rounding_error:
+            self._rounding_errors[piece] = rounding_error
         added = sum(
             self._scheduler.tasks[part.key].get_nbytes() * part.fraction
             for part in made.parts
             if has_prefix(part.key, PIECE)
         )
-        return Contents(made.parts, made.digest, made.size, round(added), drift)
+        return RowChunks(
+            made.parts, made.digest, made.size, round(added), rounding_error
+        )
 
     def _still_holds(self, step: object, stored: list[Stored]) -> bool:
         """Whether a step's result is of the same A as the other pieces."""
@@ -286,16 +293,20 @@ class Table:
         others = (p for p in self.pieces(piece.stripe) if p.kind == piece.kind)
         return all(h.digest == digest for h in map(self.held.get, others) if h)
 
-    def _drift_after(self, step: Peel) -> float:
+    def _rounding_error_after(self, step: Peel) -> float:
         if step.kind == "exact":
             return 0.0
         index = step.piece.stripe
         error = float(np.finfo(parity.dtype_of(step.kind, self.layout.dtype)).eps)
         # Rows that have moved since the parity was built act as noise in it.
         moved = self.stale.get(index, set()) & {held.slot for held in step.inputs}
-        error += sum(self._drifts.get(PieceId(index, at, "rows"), 0.0) for at in moved)
+        error += sum(
+            self._rounding_errors.get(PieceId(index, at, "rows"), 0.0) for at in moved
+        )
         amplification = step.stripe.code_of(step.kind).amplification
-        return math.hypot(self._drifts.get(step.piece, 0.0), amplification * error)
+        return math.hypot(
+            self._rounding_errors.get(step.piece, 0.0), amplification * error
+        )
 
     def source_state(self, piece: PieceId) -> str:
         if piece in self.unverifiable:
