@@ -22,7 +22,7 @@ from dask_cpcode._stripes.layout import PieceId, placed
 from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
-from dask_cpcode._stripes.schemes import Chooser
+from dask_cpcode._stripes.schemes import SchemeChooser
 from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 SIZES = {
@@ -91,7 +91,7 @@ class Case:
         self._scale = abs(x) @ norms if transposed else norms * np.linalg.norm(x)
 
         request = CodeRequest(n, k, scheme=scheme)
-        chooser = Chooser(
+        chooser = SchemeChooser(
             request, A.shape, A.dtype, False, *request.arrange(range(n), k)
         )
         self.layout = layout = chooser.layout(scheme)

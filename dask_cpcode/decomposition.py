@@ -82,7 +82,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             If the search does not reach ``tol``.
         """
         self._validate_params()
-        with self._standing(self._matrix_to_fit(X)) as C:
+        with self._as_tall_operator(self._matrix_to_fit(X)) as C:
             self._decompose(C)
         return self
 
@@ -109,11 +109,11 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             return self._fit_transform_frame(X)
         matrix = self._matrix_to_fit(X)
         if not isinstance(matrix, dask.array.Array) or lineage.is_persisted(matrix):
-            with self._standing(matrix) as C:
+            with self._as_tall_operator(matrix) as C:
                 self._decompose(C)
             return self._mapped(self._projection(matrix), X, matrix)
         wide = matrix.shape[0] < matrix.shape[1]
-        with self._standing(matrix, keep=not wide) as C:
+        with self._as_tall_operator(matrix, keep=not wide) as C:
             self._decompose(C)
             project = self._projection(matrix)
             if wide:  # The scores are small, so the matrix need not stay.
@@ -130,11 +130,11 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return projection.labelled(scores, X, self._score_labels())
 
     def _fit_transform_frame(self, X: dask.dataframe.DataFrame) -> Any:
-        from dask_cpcode._fitting.persisted import standing_in
+        from dask_cpcode._fitting.persisted import as_tall_operator_in
 
         persisted = X.persist()
         try:
-            return self.fit(persisted).transform(standing_in(X, persisted))
+            return self.fit(persisted).transform(as_tall_operator_in(X, persisted))
         except KeyboardInterrupt as interrupt:  # A prompt keeps the last traceback.
             del persisted
             traceback.clear_frames(interrupt.__traceback__)
@@ -189,12 +189,12 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
     def _score_labels(self) -> Features:
         return Features(self.get_feature_names_out(), "component")
 
-    def _standing(
+    def _as_tall_operator(
         self, X: Operand, keep: bool = False
     ) -> AbstractContextManager[LinearOperator]:
         wanted = self.n_components
         count = int(wanted) if isinstance(wanted, numbers.Integral) else None
-        return svd.standing(X, count, "n_components", keep)
+        return svd.as_tall_operator(X, count, "n_components", keep)
 
     def _decompose(self, C: LinearOperator) -> None:
         name = type(self).__name__

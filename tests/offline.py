@@ -12,7 +12,7 @@ from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.rebuild import rebuild
-from dask_cpcode._stripes.schemes import Chooser
+from dask_cpcode._stripes.schemes import SchemeChooser
 from dask_cpcode._stripes.views import cut_chunk, slab
 from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
@@ -21,7 +21,7 @@ def chooser_for(A, n, k, chunks=(), **options):
     request = CodeRequest(n, k, **options)
     arranged = request.arrange(range(n), k)
     sparse = blocks.is_sparse(A)
-    chooser = Chooser(request, A.shape, A.dtype, sparse, *arranged, (), chunks)
+    chooser = SchemeChooser(request, A.shape, A.dtype, sparse, *arranged, (), chunks)
     codes = estimate.codes_of(chooser.layouts(chooser.contenders()))
     chooser.census = estimate.census(A, codes, A.dtype)
     return chooser

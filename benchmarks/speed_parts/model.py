@@ -20,7 +20,7 @@ import numpy as np
 from dask_cpcode._cluster.client.stats import StragglerTracker, Timings
 from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import policy
-from dask_cpcode._stripes.schemes import Chooser
+from dask_cpcode._stripes.schemes import SchemeChooser
 from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 _SOON = 1e-12
@@ -59,7 +59,7 @@ def _group(columns, n):
 def default_layout(shape, n):
     request = CodeRequest()
     arranged = request.arrange(range(n), request.sizes(n)[1])
-    chooser = Chooser(request, shape, np.dtype(float), False, *arranged)
+    chooser = SchemeChooser(request, shape, np.dtype(float), False, *arranged)
     return chooser.layout(chooser.choose()[0])
 
 

@@ -14,7 +14,7 @@ from dask.utils import format_bytes
 
 from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind, Ranges, Stripe
 from dask_cpcode._stripes.pieces import Rows
-from dask_cpcode._stripes.schemes import Capacity, Shaping
+from dask_cpcode._stripes.schemes import Capacity, LayoutInputs
 from dask_cpcode._stripes.spec import Spec
 from dask_cpcode._stripes.views import Part
 from dask_cpcode._stripes.who_has import HeldPiece
@@ -51,7 +51,7 @@ class MissingPieceError(LookupError):
     """A piece or a chunk is not on the worker that should have it."""
 
 
-class NoRoomError(MemoryError):
+class WorkerFullError(MemoryError):
     """A worker will not take a piece, as that would bring it near its pause."""
 
     def __init__(self, address: str, lacking: int, step: int = 0) -> None:
@@ -115,7 +115,7 @@ class TimeEcho(NamedTuple):
     nbytes: int
 
 
-class Room(NamedTuple):
+class FreeMemory(NamedTuple):
     """The bytes that a worker can take. Some may be negative."""
 
     limit: int = 0
@@ -141,14 +141,14 @@ class WorkerInfo(NamedTuple):
     #: The address, and what stays the same when the worker restarts.
     aliases: tuple[str, ...]
     threads: int
-    room: Room
+    free_memory: FreeMemory
     responsive: bool
     #: Why the worker cannot run our code, if it cannot.
     fault: str | None
 
     @property
     def capacity(self) -> Capacity:
-        return self.room.capacity(self.threads)
+        return self.free_memory.capacity(self.threads)
 
 
 class Locate(NamedTuple):
@@ -186,7 +186,7 @@ class Open(NamedTuple):
     layout: Layout
     spec: Spec
     #: What it takes to lay A out again.
-    shaping: Shaping
+    layout_inputs: LayoutInputs
     ref: str
     workers: Sequence[Peer]
     #: The aliases of the workers that may hold shares; None for all.
@@ -371,8 +371,8 @@ class Report(NamedTuple):
 # To a worker. What a product sends is in `asks`.
 
 
-class GetRoom(NamedTuple):
-    """The reply is a `Room`."""
+class GetFreeMemory(NamedTuple):
+    """The reply is a `FreeMemory`."""
 
 
 class Echo(NamedTuple):
@@ -504,7 +504,7 @@ class Unreadable(NamedTuple):
     serial: int
 
 
-class Crowded(NamedTuple):
+class MemoryPressure(NamedTuple):
     """A worker nears its pause, and asks for redundancy to be taken off it."""
 
     #: Its id.

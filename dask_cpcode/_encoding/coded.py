@@ -20,7 +20,7 @@ from dask_cpcode._cluster.client.extension import (
 from dask_cpcode._cluster.client.options import Options
 from dask_cpcode._codes import sizing
 from dask_cpcode._encoding.arguments import make_request
-from dask_cpcode._encoding.opening import Opening
+from dask_cpcode._encoding.opening import ArrayOpener
 from dask_cpcode._inputs import labels
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._operator.refs import ArrayRef, Origin, RefCache
@@ -172,7 +172,7 @@ def encode(
         request = dataclasses.replace(request, scaled=False)
     given = extension, source, dtype, request, workers, by_columns
     if not isinstance(source, dask.array.Array):
-        return CodedArray(Origin(Opening(*given).start(), options, name, axes))
+        return CodedArray(Origin(ArrayOpener(*given).start(), options, name, axes))
     # A dask frame gives a new array each time, so it keeps the cache itself.
     keeper = A if hasattr(A, "to_dask_array") else source
     cache = vars(keeper).setdefault("_cpcode_cache", RefCache())
@@ -185,7 +185,7 @@ def encode(
     # A's tasks may need this task's thread. It must not wait to rejoin the pool while
     # it has the cache's lock, as the task that has taken its place may want that too.
     with outside_thread_pool() as may_wait:
-        start = Opening(*given, not may_wait).start
+        start = ArrayOpener(*given, not may_wait).start
         return CodedArray(cache.origin(source.name, key, start, origin_of, refresh))
 
 

@@ -33,7 +33,12 @@ from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.refs import ArrayRef
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.layout import Layout
-from dask_cpcode._stripes.schemes import Chooser, Shaping, positions_of, sample_rows
+from dask_cpcode._stripes.schemes import (
+    LayoutInputs,
+    SchemeChooser,
+    positions_of,
+    sample_rows,
+)
 from dask_cpcode._stripes.spec import Spec
 
 logger = logging.getLogger("dask_cpcode")
@@ -45,7 +50,7 @@ _SAMPLE_GRACE = 1.0
 
 
 @dataclass
-class Opening:
+class ArrayOpener:
     """Chooses the workers and the code for one `coded` call, and opens its array.
 
     ``_by_columns`` is for a dask array, whose transpose is then laid out.
@@ -77,7 +82,7 @@ class Opening:
             finally:
                 self._demand.drop()
             ref.starting = None
-            ref.warnings.check_room(ref.peek())
+            ref.warnings.check_memory(ref.peek())
 
         if extension.on_loop:
             ref.starting = asyncio.ensure_future(start())
@@ -92,7 +97,7 @@ class Opening:
             raise
         finally:
             self._demand.drop()
-        ref.warnings.check_room(ref.peek())
+        ref.warnings.check_memory(ref.peek())
         return ref
 
     def _make_source(self) -> Supplier:
@@ -110,7 +115,7 @@ class Opening:
             source.blocked = worker.address
         return source
 
-    async def _look(self) -> Chooser:
+    async def _look(self) -> SchemeChooser:
         request, source = self._request, self._source
         self._scheduler = (await self._extension.install()).id
         everyone, self._pool = await discovery.find_workers(
@@ -132,8 +137,10 @@ class Opening:
         sparse = blocks.is_sparse(getattr(self._matrix, "_meta", self._matrix))
         capacities = [worker.capacity for worker in workers]
 
-        def chooser_for(shape: tuple[int, int]) -> Chooser:
-            return Chooser(request, shape, self._dtype, sparse, *arranged, capacities)
+        def chooser_for(shape: tuple[int, int]) -> SchemeChooser:
+            return SchemeChooser(
+                request, shape, self._dtype, sparse, *arranged, capacities
+            )
 
         if not isinstance(source, DaskSupplier):
             chooser = chooser_for(self._matrix.shape)
@@ -184,7 +191,10 @@ class Opening:
         return rechunked
 
     async def _sample(
-        self, source: DaskSupplier, chooser: Chooser, allowed: Sequence[str] | None
+        self,
+        source: DaskSupplier,
+        chooser: SchemeChooser,
+        allowed: Sequence[str] | None,
     ) -> estimate.Census | None:
         codes = await in_thread(_codes_to_try, chooser)
         down, across = (range(len(sizes)) for sizes in source.sizes)
@@ -219,7 +229,9 @@ class Opening:
                     task.exception()  # Only the first error is raised.
                 future.release()
 
-    def _settle(self, ref: ArrayRef, chooser: Chooser) -> tuple[Spec, Layout, Shaping]:
+    def _settle(
+        self, ref: ArrayRef, chooser: SchemeChooser
+    ) -> tuple[Spec, Layout, LayoutInputs]:
         scheme, reason = chooser.choose()
         layout, request = chooser.layout(scheme), self._request
         spec = chooser.spec(scheme, reason)
@@ -245,10 +257,10 @@ class Opening:
         storage.warn_of_waste(chooser, scheme)
         if not isinstance(self._source, DaskSupplier) or self._source.lazy:
             storage.check_rows_fit(chooser.nbytes, self._workers)
-        return spec, layout, chooser.shaping(scheme)
+        return spec, layout, chooser.layout_inputs(scheme)
 
     async def _open(
-        self, ref: ArrayRef, spec: Spec, layout: Layout, shaping: Shaping
+        self, ref: ArrayRef, spec: Spec, layout: Layout, layout_inputs: LayoutInputs
     ) -> None:
         main = AddMatrix(
             ref.token,
@@ -262,7 +274,7 @@ class Opening:
         peers = [worker.peer for worker in self._workers]
         pool = aliases if self._names else None
         request = Open(
-            main, layout, spec, shaping, ref.name, peers, pool, self._patience
+            main, layout, spec, layout_inputs, ref.name, peers, pool, self._patience
         )
         await open_matrix(self._extension, request, self._source)
         if isinstance(self._source, DaskSupplier):
@@ -270,5 +282,5 @@ class Opening:
         ref.opened(self._scheduler, spec)
 
 
-def _codes_to_try(chooser: Chooser) -> dict[str, Code]:
+def _codes_to_try(chooser: SchemeChooser) -> dict[str, Code]:
     return estimate.codes_of(chooser.layouts(chooser.contenders()))

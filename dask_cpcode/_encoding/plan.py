@@ -16,7 +16,7 @@ from dask_cpcode._display.tabular import Tabular, TextTable
 from dask_cpcode._encoding.arguments import make_request
 from dask_cpcode._inputs.matrices import check_matrix
 from dask_cpcode._stripes import blocks, estimate
-from dask_cpcode._stripes.schemes import Chooser, goes_by_columns, sample_rows
+from dask_cpcode._stripes.schemes import SchemeChooser, goes_by_columns, sample_rows
 
 #: The workers to plan for when there is no cluster to count.
 _DEFAULT_WORKERS = 6
@@ -124,7 +124,7 @@ def plan(
 
     turned = goes_by_columns(source)
     shape = source.shape[::-1] if turned else source.shape
-    chooser = Chooser(request, shape, dtype, sparse, stragglers, sets)
+    chooser = SchemeChooser(request, shape, dtype, sparse, stragglers, sets)
     layouts = chooser.layouts(sizing.SCHEMES)
     codes = estimate.codes_of(layouts)
     if not lazy:

@@ -12,7 +12,7 @@ from dask_cpcode._encoding import rechunking
 from dask_cpcode._errors import StorageWarning
 from dask_cpcode._operator.accuracy import warn
 from dask_cpcode._stripes import blocks
-from dask_cpcode._stripes.schemes import NEGLIGIBLE, Chooser
+from dask_cpcode._stripes.schemes import NEGLIGIBLE, SchemeChooser
 
 #: A scheme is wasteful past this multiple of replication's load.
 _WASTEFUL = 1.5
@@ -22,7 +22,7 @@ _LOAD_PART = 1 / 8
 _CHUNK_PART = 1 / 50
 
 
-def warn_of_waste(chooser: Chooser, scheme: str) -> None:
+def warn_of_waste(chooser: SchemeChooser, scheme: str) -> None:
     chosen = chooser.request.scheme != "auto"
     if not (chosen and chooser.census and chooser.layouts(["replicate"])):
         return
@@ -43,13 +43,13 @@ def warn_of_waste(chooser: Chooser, scheme: str) -> None:
 
 def check_rows_fit(nbytes: float, workers: Sequence[WorkerInfo]) -> None:
     """For an A that is not on the cluster yet. Its chunks come before we can refuse."""
-    worker = min(workers, key=lambda worker: worker.room.rows)
-    if nbytes / len(workers) > max(worker.room.rows, NEGLIGIBLE):
+    worker = min(workers, key=lambda worker: worker.free_memory.rows)
+    if nbytes / len(workers) > max(worker.free_memory.rows, NEGLIGIBLE):
         raise MemoryError(
             f"A takes {format_bytes(int(nbytes / len(workers)))} on each of "
             f"{len(workers)} workers. {worker.peer.address} has room for "
-            f"{format_bytes(max(0, int(worker.room.rows)))} of its limit of "
-            f"{format_bytes(worker.room.limit)}, and cannot spill. Use more or larger "
+            f"{format_bytes(max(0, int(worker.free_memory.rows)))} of its limit of "
+            f"{format_bytes(worker.free_memory.limit)}, and cannot spill. Use more or larger "
             "workers, or let them spill, with distributed.worker.memory.target."
         )
 
@@ -62,7 +62,9 @@ def loadable(
     The workers hold all of those at once to load that row, and cannot spill them. For
     a sparse ``A``, ``entry_bytes`` is a mean that counts the zeros too.
     """
-    limit = min((one.room.limit for one in workers if one.room.limit), default=0)
+    limit = min(
+        (one.free_memory.limit for one in workers if one.free_memory.limit), default=0
+    )
     # Sparse chunks also meet on one worker, which estimates the size of their parity.
     holders = 1 if blocks.is_sparse(A._meta) else len(workers)
     needed = max(A.chunks[0]) * A.shape[1] * entry_bytes / holders

@@ -7,7 +7,7 @@ import numpy as np
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
-from dask_cpcode._fitting.problem import sweep_width
+from dask_cpcode._fitting.problem import pass_width
 from dask_cpcode._operator import accuracy
 
 
@@ -36,7 +36,7 @@ class Columns:
         doubtful = self.spreads < data.eps ** (1 / 3) * self._sizes(unweighted)
         _pool(self.spreads, data.probes)
         indices = np.flatnonzero(doubtful)
-        width = min(sweep_width(max(data.rows, data.columns)), data.sweep.widest)
+        width = min(pass_width(max(data.rows, data.columns)), data.one_pass.widest)
         for start in range(0, len(indices), width):
             some = indices[start : start + width]
             unweighted[some] = self._measure(data, some, centred)
@@ -64,7 +64,7 @@ class Columns:
         """Make some columns' figures exact, and return their unweighted sizes."""
         x = np.zeros((data.columns, len(some)), data.dtype)
         x[some, np.arange(len(some))] = 1
-        _, sums = data.sweep(x, losses.Moments(data.weights, self.means[some]))
+        _, sums = data.one_pass(x, losses.Moments(data.weights, self.means[some]))
         gaps, squares, unweighted = sums.reshape(3, -1)
         shifts = gaps / data.total * centred
         self.means[some] += shifts

@@ -77,7 +77,7 @@ class Data:
             y = targets.codes(known, y)
         elif y.dtype.kind == "c" or C.dtype.kind == "c":
             y = (y[:, None] * np.array([1, -1j])).real  # Its two parts, side by side.
-        self.sweep = row_pass(C, targets.side_by_side(y, *weights))
+        self.one_pass = row_pass(C, targets.side_by_side(y, *weights))
         paired.close()
         try:
             faults, sums = self._survey(0 if known is None else len(known))
@@ -93,7 +93,7 @@ class Data:
     def _survey(self, codes: int) -> tuple[set[str], np.ndarray]:
         survey = losses.FirstPass(self.weights.in_table, self.probes, codes)
         x = np.full((self.columns, 1), 1 / max(self.columns, 1))
-        self.products, sums = self.sweep(x.astype(self.dtype), survey)
+        self.products, sums = self.one_pass(x.astype(self.dtype), survey)
         counts, self.probe_sums, summary = np.split(
             sums, np.cumsum([len(survey.FAULTS), self.products.shape[1]])
         )
@@ -127,4 +127,4 @@ class Data:
             )
 
     def close(self) -> None:
-        self.sweep.close()
+        self.one_pass.close()

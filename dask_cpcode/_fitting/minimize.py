@@ -15,7 +15,7 @@ import scipy.optimize
 
 from dask_cpcode._fitting import coordinates, losses
 from dask_cpcode._fitting.columns import Columns
-from dask_cpcode._fitting.problem import Point, Problem, sweep_width
+from dask_cpcode._fitting.problem import Point, Problem, pass_width
 
 #: The most rows of a matrix that the client factors.
 LARGEST_FACTOR = 2048
@@ -38,9 +38,9 @@ class Fit(NamedTuple):
 
 def _seconds(rows: float, columns: int, width: int) -> float:
     """Roughly what products with ``width`` columns take, by a fixed model of a core."""
-    sweeps = -(-width // sweep_width(int(rows)))
-    per_row = sweeps * (columns + 15) + width * (columns / 10 + 3)
-    return sweeps * 5e-3 + rows * per_row * 1e-9
+    passes = -(-width // pass_width(int(rows)))
+    per_row = passes * (columns + 15) + width * (columns / 10 + 3)
+    return passes * 5e-3 + rows * per_row * 1e-9
 
 
 def _hessian_seconds(rows: float, columns: int, outputs: int) -> float:
@@ -139,9 +139,9 @@ def minimize(
         tol *= low / _UNEVEN
     search = _Search(problem, columns, point, unit, tol, max_iter, report)
 
-    sweep = _seconds(*shape, problem.loss.outputs)
+    one_pass = _seconds(*shape, problem.loss.outputs)
     if not (whitens_at_once(*shape) or needs_newton):
-        price = _hessian_seconds(*shape, 1) / sweep
+        price = _hessian_seconds(*shape, 1) / one_pass
         search.run(coordinates.Scaled(problem, columns, curvature), price / 2)
         if search.over or price == np.inf:
             return search.fit()
@@ -150,7 +150,7 @@ def minimize(
     if basis.null.size and search.point.x[: data.columns].any():
         search.point = problem.at(basis.shortest(search.point.x, data.columns))
     if (seconds < _CHEAP or needs_newton) and basis.directions.size:
-        budget = 2 if needs_newton else max(seconds / sweep / 6, 2)
+        budget = 2 if needs_newton else max(seconds / one_pass / 6, 2)
         # Only a fresh Hessian can tell that a flat valley has been crossed.
         while not search.exhausted:
             basis = coordinates.newton(problem, basis, search.point.x, low)
@@ -161,7 +161,7 @@ def minimize(
             search.converged = False
         return search.fit()
 
-    budget = max(seconds / sweep / 2, 6)
+    budget = max(seconds / one_pass / 2, 6)
     search.run(basis, budget)
     while not search.over and seconds < np.inf:
         basis = coordinates.newton(problem, basis, search.point.x, low)

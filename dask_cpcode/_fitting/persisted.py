@@ -17,7 +17,7 @@ from distributed import futures_of
 from dask_cpcode._cluster.client.extension import current_client
 
 
-def standing_in(
+def as_tall_operator_in(
     source: dask.dataframe.DataFrame, persisted: dask.dataframe.DataFrame
 ) -> dask.dataframe.DataFrame:
     """Return a frame that reads ``persisted`` where that is safe, and else ``source``.

@@ -18,7 +18,7 @@ from dask_cpcode._fitting.data import Data
 _WIDTH, _ENTRIES = 64, 2**22
 
 
-def sweep_width(rows: int) -> int:
+def pass_width(rows: int) -> int:
     return max(_WIDTH, _ENTRIES // max(rows, 1))
 
 
@@ -73,7 +73,7 @@ class Problem:
         # The product of a vector that is not finite may wait for stragglers.
         if np.isfinite(coefficients).all():
             step = losses.Gradient(self.loss, self._weights, intercepts)
-            products, sums = self.data.sweep(coefficients, step)
+            products, sums = self.data.one_pass(coefficients, step)
             fun, jac = sums[0] / self.total, self._mean(products, sums[1:])
             if self.l2:
                 penalised = x[: self.data.columns]
@@ -85,11 +85,11 @@ class Problem:
 
     def times_gram(self, directions: np.ndarray) -> np.ndarray:
         """The weighted mean of the rows' outer products, times ``directions``."""
-        width, parts = sweep_width(self.data.rows), []
+        width, parts = pass_width(self.data.rows), []
         for start in range(0, directions.shape[1], width):
             x, intercepts = self.split(directions[:, start : start + width])
             step = losses.GramStep(self._weights, intercepts)
-            parts.append(self._mean(*self.data.sweep(x, step)))
+            parts.append(self._mean(*self.data.one_pass(x, step)))
         return np.hstack(parts)
 
     def hessian(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -98,13 +98,13 @@ class Problem:
         count, outputs = directions.shape[1], self.loss.outputs
         hessian = np.empty((count, outputs, count, outputs))
         every_pair = np.transpose(np.triu_indices(outputs))
-        width = sweep_width(self.data.rows)
+        width = pass_width(self.data.rows)
         for pairs in np.split(every_pair, range(width, len(every_pair), width)):
             for start in range(0, count, width // len(pairs)):
                 some = slice(start, start + width // len(pairs))
                 both, intercepts = self.split(np.hstack([x, directions[:, some]]))
                 step = losses.Hessian(self.loss, self._weights, intercepts, pairs)
-                parts = directions.T @ self._mean(*self.data.sweep(both, step))
+                parts = directions.T @ self._mean(*self.data.one_pass(both, step))
                 for (i, j), part in zip(
                     pairs, np.hsplit(parts, len(pairs)), strict=True
                 ):

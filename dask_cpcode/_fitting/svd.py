@@ -104,7 +104,10 @@ def svd(
     rng = np.random.default_rng(seed)
     matrix: Operand = A if isinstance(A, LinearOperator) else check_matrix(A)[0]
     dtype = result_dtype(matrix)
-    with progress_bar("SVD", progress) as report, standing(matrix, k, "k", True) as C:
+    with (
+        progress_bar("SVD", progress) as report,
+        as_tall_operator(matrix, k, "k", True) as C,
+    ):
         M = Tall(C, centred=False, name="A")
         found = spectrum.Search(M, tolerance(tol, dtype), rng, report).leading(k)
         if not found.converged:
@@ -143,7 +146,7 @@ def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
 
 
 @contextlib.contextmanager
-def standing(
+def as_tall_operator(
     A: Operand, count: int | None, name: str, keep: bool = False
 ) -> Iterator[LinearOperator]:
     """``A`` as an operator, encoded along its long side, for ``count`` values.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import squares
-from dask_cpcode._fitting.problem import sweep_width
+from dask_cpcode._fitting.problem import pass_width
 from dask_cpcode._passes.operators import holds_columns, row_pass
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.row_functions import BlockFunction, Step
@@ -98,7 +98,7 @@ class Tall:
         single = np.complex64 if self.dtype.kind == "c" else np.float32
         return x.astype(single if self.single else self.dtype, copy=False)
 
-    def _sweep(self, x: np.ndarray, step: Step | None = None) -> squares.Sums:
+    def _one_pass(self, x: np.ndarray, step: Step | None = None) -> squares.Sums:
         self.passes += 1
         product, sums = self._pass(self.operand(x * self.scale), step)
         return product.astype(self.dtype, copy=False) * self.scale, sums
@@ -144,14 +144,14 @@ class Tall:
 
     def _normal(self, x: np.ndarray) -> np.ndarray:
         if not self.centred:
-            return self._sweep(x)[0]
+            return self._one_pass(x)[0]
         x = _less_mean(x) if self.wide else x
         if self.centres_rows and self._pass.has_rows:
             y = self._from_rows(squares.Centred(self.scale, *self._centring(), x=x))
         elif self.wide:
-            y = self._sweep(x)[0]
+            y = self._one_pass(x)[0]
         else:
-            y, sums = self._sweep(x, squares.Shifted(self.means @ x))
+            y, sums = self._one_pass(x, squares.Shifted(self.means @ x))
             y = y - np.outer(self.means, sums)
         return _less_mean(y) if self.wide else y
 
@@ -177,7 +177,7 @@ class Tall:
             centring = self._centring() if self.centred else ()
             return self._from_rows(squares.GramOfProduct(self.scale, *centring, x=x))
         shift = self.means @ x if self.centred and not self.wide else 0.0
-        sums = self._sweep(x, squares.GramOfShifted(shift))[1]
+        sums = self._one_pass(x, squares.GramOfShifted(shift))[1]
         return sums.view(self.dtype).reshape(count, count)
 
     def total_spread(self) -> float:
@@ -211,13 +211,13 @@ class Tall:
         found = []
         for part in self._parts(x.shape[1]):
             step = squares.Spread(self.means @ x[:, part])
-            found.append(self._sweep(x[:, part], step)[1])
+            found.append(self._one_pass(x[:, part], step)[1])
         return np.concatenate(found)
 
     @property
     def _width(self) -> int:
         """The most columns in a pass."""
-        return min(sweep_width(self.length), self._pass.widest, 512)
+        return min(pass_width(self.length), self._pass.widest, 512)
 
     def _parts(self, columns: int) -> Iterator[slice]:
         runs = blocks.slabs(columns, 1, self._width)

@@ -60,15 +60,15 @@ class Warnings:
     """Gives each warning once for an array."""
 
     def __init__(self) -> None:
-        self.code_checked = self._told_of_room = False
+        self.code_checked = self._told_of_memory = False
         self._results: set[np.dtype] = set()
         self._rounding_errors: set[int] = set()
 
-    def check_room(self, array: RemoteArray | None) -> None:
-        if self._told_of_room or array is None or array.extension.in_task:
+    def check_memory(self, array: RemoteArray | None) -> None:
+        if self._told_of_memory or array is None or array.extension.in_task:
             return
         if array.placement.shortfall and not array.report.closed:
-            self._told_of_room = True
+            self._told_of_memory = True
             warn(StorageWarning(array.placement.shortfall))
 
     def check_result(self, spec: Spec, result: np.dtype) -> None:
@@ -81,7 +81,7 @@ class Warnings:
 
     def after_product(self, array: RemoteArray, result: np.dtype) -> None:
         """Warn of lacking room, and of rows that repairs have worn, at each tenfold."""
-        self.check_room(array)
+        self.check_memory(array)
         rounding_error = array.placement.main.rounding_error
         if not rounding_error or result.kind not in "fc":
             return

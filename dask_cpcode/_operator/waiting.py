@@ -28,7 +28,7 @@ def wait(ref: ArrayRef, timeout: float | None) -> asyncio.Future[None] | None:
         # In the caller's thread: a notebook shows what its cell's threads print.
         with following("Encoding", built):
             yield
-        ref.warnings.check_room(ref.peek(extension))
+        ref.warnings.check_memory(ref.peek(extension))
 
     async def later() -> None:
         with shown():

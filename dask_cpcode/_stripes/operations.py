@@ -126,9 +126,9 @@ class Operation:
         self._shifts: np.ndarray | None = None
         self._nan_columns: np.ndarray | None = None
         if self.kind != "exact" and not layout.copies and self.x.size:
-            self._tame(dense)
+            self._rescale_x(dense)
 
-    def _tame(self, dense: bool) -> None:
+    def _rescale_x(self, dense: bool) -> None:
         reach = scaling.reach(parity.dtype_of(self.kind, self.layout.dtype))
         if self.columns == 1:  # The usual case, with no temporaries.
             # The norm bounds the largest entry from both sides, and takes one pass.
@@ -361,9 +361,9 @@ class Transposed(Operation):
         return np.concatenate([self.x[:0], *parts])
 
     def _own(self, piece: HeldPiece) -> np.ndarray:
-        return self._untamed(self._part(piece.stripe, piece.slot))
+        return self._unscaled_part(self._part(piece.stripe, piece.slot))
 
-    def _untamed(self, weights: np.ndarray) -> np.ndarray:
+    def _unscaled_part(self, weights: np.ndarray) -> np.ndarray:
         if self._shifts is None:
             return weights
         return np.where(np.arange(weights.shape[1]) < self.columns, weights, 0)
@@ -379,14 +379,14 @@ class Transposed(Operation):
         odd, odd_weights = [], []
         for slot in sorted(set(stripe.row_slots) - present):
             at, part = stripe.strip_of(slot), self._part(index, slot)
-            tame = part[:, width - columns :]
+            rescaled = part[:, width - columns :]
             if exponents is not None:
                 own = exponents[at, : len(part)]
-                tame = scaling.scaled(tame, scaling.factors(own, 1, dtype))
+                rescaled = scaling.scaled(rescaled, scaling.factors(own, 1, dtype))
                 if (marked := own == scaling.ODD).any():
                     odd.append(scaling.odd_rows(exponents, at))
-                    odd_weights.append(self._untamed(part[marked]))
-            owed[: len(part), at] = tame
+                    odd_weights.append(self._unscaled_part(part[marked]))
+            owed[: len(part), at] = rescaled
         with np.errstate(all="ignore"):
             spread = code.decode_transposed(
                 owed.reshape(groups, code.group_rows, columns), present

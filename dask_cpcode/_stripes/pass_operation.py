@@ -65,7 +65,7 @@ class PassOperation(Operation):
         if layout.dtype.kind in "biu" and may_rebuild:
             self.kind = "exact"
 
-    def _tame(self, dense: bool) -> None:
+    def _rescale_x(self, dense: bool) -> None:
         """Leave x as it is. Rows are rebuilt without it, so any x will do."""
 
     def rebuilds(self, selection: Selection) -> dict[HeldPiece, Rebuild]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dask_cpcode._codes import sizing
 from dask_cpcode._stripes.layout import Layout
-from dask_cpcode._stripes.schemes import Capacity, Chooser, Shaping
+from dask_cpcode._stripes.schemes import Capacity, LayoutInputs, SchemeChooser
 from dask_cpcode._stripes.spec import Spec
 
 #: Sizes differ much from this ratio on.
@@ -52,32 +52,36 @@ def size_for(request: sizing.CodeRequest, workers: int) -> int:
 
 def lay_out_again(
     spec: Spec,
-    shaping: Shaping,
+    layout_inputs: LayoutInputs,
     hosts: Sequence[Hashable],
     workers: Sequence[Capacity],
     chunks: Sequence[tuple[int, int | None]],
 ) -> tuple[Spec, Layout]:
     """For these workers. What the user asked for is kept as far as they allow."""
-    request, n = shaping.request, len(workers)
+    request, n = layout_inputs.request, len(workers)
     stragglers = None if request.stragglers is None else min(request.stragglers, n - 1)
     k = request.k and min(request.k, n)
     request = dataclasses.replace(request, k=k, stragglers=stragglers, storage=None)
     reason = spec.reason
-    if shaping.sparse and request.scheme == "auto":
+    if layout_inputs.sparse and request.scheme == "auto":
         # The sample tells only how the first code fills in.
         kept = spec.scheme if spec.k < spec.n else "replicate"
         request = dataclasses.replace(request, scheme=kept)
 
     def choose(request: sizing.CodeRequest) -> tuple[Spec, Layout]:
         arranged = request.arrange(hosts, request.sizes(n)[1])
-        matrix = (spec.shape, spec.dtype, shaping.sparse)
-        chooser = Chooser(request, *matrix, *arranged, workers, chunks, shaping.census)
+        matrix = (spec.shape, spec.dtype, layout_inputs.sparse)
+        chooser = SchemeChooser(
+            request, *matrix, *arranged, workers, chunks, layout_inputs.census
+        )
         scheme, why = chooser.choose()
         if reason and scheme == "cp" and not chooser.is_accurate(scheme):
             scheme = "quaternion"
         return chooser.spec(scheme, why or reason), chooser.layout(scheme)
 
     try:
-        return choose(dataclasses.replace(request, storage=shaping.request.storage))
+        return choose(
+            dataclasses.replace(request, storage=layout_inputs.request.storage)
+        )
     except ValueError:  # So few workers must hold more than that.
         return choose(request)

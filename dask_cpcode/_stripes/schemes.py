@@ -61,7 +61,7 @@ class Capacity(NamedTuple):
     rows: float
 
 
-class Shaping(NamedTuple):
+class LayoutInputs(NamedTuple):
     """What the scheduler needs to weigh A's pieces, and to lay A out again."""
 
     request: sizing.CodeRequest
@@ -73,7 +73,7 @@ class Shaping(NamedTuple):
 
 
 @dataclass
-class Chooser:
+class SchemeChooser:
     """What is known of a matrix and its workers before any parity is built."""
 
     request: sizing.CodeRequest
@@ -245,14 +245,14 @@ class Chooser:
         n, k = layout.n, layout.n - layout.stragglers
         return Spec(self.shape, self.dtype, n, k, scheme, reason, layout.amplification)
 
-    def shaping(self, scheme: str) -> Shaping:
+    def layout_inputs(self, scheme: str) -> LayoutInputs:
         layout, fill = self.layout(scheme), 1.125
         rows = sum(len(s.parity_slots) * max(s.heights) for s in layout.stripes)
         if self.census and rows:
             own = self.census.entries.totals[-1] + sum(self.census.heavy.values())
             coded = self.load(scheme).entries.sum() - own
             fill = max(1.0, coded * self.shape[0] / max(1.0, own * rows))
-        return Shaping(self.request, self.sparse, self.census, self.nbytes, fill)
+        return LayoutInputs(self.request, self.sparse, self.census, self.nbytes, fill)
 
 
 def positions_of(

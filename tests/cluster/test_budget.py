@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from offline import chooser_for
 
-from dask_cpcode._cluster.messages import Room
+from dask_cpcode._cluster.messages import FreeMemory
 from dask_cpcode._cluster.scheduler.budget import Budget
 
 A = np.broadcast_to(0.0, (600_000, 1000))
@@ -18,7 +18,7 @@ def budget():
 
 def rooms(tightest, disk=0):
     free = [tightest * SHARE, *[SHARE] * 5]
-    return [Room(int(3 * SHARE), one, one + disk * SHARE) for one in free]
+    return [FreeMemory(int(3 * SHARE), one, one + disk * SHARE) for one in free]
 
 
 @pytest.mark.parametrize(("free", "stragglers"), [(1, 2), (0.45, 1), (0.2, 0), (-1, 0)])

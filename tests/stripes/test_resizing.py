@@ -7,7 +7,7 @@ import pytest
 
 from dask_cpcode._codes import sizing
 from dask_cpcode._stripes import resizing
-from dask_cpcode._stripes.schemes import Capacity, Shaping
+from dask_cpcode._stripes.schemes import Capacity, LayoutInputs
 from dask_cpcode._stripes.spec import Spec
 
 PATIENCE = 8.0
@@ -72,7 +72,7 @@ def test_what_was_asked_for_is_kept_as_far_as_the_workers_allow(asked, n, k):
     spec = Spec((5000, 10), np.dtype(float), 5, 4, "cp", "accurate and compact", 1.0)
     spec, layout = resizing.lay_out_again(
         spec,
-        Shaping(request, False, None, 4e5, 1.0),
+        LayoutInputs(request, False, None, 4e5, 1.0),
         range(n),
         [Capacity(1, math.inf, math.inf)] * n,
         [],

@@ -194,7 +194,7 @@ class Placement:
             "workers, and the array recovers by itself."
         )
 
-    def check_room(self) -> None:
+    def check_memory(self) -> None:
         short = self.main.shortfall
         if self.report.insists and short and short.stragglers < self.layout.stragglers:
             raise MemoryError(f"{self.shortfall} Products work meanwhile.")

@@ -296,7 +296,7 @@ class RemoteArray:
             shares = self.report.shares
             statuses = {share.status for share in shares}
             if self.placement.is_ready:
-                return self.placement.check_room()
+                return self.placement.check_memory()
             if "lost" in statuses or self.placement.main.lost:
                 raise self.loss(MAIN)
             if "vacant" not in statuses or self.report.moving:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dask_cpcode._cluster.messages import Room
+from dask_cpcode._cluster.messages import FreeMemory
 from dask_cpcode._stripes import parity
 from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 
@@ -91,15 +91,15 @@ class Budget:
         at = int(excess.argmax())
         self.lack = (at, math.ceil(excess[at])) if excess[at] > 0 else None
 
-    def fit(self, rooms: Sequence[Room], new_rows: bool) -> None:
+    def fit(self, free_memory_of: Sequence[FreeMemory], new_rows: bool) -> None:
         """Before anything is built. ``new_rows`` is whether the rows take memory."""
         rows = new_rows * self._row_bytes * self._layout.shape[0] / self._layout.n
-        total = np.array([room.total for room in rooms]) - rows
+        total = np.array([free_memory.total for free_memory in free_memory_of]) - rows
         while (
             self._depth and self._excess(self._levels[: self._depth], total).max() > 0
         ):
             self._depth -= 1
-        memory = np.array([room.memory for room in rooms]) - rows
+        memory = np.array([free_memory.memory for free_memory in free_memory_of]) - rows
         excess = self._excess(self._levels, memory)
         if not self._levels and rows > _NEGLIGIBLE:
             excess = -memory
@@ -115,17 +115,20 @@ class Budget:
         self.lack = (position, math.ceil(earlier + max(lacking, freed)))
         return freed
 
-    def recover(self, rooms: Sequence[Room]) -> bool:
+    def recover(self, free_memory_of: Sequence[FreeMemory]) -> bool:
         """Once all is built: take back what now fits. True if that is anything."""
         before, levels = self._depth, self._levels
-        total = np.array([room.total for room in rooms])
+        total = np.array([free_memory.total for free_memory in free_memory_of])
         while (
             self._depth < len(levels)
             and self._excess(levels[before : self._depth + 1], total / 1.1).max() <= 0
         ):
             self._depth += 1
         if not self.given_up:
-            on_disk = [room.on_disk and room.on_disk - room.memory for room in rooms]
+            on_disk = [
+                free_memory.on_disk and free_memory.on_disk - free_memory.memory
+                for free_memory in free_memory_of
+            ]
             if max(on_disk) <= 0:
                 self.lack = None
             elif self.lack is None:

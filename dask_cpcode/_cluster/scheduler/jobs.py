@@ -22,9 +22,9 @@ from dask_cpcode._cluster.messages import (
     BadChunkError,
     Build,
     Made,
-    NoRoomError,
     Peer,
     Upload,
+    WorkerFullError,
 )
 from dask_cpcode._cluster.scheduler import repairs
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
@@ -148,7 +148,7 @@ class BuildJobs:
         except BadChunkError as bad:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
             job.matrix.source.fail(fault, comms.dump_error(bad.args[0]))
-        except NoRoomError as refusal:
+        except WorkerFullError as refusal:
             # Its events, which tell of the steps before this one, come another way.
             self._refused(job.matrix, job.worker, steps[refusal.step], refusal.lacking)
             if len(steps) - len(job.steps) < refusal.step:

@@ -13,11 +13,11 @@ from dask_cpcode._cluster.messages import (
     MAIN,
     NAME,
     MatrixReport,
-    NoRoomError,
     Peer,
     Share,
     Shortfall,
     Upload,
+    WorkerFullError,
 )
 from dask_cpcode._cluster.scheduler import repairs
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
@@ -74,7 +74,7 @@ class LayoutRun:
         while self._lower(matrix, matrix.position(pieces[0]), lacking) is not None:
             pass
 
-    def shed(self, worker: Peer, excess: float) -> float:
+    def evict_redundancy(self, worker: Peer, excess: float) -> float:
         """Give up redundancy on a crowded worker. Returns the excess that is left."""
         for matrix in self.matrices.values():
             while (
@@ -101,7 +101,7 @@ class LayoutRun:
         matrix.unsettle()
         return matrix.budget.lower(position, lacking)
 
-    def look_for_room(self) -> bool:
+    def look_for_free_memory(self) -> bool:
         """Take back what was given up, if it fits now. True if anything changed."""
         short = [t for t in self.matrices.values() if t.budget.lack or t.refusals]
         if not short or monotonic() < self._look_at:
@@ -109,7 +109,9 @@ class LayoutRun:
         if not (self.settled or any(matrix.refusals for matrix in short)):
             self._look_at = monotonic() + _LOOK / 4
             return False
-        if (rooms := self._monitor.rooms(self.assigned, self._look_at)) is None:
+        if (
+            free_memory_of := self._monitor.free_memory_of(self.assigned, self._look_at)
+        ) is None:
             return False
         self._look_at = monotonic() + self._look
         for matrix in short:
@@ -117,12 +119,12 @@ class LayoutRun:
             for piece in list(matrix.refusals):
                 size = matrix.contents[piece].nbytes if piece in matrix.contents else 0
                 if (
-                    3 * size < rooms[matrix.position(piece)].rows
+                    3 * size < free_memory_of[matrix.position(piece)].rows
                     and piece in matrix.held
                 ):
                     del matrix.refusals[piece]
             if len(matrix.refusals) < before or (
-                not before and matrix.budget.recover(rooms)
+                not before and matrix.budget.recover(free_memory_of)
             ):
                 matrix.unsettle()
                 self._recovered_at = monotonic()
@@ -136,7 +138,11 @@ class LayoutRun:
         position, lacking = budget.lack
         assigned_worker = self.assigned[position]
         member = self._monitor.members.get(assigned_worker) if assigned_worker else None
-        where = (member.state.address, member.room.limit) if member else ("a worker", 0)
+        where = (
+            (member.state.address, member.free_memory.limit)
+            if member
+            else ("a worker", 0)
+        )
         return Shortfall(
             budget.stragglers, budget.given_up, where[0], lacking, where[1]
         )
@@ -230,11 +236,11 @@ class LayoutRun:
 
     def _refused_by_all(
         self, matrix: StoredMatrix, absent: Sequence[PieceId], workers: Set[Peer]
-    ) -> NoRoomError | None:
+    ) -> WorkerFullError | None:
         for refused in filter(None, map(matrix.refusals.get, absent)):
             if workers <= refused.keys():
                 worker = min(refused, key=refused.__getitem__)
-                return NoRoomError(worker.address, refused[worker])
+                return WorkerFullError(worker.address, refused[worker])
         return None
 
     def present_spec(self) -> Spec:

@@ -24,7 +24,6 @@ from dask_cpcode._cluster.messages import (
     AddMatrix,
     AddRef,
     Close,
-    Crowded,
     DropMatrix,
     DropRef,
     Echo,
@@ -33,6 +32,7 @@ from dask_cpcode._cluster.messages import (
     ListWorkers,
     Locate,
     Made,
+    MemoryPressure,
     Open,
     Peer,
     Refresh,
@@ -209,10 +209,10 @@ class CodedArrayPlugin(SchedulerPlugin):
         worker = self._monitor.by_id.get(event.worker)
         if worker is None or worker.address not in self._scheduler.workers:
             return
-        if isinstance(event, Crowded):
+        if isinstance(event, MemoryPressure):
             excess: float = event.excess
             for newest in reversed(self._arrays.values()):
-                excess = newest.shed(worker, excess)
+                excess = newest.evict_redundancy(worker, excess)
         elif isinstance(event, Made):
             self._on_made(self._arrays.get(event.token), worker, event)
         elif array := self._arrays.get(event.token):

@@ -13,7 +13,7 @@ from dask_cpcode._cluster.scheduler.layout_run import LayoutRun
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import resizing
-from dask_cpcode._stripes.schemes import Shaping, positions_of
+from dask_cpcode._stripes.schemes import LayoutInputs, positions_of
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -27,12 +27,12 @@ class ResizePolicy:
     def __init__(
         self,
         monitor: WorkerMonitor,
-        shaping: Shaping,
+        layout_inputs: LayoutInputs,
         elastic: bool,
         patience: float,
         wake: Callable[[], None],
     ) -> None:
-        self._monitor, self._shaping, self._wake = monitor, shaping, wake
+        self._monitor, self._layout_inputs, self._wake = monitor, layout_inputs, wake
         self._elastic, self._patience = elastic, patience
         self._trend = resizing.Trend(0, monotonic(), monotonic())
         self._displaced_at: float | None = None
@@ -65,7 +65,7 @@ class ResizePolicy:
     def _next_assigned(self, current: LayoutRun, able: Set[Peer]) -> list[Peer]:
         now, request, main = (
             monotonic(),
-            self._shaping.request,
+            self._layout_inputs.request,
             current.matrices[MAIN],
         )
         assigned, n = (
@@ -109,14 +109,17 @@ class ResizePolicy:
             [self._monitor.members[assigned_worker] for assigned_worker in assigned],
             monotonic(),
         )
-        while not self._monitor.rooms(assigned, asked) and monotonic() < asked + 1:
+        while (
+            not self._monitor.free_memory_of(assigned, asked)
+            and monotonic() < asked + 1
+        ):
             await asyncio.sleep(0.01)
         spec, layout = await asyncio.to_thread(
             resizing.lay_out_again,
             current.spec,
-            self._shaping,
+            self._layout_inputs,
             [member.state.host for member in members],
-            [member.room.capacity(member.state.nthreads) for member in members],
+            [member.free_memory.capacity(member.state.nthreads) for member in members],
             _where_rows_are(current.matrices[MAIN], assigned),
         )
         return LayoutRun(self._monitor, spec, layout, assigned)

@@ -59,9 +59,9 @@ class ArrayState:
     ) -> None:
         self._cluster, self._monitor = cluster, cluster.monitor
         self._wake, self._tell_followers = wake, tell_followers
-        self.token, self._shaping = request.matrix.token, request.shaping
+        self.token, self._layout_inputs = request.matrix.token, request.layout_inputs
         self._pool, self._patience = request.pool, request.patience
-        self._elastic = not (request.shaping.request.fixed_n or request.pool)
+        self._elastic = not (request.layout_inputs.request.fixed_n or request.pool)
         #: The client behind each claim.
         self.refs = {request.ref: request.matrix.client}
         self.why_unused = "it was garbage collected"
@@ -78,7 +78,7 @@ class ArrayState:
         #: The generation that the last report was on.
         self._reported = self._current
         self._resize_policy = ResizePolicy(
-            self._monitor, self._shaping, self._elastic, self._patience, wake
+            self._monitor, self._layout_inputs, self._elastic, self._patience, wake
         )
         self.jobs = BuildJobs(self.token, self._monitor, wake, self._on_refusal)
         self.report = Report(0)
@@ -126,7 +126,7 @@ class ArrayState:
         layout = self._current.layout
         if request.number != MAIN:
             layout = layout.beside(request.shape[1], request.dtype)
-        interleaved = self._shaping.sparse and not layout.copies
+        interleaved = self._layout_inputs.sparse and not layout.copies
         self._add(
             self._current,
             request.number,
@@ -148,10 +148,10 @@ class ArrayState:
         nbytes = math.prod(layout.shape) * layout.dtype.itemsize
         budget = Budget(
             layout,
-            self._shaping.nbytes if number == MAIN else nbytes,
-            self._shaping.fill,
+            self._layout_inputs.nbytes if number == MAIN else nbytes,
+            self._layout_inputs.fill,
         )
-        budget.fit(self._monitor.rooms(to.assigned, -math.inf) or (), new_rows)
+        budget.fit(self._monitor.free_memory_of(to.assigned, -math.inf) or (), new_rows)
         matrix = to.matrices[number] = StoredMatrix(
             self._cluster, self.token, layout, source, budget
         )
@@ -222,9 +222,9 @@ class ArrayState:
                 layout_run.on_refusal(matrix, worker, step, lacking)
                 self.dirty = True
 
-    def shed(self, worker: Peer, excess: float) -> float:
+    def evict_redundancy(self, worker: Peer, excess: float) -> float:
         for layout_run in self._alive():
-            excess = layout_run.shed(worker, excess)
+            excess = layout_run.evict_redundancy(worker, excess)
         return excess
 
     def on_retired(self, address: str) -> None:
@@ -290,7 +290,7 @@ class ArrayState:
         self.jobs.forget_failures(self.assigned)
         self._follow_cluster(self._monitor.responsive - self.jobs.given_up.keys())
         self._serve_in_place()
-        self.dirty |= self._current.look_for_room()
+        self.dirty |= self._current.look_for_free_memory()
         if self.dirty or self._upcoming or not self._current.settled:
             self.dirty = False
             self.jobs.cancel_stuck()
@@ -362,7 +362,7 @@ class ArrayState:
             and len(assigned) == len(self.assigned)
             and in_place.waits_for_moves(main, assigned)
         ):
-            nbytes, threads = self._shaping.nbytes, self.keep.threads
+            nbytes, threads = self._layout_inputs.nbytes, self.keep.threads
             if layout := in_place.in_place_layout(main, assigned, nbytes, threads):
                 spec = self._current.spec
                 self._in_place = LayoutRun(self._monitor, spec, layout, assigned)
@@ -434,7 +434,7 @@ class ArrayState:
             }
         self._layout_runs += serving is not self._reported
         self._reported = serving
-        members, request = self._monitor.members.items(), self._shaping.request
+        members, request = self._monitor.members.items(), self._layout_inputs.request
         report = Report(
             self.report.version,
             shares,
@@ -449,7 +449,7 @@ class ArrayState:
             keep=self.keep,
             copies=current.layout.copies,
             scaled=current.layout.scaled,
-            nbytes=self._shaping.nbytes,
+            nbytes=self._layout_inputs.nbytes,
         )
         if report != self.report:
             self._publish(report)

@@ -18,7 +18,14 @@ from distributed.scheduler import TaskState, WorkerState
 
 from dask_cpcode._cluster import bootstrap, internals
 from dask_cpcode._cluster.comms import CommPool, spawn
-from dask_cpcode._cluster.messages import Cut, Echo, GetRoom, Peer, Room, WorkerInfo
+from dask_cpcode._cluster.messages import (
+    Cut,
+    Echo,
+    FreeMemory,
+    GetFreeMemory,
+    Peer,
+    WorkerInfo,
+)
 from dask_cpcode._cluster.scheduler.slow_links import SlowLinks
 from dask_cpcode._stripes.views import Part
 
@@ -45,8 +52,8 @@ class Member:
     #: The builds that fetch from it.
     readers: int = 0
     #: What it last told of its memory, when that was asked, and a question that is out.
-    room: Room = field(default_factory=Room)
-    room_at: float = -math.inf
+    free_memory: FreeMemory = field(default_factory=FreeMemory)
+    free_memory_at: float = -math.inf
     measuring: asyncio.Task[None] | None = None
 
     @property
@@ -245,7 +252,7 @@ class WorkerMonitor:
                 member.state.host,
                 member.aliases,
                 member.state.nthreads,
-                member.room,
+                member.free_memory,
                 peer in self.responsive,
                 member.fault,
             )
@@ -263,7 +270,9 @@ class WorkerMonitor:
             await asyncio.sleep(0.01)
             self.refresh()
 
-    def rooms(self, peers: Iterable[Peer | None], since: float) -> list[Room] | None:
+    def free_memory_of(
+        self, peers: Iterable[Peer | None], since: float
+    ) -> list[FreeMemory] | None:
         """Those of the workers that respond; or None, while they are being asked."""
 
         async def measure(member: Member) -> None:
@@ -275,18 +284,21 @@ class WorkerMonitor:
             finally:
                 member.measuring = None
 
-        rooms, fresh = [], True
+        free_memory_of, fresh = [], True
         for peer in peers:
             member = self.members[peer] if peer in self.reachable else None
-            rooms.append(member.room if member else Room())
-            if member and member.room_at < since:
+            free_memory_of.append(member.free_memory if member else FreeMemory())
+            if member and member.free_memory_at < since:
                 member.measuring = member.measuring or spawn(measure(member))
                 fresh = False
-        return rooms if fresh else None
+        return free_memory_of if fresh else None
 
     async def _measure(self, member: Member) -> None:
         asked = monotonic()
-        member.room, member.room_at = await member.comms.call(GetRoom()), asked
+        member.free_memory, member.free_memory_at = (
+            await member.comms.call(GetFreeMemory()),
+            asked,
+        )
 
     def _start_probe(self, member: Member) -> None:
         if member.probe is None:

@@ -19,11 +19,11 @@ from dask_cpcode._cluster.messages import (
     Encode,
     Load,
     Made,
-    NoRoomError,
     Peel,
     Peer,
     Store,
     Stored,
+    WorkerFullError,
     block_key,
     piece_key,
 )
@@ -83,29 +83,31 @@ class Builder:
         index = 0
         try:
             for step in build.steps:
-                cold = isinstance(step, Copy | Encode) or (
+                redundant = isinstance(step, Copy | Encode) or (
                     isinstance(step, Load) and step.redundant
                 )
-                async with self._store.memory.reserve(_peak(step, fetcher), cold):
+                async with self._store.memory.reserve(_peak(step, fetcher), redundant):
                     built = await self._make(build, step, fetcher)
                 stored = []
                 while built:  # Nothing here may hold a piece that goes to disk.
-                    stored.append(self._keep(build.token, built.pop(0), cold))
+                    stored.append(self._keep(build.token, built.pop(0), redundant))
                 self._store.announce(
                     Made(build.token, self._worker.id, build.job, stored)
                 )
                 index += 1
-        except NoRoomError as refusal:
-            raise NoRoomError(refusal.address, refusal.lacking, index) from None
+        except WorkerFullError as refusal:
+            raise WorkerFullError(refusal.address, refusal.lacking, index) from None
 
-    def _keep(self, token: str, built: _Built, cold: bool) -> Stored:
+    def _keep(self, token: str, built: _Built, redundant: bool) -> Stored:
         store, key = self._store, piece_key(token, built.stored.serial)
         if (nbytes := sum(map(blocks.nbytes, built.chunks.values()))) > _QUICK_BYTES:
-            store.memory.cool(nbytes)
+            store.memory.spill_redundancy(nbytes)
         added = {at: store.put(at, chunk) for at, chunk in built.chunks.items()}
         stored = built.stored._replace(nbytes=store.put(key, built.value), blocks=added)
-        if cold:
-            store.memory.mark_cold(added if isinstance(built.value, View) else [key])
+        if redundant:
+            store.memory.mark_redundant(
+                added if isinstance(built.value, View) else [key]
+            )
         return stored
 
     async def _run(self, nbytes: int, function: Callable[..., T], *args: object) -> T:

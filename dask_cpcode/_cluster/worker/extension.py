@@ -28,8 +28,8 @@ from dask_cpcode._cluster.messages import (
     Build,
     CutChunk,
     Echo,
+    GetFreeMemory,
     GetPiece,
-    GetRoom,
     GetRows,
 )
 from dask_cpcode._cluster.product_messages import (
@@ -131,8 +131,8 @@ class WorkerExtension:
                 return (await fetcher.cut(self._store, message))[0]
             case Echo(data):
                 return data
-            case GetRoom():
-                return self._store.memory.room()
+            case GetFreeMemory():
+                return self._store.memory.free_memory()
         return None  # A ping.
 
     def _must_wait(self, order: Order) -> bool:

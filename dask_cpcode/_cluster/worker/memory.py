@@ -25,18 +25,20 @@ from dask.typing import Key
 from distributed import Worker
 
 from dask_cpcode._cluster import comms, internals
-from dask_cpcode._cluster.messages import Crowded, NoRoomError, Room
+from dask_cpcode._cluster.messages import FreeMemory, MemoryPressure, WorkerFullError
 
 #: The parts of the limit that each line of the drawing lies below the pause.
 _BUILD, _GIVE_UP, _ROWS = 0.11, 0.07, 0.03
 #: Seconds between looks at the memory, and that the scheduler gets to free some.
-_INTERVAL, _SHEDDING = 0.05, 0.3
+_INTERVAL, _EVICTION_WAIT = 0.05, 0.3
 #: Seconds after one chunk of a lazy A in which the next is expected.
 _LOADING = 3.0
 
 
 class Memory:
-    def __init__(self, worker: Worker, announce: Callable[[Crowded], None]) -> None:
+    def __init__(
+        self, worker: Worker, announce: Callable[[MemoryPressure], None]
+    ) -> None:
         self._worker, self._announce = worker, announce
         self.spill = internals.Spill(worker)
         self._limit: int = worker.identity()["memory_limit"] or 0
@@ -48,7 +50,7 @@ class Memory:
         )
         if self.spill.possible and spill:
             self._build = min(self._build, (spill - 0.01) * self._limit)
-        self._cold: set[Key] = set()
+        self._redundant: set[Key] = set()
         self._reserved = 0
         #: Drops the caches that should go before anything is spilled or refused.
         self.on_shortage: Callable[[], None] = lambda: None
@@ -73,20 +75,22 @@ class Memory:
             return 0.0
         return max(0.0, min(free / 2, self.spill.allowance()))
 
-    def _cold_bytes(self, in_memory: bool) -> int:
-        keys = (k for k in self._cold if (k in self.spill.memory) == in_memory)
+    def _redundant_bytes(self, in_memory: bool) -> int:
+        keys = (k for k in self._redundant if (k in self.spill.memory) == in_memory)
         return sum(internals.size_of(self._worker, key) for key in keys)
 
-    def room(self) -> Room:
+    def free_memory(self) -> FreeMemory:
         if not self._limit:
-            return Room()
+            return FreeMemory()
         if self._used() > self._build / 2:
             _trim()
         free, rows = self._free(), math.inf
         if not self.spill.possible:
-            rows = self._rows - self._used() + self._cold_bytes(in_memory=True)
+            rows = self._rows - self._used() + self._redundant_bytes(in_memory=True)
         total = max(free, 0) + disk if (disk := self._disk()) else free
-        return Room(self._limit, free, total, rows, self._cold_bytes(in_memory=False))
+        return FreeMemory(
+            self._limit, free, total, rows, self._redundant_bytes(in_memory=False)
+        )
 
     def has_spare(self, nbytes: int) -> bool:
         """Return whether so many bytes fit with nothing spilled or given up."""
@@ -99,11 +103,11 @@ class Memory:
         """
         return self.spill.possible or nbytes + self._limit / 10 <= self._free()
 
-    def cool(self, nbytes: int) -> bool:
+    def spill_redundancy(self, nbytes: int) -> bool:
         """Put redundancy on disk until ``nbytes`` are free. False if they are not."""
         if self._free() < nbytes:
             self.on_shortage()
-        for key in list(self._cold) if self.spill.possible else ():
+        for key in list(self._redundant) if self.spill.possible else ():
             if key in self.spill.memory and (
                 self._free() >= nbytes or not self._evict(key)
             ):
@@ -116,17 +120,17 @@ class Memory:
             _trim()
         return evicted
 
-    def has_room_for(self, key: Key, nbytes: int) -> bool:
+    def has_free_memory_for(self, key: Key, nbytes: int) -> bool:
         """Whether a value on disk should come back to stay. Rows displace parity."""
-        if key in self._cold:
+        if key in self._redundant:
             return self._free() >= nbytes
         if self._free() < nbytes:
             _trim()
-        return self.cool(nbytes)
+        return self.spill_redundancy(nbytes)
 
     def make_way(self, nbytes: int) -> None:
         """Spill now what Dask would spill a moment later, perhaps after a pause."""
-        if self._limit and self.spill.possible and not self.cool(nbytes):
+        if self._limit and self.spill.possible and not self.spill_redundancy(nbytes):
             excess = self._used() + nbytes - self._give_up
             before = self.spill.below_target()
             # By the bytes evicted too, as a value that is in use frees nothing yet.
@@ -152,21 +156,23 @@ class Memory:
             self._keeping = comms.spawn(keep_free())
 
     @contextlib.asynccontextmanager
-    async def reserve(self, nbytes: int, cold: bool) -> AsyncIterator[None]:
-        """Room for one step of a build. Raises `NoRoomError`."""
-        while self._reserved and self._lacking(nbytes, cold) > 0:
+    async def reserve(self, nbytes: int, redundant: bool) -> AsyncIterator[None]:
+        """Room for one step of a build. Raises `WorkerFullError`."""
+        while self._reserved and self._lacking(nbytes, redundant) > 0:
             await asyncio.sleep(0.01)  # Another array's step is about to end.
         if self._limit and nbytes and self._free() < nbytes:
             self.on_shortage()
             _trim()
-        for _ in range(0 if cold else 5):
-            if (lacking := self._lacking(nbytes, cold)) <= 0 or not self._cold:
+        for _ in range(0 if redundant else 5):
+            if (
+                lacking := self._lacking(nbytes, redundant)
+            ) <= 0 or not self._redundant:
                 break
-            self._announce(Crowded(self._worker.id, int(lacking)))
-            await asyncio.sleep(_SHEDDING)
+            self._announce(MemoryPressure(self._worker.id, int(lacking)))
+            await asyncio.sleep(_EVICTION_WAIT)
             _trim()
-        if (lacking := self._lacking(nbytes, cold)) > 0:
-            raise NoRoomError(self._worker.address, math.ceil(lacking))
+        if (lacking := self._lacking(nbytes, redundant)) > 0:
+            raise WorkerFullError(self._worker.address, math.ceil(lacking))
         self.make_way(nbytes)
         self._reserved += nbytes
         try:
@@ -174,40 +180,43 @@ class Memory:
         finally:
             self._reserved -= nbytes
 
-    def _lacking(self, nbytes: int, cold: bool) -> float:
+    def _lacking(self, nbytes: int, redundant: bool) -> float:
         if not (self._limit and nbytes):
             return 0.0
-        if cold:
+        if redundant:
             return min(nbytes - self._free(), nbytes - self._disk())
         return 0.0 if self.spill.possible else self._used() + nbytes - self._rows
 
-    def mark_cold(self, keys: Iterable[Key]) -> None:
+    def mark_redundant(self, keys: Iterable[Key]) -> None:
         if self._limit:
-            self._cold.update(keys)
-            self.cool(0)
+            self._redundant.update(keys)
+            self.spill_redundancy(0)
             self._watching = self._watching or comms.spawn(self._watch())
 
     async def _watch(self) -> None:
         data, monitor = self._worker.data, self._worker.monitor
         try:
-            while self._cold:
+            while self._redundant:
                 for _ in range(10):
                     await asyncio.sleep(_INTERVAL)
                     if monitor.get_process_memory() > self._build:
                         break
-                self._cold = {key for key in self._cold if key in data}
-                if self.cool(0) or monitor.get_process_memory() <= self._give_up:
+                self._redundant = {key for key in self._redundant if key in data}
+                if (
+                    self.spill_redundancy(0)
+                    or monitor.get_process_memory() <= self._give_up
+                ):
                     continue
-                if self._cold_bytes(in_memory=True):
+                if self._redundant_bytes(in_memory=True):
                     excess = monitor.get_process_memory() - self._build
-                    self._announce(Crowded(self._worker.id, int(excess)))
-                    await asyncio.sleep(_SHEDDING)
+                    self._announce(MemoryPressure(self._worker.id, int(excess)))
+                    await asyncio.sleep(_EVICTION_WAIT)
                     _trim()
         finally:
             self._watching = None
 
     def close(self) -> None:
-        self._cold.clear()
+        self._redundant.clear()
         if self._keeping:
             self._keeping.cancel()
 

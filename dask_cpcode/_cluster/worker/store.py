@@ -13,8 +13,8 @@ from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import (
     NAME,
     PIECE,
-    Crowded,
     Made,
+    MemoryPressure,
     MissingPieceError,
     Peer,
     Unreadable,
@@ -52,14 +52,14 @@ class PieceStore:
                 raise KeyError(key)
             size = internals.size_of(self._worker, key)
             if value is None:
-                if size > _TINY and not memory.has_room_for(key, size):
+                if size > _TINY and not memory.has_free_memory_for(key, size):
                     memory.make_way(size)
                     return memory.spill.read(key)
                 value = data[key]
         except KeyError:
             raise MissingPieceError(f"{key} is not on {self.peer.address}.") from None
         # What came in a message or from a file lies at any byte of that buffer.
-        if is_misaligned(value) and memory.cool(size):
+        if is_misaligned(value) and memory.spill_redundancy(size):
             value = data[key] = copy.deepcopy(value)
         return value
 
@@ -110,7 +110,7 @@ class PieceStore:
             value = PortablePiece(value)
         return internals.store(self._worker, key, value)
 
-    def announce(self, event: Made | Unreadable | Crowded) -> None:
+    def announce(self, event: Made | Unreadable | MemoryPressure) -> None:
         # On the worker's own stream, so the scheduler hears even of a cancelled build.
         self._worker.log_event(NAME, pickle.dumps(event))
 

@@ -81,10 +81,10 @@ def _read_header(file: IO[bytes], size: int) -> _Header:
 def _check(headers: Collection[_Header], content: Content) -> None:
     if any(header.dtype.hasobject for header in headers):
         raise ValueError(PICKLED)
-    _check_room(sum(header.nbytes for header in headers), content)
+    _check_memory(sum(header.nbytes for header in headers), content)
 
 
-def _check_room(nbytes: int, content: Content) -> None:
+def _check_memory(nbytes: int, content: Content) -> None:
     limits.check_unpacked(nbytes, content.packed)
     limits.check_memory(nbytes)
 
@@ -141,7 +141,7 @@ def read_mat(content: Content) -> Loaded:
             "it is a MATLAB 7.3 file, which SciPy cannot read; save it with -v7, or "
             "use the Matrix Market form of it"
         )
-    _check_room(_unpacked_mat_size(content) if version else content.size, content)
+    _check_memory(_unpacked_mat_size(content) if version else content.size, content)
     listed = scipy.io.whosmat(file)
     if ("Problem", (1, 1), "struct") in listed:  # SuiteSparse
         problem = scipy.io.loadmat(file, variable_names=["Problem"])["Problem"]
