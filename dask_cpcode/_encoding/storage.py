@@ -49,8 +49,8 @@ def check_rows_fit(nbytes: float, workers: Sequence[WorkerInfo]) -> None:
             f"A takes {format_bytes(int(nbytes / len(workers)))} on each of "
             f"{len(workers)} workers. {worker.peer.address} has room for "
             f"{format_bytes(max(0, int(worker.free_memory.rows)))} of its limit of "
-            f"{format_bytes(worker.free_memory.limit)}, and cannot spill. Use more or larger "
-            "workers, or let them spill, with distributed.worker.memory.target."
+            f"{format_bytes(worker.free_memory.limit)}, and cannot spill. Use more or "
+            "larger workers, or let them spill, with distributed.worker.memory.target."
         )
 
 

@@ -257,5 +257,5 @@ def _long_factor(
         return finished(dask.array.from_array(np.asarray(C.matmat(x))))
     times_x = Projection(x, np.zeros((), x.dtype), np.asarray)
     plain = by_chunks(times_x, _upright(A, M.wide))
-    claim = C._origin.claim if isinstance(C, CodedArray) else None
-    return with_shortcut(finished(plain), finished(lazy_product(C, x)), claim)
+    ref = C._origin.ref if isinstance(C, CodedArray) else None
+    return with_shortcut(finished(plain), finished(lazy_product(C, x)), ref)

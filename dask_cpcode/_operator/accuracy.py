@@ -93,7 +93,7 @@ class Warnings:
             self._rounding_errors.add(mark)
             message = (
                 "Lost rows were rebuilt from parity, and may now be off by "
-                f"{rounding_error:.1g} of their size. Load A again and call coded(A) to restore "
-                "full accuracy."
+                f"{rounding_error:.1g} of their size. Load A again and call coded(A) "
+                "to restore full accuracy."
             )
             warn(AccuracyWarning(message))

@@ -154,7 +154,7 @@ def decide(
     rules: Rules,
     now: float,
 ) -> Decision:
-    """The next move. ``lateness`` need list only the workers that are behind or slow."""
+    """Return the next move. ``lateness`` lists the workers that are behind or slow."""
     pending: list[Request] = []
     for attempt in history.attempts:
         pending = [r for r in attempt.requests if r.state != "answered"]

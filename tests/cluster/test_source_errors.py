@@ -54,7 +54,7 @@ def test_a_late_error_of_a_failed_attempt_does_not_fail_the_next(
     # A retry can come the moment that the error is out, with no update in between.
     def publish(array, report, publish=ArrayState._publish):
         if report.matrices and report.matrices[0].error:
-            source = array.tables[0].source
+            source = array.matrices[0].source
             held.append(list(filter(source.awaits, array._cluster.scheduler.tasks)))
         publish(array, report)
 
@@ -99,7 +99,7 @@ def test_the_failure_of_a_withdrawn_request_is_ignored(client):
         def fault(scheduler):
             (array,) = scheduler.plugins[NAME]._arrays.values()
             array.on_source_failed(SourceFailed(array.token, 0, 1, "it failed", None))
-            return array.tables[0].source.fault
+            return array.matrices[0].source.fault
 
         assert on_scheduler(client, fault) is None
 

@@ -18,6 +18,7 @@ from helpers import normal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, expm_multiply
 
 from dask_cpcode import CodedArray, coded, testing
+from dask_cpcode._cluster.client.local_run import LocalRun
 
 A, B = normal(30, 6, dtype=complex), normal(30, 6)
 SQUARE, EYE = normal(6, 6, seed=1), scipy.sparse.eye_array(6)
@@ -102,15 +103,15 @@ def test_a_gram_is_one_call_wherever_it_stands(pair, grams):
 
 
 def test_a_gram_takes_a_wide_operand_a_few_columns_at_a_time(pair, monkeypatch):
-    def noted(self, x, sweep, one_pass=CodedArray._one_pass):
+    def noted(self, x, stripes, operation=LocalRun._pass_operation):
         widths.append(x.shape[1])
-        return one_pass(self, x, sweep)
+        return operation(self, x, stripes)
 
     C, X, widths = pair[0], normal(6, 7), []
     monkeypatch.setattr(
         type(C._remote.placement), "widest_operand", property(lambda _: 3)
     )
-    monkeypatch.setattr(CodedArray, "_one_pass", noted)
+    monkeypatch.setattr(LocalRun, "_pass_operation", noted)
     assert_close((C.H @ C) @ X, A.conj().T @ A @ X)
     assert widths == [3, 3, 1]
 
