@@ -21,4 +21,4 @@ fi
     "distributed==$dask" cryptography hypothesis lz4 pytest pytest-timeout \
     pytest-xdist scikit-learn uvloop zarr
 "$scratch/env/bin/python" -m pytest -q -p no:cacheprovider -n 2 --dist loadfile \
-    tests/cluster tests/operators/test_pipelines.py
+    tests/cluster tests/operators/test_pipelines.py tests/fitting/test_lazy_results.py

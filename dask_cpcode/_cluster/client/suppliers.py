@@ -179,6 +179,9 @@ class DaskSupplier(Supplier):
             self.sizes = self.sizes[::-1]
         self._annotations = dask.get_annotations()
         self._inputs = {future.key: future for future in futures_of(array)}
+        for future in self._inputs.values():
+            if future.client is None:  # It was unpickled.
+                future.bind_client(self._client)
         self.lazy = not self._inputs.keys() >= set(itertools.chain(*self.keys))
         #: The chunks of a lazy array that were computed in order to look at them.
         self._computed: dict[Key, Future[object]] = {}
