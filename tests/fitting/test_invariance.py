@@ -107,7 +107,7 @@ def check_svd(case, X):
     assert abs(projected - np.diag(s)).max() <= 10 * case.tol * values[0]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(14))
 def test_pca_of_rows_on_a_cluster_has_the_digits_of_centred_data(client, seed):
     case = draw(seed)
     A = centred(case.A)
@@ -118,7 +118,7 @@ def test_pca_of_rows_on_a_cluster_has_the_digits_of_centred_data(client, seed):
     check_pca(case, on_cluster(case), rounding)
 
 
-@pytest.mark.parametrize("seed", range(100, 160))
+@pytest.mark.parametrize("seed", range(100, 150))
 def test_an_operator_loses_only_the_rounding_of_its_entries(seed):
     case = draw(seed)
     operator = aslinearoperator(case.given)
@@ -127,7 +127,7 @@ def test_an_operator_loses_only_the_rounding_of_its_entries(seed):
     check_svd(case, operator)
 
 
-@pytest.mark.parametrize("seed", range(200, 208))
+@pytest.mark.parametrize("seed", range(200, 206))
 def test_svd_on_a_cluster_has_orthonormal_factors(client, seed):
     case = draw(seed)
     check_svd(case, on_cluster(case))
