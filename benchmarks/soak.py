@@ -1,9 +1,10 @@
 """This command multiplies for a long time under freezes, throttles, kills and resizes.
 
-A few threads multiply forward and transposed, on both transports, and check each answer
-against NumPy. Most of the arrays are scattered, so their source is lost with the first
-kill, and their rows must be peeled out of the other shares. The run fails on a wrong
-answer, on a product that takes 30 s, or on a leak.
+A few threads multiply forward and transposed, on both transports and through
+aggregators, make passes of a fit, and check each answer against NumPy. Some of the
+arrays are scattered, so their source is lost with the first kill, and their rows must
+be peeled out of the other shares. The run fails on a wrong answer, on a product that
+takes 30 s, or on a leak.
 
 Dask grows a little by itself. So a control follows, in a new process with no coded
 array, which has as many tasks, kills and resizes in each stage. A leak is what the
@@ -32,10 +33,12 @@ import numpy as np
 import psutil
 from distributed import SchedulerPlugin
 from distributed.utils import get_mp_context
+from scipy.special import expit
 
 from benchmarks.harness import leaks, workloads
 from benchmarks.harness.report import Report, ms, parser
 from dask_cpcode import coded, testing
+from dask_cpcode.solvers import objective
 
 _LIMIT, _CALLERS = 30, 3
 #: A new worker costs seconds of a core, so only one turn in so many has a kill.
@@ -70,8 +73,9 @@ class TaskCounter(SchedulerPlugin):
 class Case:
     """A case is one coded array on one transport, with its matrix for the checks."""
 
-    def __init__(self, source, matrix, transport):
-        self.C = coded(source, timeout=_LIMIT, transport=transport)
+    def __init__(self, source, matrix, transport, aggregate=False):
+        with dask.config.set({"cpcode.aggregate": aggregate}):
+            self.C = coded(source, timeout=_LIMIT, transport=transport)
         self.transport, self._A = transport, matrix
         self._norms = np.linalg.norm(matrix, axis=1)
 
@@ -87,6 +91,27 @@ class Case:
         right = errors == 0 if A.dtype.kind == "i" else errors <= 1e-13 * scale
         if not right.all():
             raise AssertionError(f"{C} on {self.transport} is off by {errors.max()}.")
+        return took
+
+
+class FitCase(Case):
+    """In place of a transposed product, this case makes one pass of a fit."""
+
+    def __init__(self, source, matrix, aggregate):
+        super().__init__(source, matrix, "direct", aggregate)
+        self._labels = matrix[:, 0] > 0
+        self._loss = objective(self.C, self._labels, loss="logistic")
+
+    def multiply(self, rng, transposed):
+        if not transposed:
+            return super().multiply(rng, transposed)
+        w = rng.standard_normal(self._A.shape[1])
+        started = perf_counter()
+        _, gradient = self._loss(w)
+        took = perf_counter() - started
+        expected = (expit(self._A @ w) - self._labels) @ self._A / len(self._A)
+        if (error := abs(gradient - expected).max()) > 1e-13 * self._norms.mean():
+            raise AssertionError(f"A pass over {self.C} is off by {error}.")
         return took
 
 
@@ -220,6 +245,9 @@ def make_cases(client, rng):
         unrepeatable(rng.standard_normal((25_200, 3)), "direct"),
         Case(workload.persist(client), workload.local, "direct"),
         Case(workload.local, workload.local, "direct"),
+        Case(workload.local, workload.local, "direct", aggregate=True),
+        FitCase(workload.local, workload.local, aggregate=False),
+        FitCase(workload.local, workload.local, aggregate=True),
     ]
     for case in cases:
         case.C.wait(2 * _LIMIT)
