@@ -28,7 +28,6 @@ except ImportError as error:
         "or as this package's extra, 'sklearn'. dask_cpcode.solvers works without it."
     ) from error
 
-from dask_cpcode._cluster.client.session import current_client
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._fitting import minimize, predictions, targets
@@ -37,7 +36,7 @@ from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.projection import Projection, by_rows
-from dask_cpcode._inputs import features, frames, lineage
+from dask_cpcode._inputs import features, frames
 from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
@@ -105,9 +104,6 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         found = _features_of(given)
         self._check_names(given, found, reset=True)
         X = self._checked(given)
-        # A pipeline's cache unpickles what an earlier step made of persisted data.
-        if targets.is_lazy(X) and (client := current_client()):
-            lineage.bind_futures(X, client)
         self.n_features_in_ = X.shape[1]
         self._column_labels = None
         # feature_names_in_ says all about plain names, and unpickles without pandas.

@@ -15,7 +15,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
 from dask.utils import key_split
-from distributed import Client, futures_of
+from distributed import futures_of
 
 from dask_cpcode._inputs.frames import LazyFrame
 
@@ -49,13 +49,6 @@ def repeats(frame: LazyFrame) -> bool:
 def is_persisted(array: dask.array.Array) -> bool:
     keys = {future.key for future in futures_of(array)}
     return keys.issuperset(flatten(array.__dask_keys__()))
-
-
-def bind_futures(array: dask.array.Array, client: Client) -> None:
-    """Give ``client`` the array's unpickled futures, which have only their keys."""
-    for future in futures_of(array):
-        if future.client is None:
-            future.bind_client(client)
 
 
 def conversions(graph: HighLevelGraph) -> frozenset[str]:
