@@ -22,6 +22,7 @@ from dask_cpcode._operator.algebra import Algebra, Apply
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
 from dask_cpcode._operator.refs import Origin, UnpickledRef
+from dask_cpcode._passes.operators import holds_columns
 from dask_cpcode._passes.stored import run_now
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.row_functions import ProductFunction
@@ -62,7 +63,7 @@ class CodedArray(Algebra):
             raise TypeError("Make a CodedArray with dask_cpcode.coded(A).")
         self._origin = origin
         #: Of what the workers hold. By default, that which gives the source.
-        self._direction = direction = direction or _direction_of(origin)
+        self._direction = direction = direction or origin.direction
         self._conjugate = conjugate
         # The original keeps its views alive, and they only know of it, so that
         # dropping the last of them frees the shares without waiting for the collector.
@@ -190,15 +191,8 @@ class CodedArray(Algebra):
         return Coordinator(self._now, (ref.graph_ref(),), cuts_rows=forward)
 
     @property
-    def _is_as_given(self) -> bool:
-        """Whether the workers hold this one's rows, so that targets can lie beside."""
-        return self._direction is Direction.FORWARD and not self._conjugate
-
-    @property
-    def _is_across(self) -> bool:
-        """Whether this is the source, and the workers hold its columns."""
-        turned = self._direction is Direction.TRANSPOSED
-        return self._origin.by_columns and turned and not self._conjugate
+    def _origins(self) -> tuple[Origin, ...]:
+        return (self._origin,)
 
     @property
     def _stored(self) -> tuple[Origin, Direction] | None:
@@ -239,7 +233,7 @@ class CodedArray(Algebra):
             Axis(origin.labels[i], chunks[i] if origin.unsized[i] else None)
             for i in (0, 1)
         )
-        as_source = self._direction is _direction_of(origin)
+        as_source = self._direction is origin.direction
         return (rows, columns) if as_source else (columns, rows)
 
     @property
@@ -355,7 +349,8 @@ class CodedArray(Algebra):
         handle = isinstance(origin.ref, UnpickledRef) and not origin.closed
         state = "handle" if handle else "closed"
         why = f" (auto: {spec.reason})" if spec.reason else ""
-        how = "striped by columns, " if self._is_across else ""
+        across = origin.by_columns and holds_columns(self)
+        how = "striped by columns, " if across else ""
         return (
             f"CodedArray<shape={self.shape}, dtype={self.dtype}, "
             f"scheme={self.scheme}{why}, {how}n={self.n}, k={self.k}, "
@@ -370,7 +365,3 @@ class CodedArray(Algebra):
         return notebook.render(
             self._spec, array, self._direction, origin.options.transport or "tasks"
         )
-
-
-def _direction_of(origin: Origin) -> Direction:
-    return Direction.TRANSPOSED if origin.by_columns else Direction.FORWARD

@@ -29,12 +29,12 @@ from dask_cpcode._fitting.likelihood import LogLikelihood
 from dask_cpcode._fitting.projection import Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
-from dask_cpcode._fitting.targets import Values
+from dask_cpcode._fitting.targets import Values, by_chunks
 from dask_cpcode._inputs import features, lineage
 from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy, shortcut
-from dask_cpcode.array import CodedArray
+from dask_cpcode._passes.operators import array_ref
 
 if TYPE_CHECKING:
     import dask.dataframe
@@ -121,9 +121,9 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
             else:
                 product = svd.lazy_product(C, project.weights)
                 quick = (product + project.shift).astype(self._dtype(matrix))
-        kept = C._origin.ref if isinstance(C, CodedArray) and not wide else None
+        kept = None if wide else array_ref(C)
         scores = shortcut.with_shortcut(
-            projection.by_chunks(project, matrix),
+            by_chunks(project, matrix),
             svd.chunked_like(quick, matrix.chunks[0]),
             kept,
         )

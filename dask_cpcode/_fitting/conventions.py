@@ -33,7 +33,12 @@ from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._fitting import minimize, predictions, targets
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data, Names
-from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
+from dask_cpcode._fitting.pairing import (
+    Matrix,
+    Paired,
+    bind_futures,
+    from_one_evaluation,
+)
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.projection import Projection, by_rows
 from dask_cpcode._inputs import features, frames
@@ -104,6 +109,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         found = _features_of(given)
         self._check_names(given, found, reset=True)
         X = self._checked(given)
+        # A pipeline's cache unpickles what an earlier step made of persisted data.
+        bind_futures(X)
         self.n_features_in_ = X.shape[1]
         self._column_labels = None
         # feature_names_in_ says all about plain names, and unpickles without pandas.

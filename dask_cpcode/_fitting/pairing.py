@@ -21,16 +21,19 @@ from distributed import Client, get_client
 from dask_cpcode._cluster.client import embedded
 from dask_cpcode._cluster.client.extension import current_client, current_worker
 from dask_cpcode._cluster.client.suppliers import DaskSupplier
+from dask_cpcode._cluster.client.work import Work
 from dask_cpcode._cluster.messages import MAIN
+from dask_cpcode._display.stats import Stats
 from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy
-from dask_cpcode._fitting.projection import by_chunks
 from dask_cpcode._fitting.targets import Column, Values
 from dask_cpcode._inputs import frames, labels, lineage
 from dask_cpcode._operator.algebra import Algebra
+from dask_cpcode._operator.refs import Origin
 from dask_cpcode._operator.shortcut import without_shortcuts
+from dask_cpcode._passes.operators import holds_rows
+from dask_cpcode._passes.stored import run_now
 from dask_cpcode._stripes import blocks
-from dask_cpcode.array import CodedArray
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -81,8 +84,8 @@ class Paired:
             for lazy, digests in earlier.items():
                 if digests != self._digests(lazy):
                     raise _apart(lazy.name)
-            for lazy, C in sources.items():
-                self._compare(lazy, C)
+            for lazy, origin in sources.items():
+                self._compare(lazy, origin)
             self.matrix = self._matrix(matrix, own) if own else X
             self.columns: list[Values] = []
             for column in columns:
@@ -144,23 +147,25 @@ class Paired:
         first, *rest = (part for (part,) in self._found.fetch(index))
         return labels.Labels(first.append(rest))
 
-    def _compare(self, lazy: Lazy, C: CodedArray) -> None:
-        """Refuse a source that no longer gives the rows of ``C``."""
+    def _compare(self, lazy: Lazy, origin: Origin) -> None:
+        """Refuse a source that no longer gives the rows that were encoded."""
+        ref, transposed = origin.open_ref(), origin.direction.flipped
         heights, widths = self._found.sizes(lazy)
-        if (sum(heights), sum(widths)) != C.shape:
+        if (sum(heights), sum(widths)) != origin.direction.orient(ref.spec.shape):
             raise _encoded_apart(self._name)
-        dtype = blocks.float_dtype(C.dtype)
+        dtype = blocks.float_dtype(ref.spec.dtype)
         signs = np.vstack([_signs(row, h) for row, h in enumerate(heights)])
-        decoded = C.T.stats().decoded
-        held = C.T.matmat(signs.astype(np.finfo(dtype).dtype))
-        decoded = C.T.stats().decoded - decoded
+        work = Work(transposed, signs.astype(np.finfo(dtype).dtype))
+        decoded = Stats(ref.remote(), transposed).decoded
+        held = run_now(origin, work).product
+        decoded = Stats(ref.remote(), transposed).decoded - decoded
         notes = [summary.note for summary in self._found.summaries(lazy)]
         by_column = [sum(notes[j :: len(widths)]) for j in range(len(widths))]
         found = np.vstack(by_column)
         parts = np.split(held, list(itertools.accumulate(widths[:-1])))
         gaps = np.vstack([_folded(part) for part in parts]) - found[:, :-1]
         squares = found[:, -1:].real
-        if decoded or C._remote.placement.main.rounding_error:
+        if decoded or ref.remote().placement.main.rounding_error:
             # Errors from parity are relative to whole rows.
             squares = squares + 1e-4 * squares.sum()
         if (abs(gaps) > 4 * np.sqrt(np.finfo(dtype).eps * squares)).any():
@@ -184,6 +189,12 @@ def from_one_evaluation(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return attempts
+
+
+def bind_futures(X: object) -> None:
+    """Give the current client the futures of a persisted array that was unpickled."""
+    if targets.is_lazy(X) and (client := current_client()):
+        lineage.bind_futures(X, client)
 
 
 def check_repeats(given: object, name: str) -> None:
@@ -217,10 +228,10 @@ def _digests(client: Client | None, lazy: Lazy) -> list[int]:
 def _client(matrix: Matrix) -> tuple[Client | None, bool]:
     """Where to compute, and whether the columns should stay there."""
     X = matrix.values
-    if arrays := _coded_in(X):
-        extension = arrays[0]._origin.open_ref().extension
+    if origins := _origins_in(X):
+        extension = origins[0].open_ref().extension
         client = None if extension.in_task else extension.client
-        beside = isinstance(X, CodedArray) and X._is_as_given and not matrix.then
+        beside = holds_rows(X) and not matrix.then
         return client, bool(client and beside)
     client = current_client()
     if targets.is_lazy(X) and not matrix.then and client is None:
@@ -231,9 +242,8 @@ def _client(matrix: Matrix) -> tuple[Client | None, bool]:
     return client, targets.is_lazy(X)
 
 
-def _coded_in(X: object) -> list[CodedArray]:
-    parts = X._coded if isinstance(X, Algebra) else ()
-    return [part for part in parts if isinstance(part, CodedArray)]
+def _origins_in(X: object) -> tuple[Origin, ...]:
+    return X._origins if isinstance(X, Algebra) else ()
 
 
 def _from_source(array: dask.array.Array) -> dask.array.Array:
@@ -280,7 +290,7 @@ def _lazy_matrix(matrix: Matrix) -> Lazy | None:
         )
     if then is None:
         return None if lineage.is_persisted(X) else Lazy(name, _from_source(X))
-    return Lazy(name, _from_source(by_chunks(then, X)))
+    return Lazy(name, _from_source(targets.by_chunks(then, X)))
 
 
 def _after(
@@ -291,7 +301,7 @@ def _after(
 
 def _doubtful_sources(
     X: object, name: str, related: Sequence[Lazy]
-) -> dict[Lazy, CodedArray]:
+) -> dict[Lazy, Origin]:
     """The sources of the coded arrays in ``X`` that may not give their rows again."""
     arrays = [one.source for one in related if targets.is_lazy(one.source)]
     layers = {layer for array in arrays for layer in array.dask.layers}
@@ -299,18 +309,19 @@ def _doubtful_sources(
         lineage.conversions(array.dask) for array in arrays
     )
     sources = {}
-    for view in _coded_in(X):
-        C, rows = CodedArray(view._origin), view._origin.labels[0]
-        source = C._remote.sources.get(MAIN)
+    for origin in _origins_in(X):
+        rows = origin.labels[0]
+        source = origin.open_ref().remote().sources.get(MAIN)
         if rows and rows.frame is not None:
             if from_frames and not lineage.repeats(rows.frame):
                 read, _ = frames.reader(rows.frame, name)
-                sources[Lazy(name, rows.frame, read, _probe, kept=False)] = C
+                sources[Lazy(name, rows.frame, read, _probe, kept=False)] = origin
         elif isinstance(source, DaskSupplier) and source.lazy:
             array = source.array()
             converted = from_frames and lineage.conversions(array.dask)
             if converted or not layers.isdisjoint(array.dask.layers):
-                sources[Lazy(name, _from_source(array), note=_probe, kept=False)] = C
+                lazy = Lazy(name, _from_source(array), note=_probe, kept=False)
+                sources[lazy] = origin
     return sources
 
 

@@ -48,6 +48,8 @@ class Projection:
 
     def of_column_chunks(self, X: dask.array.Array) -> dask.array.Array:
         """Map a dask array without joining its rows, which may not fit in memory."""
+        if not self.weights.size:
+            return targets.map_rows(X, self)
         weights = dask.array.from_array(self._weight_matrix, (X.chunks[1], -1))
         meta = np.empty((0, 0, 0), np.result_type(X.dtype, weights.dtype))
         terms = dask.array.blockwise(
@@ -95,20 +97,7 @@ def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Values:
                 "give. Pass the array that it was made from."
             )
         return function.of_operator(X)
-    return by_chunks(function, X) if targets.is_lazy(X) else function(X)
-
-
-def by_chunks(
-    function: Callable[[object], np.ndarray], X: dask.array.Array
-) -> dask.array.Array:
-    """`by_rows` for a dask array. The result has the same chunks of rows."""
-    if (
-        isinstance(function, Projection)
-        and function.weights.size
-        and X.numblocks[1] > 1
-    ):
-        return function.of_column_chunks(X)
-    return targets.map_rows(X, function)
+    return targets.by_chunks(function, X) if targets.is_lazy(X) else function(X)
 
 
 def is_lazy_frame(value: object) -> TypeGuard[dask.dataframe.DataFrame]:

@@ -17,17 +17,17 @@ from dask_cpcode._encoding.coded import coded_for_passes
 from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import components, krylov, spectrum
 from dask_cpcode._fitting.orthonormal import orthonormalised
-from dask_cpcode._fitting.projection import Projection, by_chunks
+from dask_cpcode._fitting.projection import Projection
 from dask_cpcode._fitting.tall import Tall
-from dask_cpcode._fitting.targets import Values
+from dask_cpcode._fitting.targets import Values, by_chunks
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._operator.result import Result
 from dask_cpcode._operator.shortcut import with_shortcut
+from dask_cpcode._passes.operators import array_ref, release_with_last_use
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
-from dask_cpcode.array import CodedArray
 
 #: Seconds until a progress bar shows unasked.
 _QUIET_SECONDS = 1.0
@@ -167,7 +167,7 @@ def as_tall_operator(
         C.close()
         raise
     if keep:
-        C._origin.ref.unpin()
+        release_with_last_use(C)
     else:
         C.close()
 
@@ -257,5 +257,4 @@ def _long_factor(
         return finished(dask.array.from_array(np.asarray(C.matmat(x))))
     times_x = Projection(x, np.zeros((), x.dtype), np.asarray)
     plain = by_chunks(times_x, _upright(A, M.wide))
-    ref = C._origin.ref if isinstance(C, CodedArray) else None
-    return with_shortcut(finished(plain), finished(lazy_product(C, x)), ref)
+    return with_shortcut(finished(plain), finished(lazy_product(C, x)), array_ref(C))

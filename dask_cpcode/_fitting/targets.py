@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeGuard
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeGuard, runtime_checkable
 
 import dask
 import dask.array
@@ -92,6 +92,22 @@ def map_chunks(
 ) -> dask.array.Array:
     mapped: dask.array.Array = array.map_blocks(function, *args, **how)
     return mapped
+
+
+@runtime_checkable
+class MapsColumnChunks(Protocol):
+    """A function of rows that can also work on a dask array without joining them."""
+
+    def of_column_chunks(self, X: dask.array.Array) -> dask.array.Array: ...
+
+
+def by_chunks(
+    function: Callable[[object], np.ndarray], X: dask.array.Array
+) -> dask.array.Array:
+    """Apply a function of rows lazily. The result has X's chunks of rows."""
+    if X.numblocks[1] > 1 and isinstance(function, MapsColumnChunks):
+        return function.of_column_chunks(X)
+    return map_rows(X, function)
 
 
 def map_rows(

@@ -54,6 +54,11 @@ class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufunc
         return (self,)
 
     @property
+    def _origins(self) -> tuple[Origin, ...]:
+        """What each of the coded arrays in it was made from."""
+        return tuple(origin for array in self._coded for origin in array._origins)
+
+    @property
     def _on_loop(self) -> bool:
         """Whether this is the event loop of an asynchronous client that it uses."""
         return any(array._on_loop for array in self._coded)

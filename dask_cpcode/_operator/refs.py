@@ -40,6 +40,7 @@ from dask_cpcode._cluster.comms import spawn
 from dask_cpcode._cluster.messages import RELEASE, DropRef, GraphRef
 from dask_cpcode._inputs.labels import Labels
 from dask_cpcode._operator.accuracy import Warnings
+from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.spec import Spec
 
 #: Seconds that `close` waits for the scheduler to confirm.
@@ -66,6 +67,11 @@ class Origin:
     def __reduce__(self) -> tuple[object, ...]:
         given = self.options, self.source_name, self.labels
         return Origin, (self.open_ref(), *given, (False, False), self.by_columns)
+
+    @property
+    def direction(self) -> Direction:
+        """The product of the stored matrix that is the product of the source."""
+        return Direction.TRANSPOSED if self.by_columns else Direction.FORWARD
 
     @property
     def closed(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dask_cpcode._operator.algebra import Algebra
+from dask_cpcode._operator.refs import ArrayRef
 from dask_cpcode._passes.protocol import RowPass
 from dask_cpcode._passes.stored import StoredColumns, StoredRows
 from dask_cpcode._passes.two_products import TwoProducts
@@ -42,6 +43,19 @@ def holds_rows(C: object) -> bool:
 def holds_columns(C: object) -> bool:
     """Return whether C is the transpose of what a coded array's workers hold."""
     return _direction(C) is Direction.TRANSPOSED
+
+
+def array_ref(C: object) -> ArrayRef | None:
+    """Return what keeps C on the cluster, or None if C is not a single coded array."""
+    if isinstance(C, Algebra) and any(array is C for array in C._coded):
+        return C._origins[0].ref
+    return None
+
+
+def release_with_last_use(C: object) -> None:
+    """Let a coded array go with its last user, and not with its source."""
+    if ref := array_ref(C):
+        ref.unpin()
 
 
 def _direction(C: object) -> Direction | None:

@@ -63,7 +63,7 @@ class Precision:
         array, spec = ref.remote(), ref.spec
         self.kind: PieceKind = "float"
         # The transpose of what the user encoded keeps the accuracy of its products.
-        if origin.by_columns != (direction is Direction.TRANSPOSED):
+        if direction is not origin.direction:
             return
         self.kind = array.placement.kind_for_fits(direction)
         if self.kind == "float" or 0 in spec.shape:
