@@ -24,17 +24,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from dask_cpcode._fitting import components, pairing, projection, svd, whitening
+from dask_cpcode._fitting import components, projection, svd, whitening
 from dask_cpcode._fitting.likelihood import LogLikelihood
 from dask_cpcode._fitting.projection import Projection
 from dask_cpcode._fitting.spectrum import Search, Spectrum
 from dask_cpcode._fitting.tall import Tall
-from dask_cpcode._fitting.targets import Values, by_chunks
 from dask_cpcode._inputs import features, lineage
 from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand
 from dask_cpcode._operator import accuracy, shortcut
+from dask_cpcode._passes import pairing
 from dask_cpcode._passes.operators import array_ref
+from dask_cpcode._passes.targets import Values, by_chunks
 
 if TYPE_CHECKING:
     import dask.dataframe
@@ -130,7 +131,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return projection.labelled(scores, X, self._score_labels())
 
     def _fit_transform_frame(self, X: dask.dataframe.DataFrame) -> Any:
-        from dask_cpcode._fitting.persisted import as_tall_operator_in
+        from dask_cpcode._passes.persisted import as_tall_operator_in
 
         persisted = X.persist()
         try:

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._fitting import targets
 from dask_cpcode._fitting.descent import Descent
 from dask_cpcode._fitting.objective import named_problem
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.svd import svd
 from dask_cpcode._inputs import labels
+from dask_cpcode._passes import targets
 from dask_cpcode._stripes.blocks import Block
 
 __all__ = ["Objective", "gradient_descent", "objective", "svd"]

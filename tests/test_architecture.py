@@ -105,6 +105,30 @@ def test_the_processes_share_only_what_lies_between_them():
                 assert name.split(".")[2] not in others, f"{path} imports {name}"
 
 
+FITS = [
+    *(PACKAGE / "_fitting").rglob("*.py"),
+    *(PACKAGE / f"{name}.py" for name in ("decomposition", "linear_model", "solvers")),
+]
+
+
+def test_fits_import_nothing_from_the_cluster():
+    for path in FITS:
+        for name in imports(path):
+            assert not name.startswith("dask_cpcode._cluster"), f"{path} imports {name}"
+
+
+def test_fits_read_no_private_member_of_the_array():
+    classes = [c for c in dask_cpcode.CodedArray.__mro__ if "cpcode" in c.__module__]
+    members = {"_origin", "_direction", "_conjugate"}.union(*map(vars, classes))
+    private = {name for name in members if name[0] == "_" and name[1] != "_"}
+    assert {"_remote", "_axes", "_stored"} <= private
+    for path in FITS:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and node.attr in private:
+                owner = ast.unparse(node.value)
+                assert owner == "self", f"{path} reads {owner}.{node.attr}"
+
+
 def test_there_are_no_circles():
     def module(path):
         return ".".join(path.relative_to(ROOT).with_suffix("").parts)

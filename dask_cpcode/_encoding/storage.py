@@ -8,8 +8,8 @@ import dask.array
 from dask.utils import format_bytes, parse_bytes
 
 from dask_cpcode._cluster.messages import WorkerInfo
-from dask_cpcode._encoding import rechunking
 from dask_cpcode._errors import StorageWarning
+from dask_cpcode._inputs import rechunking
 from dask_cpcode._operator.accuracy import warn
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.schemes import NEGLIGIBLE, SchemeChooser

@@ -30,21 +30,22 @@ except ImportError as error:
 
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._encoding.coded import coded_for_passes
-from dask_cpcode._fitting import minimize, predictions, targets
+from dask_cpcode._fitting import minimize, predictions
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.data import Data, Names
-from dask_cpcode._fitting.pairing import (
-    Matrix,
-    Paired,
-    bind_futures,
-    from_one_evaluation,
-)
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.projection import Projection, by_rows
 from dask_cpcode._inputs import features, frames
 from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
+from dask_cpcode._passes import targets
+from dask_cpcode._passes.pairing import (
+    Matrix,
+    Paired,
+    bind_futures,
+    from_one_evaluation,
+)
 from dask_cpcode._stripes import blocks
 
 P = ParamSpec("P")

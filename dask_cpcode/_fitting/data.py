@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._fitting import losses, targets
-from dask_cpcode._fitting.pairing import Paired
+from dask_cpcode._fitting import losses
+from dask_cpcode._passes import targets
 from dask_cpcode._passes.operators import row_pass
+from dask_cpcode._passes.pairing import Paired
 
 
 class Names(NamedTuple):

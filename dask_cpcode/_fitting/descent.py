@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from dask_cpcode._display.progress import ProgressBar
-from dask_cpcode._fitting import losses, targets
+from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.problem import Point, Problem
+from dask_cpcode._passes import targets
 
 #: The objective has diverged once it is this many times its first value.
 _DIVERGED = 1e8

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dask_cpcode._fitting import targets
+from dask_cpcode._passes import targets
 from dask_cpcode._stripes import blocks
 
 #: Rows are centred, and so made dense, this many bytes at a time.

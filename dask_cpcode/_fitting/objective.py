@@ -6,11 +6,12 @@ from contextlib import closing
 
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._fitting import losses, targets
+from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data, Names
-from dask_cpcode._fitting.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._passes import targets
 from dask_cpcode._passes.operators import as_operator
+from dask_cpcode._passes.pairing import Matrix, Paired, from_one_evaluation
 from dask_cpcode._stripes.blocks import Block
 
 _NAMES = Names("A", "b", "weights")

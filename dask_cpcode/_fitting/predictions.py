@@ -9,7 +9,7 @@ import dask
 import numpy as np
 import scipy.special
 
-from dask_cpcode._fitting import targets
+from dask_cpcode._passes import targets
 
 
 def likeliest(classes: np.ndarray, z: np.ndarray) -> np.ndarray:

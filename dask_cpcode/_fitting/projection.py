@@ -11,11 +11,11 @@ import dask.array
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_cpcode._fitting import targets
-from dask_cpcode._fitting.targets import Values
 from dask_cpcode._inputs import frames, labels
 from dask_cpcode._inputs.features import Features
 from dask_cpcode._inputs.matrices import Operand
+from dask_cpcode._passes import targets
+from dask_cpcode._passes.targets import Values
 from dask_cpcode._stripes import blocks, kernels
 
 if TYPE_CHECKING:

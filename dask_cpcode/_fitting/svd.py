@@ -19,13 +19,13 @@ from dask_cpcode._fitting import components, krylov, spectrum
 from dask_cpcode._fitting.orthonormal import orthonormalised
 from dask_cpcode._fitting.projection import Projection
 from dask_cpcode._fitting.tall import Tall
-from dask_cpcode._fitting.targets import Values, by_chunks
 from dask_cpcode._inputs.matrices import Operand, check_matrix
 from dask_cpcode._operator import accuracy
 from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._operator.result import Result
 from dask_cpcode._operator.shortcut import with_shortcut
 from dask_cpcode._passes.operators import array_ref, release_with_last_use
+from dask_cpcode._passes.targets import Values, by_chunks
 from dask_cpcode._stripes import blocks
 from dask_cpcode._stripes.blocks import Block
 

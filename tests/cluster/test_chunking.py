@@ -10,8 +10,9 @@ from distributed import Client, SchedulerPlugin
 from helpers import dense, local_cluster, normal, on_scheduler, scattered
 
 from dask_cpcode import coded
-from dask_cpcode._encoding import rechunking, storage
-from dask_cpcode._fitting import targets
+from dask_cpcode._encoding import storage
+from dask_cpcode._inputs import rechunking
+from dask_cpcode._passes import targets
 from dask_cpcode.decomposition import PCA
 
 

@@ -13,7 +13,8 @@ from distributed import Event, get_worker, wait
 from helpers import normal, process_of
 
 from dask_cpcode import coded, testing
-from dask_cpcode._fitting import data, evaluation
+from dask_cpcode._fitting import data
+from dask_cpcode._passes import evaluation
 from dask_cpcode.linear_model import LinearRegression, LogisticRegression
 from dask_cpcode.solvers import gradient_descent, objective
 
@@ -66,7 +67,7 @@ def test_a_merge_with_no_client():
 
 def test_a_source_is_read_once_for_each_call(client, tmp_path):
     # A worker that imports for many seconds counts as frozen, and its work is redone.
-    client.run(exec, "import dask.dataframe, dask_cpcode._fitting.pairing", {})
+    client.run(exec, "import dask.dataframe, dask_cpcode._passes.pairing", {})
     d = sampled(tmp_path)
     model = LinearRegression().fit(d[PQ], d.noisy, d.w)
     assert_right(model)

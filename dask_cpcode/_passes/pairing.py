@@ -24,15 +24,15 @@ from dask_cpcode._cluster.client.suppliers import DaskSupplier
 from dask_cpcode._cluster.client.work import Work
 from dask_cpcode._cluster.messages import MAIN
 from dask_cpcode._display.stats import Stats
-from dask_cpcode._fitting import targets
-from dask_cpcode._fitting.evaluation import ChangedError, Evaluation, Lazy
-from dask_cpcode._fitting.targets import Column, Values
 from dask_cpcode._inputs import frames, labels, lineage
 from dask_cpcode._operator.algebra import Algebra
 from dask_cpcode._operator.refs import Origin
 from dask_cpcode._operator.shortcut import without_shortcuts
+from dask_cpcode._passes import targets
+from dask_cpcode._passes.evaluation import ChangedError, Evaluation, Lazy
 from dask_cpcode._passes.operators import holds_rows
 from dask_cpcode._passes.stored import run_now
+from dask_cpcode._passes.targets import Column, Values
 from dask_cpcode._stripes import blocks
 
 P = ParamSpec("P")

@@ -10,8 +10,7 @@ import dask
 import dask.array
 import numpy as np
 
-from dask_cpcode._encoding import rechunking
-from dask_cpcode._inputs import frames, labels
+from dask_cpcode._inputs import frames, labels, rechunking
 from dask_cpcode._operator.multiplication import Multiplying
 from dask_cpcode._stripes import blocks
 
