@@ -24,7 +24,7 @@ PARTS = {
     "scaling": "scaling.run",
     "simulation": "simulation.run",
 }
-_WITH_ROWS = ("targets", "wire", "memory", "resizing")
+_WITH_ROWS = ("targets", "wire", "memory", "resizing", "scaling")
 
 
 def _load(path):
@@ -41,7 +41,7 @@ def main():
         "--rows",
         nargs="+",
         choices=[row for rows in rows_of.values() for row in rows],
-        help="only these of the targets",
+        help="only these rows of their parts",
     )
     arguments.add_argument(
         "--repeat",

@@ -4,10 +4,15 @@
 
 Whom to ask and when is decided by the product's own policy, on a real layout. The
 model supplies the rest. The client sends to one worker after another, and reads no
-answer while it is busy. Where x is relayed, every worker waits as long as the last of
-its group. A worker multiplies its requests in order, at a fixed rate, and
+answer while it is busy. A worker multiplies its requests in order, at a fixed rate, and
 shares the cores with the others that are at work. There is no noise, and decoding and
 the answers' bytes cost nothing.
+
+Where the policy gives each set an aggregator, the client sends x to one aggregator
+after another. Each of those then asks its own set as a client would, over a link of its
+own that is as fast as the client's. The aggregator is the set's first worker. When that
+straggles, its messages take longer too, and the client does not replace it. Its
+messages take no time from its own multiplying.
 """
 
 from collections import deque
@@ -30,30 +35,41 @@ _SOON = 1e-12
 class Machine:
     #: Bytes of a piece that one core multiplies in a second.
     rate: float
-    #: The client's own seconds for each request.
+    #: The sender's own seconds for each request to a worker.
     message: float
-    #: Bytes a second out of the client.
+    #: Bytes a second out of the client, and out of each aggregator.
     bandwidth: float
     #: The rest of a round trip, in seconds.
     latency: float
+    #: The client's own seconds for each request to an aggregator.
+    handover: float
+    #: The rest of the round trip between the client and an aggregator, in seconds.
+    hop: float
     cores: float = inf
     #: With no noise, the grace falls to its floor.
     grace: float = policy.LEAST_GRACE
 
-    def sending(self, columns, n=1):
-        """The client's seconds for each of n requests that it sends together."""
-        return self.message + 8 * columns / self.bandwidth / _group(columns, n)
+    def sending(self, columns, speed=1.0):
+        """Return the seconds that a sender of this speed takes for one request."""
+        return self.message / speed + 8 * columns / self.bandwidth
 
-    def relaying(self, columns, n):
-        """Seconds until the last worker of a group has x from its relay."""
-        return (_group(columns, n) - 1) * self.sending(columns)
+    def handing_over(self, columns):
+        """Return the seconds that the client takes to send x to one aggregator."""
+        return self.handover + 8 * columns / self.bandwidth
+
+    def client_time(self, columns, n):
+        """Return the seconds that the client takes to start a product on n workers."""
+        if aggregators := aggregator_count(columns, n):
+            return aggregators * self.handing_over(columns)
+        return n * self.sending(columns)
 
 
 @cache
-def _group(columns, n):
-    """The workers that each x from the client serves."""
-    sources = policy.relays([policy.Request(at, (), 0) for at in range(n)], 8 * columns)
-    return 1 if None in sources else n / len(set(sources))
+def aggregator_count(columns, n):
+    """Return how many aggregators a near client uses for n workers, by default."""
+    request = CodeRequest()
+    sets = len(request.arrange([0] * n, request.sizes(n)[1])[1])
+    return sets if policy.aggregates_by_set(n, sets, 8 * columns) else 0
 
 
 def default_layout(shape, n):
@@ -68,8 +84,11 @@ class Shares:
 
     def __init__(self, layout, index, columns):
         self.layout, self.columns, self.workers = layout, columns, layout.sets[index]
-        #: The workers that get x before this set does.
-        self.ahead = sum(map(len, layout.sets[:index]))
+        aggregated = policy.aggregates_by_set(layout.n, len(layout.sets), 8 * columns)
+        #: The worker that asks this set, or None if the client does.
+        self.aggregator = self.workers[0] if aggregated else None
+        #: The aggregators, or else the workers, that get x from the client earlier.
+        self.ahead = index if aggregated else sum(map(len, layout.sets[:index]))
         self.nbytes, held = [], {}
         for at in layout.stripes_by_set[index]:
             stripe = layout.stripes[at]
@@ -102,7 +121,7 @@ class _Job:
 
 
 class Run:
-    """Products in a row, with the bookkeeping of `cluster.client.product.Product`."""
+    """Products in a row, with the bookkeeping of `_cluster.client.product.Product`."""
 
     def __init__(self, machine, shares, earlier=()):
         self._machine, self._shares = machine, shares
@@ -111,17 +130,34 @@ class Run:
         self._timings.recent.extend(earlier)
         self._queues = {worker: deque() for worker in shares.workers}
         self._now = self._link_free = 0.0
+        #: The seconds that each request of the present product takes to send.
+        self._sending = 0.0
 
     def product(self, speeds, at_least=0.0):
-        """Its seconds, at these speeds by worker. The next waits ``at_least``."""
-        machine, n, started = self._machine, self._shares.layout.n, self._now
-        product, sending = _Product(self._timings.usual), self._sending
-        self._link_free = started + self._shares.ahead * sending
+        """Return one product's seconds, at these speeds by worker.
+
+        The next product starts ``at_least`` seconds after this one did.
+        """
+        machine, shares, started = self._machine, self._shares, self._now
+        if shares.aggregator is None:
+            speed, asked, ahead = 1.0, shares.layout.n, shares.ahead
+        else:
+            speed = speeds.get(shares.aggregator, 1.0)
+            asked, ahead = len(shares.workers), 0
+            # The set's product, and so its clock, starts once its aggregator has x.
+            has_x = started + (shares.ahead + 1) * machine.handing_over(shares.columns)
+            has_x += machine.hop
+            while self._now < has_x:
+                for job in self._work(speeds, has_x):
+                    self._answer(job)
+        product, begun = _Product(self._timings.usual), self._now
+        self._sending = machine.sending(shares.columns, speed)
+        self._link_free = begun + ahead * self._sending
         wake_at = self._decide(product)
-        # Covers wait for the first requests to all the other sets.
-        self._link_free = max(self._link_free, started + n * sending)
+        # Covers wait for the sender's first requests to all other workers.
+        self._link_free = max(self._link_free, begun + asked * self._sending)
         finished = []
-        while self._now < (listens := started + n * machine.message):
+        while self._now < (listens := begun + asked * machine.message / speed):
             finished += self._work(speeds, listens)
         while True:
             for job in finished:
@@ -133,10 +169,6 @@ class Run:
                 if self._now >= wake_at:
                     return product.ended - started
             finished = self._work(speeds, wake_at)
-
-    @property
-    def _sending(self):
-        return self._machine.sending(self._shares.columns, self._shares.layout.n)
 
     def _work(self, speeds, until):
         """Go on to the next event, and return the jobs that end with it."""
@@ -183,12 +215,8 @@ class Run:
     def _send(self, product, request):
         if request.probe:
             self._lateness.abandon(request, blame=True)
-        machine, columns = self._machine, self._shares.columns
-        first = len(product.history.attempts) == 1
-        sending = self._sending if first else machine.sending(columns)
-        self._link_free = max(self._link_free, self._now) + sending
-        arrives = self._link_free + machine.latency
-        arrives += first * machine.relaying(columns, self._shares.layout.n)
+        self._link_free = max(self._link_free, self._now) + self._sending
+        arrives = self._link_free + self._machine.latency
         nbytes = sum(self._shares.nbytes[piece.serial] for piece in request.pieces)
         job = _Job(product, request, arrives, nbytes / self._machine.rate)
         self._queues[request.worker].append(job)

@@ -8,6 +8,7 @@ from math import inf
 from time import process_time
 from unittest import mock
 
+import dask
 import numpy as np
 import psutil
 from scipy.stats import binom
@@ -18,13 +19,19 @@ from benchmarks.harness.report import ms, panels
 from benchmarks.harness.timing import QUICK, Effort, in_turns, time_products
 from benchmarks.rivals import OURS, RAW, RIVALS
 from benchmarks.rivals.raw import Raw
-from benchmarks.speed_parts.model import Machine, Run, Shares, default_layout
+from benchmarks.speed_parts.model import (
+    Machine,
+    Run,
+    Shares,
+    aggregator_count,
+    default_layout,
+)
 from dask_cpcode._codes.sizing import MAX_WORKERS
 from dask_cpcode._stripes import policy
 
 #: A straggler's speed, and the chance that a worker is one during a product.
 SLOW, CHANCE = 0.1, 0.01
-#: Bytes a second out of the client: 10 Gbit/s.
+#: Bytes a second out of the client, and out of each aggregator: 10 Gbit/s.
 BANDWIDTH = 1.25e9
 SHAPE = (1_000_000, 50_000)
 COUNTS = (16, 32, 64, 128, 256, 512, 1000)
@@ -41,7 +48,9 @@ def run(report, quick):
         f"Fitted to a raw product and to three of other shapes: {here.rate / 1e9:.1f} "
         f"GB/s for each core, {here.message * 1e3:.2f} ms of client time for each "
         f"request, {here.bandwidth / 1e9:.1f} GB/s out of the client, and "
-        f"{here.latency * 1e3:.1f} ms more for a round trip."
+        f"{here.latency * 1e3:.1f} ms more for a round trip. An aggregator takes "
+        f"{here.handover * 1e3:.2f} ms of client time, and its hop "
+        f"{here.hop * 1e3:.1f} ms more."
     )
     layout = default_layout(workload.shape, workloads.WORKERS)
     shares, rows = Shares(layout, 0, workload.shape[1]), []
@@ -68,20 +77,40 @@ def run(report, quick):
 def _tell_limits(report, machine):
     rows = []
     for shape in ((6000, 10_000), (100_000, 10_000), SHAPE):
-        work = 8 * shape[0] * shape[1] / machine.rate
-        # Not the first such n: relays, which start at some size, relieve the client.
-        n = 1 + max(
-            n
-            for n in range(1, MAX_WORKERS + 1)
-            if n == 1 or n * machine.sending(shape[1], n) < work / n
+        work, columns = 8 * shape[0] * shape[1] / machine.rate, shape[1]
+        counts = range(1, MAX_WORKERS + 1)
+        client = [machine.client_time(columns, n) for n in counts]
+        # An aggregator sends to its whole set after the client has sent to it.
+        both = [
+            seconds + _largest_set(columns, n) * machine.sending(columns)
+            for n, seconds in zip(counts, client, strict=True)
+        ]
+        alone = [n * machine.sending(columns) for n in counts]
+        limits = [_limit(times, work) for times in (client, both, alone)]
+        rows.append(
+            [
+                f"dense {shape[0]:,} x {columns:,}",
+                *(n if n <= MAX_WORKERS else f"over {MAX_WORKERS:,}" for n in limits),
+            ]
         )
-        count = n if n <= MAX_WORKERS else f"over {MAX_WORKERS:,}"
-        rows.append([f"dense {shape[0]:,} x {shape[1]:,}", count, ms(work / n)])
     report.table(
-        "The client becomes the limit, as it takes as long as a worker multiplies",
-        ["matrix", "at workers", "a worker's time then, ms"],
+        "Workers at which sending x takes as long as a worker multiplies",
+        ["matrix", "the client", "the client and an aggregator", "with no aggregators"],
         rows,
     )
+
+
+def _largest_set(columns, n):
+    """Return the most workers that one aggregator asks, or 0 if there is none."""
+    aggregators = aggregator_count(columns, n)
+    return aggregators and -(-n // aggregators)
+
+
+def _limit(sending, work):
+    """Return the workers from which on ``sending``, listed by n, outlasts the work."""
+    # Not the first such n: aggregators, which start at some size, relieve the client.
+    quicker = (n for n, seconds in enumerate(sending, 1) if seconds < work / n)
+    return 1 + max(quicker, default=1)
 
 
 def _fit(workload, quick):
@@ -102,6 +131,8 @@ def _fit(workload, quick):
             return np.median(times), used
 
         trip, message = probe(240, 10)[0], probe(3600, 500)[1] / n
+        with dask.config.set({"cpcode.aggregate": True}):
+            long_trip, handover = probe(240, 10)[0], probe(3600, 500)[1]
         wide_shape = (24, 10_000 if quick else 200_000)
         wide = probe(*wide_shape)[0]
         A, questions = workload.persist(client), workloads.Questions(workload)
@@ -118,7 +149,8 @@ def _fit(workload, quick):
     multiplying = 8 * np.prod(wide_shape) / rate / cores
     sending = max(wide - trip - multiplying, wide / 10)
     bandwidth = n * 8 * wide_shape[1] / sending
-    machine = Machine(rate, message, bandwidth, max(0, trip - n * message), cores)
+    latency, hop = max(0, trip - n * message), max(0, long_trip - trip - handover)
+    machine = Machine(rate, message, bandwidth, latency, handover, hop, cores)
     return machine, {c: np.median(times[_DIRECT, c]) for c in _CHECKED}
 
 
@@ -127,6 +159,7 @@ def _outcomes(machine, shares, whole, back_to_back, rng):
 
     Sampling would spend its time on products with no straggler, and miss those with
     many. So each number of stragglers is run a few times, and weighed by its chance.
+    An aggregator that straggles delays its whole set, so that case is run apart.
     """
     size, most = len(shares.workers), shares.layout.stragglers + 2
     earlier = [Run(machine, shares).product({})] * 16
@@ -135,18 +168,30 @@ def _outcomes(machine, shares, whole, back_to_back, rng):
         exact = binom.pmf(range(most), size, CHANCE)
         return enumerate([*exact, 1 - exact.sum()])
 
-    def speeds(count):
-        chosen = rng.choice(shares.workers, count, replace=False)
-        return dict.fromkeys(chosen.tolist(), SLOW)
+    def speeds(count, among=shares.workers):
+        return dict.fromkeys(rng.choice(among, count, replace=False).tolist(), SLOW)
+
+    def cases(count):
+        """Yield the workers' speeds with so many stragglers, each with its chance."""
+        if shares.aggregator is None or not count:
+            yield speeds(count), 1.0
+            return
+        others = [worker for worker in shares.workers if worker != shares.aggregator]
+        yield speeds(count, others), 1 - count / size
+        yield speeds(count - 1, others) | {shares.aggregator: SLOW}, count / size
 
     for before, chance_before in chances(most - 1) if back_to_back else [(0, 1.0)]:
         for now, chance in chances(most):
             repeats = 3 if before + now else 1
             for _ in range(repeats):
-                products = Run(machine, shares, earlier)
-                if before:
-                    products.product(speeds(before), at_least=whole)
-                yield products.product(speeds(now)), chance_before * chance / repeats
+                for slow, part in cases(now):
+                    products = Run(machine, shares, earlier)
+                    if before:
+                        products.product(speeds(before), at_least=whole)
+                    yield (
+                        products.product(slow),
+                        chance_before * chance * part / repeats,
+                    )
 
 
 def _percentiles(machine, layout, back_to_back=False):
@@ -167,8 +212,17 @@ def _percentiles(machine, layout, back_to_back=False):
 
 
 def _uncoded(machine, n):
+    """Return the median and the 99th percentile with no parity, and x sent as ours."""
     slow = np.random.default_rng(0).random((4000, n)) < CHANCE
-    arrives = np.arange(1, n + 1) * machine.sending(SHAPE[1], n) + machine.latency
+    columns = SHAPE[1]
+    if aggregators := aggregator_count(columns, n):
+        # Workers are dealt over the sets, and the first of each set aggregates.
+        place, index = np.divmod(np.arange(n), aggregators)
+        sending = machine.sending(columns, np.where(slow[:, index], SLOW, 1))
+        has_x = (index + 1) * machine.handing_over(columns) + machine.hop
+        arrives = has_x + (place + 1) * sending + machine.latency
+    else:
+        arrives = np.arange(1, n + 1) * machine.sending(columns) + machine.latency
     work = 8 * SHAPE[0] * SHAPE[1] / n / machine.rate
     return np.percentile((arrives + work / np.where(slow, SLOW, 1)).max(1), [50, 99])
 
@@ -179,7 +233,7 @@ def extrapolate(report, machine, counts):
         # With so few columns, the same rows are cut into one turn of stripes.
         layout = default_layout((SHAPE[0], n // 8), n)
         healthy, median, p99 = _percentiles(machine, layout)
-        uncoded, sending = _uncoded(machine, n), n * machine.sending(SHAPE[1], n)
+        uncoded, sending = _uncoded(machine, n), machine.client_time(SHAPE[1], n)
         curves.append([[median, p99], uncoded, [sending] * 2])
         rows.append(
             [
@@ -195,7 +249,8 @@ def extrapolate(report, machine, counts):
         others = [_percentiles(machine, layout, True), _percentiles(noisy, layout)]
         with mock.patch.object(policy, "_LATE", 1.01):
             others.append(_percentiles(machine, layout))
-        others.append(_percentiles(replace(machine, message=0, bandwidth=inf), layout))
+        free = replace(machine, message=0, handover=0, bandwidth=inf)
+        others.append(_percentiles(free, layout))
         variants.append([n, *(f"{high / usual:.2f}" for usual, _, high in others)])
 
     title = (
@@ -204,7 +259,7 @@ def extrapolate(report, machine, counts):
     )
     header = ["n", "sets x stragglers", "healthy, ms", "median", "p99"]
     header += [f"p99 over healthy (target {TARGET})", "uncoded median / p99"]
-    report.table(title, [*header, "sending x, of healthy"], rows)
+    report.table(title, [*header, "the client's sending, of healthy"], rows)
     report.say(
         "Above, a straggler has caught up before the next product. Back to back, it "
         "is still at work on the last one."
