@@ -27,7 +27,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from dask_cpcode._fitting import components, projection, svd, whitening
 from dask_cpcode._fitting.likelihood import LogLikelihood
 from dask_cpcode._fitting.projection import Projection
-from dask_cpcode._fitting.spectrum import Search, Spectrum
+from dask_cpcode._fitting.spectrum import Spectrum, SpectrumSearch
 from dask_cpcode._fitting.tall import Tall
 from dask_cpcode._inputs import features, lineage
 from dask_cpcode._inputs.features import Features
@@ -210,7 +210,9 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         )
         with svd.progress_bar(name, None) as report:
             M = Tall(C, self._centred, "X")
-            found = self._learn(Search(M, svd.tolerance(self.tol, dtype), rng, report))
+            found = self._learn(
+                SpectrumSearch(M, svd.tolerance(self.tol, dtype), rng, report)
+            )
         self.components_ = components.directions(M, found)
         self.singular_values_ = found.values / M.scale
         for attribute in vars(self).keys() & _FLOATS:
@@ -219,7 +221,7 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         if not found.converged:
             accuracy.warn(ConvergenceWarning(f"{name} {svd.NOT_CONVERGED}"))
 
-    def _learn(self, search: Search) -> Spectrum:
+    def _learn(self, search: SpectrumSearch) -> Spectrum:
         """Find the singular values, and set the attributes of this class alone."""
         raise NotImplementedError
 
@@ -311,7 +313,7 @@ class PCA(_Decomposition, decomposition.PCA):  # type: ignore[misc]
 
     _centred = True
 
-    def _learn(self, search: Search) -> Spectrum:
+    def _learn(self, search: SpectrumSearch) -> Spectrum:
         M, wanted = search.M, self.n_components
         samples = M.size if M.wide else M.length
         if wanted == "mle":
@@ -414,7 +416,7 @@ class TruncatedSVD(_Decomposition, decomposition.TruncatedSVD):  # type: ignore[
 
     _centred = False
 
-    def _learn(self, search: Search) -> Spectrum:
+    def _learn(self, search: SpectrumSearch) -> Spectrum:
         M, found = search.M, search.leading(self.n_components)
         if M.wide:
             samples, spreads = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dask_cpcode._fitting.krylov import EPS
-from dask_cpcode._fitting.spectrum import Search, Spectrum
+from dask_cpcode._fitting.spectrum import Spectrum, SpectrumSearch
 from dask_cpcode._fitting.tall import Tall
 
 #: scikit-learn's implementation of Minka's rule takes a smaller variance for 0.
@@ -34,7 +34,7 @@ def peaks(vectors: np.ndarray, error: float) -> np.ndarray:
     return np.asarray(vectors[tied.argmax(axis=0), np.arange(vectors.shape[1])])
 
 
-def likeliest(search: Search) -> Spectrum:
+def likeliest(search: SpectrumSearch) -> Spectrum:
     """As many components as Minka's rule picks."""
     from sklearn.decomposition._pca import _infer_dimension
 

@@ -59,7 +59,7 @@ def takes_gram(size: int, count: int, dense: bool) -> bool:
 
 
 @dataclass
-class Search:
+class SpectrumSearch:
     """
     Attributes
     ----------

@@ -109,7 +109,9 @@ def svd(
         as_tall_operator(matrix, k, "k", True) as C,
     ):
         M = Tall(C, centred=False, name="A")
-        found = spectrum.Search(M, tolerance(tol, dtype), rng, report).leading(k)
+        found = spectrum.SpectrumSearch(M, tolerance(tol, dtype), rng, report).leading(
+            k
+        )
         if not found.converged:
             accuracy.warn(AccuracyWarning(f"svd {NOT_CONVERGED}"))
         vectors = found.vectors * _signs(M, found)

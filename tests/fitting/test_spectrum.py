@@ -75,7 +75,9 @@ MATRICES = {
 
 
 def search(M, tol=1e-8):
-    return spectrum.Search(M, tol, np.random.default_rng(0), lambda *counts: None)
+    return spectrum.SpectrumSearch(
+        M, tol, np.random.default_rng(0), lambda *counts: None
+    )
 
 
 def assert_values(found, A, noise):

@@ -23,7 +23,7 @@ logger = logging.getLogger("dask_cpcode")
 Serve = Callable[[Order, Scratch, Callable[[], bool]], Answer]
 
 
-class _Unreadable(Exception):
+class _UnreadableOrderError(Exception):
     """A sound frame whose order cannot be had here. ``args[0]`` is the cause."""
 
 
@@ -68,7 +68,7 @@ class ConnectionHandler:
         except wire.FrameError:
             raise
         except Exception as error:  # No memory for x, or no module for the step.
-            raise _Unreadable(error) from None
+            raise _UnreadableOrderError(error) from None
         return matrix
 
     def _reply(self) -> list[wire.Buffer]:
@@ -77,7 +77,7 @@ class ConnectionHandler:
             flags = 0
             while reader.advance(wire.receive(sock, reader.space, flags)) is None:
                 flags = 0 if reader.matrix is None else socket.MSG_WAITALL
-        except _Unreadable as unreadable:
+        except _UnreadableOrderError as unreadable:
             reader.skip(sock.recv_into)
             return wire.failure_frame(unreadable.args[0])
         assert self._order is not None

@@ -61,13 +61,13 @@ def read_npz(content: Content) -> Loaded:
     return arrays[name]
 
 
-class _Header(NamedTuple):
+class _NpyHeader(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     nbytes: int
 
 
-def _read_header(file: IO[bytes], size: int) -> _Header:
+def _read_header(file: IO[bytes], size: int) -> _NpyHeader:
     if np.lib.format.read_magic(file) == (1, 0):
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
     else:
@@ -75,10 +75,10 @@ def _read_header(file: IO[bytes], size: int) -> _Header:
     nbytes = math.prod(shape) * dtype.itemsize
     if nbytes > size - file.tell() and not dtype.hasobject:
         raise ValueError(f"it is cut short for the shape that it declares, {shape}")
-    return _Header(shape, dtype, nbytes)
+    return _NpyHeader(shape, dtype, nbytes)
 
 
-def _check(headers: Collection[_Header], content: Content) -> None:
+def _check(headers: Collection[_NpyHeader], content: Content) -> None:
     if any(header.dtype.hasobject for header in headers):
         raise ValueError(PICKLED)
     _check_memory(sum(header.nbytes for header in headers), content)

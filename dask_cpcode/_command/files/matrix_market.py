@@ -46,7 +46,7 @@ _NUMBER = re.compile(
 )
 
 
-class _Header(NamedTuple):
+class _MatrixMarketHeader(NamedTuple):
     coordinate: bool
     field: str
     symmetry: str
@@ -65,7 +65,9 @@ def read(content: Content) -> np.ndarray | scipy.sparse.coo_array:
     return _sparse(entries, header) if header.coordinate else _dense(entries, header)
 
 
-def _read_header(batches: Iterator[text.Batch]) -> tuple[_Header, Iterator[text.Batch]]:
+def _read_header(
+    batches: Iterator[text.Batch],
+) -> tuple[_MatrixMarketHeader, Iterator[text.Batch]]:
     """The header, and the lines after it."""
     start = next(batches)
     banner = next(line for line in start.lines if line.strip())
@@ -82,7 +84,9 @@ def _read_header(batches: Iterator[text.Batch]) -> tuple[_Header, Iterator[text.
     raise ValueError("it has no line with the size of the matrix")
 
 
-def _read_size(line: text.Line, coordinate: bool, field: str, symmetry: str) -> _Header:
+def _read_size(
+    line: text.Line, coordinate: bool, field: str, symmetry: str
+) -> _MatrixMarketHeader:
     names = ["rows", "columns", "entries"][: 2 + coordinate]
     rows, columns, *count = map(int, _numbers(line, [(name, "u8") for name in names]))
     if symmetry != "general" and rows != columns:
@@ -92,10 +96,10 @@ def _read_size(line: text.Line, coordinate: bool, field: str, symmetry: str) -> 
         count[0] if count else triangle if symmetry in _MIRRORS else rows * columns
     )
     limits.check_shape((rows, columns), entries)
-    return _Header(coordinate, field, symmetry, (rows, columns), entries)
+    return _MatrixMarketHeader(coordinate, field, symmetry, (rows, columns), entries)
 
 
-def _entries(batch: text.Batch, header: _Header) -> np.ndarray:
+def _entries(batch: text.Batch, header: _MatrixMarketHeader) -> np.ndarray:
     """A batch's records of a ``value``, and if sparse, a ``row`` and a ``column``."""
     place = [("row", "i8"), ("column", "i8")] * header.coordinate
     fields = place + _FIELDS[header.field]
@@ -155,7 +159,7 @@ def _number(word: str, dtype: str) -> float:
     return int(exact)
 
 
-def _sparse(entries: np.ndarray, header: _Header) -> scipy.sparse.coo_array:
+def _sparse(entries: np.ndarray, header: _MatrixMarketHeader) -> scipy.sparse.coo_array:
     values, rows, columns = entries["value"], entries["row"], entries["column"]
     if mirror := _MIRRORS.get(header.symmetry):
         given = scipy.sparse.csr_array((rows != columns, (rows, columns)), header.shape)
@@ -171,7 +175,7 @@ def _sparse(entries: np.ndarray, header: _Header) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((values, (rows, columns)), shape=header.shape)
 
 
-def _dense(entries: np.ndarray, header: _Header) -> np.ndarray:
+def _dense(entries: np.ndarray, header: _MatrixMarketHeader) -> np.ndarray:
     values = entries["value"]
     if header.symmetry == "general":
         return values.reshape(header.shape, order="F")

@@ -29,7 +29,7 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _REAL_IN_BRACKETS = re.compile(r"(?<![jJ])\)")
 
 
-class _Layout(NamedTuple):
+class _SpreadsheetFormat(NamedTuple):
     delimiter: str
     #: The columns of the matrix, and those of labels. Any other must be empty.
     kept: list[int]
@@ -68,7 +68,7 @@ def read(content: Content, say: Callable[[str], None]) -> np.ndarray:
 
 def _find_layout(
     head: list[text.Line], say: Callable[[str], None]
-) -> tuple[_Layout, int]:
+) -> tuple[_SpreadsheetFormat, int]:
     """The layout, and the number of lines above the matrix."""
 
     def rows_of_numbers(delimiter: str) -> int:
@@ -109,7 +109,7 @@ def _find_layout(
         say(f"Kept column {kept[0] + 1}. If it is an index, delete it.")
     if commas:
         say("Read commas as decimal points.")
-    return _Layout(delimiter, kept, labels, bool(commas)), top
+    return _SpreadsheetFormat(delimiter, kept, labels, bool(commas)), top
 
 
 def _count_headings(rows: list[list[str]]) -> int:
@@ -164,7 +164,7 @@ def _numbers_the_columns(rows: list[list[str]], values: list[str]) -> bool:
     return (len(row) < len(below) and _counts(first_column)) or (floats and from_zero)
 
 
-def _parse(lines: list[text.Line], layout: _Layout) -> np.ndarray:
+def _parse(lines: list[text.Line], layout: _SpreadsheetFormat) -> np.ndarray:
     rows = []
     for cells in _split(lines, layout.delimiter):
         for at in layout.labels:
