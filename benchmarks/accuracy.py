@@ -18,11 +18,13 @@ import numpy as np
 from benchmarks.harness.report import Report, parser
 from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes.encoder import Encoder
+from dask_cpcode._stripes.forward import Forward
 from dask_cpcode._stripes.layout import PieceId, placed
-from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
+from dask_cpcode._stripes.operations import Outcome
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.schemes import SchemeChooser
+from dask_cpcode._stripes.transposed import Transposed
 from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 SIZES = {

@@ -7,12 +7,14 @@ import numpy as np
 from dask_cpcode._codes.sizing import CodeRequest
 from dask_cpcode._stripes import blocks, estimate
 from dask_cpcode._stripes.encoder import SLAB_BYTES, Encoder, runs
+from dask_cpcode._stripes.forward import Forward
 from dask_cpcode._stripes.layout import PieceId, height, overlaps
-from dask_cpcode._stripes.operations import Forward, Outcome, Transposed
+from dask_cpcode._stripes.operations import Outcome
 from dask_cpcode._stripes.orders import carry_out
 from dask_cpcode._stripes.pieces import Rows, Tile
 from dask_cpcode._stripes.rebuild import rebuild
 from dask_cpcode._stripes.schemes import SchemeChooser
+from dask_cpcode._stripes.transposed import Transposed
 from dask_cpcode._stripes.views import cut_chunk, slab
 from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 

@@ -22,16 +22,12 @@ from dask_cpcode._cluster.client.stats import ProductStats
 from dask_cpcode._cluster.client.threads import in_thread
 from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._cluster.comms import spawn
+from dask_cpcode._stripes.forward import Forward
 from dask_cpcode._stripes.layout import Layout, PieceKind
-from dask_cpcode._stripes.operations import (
-    Direction,
-    Forward,
-    Operation,
-    Outcome,
-    Transposed,
-)
+from dask_cpcode._stripes.operations import Direction, Operation, Outcome
 from dask_cpcode._stripes.pass_operation import PassOperation
 from dask_cpcode._stripes.row_functions import ProductFunction
+from dask_cpcode._stripes.transposed import Transposed
 
 T = TypeVar("T")
 

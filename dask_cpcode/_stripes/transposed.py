@@ -1,0 +1,109 @@
+"""The client's end of ``A.T @ x``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dask_cpcode._stripes import scaling
+from dask_cpcode._stripes.kernels import Weights
+from dask_cpcode._stripes.layout import placed
+from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
+from dask_cpcode._stripes.orders import Order
+from dask_cpcode._stripes.who_has import HeldPiece, Selection
+
+
+class Transposed(Operation):
+    """``A.T @ x``, from the same pieces.
+
+    A missing piece is a combination of k others. So the decoder, run backwards on its
+    part of x, gives the weights that those others add to their own.
+    """
+
+    def orders(
+        self,
+        asks: Sequence[tuple[HeldPiece, ...]],
+        selection: Selection,
+        exponents: Exponents,
+    ) -> list[Order]:
+        covers: dict[int, Weights] = {}
+        for index, pieces in selection.covered.items():
+            covers |= self._cover(index, pieces, exponents.get(index))
+        x, orders = self.x, []
+        weights: list[Weights]
+        for pieces in asks:
+            stack = self._stack(pieces)
+            if stack.runs and not covers and self._shifts is None:
+                weights = [(x[rows],) for rows in stack.runs]
+            else:
+                weights = [covers.get(p.serial) or (self._own(p),) for p in pieces]
+            orders.append(Order(stack.serials, None, weights))
+        return orders
+
+    def _part(self, index: int, slot: int) -> np.ndarray:
+        parts = [self.x[at] for at, _ in placed(self.layout.stripes[index].rows(slot))]
+        if len(parts) == 1:
+            return np.ascontiguousarray(parts[0])
+        return np.concatenate([self.x[:0], *parts])
+
+    def _own(self, piece: HeldPiece) -> np.ndarray:
+        return self._unscaled_part(self._part(piece.stripe, piece.slot))
+
+    def _unscaled_part(self, weights: np.ndarray) -> np.ndarray:
+        if self._shifts is None:
+            return weights
+        return np.where(np.arange(weights.shape[1]) < self.columns, weights, 0)
+
+    def _cover(
+        self, index: int, pieces: Sequence[HeldPiece], exponents: np.ndarray | None
+    ) -> dict[int, Weights]:
+        stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
+        code, width = stripe.code_of(self.kind), self.x.shape[1]
+        groups = stripe.groups(self.kind)
+        present = {piece.slot for piece in pieces}
+        owed = np.zeros((groups * code.strip_length, code.k, columns), dtype)
+        odd, odd_weights = [], []
+        for slot in sorted(set(stripe.row_slots) - present):
+            at, part = stripe.strip_of(slot), self._part(index, slot)
+            rescaled = part[:, width - columns :]
+            if exponents is not None:
+                own = exponents[at, : len(part)]
+                rescaled = scaling.scaled(rescaled, scaling.factors(own, 1, dtype))
+                if (marked := own == scaling.ODD).any():
+                    odd.append(scaling.odd_rows(exponents, at))
+                    odd_weights.append(self._unscaled_part(part[marked]))
+            owed[: len(part), at] = rescaled
+        with np.errstate(all="ignore"):
+            spread = code.decode_transposed(
+                owed.reshape(groups, code.group_rows, columns), present
+            )
+
+        found: dict[int, Weights] = {}
+        for piece in pieces:
+            height = groups * code.job_count(piece.slot)
+            extra = spread[piece.slot].reshape(height, columns)
+            if piece.slot in stripe.row_slots:
+                weights = self._own(piece).copy()
+                extra = extra[: len(weights)]
+                if exponents is not None:
+                    own = exponents[stripe.strip_of(piece.slot), : len(weights)]
+                    extra = scaling.scaled(extra, scaling.factors(own, -1, dtype))
+            else:
+                weights = np.zeros((height, width), dtype)
+            weights[:, width - columns :] += extra
+            found[piece.serial] = (weights,)
+        if odd:  # Every parity piece has the odd rows, and the first one adds them.
+            joined = np.concatenate([found[pieces[0].serial][0], *odd_weights])
+            found[pieces[0].serial] = (joined, np.concatenate(odd))
+        return found
+
+    def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        y = self._total(outcomes, self.x.shape[1])
+        if self._shifts is not None:
+            covers = y[:, self.columns :]
+            # A column with NaN or infinity is settled, and its rows had weight 0 here.
+            covers = np.where(np.isfinite(covers), covers, 0)
+            with np.errstate(all="ignore"):
+                y = y[:, : self.columns] + scaling.shifted(covers, self._shifts)
+        return self._result(y)
