@@ -482,7 +482,7 @@ C = coded(np.ones((600, 40)), stragglers=0)
 print(C.workers[0], flush=True)
 sys.stdin.readline()
 threading.Thread(target=C.matvec, args=[np.ones(40)], daemon=True).start()
-while not C._origin.claim.peek().products:
+while not C._origin.ref.peek().products:
     time.sleep(0.01)
 """
     command = [sys.executable, "-c", script, client.scheduler.address]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from offline import chooser_for
 
 from dask_cpcode._cluster.client.discovery import choose_workers
-from dask_cpcode._cluster.client.remote import is_slow
+from dask_cpcode._cluster.client.stats import is_slow
 from dask_cpcode._cluster.messages import Peer, WorkerInfo
 from dask_cpcode._cluster.scheduler.repairs import assign_spares
 from dask_cpcode._stripes import policy

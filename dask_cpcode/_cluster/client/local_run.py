@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dask_cpcode._cluster.client.options import Options
+from dask_cpcode._cluster.client.pass_product import PassProduct
 from dask_cpcode._cluster.client.product import Product
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.stats import ProductStats
@@ -90,15 +91,21 @@ class LocalRun:
         choice = operation.kind == "float" and preferred != "float"
         if choice and _can_decode(self.array, preferred):
             operation.kind = preferred
-        outcomes = await self._start(operation, counters).run()
+        product: Product
+        if isinstance(operation, PassOperation):
+            product = self._start_pass(operation, counters)
+        else:
+            product = Product(self.array, operation, self.options, counters, self.since)
+        outcomes = await product.run()
         if choice and operation.kind == "float":
             self._used_other_parity |= any(one.selection.covered for one in outcomes)
         return outcomes
 
-    def _start(self, operation: Operation, counters: ProductStats) -> Product:
-        return Product(
-            self.array, operation, self.options, counters, self.since, self.work.aligned
-        )
+    def _start_pass(
+        self, operation: PassOperation, counters: ProductStats
+    ) -> PassProduct:
+        arguments = (self.array, operation, self.options, counters, self.since)
+        return PassProduct(*arguments, self.work.aligned)
 
     async def _product(
         self,
@@ -150,7 +157,7 @@ class LocalRun:
                 x, most, lambda part: self._gram(part, stripes, counters)
             )
         operation = await self._pass_operation(x, stripes)
-        product = self._start(operation, counters)
+        product = self._start_pass(operation, counters)
         one_pass, two_products = spawn(product.run()), None
         try:
             await _first_of(one_pass, product.blocked)

@@ -1,4 +1,10 @@
-"""One product: it asks whom the policy says, until every set has its answers."""
+"""Runs one product: sends orders to the workers, and collects enough answers.
+
+The decisions are made by `dask_cpcode._stripes.policy.decide`, for each set of workers
+apart. This module carries them out on the event loop. It sends the orders through a
+transport, wakes up when a worker becomes late, and records what the times say about the
+workers. `local_run` starts a product, and turns its answers into the result.
+"""
 
 from __future__ import annotations
 
@@ -7,29 +13,29 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import Protocol
 
-from dask_cpcode._cluster.client.calls import REST, WorkerCalls
+from dask_cpcode._cluster.client.calls import REST
 from dask_cpcode._cluster.client.extension import closed_error
 from dask_cpcode._cluster.client.options import Options
-from dask_cpcode._cluster.client.placement import Placement
-from dask_cpcode._cluster.client.stats import ArrayStats, ProductStats, SetTimings
+from dask_cpcode._cluster.client.remote import RemoteArray
+from dask_cpcode._cluster.client.stats import (
+    ProductStats,
+    SetTimings,
+    StragglerTracker,
+    is_slow,
+)
 from dask_cpcode._cluster.client.transports import Ask, Tasks
 from dask_cpcode._cluster.messages import (
     MAIN,
-    FunctionError,
-    LatePeerError,
     MissingPieceError,
     Peer,
 )
-from dask_cpcode._stripes import policy, rebuild_policy
-from dask_cpcode._stripes.layout import PieceKind
+from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
-from dask_cpcode._stripes.orders import Answer, AnswerBuffer
-from dask_cpcode._stripes.pass_operation import PassOperation
+from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 from dask_cpcode._stripes.policy import Attempt, Decision, History, Lateness, Request
 from dask_cpcode._stripes.used_columns import UsedColumns
-from dask_cpcode._stripes.who_has import Selection, WhoHas
+from dask_cpcode._stripes.who_has import WhoHas
 
 logger = logging.getLogger("dask_cpcode")
 
@@ -40,35 +46,13 @@ _SMALL_WORK, _SMALL_ANSWER = 2**21, 2**15
 _WIDE = 2**14
 
 
-class Host(Protocol):
-    """What a product needs of its array."""
-
-    placement: Placement
-    stats: ArrayStats
-    calls: WorkerCalls
-    products: set[Product]
-
-    def reconsider(self) -> None:
-        """Have every product look again at whom to ask."""
-
-    def want(self, kind: PieceKind) -> None:
-        """Have parity of this form built; for "rows", every row within reach."""
-
-    def queue_wait(self) -> float:
-        """The seconds to wait for workers that the cluster has on order."""
-
-    def shortage(self) -> BaseException: ...
-
-    def loss(self, matrix: int) -> BaseException: ...
-
-
 class LayoutChangedError(Exception):
     """The array has moved to other stripes. The product must start again."""
 
 
 @dataclass(eq=False)
-class _Set:
-    """One set of workers' part of the product. Sets are decided apart."""
+class SetState:
+    """What one product has asked of one set of workers, and what has come back."""
 
     index: int
     timings: SetTimings
@@ -77,9 +61,9 @@ class _Set:
     history: History = field(default_factory=History)
     answers: dict[Request, Answer] = field(default_factory=dict)
     exponents: dict[Attempt, Exponents] = field(default_factory=dict)
-    #: The columns of the sums that do not have all.
+    #: For a request whose answer has only some of the columns, which those are.
     used: dict[Request, UsedColumns] = field(default_factory=dict)
-    #: Those that may be written straight into the result.
+    #: Where the answers are received. Some of these are parts of the result itself.
     buffers: list[AnswerBuffer] = field(default_factory=list)
     who_has: WhoHas | None = None
     report_version: int = -1
@@ -88,75 +72,76 @@ class _Set:
     outcome: Outcome | None = None
     #: The time of all but the slowest, once the set is settled.
     others: float = 0.0
-    #: Whether its jitter has been learnt from.
+    #: Whether the grace has been told by how much this set overran its time.
     noted: bool = False
-    #: Since when a pass has waited for late rows that it could have had rebuilt.
-    waiting_since: float | None = None
 
 
 class Product:
     """Sends an operation's orders, and collects answers until they suffice.
 
-    All happens in `reconsider`, which runs at the start, at an answer (`_feed`), when
-    a worker falls due (`_on_timer`), and when the array has news: a report from the
-    scheduler, a worker that is free again, or exponents that a cover waited for.
+    It lives for one call of `run`, and afterwards for as long as a late worker's answer
+    is still to come. Every decision is taken in `reconsider`. That runs at the start,
+    when an answer comes, when a worker becomes late, and when the array has news: a
+    report from the scheduler, a worker that is free again, or exponents that have come.
 
-    Attributes
+    Parameters
     ----------
-    blocked : asyncio.Future
-        Done once a pass that may not rebuild rows needs a cover, with those stripes.
+    counters : ProductStats
+        Where the product is counted, for `CodedArray.stats`.
+    since : float
+        The time from which the timeout counts.
     """
+
+    #: The numbers of the aligned arrays that the workers read beside A.
+    _aligned: Sequence[int] = ()
 
     def __init__(
         self,
-        array: Host,
+        array: RemoteArray,
         operation: Operation,
         options: Options,
         counters: ProductStats,
         since: float,
-        aligned: Sequence[int] = (),
     ) -> None:
-        """The timeout counts from ``since``. A pass reads the tables ``aligned``."""
         self._array, self._options, self._counters = array, options, counters
         self._operation: Operation | None = operation
-        self._aligned, self._since = aligned, since
-        function = operation.function if isinstance(operation, PassOperation) else None
-        #: The name of a user's function, if this is a pass of one.
-        self._users_function = getattr(function, "users_name", None)
-        stats = array.stats
-        self._lateness = (
-            stats.function_lateness if self._users_function else stats.lateness
-        )
+        self._since = since
+        self._lateness = self._tracker()
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[list[Outcome]] = self._loop.create_future()
-        self.blocked: asyncio.Future[set[int]] = self._loop.create_future()
         self._transport = array.calls.transport(options, self._feed)
-        ask_all, columns = self._asks_all(operation), operation.columns.bit_length()
+        # Only products that are alike in all of this are expected to take equally long.
         stripes = None if operation.wanted is None else len(operation.wanted)
-        way = (options.transport, options.ask, options.raw)
-        name = self._users_function or (type(operation), type(function))
-        category = (name, columns, stripes, way)
-        rebuilds = function is not None and not operation.layout.copies
+        size = (operation.columns.bit_length(), stripes)
+        category = (self._name(), size, options.transport, options.ask, options.raw)
         self._sets = []
         for index in range(len(operation.layout.sets)):
             timings = array.stats.timings(array.placement.layout, (category, index))
-            grace = (
-                timings.grace_estimator.grace
-                if options.grace is None
-                else options.grace
-            )
-            rules = policy.Rules(operation.adds_pieces, ask_all, grace, rebuilds)
-            self._sets.append(_Set(index, timings, timings.usual, rules))
+            grace = options.grace
+            grace = timings.grace_estimator.grace if grace is None else grace
+            rules = self._rules(operation, grace)
+            self._sets.append(SetState(index, timings, timings.usual, rules))
         self._unsettled = len(self._sets)
-        self._set_of: dict[Request, _Set] = {}
-        #: The requests that rebuild rows, each with its parity's serials and the slots.
-        self._rebuilding: dict[Request, list[tuple[int, int]]] = {}
+        #: The set of each request that has not been answered yet.
+        self._set_of: dict[Request, SetState] = {}
         self._errors: list[BaseException] = []
         self._started = monotonic()
+        #: Since when too few workers have been left to answer.
         self._short_since: float | None = None
-        self._reports = 0
+        self._waits_logged = 0
+
+    def _name(self) -> object:
+        """Return what tells this product's times apart from those of other kinds."""
+        return type(self._operation)
+
+    def _tracker(self) -> StragglerTracker:
+        return self._array.stats.lateness
+
+    def _rules(self, operation: Operation, grace: float) -> policy.Rules:
+        return policy.Rules(operation.adds_pieces, self._asks_all(operation), grace)
 
     def _asks_all(self, operation: Operation) -> bool:
+        """Return whether to ask for the parity too, before anyone is late."""
         if operation.adds_pieces or operation.wanted is not None:
             return False
         (rows, columns), n = operation.layout.shape, operation.layout.n
@@ -170,6 +155,7 @@ class Product:
         )
 
     async def run(self) -> list[Outcome]:
+        """Return the answers of each set, once they suffice."""
         array, alarm = self._array, None
         assert self._operation is not None
         if self._operation.kind == "wide":
@@ -177,19 +163,17 @@ class Product:
         if self._options.timeout is not None:
             left = self._since + self._options.timeout - monotonic()
             alarm = self._loop.call_later(left, self._time_out)
-        array.products.add(self)
+        array.products.add(self._on_call)
         try:
             self.reconsider()
             return await self._done
         finally:
-            array.products.discard(self)
+            array.products.discard(self._on_call)
             if alarm:
                 alarm.cancel()
-            if self._users_function and self._unsettled:
-                self._transport.cancel(list(self._set_of))
+            if self._unsettled:
+                self._give_up()
             for part in self._sets:
-                if part.outcome is None:
-                    self._leave(part, blame=not self._users_function)
                 part.outcome = None
             # A straggler's call may hold the product for long. So x goes, and so do
             # the answers or the error, with the future that has them.
@@ -198,9 +182,19 @@ class Product:
             self._done = self._loop.create_future()
             self._done.cancel()
 
+    def _give_up(self) -> None:
+        """Stop waiting after an error. Workers that still owe answers count as late."""
+        for part in self._sets:
+            if part.outcome is None:
+                self._leave(part, blame=True)
+
+    def _on_call(self, has_news: bool) -> None:
+        self.reconsider() if has_news else self._watch()
+
     # Asking
 
-    def reconsider(self, only: _Set | None = None) -> None:
+    def reconsider(self, only: SetState | None = None) -> None:
+        """Decide for one set or for all, and send what has been decided."""
         if only is None:
             self._fail_if_hopeless()
         asks: list[Ask] = []
@@ -218,7 +212,7 @@ class Product:
                 self._lateness.forget(request)
             self._fail(error)
 
-    def _who_has(self, part: _Set) -> WhoHas:
+    def _who_has(self, part: SetState) -> WhoHas:
         operation, array = self._operation, self._array
         assert operation is not None
         if (
@@ -231,14 +225,14 @@ class Product:
             )
         return part.who_has
 
-    def _advance(self, part: _Set, asks: list[Ask]) -> bool:
-        """Take the policy's next decision. True if there may be another."""
+    def _advance(self, part: SetState, asks: list[Ask]) -> bool:
+        """Carry out the policy's next decision, and return whether more may follow."""
         array, operation = self._array, self._operation
         assert operation is not None
         who_has, lateness = self._who_has(part), self._lateness.known
         decision = self._decide(part, lateness)
-        if isinstance(operation, PassOperation) and decision.attempt:
-            decision = self._decide_for_pass(part, operation, decision)
+        if decision.attempt:
+            decision = self._review(part, decision)
         if decision.done:
             self._settle(part, decision.done)
             return False
@@ -255,7 +249,7 @@ class Product:
         asks.extend(self._commit(part, decision, attempt))
         return True
 
-    def _decide(self, part: _Set, lateness: Mapping[Peer, Lateness]) -> Decision:
+    def _decide(self, part: SetState, lateness: Mapping[Peer, Lateness]) -> Decision:
         who_has, now = self._who_has(part), monotonic()
         decision = policy.decide(
             who_has, part.history, lateness, part.usual, part.rules, now
@@ -265,54 +259,15 @@ class Product:
             self._lateness.abandon(request, blame=True)
         return decision
 
-    def _decide_for_pass(
-        self, part: _Set, operation: PassOperation, decision: Decision
-    ) -> Decision:
-        """Hold an attempt back while its rows are missing or not worth a rebuild."""
-        attempt, now = decision.attempt, monotonic()
-        assert attempt is not None
-        selection, costs = attempt.selection, self._array.stats.rebuilds
-        if self.blocked.done() or (selection.covered and not operation.may_rebuild):
-            if not self.blocked.done():
-                self.blocked.set_result(set(selection.covered))
-            return Decision()
-        if self._aligned and operation.lacks_aligned(selection):
-            return Decision()  # Their arrival is news.
-        seconds = costs.seconds(operation.rebuilds(selection), now)
-        if seconds is None:
-            return decision
-        part.waiting_since = part.waiting_since or now
-        delay = costs.delay(seconds, now - part.waiting_since)
-        if delay and self._may_yet_answer(part, selection):
-            lateness = self._lateness.known
-            if not part.history.attempts and any(p.slow for p in lateness.values()):
-                # Until a rebuild pays, slow workers go over their own rows.
-                behind = {
-                    worker: Lateness(record.behind)
-                    for worker, record in lateness.items()
-                }
-                patient = self._decide(part, behind)
-                if patient.attempt and not patient.attempt.selection.covered:
-                    part.waiting_since = None
-                    return self._decide_for_pass(part, operation, patient)
-            return Decision(wake_at=now + delay)
-        costs.waited, part.waiting_since = 0.0, None
-        extra = rebuild_policy.allowance(seconds)
-        return decision._replace(attempt=attempt._replace(extra=extra))
+    def _review(self, part: SetState, decision: Decision) -> Decision:
+        """Return the decision to carry out, in place of one with a new attempt."""
+        return decision
 
-    def _may_yet_answer(self, part: _Set, selection: Selection) -> bool:
-        """Return whether all the rows to be rebuilt are on workers that respond."""
-        who_has = self._who_has(part)
-        shares = self._array.placement.report.shares
-        silent = {share.worker for share in shares if not share.responsive}
-        return all(
-            piece and piece.worker not in silent
-            for index in selection.covered
-            for piece in who_has.stripes[index][who_has.parity :]
-        )
+    def _on_order(self, request: Request, order: Order) -> None:
+        """Take note of an order that is about to be sent."""
 
     def _commit(
-        self, part: _Set, decision: Decision, attempt: Attempt
+        self, part: SetState, decision: Decision, attempt: Attempt
     ) -> Iterator[Ask]:
         """Record a new attempt, and give what must be sent for it."""
         array, operation = self._array, self._operation
@@ -327,10 +282,10 @@ class Product:
         firsts = {} if part.history.attempts else attempt.selection.by_worker
         policy.commit(part.history, decision)
         for request, order in zip(decision.send, orders, strict=True):
-            if order.row_pass and (rebuilds := order.row_pass.rebuilds):
-                rows = [(order.serials[at], one.slot) for at, one in rebuilds.items()]
-                self._rebuilding[request] = rows
-            elif narrows and (used := array.calls.used_columns(request.pieces)):
+            self._on_order(request, order)
+            # Rows that are rebuilt may use other columns than their parity does.
+            narrow = narrows and not (order.row_pass and order.row_pass.rebuilds)
+            if narrow and (used := array.calls.used_columns(request.pieces)):
                 order = order._replace(used=used)
                 if operation.adds_pieces:
                     part.used[request] = used
@@ -342,7 +297,7 @@ class Product:
             if request.probe:
                 self._lateness.abandon(request, blame=True)
 
-    def _wake(self, part: _Set, when: float | None) -> None:
+    def _wake(self, part: SetState, when: float | None) -> None:
         if when is None or (part.timer and part.wake_at <= when):
             return
         if part.timer:
@@ -350,7 +305,7 @@ class Product:
         part.wake_at = when
         part.timer = self._loop.call_later(when - monotonic(), self._on_timer, part)
 
-    def _on_timer(self, part: _Set) -> None:
+    def _on_timer(self, part: SetState) -> None:
         part.timer = None
         if monotonic() - part.wake_at > 0.005:
             # It is this process that has stalled. Answers may be waiting to be read.
@@ -361,8 +316,9 @@ class Product:
     # Answers
 
     def _feed(self, request: Request, reply: Answer | BaseException) -> None:
+        """Take a request's answer or error from the transport, and decide again."""
         array, part = self._array, self._set_of.pop(request)
-        request.ended_at, rebuilt = monotonic(), self._rebuilding.pop(request, None)
+        request.ended_at = monotonic()
         freed = self._lateness.forget(request)
         if request.worker not in array.placement.workers:
             request.state = "lost"
@@ -370,14 +326,12 @@ class Product:
             self._on_error(request, reply)
         else:
             request.state = "answered"
-            if rebuilt and reply.kept_for:
-                array.stats.rebuilds.note_kept(rebuilt, reply.kept_for, monotonic())
             counters = self._counters.workers[request.worker]
             counters.recent.append(request.ended_at - request.asked_at)
             if part.outcome or self._done.done():
                 counters.late += 1
                 self._learn(part, request)
-                self._note_jitter(part)
+                self._note_overrun(part)
             elif used := part.used.get(request):
                 part.answers[request] = reply._replace(used=used)
             else:
@@ -395,13 +349,6 @@ class Product:
 
     def _on_error(self, request: Request, error: BaseException) -> None:
         array, counters = self._array, self._counters.workers[request.worker]
-        if isinstance(error, LatePeerError):
-            request.state = "lost"
-            self._suspect(error.args[0])
-            return
-        if isinstance(error, FunctionError):
-            request.state = "lost"
-            return self._fail(error)
         if isinstance(error, OSError | MissingPieceError):
             # The scheduler is about to move or rebuild the piece, or else it will pass.
             request.state = "lost"
@@ -420,21 +367,13 @@ class Product:
                 )
         counters.failed += 1
 
-    def _suspect(self, worker: Peer) -> None:
-        """Do without a worker that another has waited for, until it answers a ping."""
-        if isinstance(self._operation, PassOperation):
-            self._operation.fetch_limit *= 2  # The links may simply be that slow.
-        if worker in self._array.placement.workers:
-            request = Request(worker, (), monotonic())
-            self._lateness.abandon(request, blame=True)
-            ping = self._array.calls.ping(worker)
-            ping.add_done_callback(lambda _: self._rested(request))
-
     def _rested(self, request: Request) -> None:
+        """Let a worker that was left out for a while be asked again."""
         self._lateness.forget(request)
         self._array.reconsider()
 
-    def _learn(self, part: _Set, request: Request) -> None:
+    def _learn(self, part: SetState, request: Request) -> None:
+        """Update a worker's record with the time of its answer."""
         first = request.asked_at == part.history.attempts[0].started
         if part.others and part.who_has and (first or request.late):
             lateness, worker = self._lateness, request.worker
@@ -444,7 +383,7 @@ class Product:
                 worker, policy.learn(record, request, rows, part.others, grace)
             )
 
-    def _note_jitter(self, part: _Set) -> None:
+    def _note_overrun(self, part: SetState) -> None:
         if part.others and not part.noted:
             first = part.history.attempts[0]
             if (overrun := policy.overrun(first, part.usual)) is not None:
@@ -453,7 +392,8 @@ class Product:
                     overrun, len(part.history.attempts) > 1
                 )
 
-    def _settle(self, part: _Set, attempt: Attempt) -> None:
+    def _settle(self, part: SetState, attempt: Attempt) -> None:
+        """Take an attempt whose answers have all come as the outcome of its set."""
         assert self._operation is not None
         answers = [
             (request.pieces, part.answers[request]) for request in attempt.requests
@@ -463,14 +403,12 @@ class Product:
         if not any(one.extra for one in part.history.attempts):
             stragglers = self._operation.layout.stragglers
             took, part.others = policy.measure(part.history, stragglers)
-        if part.waiting_since is not None:
-            self._array.stats.rebuilds.waited += monotonic() - part.waiting_since
         if took:
             part.timings.recent.append(took)
         if self._lateness.known or not policy.is_even(part.history, part.others):
             for request in part.answers:
                 self._learn(part, request)
-        self._note_jitter(part)
+        self._note_overrun(part)
         if self._operation.decodes and part.who_has and len(part.timings.recent) > 1:
             self._array.calls.prepare(part.who_has)
         for request in attempt.requests:
@@ -482,8 +420,8 @@ class Product:
             self._add_to_stats(outcomes)
             self._done.set_result(outcomes)
 
-    def _leave(self, part: _Set, blame: bool) -> None:
-        """Wait for this set no more. ``blame`` holds that against those who owe."""
+    def _leave(self, part: SetState, blame: bool) -> None:
+        """Stop waiting for a set. With ``blame``, its missing workers count as late."""
         if part.timer:
             part.timer.cancel()
         # The rest of a late answer must not reach rows that a cover fills, or the user.
@@ -512,16 +450,16 @@ class Product:
 
     # Failing
 
-    def watch(self) -> None:
-        """Called now and then, to give up on or report a product that waits."""
+    def _watch(self) -> None:
+        """Give up on a product that cannot finish, and log one that takes long."""
         self._fail_if_hopeless()
         waited = monotonic() - self._started
         if waited > 1 and self._operation and self._operation.kind == "rows":
             self._array.want("rows")
         if not self._done.done() and is_slow(
-            waited, self._counters.median, self._reports
+            waited, self._counters.median, self._waits_logged
         ):
-            self._reports += 1
+            self._waits_logged += 1
             logger.warning(
                 "A product has waited %.0f s for %s.", waited, self._absent()
             )
@@ -558,6 +496,7 @@ class Product:
             self._fail(array.shortage())
 
     def _absent(self) -> str:
+        """Return the workers that the product waits for, in words."""
         waited_for = {w for w, record in self._lateness.known.items() if record.behind}
         waited_for.update(request.worker for request in self._set_of)
         return self._array.placement.describe(waited_for or None)
@@ -572,9 +511,3 @@ class Product:
     def _fail(self, error: BaseException) -> None:
         if not self._done.done():
             self._done.set_exception(error)
-
-
-def is_slow(waited: float, usual: float | None, reports: int) -> bool:
-    """Whether to log a product that still waits. The gaps double."""
-    threshold = 10.0 if usual is None else max(2.0, 20 * usual)
-    return bool(waited > threshold * 2**reports)

@@ -17,8 +17,7 @@ from dask_cpcode._cluster.client.demand import WorkerDemand
 from dask_cpcode._cluster.client.extension import ClientExtension, closed_error
 from dask_cpcode._cluster.client.notices import tell
 from dask_cpcode._cluster.client.placement import Placement
-from dask_cpcode._cluster.client.product import Product, is_slow
-from dask_cpcode._cluster.client.stats import ArrayStats
+from dask_cpcode._cluster.client.stats import ArrayStats, is_slow
 from dask_cpcode._cluster.messages import (
     MAIN,
     Close,
@@ -58,8 +57,9 @@ class RemoteArray:
         self.sources: dict[int, Supplier] = {}
         self.stats = ArrayStats()
         self.calls = WorkerCalls(extension, token, self.reconsider, self.end)
-        #: Those that are under way.
-        self.products: set[Product] = set()
+        #: A callback for each product under way. It is called with True when there is
+        #: news, and with False ten times a second.
+        self.products: set[Callable[[bool], None]] = set()
         self._demand = (
             None if extension.in_task else WorkerDemand(extension.client, token)
         )
@@ -139,11 +139,11 @@ class RemoteArray:
 
     def reconsider(self) -> None:
         for product in list(self.products):
-            product.reconsider()
+            product(True)
 
     def watch(self) -> None:
         for product in list(self.products):
-            product.watch()
+            product(False)
         if self.products:
             self.extension.note_activity()
         with self._using:

@@ -170,3 +170,9 @@ class ArrayStats:
         for counters in self.counters_by_direction.values():
             for worker in counters.workers.keys() - workers:
                 del counters.workers[worker]
+
+
+def is_slow(waited: float, usual: float | None, reports: int) -> bool:
+    """Return whether to log a wait that has been logged ``reports`` times already."""
+    threshold = 10.0 if usual is None else max(2.0, 20 * usual)
+    return bool(waited > threshold * 2**reports)
