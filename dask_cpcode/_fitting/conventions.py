@@ -43,7 +43,6 @@ from dask_cpcode._passes import targets
 from dask_cpcode._passes.pairing import (
     Matrix,
     Paired,
-    bind_futures,
     from_one_evaluation,
 )
 from dask_cpcode._stripes import blocks
@@ -110,8 +109,6 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         found = _features_of(given)
         self._check_names(given, found, reset=True)
         X = self._checked(given)
-        # A pipeline's cache unpickles what an earlier step made of persisted data.
-        bind_futures(X)
         self.n_features_in_ = X.shape[1]
         self._column_labels = None
         # feature_names_in_ says all about plain names, and unpickles without pandas.

@@ -191,12 +191,6 @@ def from_one_evaluation(function: Callable[P, T]) -> Callable[P, T]:
     return attempts
 
 
-def bind_futures(X: object) -> None:
-    """Give the current client the futures of a persisted array that was unpickled."""
-    if targets.is_lazy(X) and (client := current_client()):
-        lineage.bind_futures(X, client)
-
-
 def check_repeats(given: object, name: str) -> None:
     """Refuse lazy targets that do not give the same rows each time they are computed.
 
