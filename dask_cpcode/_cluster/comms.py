@@ -230,9 +230,10 @@ class CommPool:
 
     def hang_up(self) -> None:
         for connection in [*self._idle, *self._busy.values()]:
-            connection.cancel() if isinstance(
-                connection, asyncio.Task
-            ) else connection.abort()
+            if isinstance(connection, asyncio.Task):
+                connection.cancel()
+            else:
+                connection.abort()
         self._idle.clear()
 
     def close(self) -> None:

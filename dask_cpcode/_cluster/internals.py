@@ -53,12 +53,14 @@ async def connect(
 def opened(value: Any) -> Any:
     """A value from a message, which the scheduler's comms leave serialised."""
     if isinstance(value, Serialized):
-        frames = decompress(value.header, value.frames) if _packed(value) else None
+        frames = (
+            decompress(value.header, value.frames) if _is_compressed(value) else None
+        )
         return merge_and_deserialize(value.header, frames or value.frames)
     return value.data if isinstance(value, Serialize) else value
 
 
-def _packed(value: Serialized) -> bool:
+def _is_compressed(value: Serialized) -> bool:
     return any(value.header.get("compression") or ())
 
 
@@ -84,8 +86,8 @@ def take_resource(scheduler: Scheduler, address: str, name: str) -> bool:
         name in (task.resource_restrictions or ()) for task in state.processing
     ):
         return False
-    for books in (scheduler.resources, state.resources, state.used_resources):
-        books.pop(name, None)
+    for resources in (scheduler.resources, state.resources, state.used_resources):
+        resources.pop(name, None)
     tell_worker(scheduler, address, "take")
     return True
 
@@ -201,7 +203,7 @@ def frames_of(dataset: object) -> Iterable[bytes | bytearray | memoryview] | Non
     if not isinstance(dataset, Serialized):
         return None
     header, frames = dataset.header, dataset.frames
-    return decompress(header, frames) if _packed(dataset) else frames
+    return decompress(header, frames) if _is_compressed(dataset) else frames
 
 
 def drop_graph_note(scheduler: Scheduler, key: Key) -> None:

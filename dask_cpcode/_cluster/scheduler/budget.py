@@ -29,7 +29,7 @@ class Budget:
         self._levels: list[tuple[PieceKind, int]] = [
             (kind, slot) for slot in slots for kind in layout.kinds
         ] or [("rows", slot + 1) for slot in slots]
-        self._depth = len(self._levels)
+        self._kept = len(self._levels)
         self._sizes: dict[tuple[PieceKind, int], np.ndarray] = {}
         #: The position that lacks most, and how many bytes; None if none lacks any.
         self.lack: tuple[int, int] | None = None
@@ -38,24 +38,24 @@ class Budget:
         """It is tried at once, unless others have been given up."""
         whole = not self.given_up
         self._levels += [(kind, slot) for slot in range(self._layout.stragglers)]
-        self._depth = len(self._levels) if whole else self._depth
+        self._kept = len(self._levels) if whole else self._kept
 
     @property
     def given_up(self) -> tuple[PieceKind, ...]:
-        return tuple(dict.fromkeys(kind for kind, _ in self._levels[self._depth :]))
+        return tuple(dict.fromkeys(kind for kind, _ in self._levels[self._kept :]))
 
     @property
     def stragglers(self) -> int:
         """Those that products in the table's own precision survive."""
         kinds = self._layout.kinds or ("rows",)
-        kept = [kind for kind, _ in self._levels[: self._depth]]
+        kept = [kind for kind, _ in self._levels[: self._kept]]
         return min(map(kept.count, kinds))
 
     def is_redundant(self, piece: PieceId) -> bool:
         return piece.kind != "rows" or (self._layout.copies and piece.slot > 0)
 
     def includes(self, piece: PieceId) -> bool:
-        return (piece.kind, piece.slot) not in self._levels[self._depth :]
+        return (piece.kind, piece.slot) not in self._levels[self._kept :]
 
     def widening(self, kind: PieceKind) -> float:
         """The bytes of a piece in this form, over those of its rows."""
@@ -87,50 +87,47 @@ class Budget:
         excess = wanted + self._scratch() - free
         return np.where(wanted > _NEGLIGIBLE, excess, -math.inf)
 
-    def _note(self, excess: np.ndarray) -> None:
+    def _note_lack(self, excess: np.ndarray) -> None:
         at = int(excess.argmax())
         self.lack = (at, math.ceil(excess[at])) if excess[at] > 0 else None
 
-    def fit(self, free_memory_of: Sequence[FreeMemory], new_rows: bool) -> None:
+    def fit(self, workers: Sequence[FreeMemory], new_rows: bool) -> None:
         """Before anything is built. ``new_rows`` is whether the rows take memory."""
         rows = new_rows * self._row_bytes * self._layout.shape[0] / self._layout.n
-        total = np.array([free_memory.total for free_memory in free_memory_of]) - rows
-        while (
-            self._depth and self._excess(self._levels[: self._depth], total).max() > 0
-        ):
-            self._depth -= 1
-        memory = np.array([free_memory.memory for free_memory in free_memory_of]) - rows
+        total = np.array([worker.total for worker in workers]) - rows
+        while self._kept and self._excess(self._levels[: self._kept], total).max() > 0:
+            self._kept -= 1
+        memory = np.array([worker.memory for worker in workers]) - rows
         excess = self._excess(self._levels, memory)
         if not self._levels and rows > _NEGLIGIBLE:
             excess = -memory
-        self._note(excess)
+        self._note_lack(excess)
 
     def lower(self, position: int, lacking: float) -> float | None:
         """Give up a level. Returns what that frees at the position, or None."""
-        if not self._depth:
+        if not self._kept:
             return None
-        earlier = self._bytes(self._levels[self._depth :])[position]
-        self._depth -= 1
-        freed = float(self._bytes([self._levels[self._depth]])[position])
+        earlier = self._bytes(self._levels[self._kept :])[position]
+        self._kept -= 1
+        freed = float(self._bytes([self._levels[self._kept]])[position])
         self.lack = (position, math.ceil(earlier + max(lacking, freed)))
         return freed
 
-    def recover(self, free_memory_of: Sequence[FreeMemory]) -> bool:
+    def recover(self, workers: Sequence[FreeMemory]) -> bool:
         """Once all is built: take back what now fits. True if that is anything."""
-        before, levels = self._depth, self._levels
-        total = np.array([free_memory.total for free_memory in free_memory_of])
+        before, levels = self._kept, self._levels
+        total = np.array([worker.total for worker in workers])
         while (
-            self._depth < len(levels)
-            and self._excess(levels[before : self._depth + 1], total / 1.1).max() <= 0
+            self._kept < len(levels)
+            and self._excess(levels[before : self._kept + 1], total / 1.1).max() <= 0
         ):
-            self._depth += 1
+            self._kept += 1
         if not self.given_up:
             on_disk = [
-                free_memory.on_disk and free_memory.on_disk - free_memory.memory
-                for free_memory in free_memory_of
+                worker.on_disk and worker.on_disk - worker.memory for worker in workers
             ]
             if max(on_disk) <= 0:
                 self.lack = None
             elif self.lack is None:
-                self._note(np.array(on_disk))
-        return self._depth > before
+                self._note_lack(np.array(on_disk))
+        return self._kept > before

@@ -19,11 +19,10 @@ from dask_cpcode._stripes.schemes import positions_of
 def waits_for_moves(matrix: StoredMatrix, assigned: Sequence[Peer]) -> bool:
     """Return whether some missing rows lie in chunks on another worker than theirs."""
     for piece in matrix.absent_rows():
-        assigned_worker = assigned[matrix.position(piece)]
+        worker = assigned[matrix.position(piece)]
         rows = matrix.layout.stripes[piece.stripe].rows(piece.slot)
         if matrix.source.is_original(rows) and any(
-            cut.worker != assigned_worker
-            for cut in matrix.source.cuts(rows, assigned_worker) or ()
+            cut.worker != worker for cut in matrix.source.cuts(rows, worker) or ()
         ):
             return True
     return False
@@ -33,7 +32,7 @@ def in_place_layout(
     matrix: StoredMatrix, assigned: Sequence[Peer], nbytes: float, threads: int
 ) -> Layout | None:
     """Return the layout, or None unless every chunk is on a worker that responds."""
-    if (placing := matrix.source.placing()) is None:
+    if (locations := matrix.source.chunk_locations()) is None:
         return None
     return lay_out(
         matrix.layout.shape,
@@ -42,7 +41,5 @@ def in_place_layout(
         stragglers=0,
         designer=None,
         cutting=Cutting(nbytes, threads, unevenness=math.inf),
-        chunks=positions_of(
-            *placing, [assigned_worker.address for assigned_worker in assigned]
-        ),
+        chunks=positions_of(*locations, [worker.address for worker in assigned]),
     )

@@ -163,8 +163,8 @@ class BuildJobs:
         self._wake()
 
     def _note_failure(self, worker: Peer, error: Exception) -> None:
-        passing = isinstance(error, OSError | LookupError)
-        level = logging.INFO if passing else logging.WARNING
+        transient = isinstance(error, OSError | LookupError)
+        level = logging.INFO if transient else logging.WARNING
         logger.log(level, "Could not build pieces on %s: %r", worker.address, error)
         failures = self._failures.setdefault(worker, _Failures())
         rest = min(_FIRST_REST * 2 ** min(failures.count, 16), _LONGEST_REST)

@@ -26,7 +26,7 @@ from dask_cpcode._stripes.layout import Layout, PieceId
 from dask_cpcode._stripes.spec import Spec
 
 #: Seconds between looks for room that has come back: at first, and at most.
-_LOOK, _LONGEST_LOOK = 1.0, 30.0
+_FIRST_WAIT, _LONGEST_WAIT = 1.0, 30.0
 
 
 class LayoutRun:
@@ -42,8 +42,8 @@ class LayoutRun:
         self._monitor, self.spec, self.layout = monitor, spec, layout
         self.assigned: list[Peer | None] = list(assigned)
         self.matrices: dict[int, StoredMatrix] = {}
-        self._look_at, self._look = 0.0, _LOOK
-        self._recovered_at = -_LONGEST_LOOK
+        self._check_memory_at, self._memory_wait = 0.0, _FIRST_WAIT
+        self._recovered_at = -_LONGEST_WAIT
 
     @property
     def settled(self) -> bool:
@@ -67,11 +67,13 @@ class LayoutRun:
         pieces = repairs.pieces_of(step)
         if matrix.budget.is_redundant(pieces[-1]):
             if matrix.budget.includes(pieces[-1]) and worker in self.assigned:
-                self._lower(matrix, self.assigned.index(worker), lacking)
+                self._give_up_level(matrix, self.assigned.index(worker), lacking)
             return
         # Its guest shares a worker with another piece, so parity could promise nothing.
         matrix.refusals.setdefault(pieces[0], {})[worker] = lacking
-        while self._lower(matrix, matrix.position(pieces[0]), lacking) is not None:
+        while (
+            self._give_up_level(matrix, matrix.position(pieces[0]), lacking) is not None
+        ):
             pass
 
     def evict_redundancy(self, worker: Peer, excess: float) -> float:
@@ -87,44 +89,54 @@ class LayoutRun:
                     for piece, held in matrix.held.items()
                 )
             ):
-                excess -= self._lower(matrix, self.assigned.index(worker), excess) or 0
+                excess -= (
+                    self._give_up_level(matrix, self.assigned.index(worker), excess)
+                    or 0
+                )
         return excess
 
-    def _lower(
+    def _give_up_level(
         self, matrix: StoredMatrix, position: int, lacking: float
     ) -> float | None:
         now = monotonic()
-        if now > self._look_at:  # Room that comes and goes is trusted less each time.
-            soon = now - self._recovered_at < _LONGEST_LOOK
-            self._look = min(2 * self._look, _LONGEST_LOOK) if soon else _LOOK
-        self._look_at = now + self._look
+        if (
+            now > self._check_memory_at
+        ):  # Room that comes and goes is trusted less each time.
+            soon = now - self._recovered_at < _LONGEST_WAIT
+            self._memory_wait = (
+                min(2 * self._memory_wait, _LONGEST_WAIT) if soon else _FIRST_WAIT
+            )
+        self._check_memory_at = now + self._memory_wait
         matrix.unsettle()
         return matrix.budget.lower(position, lacking)
 
     def look_for_free_memory(self) -> bool:
         """Take back what was given up, if it fits now. True if anything changed."""
-        short = [t for t in self.matrices.values() if t.budget.lack or t.refusals]
-        if not short or monotonic() < self._look_at:
+        short = [
+            matrix
+            for matrix in self.matrices.values()
+            if matrix.budget.lack or matrix.refusals
+        ]
+        if not short or monotonic() < self._check_memory_at:
             return False
         if not (self.settled or any(matrix.refusals for matrix in short)):
-            self._look_at = monotonic() + _LOOK / 4
+            self._check_memory_at = monotonic() + _FIRST_WAIT / 4
             return False
-        if (
-            free_memory_of := self._monitor.free_memory_of(self.assigned, self._look_at)
-        ) is None:
+        free = self._monitor.free_memory_of(self.assigned, self._check_memory_at)
+        if free is None:
             return False
-        self._look_at = monotonic() + self._look
+        self._check_memory_at = monotonic() + self._memory_wait
         for matrix in short:
             before = len(matrix.refusals)
             for piece in list(matrix.refusals):
                 size = matrix.contents[piece].nbytes if piece in matrix.contents else 0
                 if (
-                    3 * size < free_memory_of[matrix.position(piece)].rows
+                    3 * size < free[matrix.position(piece)].rows
                     and piece in matrix.held
                 ):
                     del matrix.refusals[piece]
             if len(matrix.refusals) < before or (
-                not before and matrix.budget.recover(free_memory_of)
+                not before and matrix.budget.recover(free)
             ):
                 matrix.unsettle()
                 self._recovered_at = monotonic()
@@ -136,8 +148,8 @@ class LayoutRun:
         if budget.lack is None:
             return None
         position, lacking = budget.lack
-        assigned_worker = self.assigned[position]
-        member = self._monitor.members.get(assigned_worker) if assigned_worker else None
+        worker = self.assigned[position]
+        member = self._monitor.members.get(worker) if worker else None
         where = (
             (member.state.address, member.free_memory.limit)
             if member
@@ -163,23 +175,27 @@ class LayoutRun:
 
     def shares(self, given_up: Mapping[Peer, str]) -> list[Share]:
         matrices = self.matrices.values()
-        building = {t.position(piece) for t in matrices for piece in self._misplaced(t)}
+        building = {
+            matrix.position(piece)
+            for matrix in matrices
+            for piece in self._misplaced(matrix)
+        }
         nbytes: Counter[int] = Counter()
         for matrix in matrices:
             for piece in matrix.held:
                 nbytes[matrix.position(piece)] += matrix.added(piece)
         shares = []
-        for position, assigned_worker in enumerate(self.assigned):
-            if assigned_worker is None:
+        for position, worker in enumerate(self.assigned):
+            if worker is None:
                 shares.append(Share("vacant"))
                 continue
-            state = self._monitor.members[assigned_worker].state
+            state = self._monitor.members[worker].state
             share = Share(
                 "ready",
-                assigned_worker,
+                worker,
                 str(state.name),
                 state.host,
-                assigned_worker in self._monitor.responsive,
+                worker in self._monitor.responsive,
                 state.status == Status.paused,
                 nbytes[position],
                 tuple(name for name in state.resources if not name.startswith(NAME)),
@@ -187,7 +203,7 @@ class LayoutRun:
             )
             if position in building:
                 share = share._replace(
-                    status="lost" if assigned_worker in given_up else "building"
+                    status="lost" if worker in given_up else "building"
                 )
             shares.append(share)
         return shares

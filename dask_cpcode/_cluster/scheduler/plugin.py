@@ -75,12 +75,12 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._restrictions = TaskRestrictions(scheduler)
         self._arrays: dict[str, ArrayState] = {}
         #: Why the latest arrays closed, for followers that were between two requests.
-        self._endings: deque[tuple[str, str]] = deque(maxlen=100)
+        self._close_reasons: deque[tuple[str, str]] = deque(maxlen=100)
         self._timer: asyncio.TimerHandle | None = None
         #: When the timer is due. Under uvloop, not every handle can tell that.
         self._due_at = 0.0
         #: Updates take turns with Dask's own work, however many events come.
-        self._rested_at = 0.0
+        self._next_update_at = 0.0
         #: The versions of the monitor and the reports when resources last changed.
         self._granted_for: object = None
         self._published = PublishedArrays(scheduler)
@@ -135,11 +135,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         for token, array in self._arrays.items():
             # A client has these placeholder tasks for as long as it uses the array.
             if task := scheduler.tasks.get(wanted_key(token, 0)):
-                busy |= {
-                    assigned_worker.address: task
-                    for assigned_worker in array.assigned
-                    if assigned_worker
-                }
+                busy |= {worker.address: task for worker in array.assigned if worker}
             if not array.keep.pressed:
                 array.keep, array.dirty = array.keep._replace(pressed=True), True
                 self._wake()
@@ -178,7 +174,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self, graph_refs: frozenset[GraphRef], keys: set[Key], tasks: list[Key]
     ) -> None:
         """Keep the arrays for a graph's outputs, and its tasks off stragglers."""
-        for array in filter(None, (self._arrays.get(m.token) for m in graph_refs)):
+        for array in filter(None, (self._arrays.get(one.token) for one in graph_refs)):
             array.users = {k for k in array.users if k in self._scheduler.tasks}
             array.users.update(keys)
         avoid = {address for graph_ref in graph_refs for address in graph_ref.avoid}
@@ -314,7 +310,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         news: dict[str, _News] = {}
         for token, known in request.arrays.items():
             if (array := self._arrays.get(token)) is None:
-                reason = dict(self._endings).get(token, _UNKNOWN)
+                reason = dict(self._close_reasons).get(token, _UNKNOWN)
                 news[token] = pickle.dumps(Report(0, closed=reason)), {}
             elif array.report.version > known.version:
                 had = (
@@ -330,7 +326,7 @@ class CodedArrayPlugin(SchedulerPlugin):
 
     def _wake(self, delay: float = 0.0) -> None:
         now = monotonic()
-        due_at = max(now + delay, self._rested_at)
+        due_at = max(now + delay, self._next_update_at)
         if self._timer is not None:
             if self._due_at <= due_at:
                 return
@@ -353,7 +349,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         elif (
             self._arrays
             or self._restrictions.is_confining
-            or any(m.has_resource for m in self._monitor.members.values())
+            or any(one.has_resource for one in self._monitor.members.values())
         ):
             self._update()
 
@@ -390,7 +386,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             wanted = set().union(*(array.workers() for array in self._arrays.values()))
             done = self._monitor.grant_resources(wanted)
             self._granted_for = versions if done else None
-        self._rested_at = monotonic() + 2 * (monotonic() - started)
+        self._next_update_at = monotonic() + 2 * (monotonic() - started)
 
     def _in_use(self, array: ArrayState) -> bool:
         return (
@@ -403,7 +399,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         messages.open_tokens.discard(token)
         if array := self._arrays.pop(token, None):
             array.close(reason)
-            self._endings.append((token, reason))
+            self._close_reasons.append((token, reason))
         if not self._arrays:
             self._published.clear()
             self._restrictions.lift(set())

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dask.typing import Key
 
 from dask_cpcode._cluster.messages import PIECE, Cut, Peer, has_prefix
-from dask_cpcode._cluster.scheduler.sources import Source, State
+from dask_cpcode._cluster.scheduler.sources import Source, SourceState
 from dask_cpcode._cluster.scheduler.stored_matrix import RowChunks, StoredMatrix
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import (
@@ -52,9 +52,7 @@ class PreviousLayoutSource(Source):
         )
         self._starts = [rows.start for rows, _, _ in self._runs]
         self._longest = max((r.stop - r.start for r, _, _ in self._runs), default=0)
-        self._shares: dict[Peer, list[range]] = {
-            assigned_worker: [] for assigned_worker in assigned
-        }
+        self._shares: dict[Peer, list[range]] = {worker: [] for worker in assigned}
         for stripe in layout.stripes:
             for slot in stripe.row_slots:
                 self._shares[assigned[stripe.positions[slot]]] += stripe.rows(slot)
@@ -81,7 +79,7 @@ class PreviousLayoutSource(Source):
                         rows=_pick(part.rows, inside), at=_pick(here, at)
                     )
 
-    def state(self, rows: Ranges) -> State:
+    def state(self, rows: Ranges) -> SourceState:
         if self._old.source.is_original(rows):
             return "ready"
         return (

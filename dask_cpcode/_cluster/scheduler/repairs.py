@@ -63,7 +63,7 @@ class Planner:
         for index in sorted(matrix.unsettled):
             matrix.prune(index)
             misplaced = [p for p in matrix.pieces(index) if not self._needs_nothing(p)]
-            if misplaced or (index in matrix.stale and self._lacks_parity(index)):
+            if misplaced or (index in matrix.stale and self._missing_parity(index)):
                 open_stripes.append((index, misplaced))
             else:
                 matrix.unsettled.discard(index)
@@ -71,29 +71,20 @@ class Planner:
             for piece in misplaced:
                 if piece.kind == "rows":
                     self._plan_rows(piece)
-                elif self.slow or self._encoding(index):
+                elif self.slow or self._is_encoding(index):
                     continue
                 elif held := matrix.reachable(piece):
-                    self._add(
-                        self._assigned_worker(piece),
-                        piece,
-                        Copy,
-                        held,
-                        2 * matrix.nbytes(piece),
-                    )
+                    peak = 2 * matrix.nbytes(piece)
+                    self._add(self._usable_worker(piece), piece, Copy, held, peak)
             self._plan_replicas(index)
         # A build of parity would wait for a slow link, and keep its worker from rows.
         for index, _ in () if self.slow else open_stripes:
             self._plan_parity(index)
 
-    def _assigned_worker(self, piece: PieceId) -> Peer | None:
+    def _usable_worker(self, piece: PieceId) -> Peer | None:
         """The worker of a piece's position, if it can take on work."""
-        assigned_worker = self.assigned[self.matrix.position(piece)]
-        return (
-            assigned_worker
-            if assigned_worker in self.able and assigned_worker not in self.slow
-            else None
-        )
+        worker = self.assigned[self.matrix.position(piece)]
+        return worker if worker in self.able and worker not in self.slow else None
 
     def _needs_nothing(self, piece: PieceId) -> bool:
         matrix = self.matrix
@@ -104,15 +95,13 @@ class Planner:
         return not (has_rounding and self._can_reload(piece))
 
     def _can_reload(self, piece: PieceId) -> bool:
-        matrix = self.matrix
-        return matrix.source_state(
-            piece
-        ) == "ready" and not matrix.source.rounding_error(self._rows(piece))
+        ready = self.matrix.source_state(piece) == "ready"
+        return ready and not self.matrix.source.rounding_error(self._rows(piece))
 
     def _rows(self, piece: PieceId) -> Ranges:
         return self.matrix.layout.stripes[piece.stripe].rows(piece.slot)
 
-    def _encoding(self, index: int) -> bool:
+    def _is_encoding(self, index: int) -> bool:
         """Whether the stripe's parity is being built. Its pieces then stay put."""
         return _whole_parity(index) in self.in_progress
 
@@ -125,15 +114,15 @@ class Planner:
             self._planned.add(piece)
 
     def _plan_rows(self, piece: PieceId) -> None:
-        matrix, assigned_worker = self.matrix, self._assigned_worker(piece)
-        if assigned_worker is None or self._encoding(piece.stripe):
+        matrix, worker = self.matrix, self._usable_worker(piece)
+        if worker is None or self._is_encoding(piece.stripe):
             return
-        if assigned_worker in matrix.refusals.get(piece, ()):
+        if worker in matrix.refusals.get(piece, ()):
             return
         # Copies wait for the first, so that A is read once.
-        first = min(filter(self._assigned_worker, matrix.twins(piece)))
+        first = min(filter(self._usable_worker, matrix.copies_of(piece)))
         if piece == first or self.hurries_copies or matrix.available(piece):
-            self._restore(piece, assigned_worker)
+            self._restore(piece, worker)
 
     def _is_local(self, piece: PieceId, worker: Peer) -> bool:
         """Whether the worker has A's chunks, so that the piece takes no memory."""
@@ -184,10 +173,10 @@ class Planner:
                 h for h in self._codeword(piece.stripe, kind) if h.slot != piece.slot
             ]
             if kind in matrix.kinds and len(inputs) >= len(stripe.row_slots):
-                moved = matrix.stale.get(piece.stripe, set())
-                firm = [held for held in inputs if held.slot not in moved]
-                used = firm if len(firm) >= len(stripe.row_slots) else inputs
-                sizes = (matrix.nbytes(_id(stripe, held, kind)) for held in used)
+                changed = matrix.stale.get(piece.stripe, set())
+                unchanged = [held for held in inputs if held.slot not in changed]
+                used = unchanged if len(unchanged) >= len(stripe.row_slots) else inputs
+                sizes = (matrix.nbytes(_piece_id(stripe, held, kind)) for held in used)
                 self._add(worker, piece, Peel, stripe, kind, used, 2 * sum(sizes))
                 return
 
@@ -195,13 +184,13 @@ class Planner:
         pieces = self.matrix.layout.pieces(index, [kind])
         return filter(None, map(self.matrix.reachable, pieces))
 
-    def _lacks_parity(self, index: int) -> list[PieceId]:
+    def _missing_parity(self, index: int) -> list[PieceId]:
         """The parity that could go to its worker, if it were built."""
         return [
             piece
             for piece in self.matrix.pieces(index)
             if piece.kind != "rows"
-            and self._assigned_worker(piece)
+            and self._usable_worker(piece)
             and (not self.matrix.reachable(piece) or index in self.matrix.stale)
         ]
 
@@ -214,19 +203,17 @@ class Planner:
         stripe = layout.stripes[index]
 
         def has_worker(piece: PieceId) -> bool:
-            assigned_worker = self._assigned_worker(piece)
-            return bool(assigned_worker) and assigned_worker not in matrix.refusals.get(
-                piece, ()
-            )
+            worker = self._usable_worker(piece)
+            return bool(worker) and worker not in matrix.refusals.get(piece, ())
 
         away = [
             piece
             for piece in layout.pieces(index, ())
             if not matrix.budget.is_redundant(piece)
             and not any(
-                matrix.reachable(twin)
-                or (has_worker(twin) and matrix.budget.includes(twin))
-                for twin in matrix.twins(piece)
+                matrix.reachable(copy)
+                or (has_worker(copy) and matrix.budget.includes(copy))
+                for copy in matrix.copies_of(piece)
             )
         ]
         if not away:
@@ -242,7 +229,7 @@ class Planner:
             )
         )
         too_few = len(able) < len(members) - layout.stragglers and not self.elastic
-        if too_few or (covered and not self._lacks_parity(index)):
+        if too_few or (covered and not self._missing_parity(index)):
             for piece in away:
                 matrix.waiting.pop(piece, None)
             return
@@ -262,18 +249,18 @@ class Planner:
         has: Counter[Peer] = Counter()
         for cut in cuts or ():
             has[cut.worker] += cut.nbytes
-        host = min(hosts, key=lambda peer: (-has[peer], self._loads[peer], peer))
-        self._loads[host] += 1
+        host = min(hosts, key=lambda peer: (-has[peer], self._piece_counts[peer], peer))
+        self._piece_counts[host] += 1
         return host
 
     @cached_property
-    def _loads(self) -> Counter[Peer]:
+    def _piece_counts(self) -> Counter[Peer]:
         return Counter(held.worker for held in self.matrix.held.values())
 
     def _plan_parity(self, index: int) -> None:
         matrix = self.matrix
-        lacking = self._lacks_parity(index)
-        if not lacking or self._encoding(index):
+        lacking = self._missing_parity(index)
+        if not lacking or self._is_encoding(index):
             return
         pieces = matrix.pieces(index)
         rows = [piece for piece in pieces if piece.kind == "rows"]
@@ -283,12 +270,8 @@ class Planner:
         )
         if busy or len(inputs) < len(rows):
             return
-        for assigned_worker in map(self._assigned_worker, lacking):
-            if (
-                assigned_worker
-                and assigned_worker in self.free
-                and assigned_worker not in self.steps
-            ):
+        for worker in map(self._usable_worker, lacking):
+            if worker and worker in self.free and worker not in self.steps:
                 parity = [piece for piece in pieces if piece.kind != "rows"]
                 kept = {
                     piece: matrix.held[piece].digest
@@ -303,27 +286,21 @@ class Planner:
                 made = sum(largest * matrix.budget.widening(p.kind) for p in parity)
                 slabs = 3 * len(rows) * min(largest, SLAB_BYTES)
                 peak = int(made * (1.5 if matrix.sparse else 1) + slabs)
-                self.steps[assigned_worker] = [
+                self.steps[worker] = [
                     Encode(stripe, inputs, serials, kept, largest, peak)
                 ]
                 return
 
 
-def is_settled(
-    matrix: StoredMatrix, piece: PieceId, assigned_worker: Peer | None
-) -> bool:
+def is_settled(matrix: StoredMatrix, piece: PieceId, worker: Peer | None) -> bool:
     """Whether a piece is on its own worker, or elsewhere as that one has no room."""
     held = matrix.held.get(piece)
     return bool(
-        held
-        and (
-            held.worker == assigned_worker
-            or assigned_worker in matrix.refusals.get(piece, ())
-        )
+        held and (held.worker == worker or worker in matrix.refusals.get(piece, ()))
     )
 
 
-def _id(stripe: Stripe, held: HeldPiece, kind: PieceKind) -> PieceId:
+def _piece_id(stripe: Stripe, held: HeldPiece, kind: PieceKind) -> PieceId:
     return PieceId(
         held.stripe, held.slot, "rows" if held.slot in stripe.row_slots else kind
     )
@@ -366,14 +343,8 @@ def assign_spares(
     """
     taken, placed = set(assigned), list(assigned)
     free = [spare for spare in spares if spare not in taken]
-    vacant = [
-        position
-        for position, assigned_worker in enumerate(assigned)
-        if assigned_worker is None
-    ]
-    suspects = {
-        hosts[assigned_worker] for at in overdue if (assigned_worker := assigned[at])
-    }
+    vacant = [position for position, worker in enumerate(assigned) if worker is None]
+    suspects = {hosts[worker] for at in overdue if (worker := assigned[at])}
     chosen = {}
     for position in [*vacant, *sorted(overdue)][: len(free)]:
         members = next(members for members in sets if position in members)

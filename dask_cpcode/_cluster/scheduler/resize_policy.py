@@ -18,7 +18,7 @@ from dask_cpcode._stripes.schemes import LayoutInputs, positions_of
 logger = logging.getLogger("dask_cpcode")
 
 #: Seconds after a layout has failed before another is tried.
-_REST = 5.0
+_RETRY_DELAY = 5.0
 
 
 class ResizePolicy:
@@ -49,7 +49,7 @@ class ResizePolicy:
     def next_after(self, current: LayoutRun, able: Set[Peer]) -> LayoutRun | None:
         """The next generation, with no tables yet, once one is due and designed."""
         if self._designing is None:
-            if assigned := self._next_assigned(current, able):
+            if assigned := self._next_workers(current, able):
                 self._designing = comms.spawn(self._design(current, assigned))
                 self._designing.add_done_callback(lambda _: self._wake())
             return None
@@ -58,24 +58,14 @@ class ResizePolicy:
         designed, self._designing = self._designing, None
         if error := designed.exception():
             logger.warning("A coded array cannot follow the cluster: %r", error)
-            self._not_before = monotonic() + 10 * _REST
+            self._not_before = monotonic() + 10 * _RETRY_DELAY
             return None
         return designed.result()
 
-    def _next_assigned(self, current: LayoutRun, able: Set[Peer]) -> list[Peer]:
-        now, request, main = (
-            monotonic(),
-            self._layout_inputs.request,
-            current.matrices[MAIN],
-        )
-        assigned, n = (
-            [
-                assigned_worker
-                for assigned_worker in current.assigned
-                if assigned_worker
-            ],
-            len(current.assigned),
-        )
+    def _next_workers(self, current: LayoutRun, able: Set[Peer]) -> list[Peer]:
+        now, request = monotonic(), self._layout_inputs.request
+        main, n = current.matrices[MAIN], len(current.assigned)
+        assigned = [worker for worker in current.assigned if worker]
         hurried, self.hurried = self.hurried, False
         size = (
             resizing.size_for(request, len({*assigned, *able})) if self._elastic else n
@@ -86,9 +76,9 @@ class ResizePolicy:
         elif self._displaced_at is None or not current.settled:
             self._displaced_at = now
         # Rows that were fetched back are held twice, until they follow their chunks.
-        follows = now - (self._displaced_at or now) > 1 and set(assigned) <= able
+        follows_chunks = now - (self._displaced_at or now) > 1 and set(assigned) <= able
         due = (
-            follows
+            follows_chunks
             or (hurried and size > n)
             or resizing.is_due(
                 n, current.layout.stragglers, self._trend, self._patience, now
@@ -98,17 +88,13 @@ class ResizePolicy:
             return []
         if any(matrix.loss() for matrix in current.matrices.values()):
             return []
-        staying = [
-            assigned_worker for assigned_worker in assigned if assigned_worker in able
-        ]
+        staying = [worker for worker in assigned if worker in able]
         chosen = [*staying, *sorted(set(able) - set(assigned))][:size]
-        return chosen if follows or chosen != current.assigned else []
+        return chosen if follows_chunks or chosen != current.assigned else []
 
     async def _design(self, current: LayoutRun, assigned: list[Peer]) -> LayoutRun:
-        members, asked = (
-            [self._monitor.members[assigned_worker] for assigned_worker in assigned],
-            monotonic(),
-        )
+        members = [self._monitor.members[worker] for worker in assigned]
+        asked = monotonic()
         while (
             not self._monitor.free_memory_of(assigned, asked)
             and monotonic() < asked + 1
@@ -130,16 +116,16 @@ class ResizePolicy:
             matrix.source.fault or matrix.refusals
             for matrix in upcoming.matrices.values()
         ):
-            self._not_before = monotonic() + _REST
+            self._not_before = monotonic() + _RETRY_DELAY
             return True
         return any(
-            assigned_worker is None
-            or assigned_worker not in members
-            or members[assigned_worker].leaving
-            or assigned_worker in given_up
-            or self._monitor.unresponsive_for(assigned_worker)
+            worker is None
+            or worker not in members
+            or members[worker].leaving
+            or worker in given_up
+            or self._monitor.unresponsive_for(worker)
             > min(self._patience, resizing.SETTLE)
-            for assigned_worker in upcoming.assigned
+            for worker in upcoming.assigned
         )
 
     def is_ready(self, upcoming: LayoutRun, current: LayoutRun) -> bool:
@@ -161,16 +147,14 @@ def _where_rows_are(
     matrix: StoredMatrix, assigned: list[Peer]
 ) -> list[tuple[int, int | None]]:
     """Runs of rows in order, each with the new position that has it."""
-    if placing := matrix.source.placing():
-        return positions_of(
-            *placing, [assigned_worker.address for assigned_worker in assigned]
-        )
-    position_of = {assigned_worker: at for at, assigned_worker in enumerate(assigned)}
+    if locations := matrix.source.chunk_locations():
+        return positions_of(*locations, [worker.address for worker in assigned])
+    position_of = {worker: at for at, worker in enumerate(assigned)}
     runs = []
     for index in range(len(matrix.layout.stripes)):
         for piece in matrix.layout.pieces(index, ()):
             if not matrix.budget.is_redundant(piece):
-                held = filter(None, map(matrix.held.get, matrix.twins(piece)))
+                held = filter(None, map(matrix.held.get, matrix.copies_of(piece)))
                 at = next(
                     (position_of[h.worker] for h in held if h.worker in position_of),
                     None,

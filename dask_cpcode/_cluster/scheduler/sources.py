@@ -29,7 +29,7 @@ logger = logging.getLogger("dask_cpcode")
 
 #: ``upcoming``: Dask is computing a chunk, or can be asked to. ``stuck``: a chunk is
 #: only on a worker that does not answer.
-State = Literal["ready", "coming", "stuck", "lost"]
+SourceState = Literal["ready", "coming", "stuck", "lost"]
 _numbers = itertools.count(1)
 
 
@@ -64,7 +64,7 @@ class Source:
         if not self.changed:
             self.fault = self.error = None
 
-    def state(self, rows: Ranges) -> State:
+    def state(self, rows: Ranges) -> SourceState:
         if not rows:
             return "ready"
         return "ready" if self.client and not self.fault else "lost"
@@ -81,7 +81,7 @@ class Source:
         """Whether these rows are on the cluster, just as they were first loaded."""
         return False
 
-    def placing(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
+    def chunk_locations(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
         """The chunks' sizes and their workers' addresses, if all are original."""
         return None
 
@@ -138,7 +138,7 @@ class ChunkSource(Source):
         self.persisted = not self._lazy
         self._lost: set[Key] = set()
         self._ever_lost: set[Key] = set()
-        self._looked = monitor.version
+        self._monitor_version = monitor.version
         self.computes = []
         if not self._lazy:
             self.why_lost = "its futures were cancelled, or depend on data that is lost"
@@ -152,12 +152,12 @@ class ChunkSource(Source):
     def _task(self, key: Key) -> TaskState | None:
         return self._scheduler.tasks.get(key) if key in self._held else None
 
-    def state(self, rows: Ranges) -> State:
+    def state(self, rows: Ranges) -> SourceState:
         states = {self._state(self._keys[i][j]) for i, j in self._chunks(rows)}
-        worst: tuple[State, ...] = ("lost", "stuck", "coming")
+        worst: tuple[SourceState, ...] = ("lost", "stuck", "coming")
         return next((state for state in worst if state in states), "ready")
 
-    def _state(self, key: Key) -> State:
+    def _state(self, key: Key) -> SourceState:
         task = self._task(key)
         if self.fault:
             return "lost"
@@ -165,7 +165,9 @@ class ChunkSource(Source):
             return "coming" if self._lazy and self.client else "lost"
         if task.state == "erred":
             cause = task.exception_blame or task
-            error, traceback = (_opened(p) for p in (cause.exception, cause.traceback))
+            error, traceback = (
+                _unpickled(p) for p in (cause.exception, cause.traceback)
+            )
             if not isinstance(error, BaseException):
                 error = RuntimeError(cause.exception_text)
             self.fail(
@@ -211,7 +213,7 @@ class ChunkSource(Source):
             and self.state(rows) == "ready"
         )
 
-    def placing(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
+    def chunk_locations(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
         if not self.is_original((range(self._edges[0][-1]),)):
             return None
         sizes = [[b - a for a, b in itertools.pairwise(edges)] for edges in self._edges]
@@ -291,8 +293,8 @@ class ChunkSource(Source):
 
         tasks = [self._scheduler.tasks[key] for key in keys]
         stalled: set[Key] = set()
-        if able and self._looked != self._monitor.version:
-            self._looked = self._monitor.version
+        if able and self._monitor_version != self._monitor.version:
+            self._monitor_version = self._monitor.version
             stalled = _leading_to(tasks, abandoned)
         silent = self._monitor.silent
         if able and silent and self.client and held_up_by(silent):
@@ -347,7 +349,7 @@ def _leading_to(
     return {task.key for task in tasks if task in blocked}
 
 
-def _opened(value: object) -> object:
+def _unpickled(value: object) -> object:
     try:
         found = internals.opened(value)
         return pickle.loads(found) if isinstance(found, bytes) else found

@@ -228,8 +228,8 @@ class ArrayState:
         return excess
 
     def on_retired(self, address: str) -> None:
-        for position, assigned_worker in enumerate(self.assigned):
-            if assigned_worker and assigned_worker.address == address:
+        for position, worker in enumerate(self.assigned):
+            if worker and worker.address == address:
                 self._note_loss(position, "retired")
                 self.assigned[position] = None
 
@@ -466,16 +466,16 @@ class ArrayState:
         """Give spares the positions of workers that are gone or overdue."""
         monitor, before = self._monitor, list(self.assigned)
         overdue = set()
-        for position, assigned_worker in enumerate(self.assigned):
-            if assigned_worker is None:
+        for position, worker in enumerate(self.assigned):
+            if worker is None:
                 continue
-            member = monitor.members.get(assigned_worker)
+            member = monitor.members.get(worker)
             if member is None or member.leaving:
                 self._note_loss(position, "retired" if member else "is gone")
                 self.assigned[position] = None
             elif (
-                assigned_worker in self.jobs.given_up
-                or monitor.unresponsive_for(assigned_worker) > self._patience
+                worker in self.jobs.given_up
+                or monitor.unresponsive_for(worker) > self._patience
             ):
                 overdue.add(position)
         if overdue or None in self.assigned:
@@ -496,7 +496,7 @@ class ArrayState:
         return self.assigned != before
 
     def _note_loss(self, position: int, what: str) -> None:
-        assigned_worker = self.assigned[position]
-        assert assigned_worker is not None
-        self._losses.append(f"{assigned_worker.address} (position {position}) {what}")
+        worker = self.assigned[position]
+        assert worker is not None
+        self._losses.append(f"{worker.address} (position {position}) {what}")
         logger.info("%s.", self._losses[-1])

@@ -126,7 +126,7 @@ class StoredMatrix:
     def position(self, piece: PieceId) -> int:
         return self.layout.stripes[piece.stripe].positions[piece.slot]
 
-    def twins(self, piece: PieceId) -> list[PieceId]:
+    def copies_of(self, piece: PieceId) -> list[PieceId]:
         """A piece of rows, and then the others that have the same rows."""
         stripe = self.layout.stripes[piece.stripe]
         slots = () if stripe.code else stripe.row_slots
@@ -152,7 +152,7 @@ class StoredMatrix:
 
     def available(self, piece: PieceId) -> RowChunks | None:
         """These rows, if workers that answer have all their chunks."""
-        for contents in filter(None, map(self.contents.get, self.twins(piece))):
+        for contents in filter(None, map(self.contents.get, self.copies_of(piece))):
             if all(map(self._monitor.offering, contents.keys)):
                 return contents
         return None
@@ -172,14 +172,12 @@ class StoredMatrix:
             for key in self.contents[piece].keys if piece.kind == "rows" else ():
                 if not (holders := holders & holders_of(key)):
                     self.displaced |= held.worker in self._monitor.responsive
-            assigned_worker = assigned[self.position(piece)]
+            worker = assigned[self.position(piece)]
             if not holders:
                 self.withdraw(piece)
-            elif (
-                best := assigned_worker
-                if assigned_worker in holders
-                else max(holders, key=self._rank)
-            ) != held.worker:
+                continue
+            best = worker if worker in holders else max(holders, key=self._rank)
+            if best != held.worker:
                 self.held[piece] = held._replace(worker=best)
         for refused in self.refusals.values():
             for gone in refused.keys() - self._monitor.members.keys():
@@ -220,7 +218,7 @@ class StoredMatrix:
 
     def accept(self, worker: Peer, step: object, stored: list[Stored]) -> None:
         """Take the pieces that one step has made, in place of older ones."""
-        for made in stored if self._still_holds(step, stored) else ():
+        for made in stored if self._is_consistent(step, stored) else ():
             piece, rows = made.piece, made.piece.kind == "rows"
             contents = self._contents_of(step, made) if rows else None
             keys = contents.keys if contents else set()
@@ -240,17 +238,15 @@ class StoredMatrix:
             self.stale.pop(step.inputs[0].stripe, None)
 
     def _contents_of(self, step: object, made: Stored) -> RowChunks:
-        piece, rounding_error = (
-            made.piece,
-            step.rounding_error if isinstance(step, Load) else 0.0,
-        )
+        piece = made.piece
+        rounding_error = step.rounding_error if isinstance(step, Load) else 0.0
         if isinstance(step, Peel):
             rounding_error = self._rounding_error_after(step)
         if not (isinstance(step, Load) and step.checksum is not None):
             if rounding_error or piece in self._rounding_errors:
                 self.stale.setdefault(piece.stripe, set()).add(piece.slot)
             if rounding_error and isinstance(step, Load):
-                self.unverifiable.update(self.twins(piece))
+                self.unverifiable.update(self.copies_of(piece))
         self._rounding_errors.pop(piece, None)
         if rounding_error:
             self._rounding_errors[piece] = rounding_error
@@ -263,7 +259,7 @@ class StoredMatrix:
             made.parts, made.digest, made.size, round(added), rounding_error
         )
 
-    def _still_holds(self, step: object, stored: list[Stored]) -> bool:
+    def _is_consistent(self, step: object, stored: list[Stored]) -> bool:
         """Whether a step's result is of the same A as the other pieces."""
         if isinstance(step, Peel | Encode):
             return True
@@ -271,7 +267,7 @@ class StoredMatrix:
             # A copy of a piece that has since been made anew is out of date.
             if held := self.held.get(step.piece):
                 return held.serial == step.original.serial
-            return self._agrees(step.piece, step.original.digest)
+            return self._matches_other_parity(step.piece, step.original.digest)
         (made,) = stored
         if not all(self._monitor.holders(part.key) for part in made.parts):
             return False
@@ -282,14 +278,16 @@ class StoredMatrix:
                 (made.piece.stripe, strip), made.digest
             )
         elif expected != made.digest:
-            for twin in self.twins(made.piece):  # What it was read from has changed.
-                self.drop(twin)
+            for copy in self.copies_of(
+                made.piece
+            ):  # What it was read from has changed.
+                self.drop(copy)
         if expected != made.digest:
             self.source.fail("it gave other values when it was read again")
             self.source.changed = True
         return expected == made.digest
 
-    def _agrees(self, piece: PieceId, digest: int) -> bool:
+    def _matches_other_parity(self, piece: PieceId, digest: int) -> bool:
         others = (p for p in self.pieces(piece.stripe) if p.kind == piece.kind)
         return all(h.digest == digest for h in map(self.held.get, others) if h)
 
@@ -318,7 +316,7 @@ class StoredMatrix:
         for index in self.unsettled:
             for piece in self.layout.pieces(index, ()):
                 if not self.budget.is_redundant(piece) and self.held.keys().isdisjoint(
-                    self.twins(piece)
+                    self.copies_of(piece)
                 ):
                     yield piece
 
@@ -341,7 +339,7 @@ class StoredMatrix:
     def loss(self) -> str | None:
         """Why some rows can never be had again, if that is so."""
         for piece in self.absent_rows():
-            if not self.contents.keys().isdisjoint(self.twins(piece)):
+            if not self.contents.keys().isdisjoint(self.copies_of(piece)):
                 continue
             code = self.layout.stripes[piece.stripe].code
             pieces = self.layout.pieces(piece.stripe, self.kinds)

@@ -244,7 +244,7 @@ class WorkerMonitor:
         }:
             await asyncio.wait(waiting, timeout=min(0.5, *waiting.values()))
             self.refresh()
-        await self._let_the_dead_go(trusted)
+        await self._wait_for_removal(trusted)
         return [
             WorkerInfo(
                 peer,
@@ -260,7 +260,7 @@ class WorkerMonitor:
             if not member.leaving
         ]
 
-    async def _let_the_dead_go(self, peers: set[Peer]) -> None:
+    async def _wait_for_removal(self, peers: set[Peer]) -> None:
         """A dying worker may hang up on our ping a moment before it does on Dask."""
         limit = monotonic() + _PING_LIMIT
         self.refresh()
@@ -284,21 +284,19 @@ class WorkerMonitor:
             finally:
                 member.measuring = None
 
-        free_memory_of, fresh = [], True
+        found, fresh = [], True
         for peer in peers:
             member = self.members[peer] if peer in self.reachable else None
-            free_memory_of.append(member.free_memory if member else FreeMemory())
+            found.append(member.free_memory if member else FreeMemory())
             if member and member.free_memory_at < since:
                 member.measuring = member.measuring or spawn(measure(member))
                 fresh = False
-        return free_memory_of if fresh else None
+        return found if fresh else None
 
     async def _measure(self, member: Member) -> None:
         asked = monotonic()
-        member.free_memory, member.free_memory_at = (
-            await member.comms.call(GetFreeMemory()),
-            asked,
-        )
+        member.free_memory = await member.comms.call(GetFreeMemory())
+        member.free_memory_at = asked
 
     def _start_probe(self, member: Member) -> None:
         if member.probe is None:

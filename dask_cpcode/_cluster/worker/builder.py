@@ -156,18 +156,18 @@ class Builder:
             return await self._run(woven.nbytes, _as_one_block, build, step, woven)
         tiles = [Tile(part.at.start, part.column, block) for part, block in pairs]
         rows = Rows(step.shape, build.dtype, tiles)
-        roomy = self._store.memory.fits(rows.nbytes)
-        if roomy and len(tiles) > 1 and rows.nbytes < _SMALL_TILE * len(tiles):
+        copy_fits = self._store.memory.fits(rows.nbytes)
+        if copy_fits and len(tiles) > 1 and rows.nbytes < _SMALL_TILE * len(tiles):
             return await self._run(rows.nbytes, _as_one_block, build, step, rows)
 
-        def settle() -> _Built:
+        def choose_parts() -> _Built:
             parts: list[Part | Tile] = []
             for where, tile, (_, plain) in zip(step.cuts, tiles, found, strict=True):
                 local, whole = fetcher.is_local(where.worker), where.part.fraction == 1
                 quick = plain and where.how == "refer"
-                if local and where.how != "take" and (quick or not roomy):
+                if local and where.how != "take" and (quick or not copy_fits):
                     parts.append(where.part._replace(plain=plain))
-                elif local and plain and (whole or not roomy):
+                elif local and plain and (whole or not copy_fits):
                     parts.append(tile)
                 elif plain or (local and isinstance(tile.block, np.ndarray)):
                     copy = blocks.private_copy(tile.block, tile.block.dtype)
@@ -176,7 +176,7 @@ class Builder:
                     parts.append(tile._replace(block=blocks.compact(tile.block)))
             return _view(build, step, rows, parts)
 
-        return await self._run(rows.nbytes, settle)
+        return await self._run(rows.nbytes, choose_parts)
 
     async def _encode(
         self, step: Encode, dtype: np.dtype, fetcher: Fetcher

@@ -28,7 +28,7 @@ from dask_cpcode._cluster import comms, internals
 from dask_cpcode._cluster.messages import FreeMemory, MemoryPressure, WorkerFullError
 
 #: The parts of the limit that each line of the drawing lies below the pause.
-_BUILD, _GIVE_UP, _ROWS = 0.11, 0.07, 0.03
+_BUILD_MARGIN, _GIVE_UP_MARGIN, _ROWS_MARGIN = 0.11, 0.07, 0.03
 #: Seconds between looks at the memory, and that the scheduler gets to free some.
 _INTERVAL, _EVICTION_WAIT = 0.05, 0.3
 #: Seconds after one chunk of a lazy A in which the next is expected.
@@ -45,11 +45,12 @@ class Memory:
         _, spill, pause = internals.memory_fractions(worker)
         terminate = dask.config.get("distributed.worker.memory.terminate")
         danger = min(pause or 1, terminate or 1)
-        self._build, self._give_up, self._rows = (
-            (danger - margin) * self._limit for margin in (_BUILD, _GIVE_UP, _ROWS)
+        self._build_limit, self._give_up_limit, self._rows_limit = (
+            (danger - margin) * self._limit
+            for margin in (_BUILD_MARGIN, _GIVE_UP_MARGIN, _ROWS_MARGIN)
         )
         if self.spill.possible and spill:
-            self._build = min(self._build, (spill - 0.01) * self._limit)
+            self._build_limit = min(self._build_limit, (spill - 0.01) * self._limit)
         self._redundant: set[Key] = set()
         self._reserved = 0
         #: Drops the caches that should go before anything is spilled or refused.
@@ -64,9 +65,9 @@ class Memory:
         """What can be added with nothing spilled, and nothing given up."""
         if not self._limit:
             return math.inf
-        return min(self._build - self._used(), self.spill.below_target())
+        return min(self._build_limit - self._used(), self.spill.below_target())
 
-    def _disk(self) -> float:
+    def _free_disk(self) -> float:
         if not self.spill.possible:
             return 0.0
         try:
@@ -82,12 +83,14 @@ class Memory:
     def free_memory(self) -> FreeMemory:
         if not self._limit:
             return FreeMemory()
-        if self._used() > self._build / 2:
+        if self._used() > self._build_limit / 2:
             _trim()
         free, rows = self._free(), math.inf
         if not self.spill.possible:
-            rows = self._rows - self._used() + self._redundant_bytes(in_memory=True)
-        total = max(free, 0) + disk if (disk := self._disk()) else free
+            rows = (
+                self._rows_limit - self._used() + self._redundant_bytes(in_memory=True)
+            )
+        total = max(free, 0) + disk if (disk := self._free_disk()) else free
         return FreeMemory(
             self._limit, free, total, rows, self._redundant_bytes(in_memory=False)
         )
@@ -115,7 +118,7 @@ class Memory:
         return self._free() >= nbytes
 
     def _evict(self, key: Key) -> bool:
-        fits = internals.size_of(self._worker, key) <= self._disk()
+        fits = internals.size_of(self._worker, key) <= self._free_disk()
         if evicted := fits and self.spill.evict(key):
             _trim()
         return evicted
@@ -131,11 +134,11 @@ class Memory:
     def make_way(self, nbytes: int) -> None:
         """Spill now what Dask would spill a moment later, perhaps after a pause."""
         if self._limit and self.spill.possible and not self.spill_redundancy(nbytes):
-            excess = self._used() + nbytes - self._give_up
+            excess = self._used() + nbytes - self._give_up_limit
             before = self.spill.below_target()
             # By the bytes evicted too, as a value that is in use frees nothing yet.
             while (
-                self._used() + nbytes > self._give_up
+                self._used() + nbytes > self._give_up_limit
                 and self.spill.below_target() - before < 2 * excess
                 and self.spill.evict_oldest()
             ):
@@ -184,8 +187,8 @@ class Memory:
         if not (self._limit and nbytes):
             return 0.0
         if redundant:
-            return min(nbytes - self._free(), nbytes - self._disk())
-        return 0.0 if self.spill.possible else self._used() + nbytes - self._rows
+            return min(nbytes - self._free(), nbytes - self._free_disk())
+        return 0.0 if self.spill.possible else self._used() + nbytes - self._rows_limit
 
     def mark_redundant(self, keys: Iterable[Key]) -> None:
         if self._limit:
@@ -199,16 +202,16 @@ class Memory:
             while self._redundant:
                 for _ in range(10):
                     await asyncio.sleep(_INTERVAL)
-                    if monitor.get_process_memory() > self._build:
+                    if monitor.get_process_memory() > self._build_limit:
                         break
                 self._redundant = {key for key in self._redundant if key in data}
                 if (
                     self.spill_redundancy(0)
-                    or monitor.get_process_memory() <= self._give_up
+                    or monitor.get_process_memory() <= self._give_up_limit
                 ):
                     continue
                 if self._redundant_bytes(in_memory=True):
-                    excess = monitor.get_process_memory() - self._build
+                    excess = monitor.get_process_memory() - self._build_limit
                     self._announce(MemoryPressure(self._worker.id, int(excess)))
                     await asyncio.sleep(_EVICTION_WAIT)
                     _trim()
