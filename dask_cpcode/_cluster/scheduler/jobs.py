@@ -13,7 +13,6 @@ import logging
 from collections import deque
 from collections.abc import Callable, Collection, Set
 from dataclasses import dataclass
-from time import monotonic
 
 import dask
 
@@ -27,8 +26,8 @@ from dask_cpcode._cluster.messages import (
     WorkerFullError,
 )
 from dask_cpcode._cluster.scheduler import repairs
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import PieceId
 
 logger = logging.getLogger("dask_cpcode")
@@ -74,12 +73,12 @@ class BuildJobs:
     def __init__(
         self,
         token: str,
-        monitor: WorkerMonitor,
+        cluster: Cluster,
         wake: Callable[[], None],
         refused: Callable[[StoredMatrix, Peer, repairs.Step, int], None],
     ) -> None:
-        self._token, self._monitor, self._wake = token, monitor, wake
-        self._refused = refused
+        self._monitor, self._clock = cluster.monitor, cluster.clock
+        self._token, self._wake, self._refused = token, wake, refused
         self._jobs: dict[int, _Job] = {}
         self._failures: dict[Peer, _Failures] = {}
         self._most_readers = dask.config.get("distributed.worker.connections.incoming")
@@ -94,7 +93,7 @@ class BuildJobs:
         }
 
     def _resting(self) -> set[Peer]:
-        now = monotonic()
+        now = self._clock()
         return {peer for peer, found in self._failures.items() if now < found.retry_at}
 
     def able(self) -> set[Peer]:
@@ -169,7 +168,7 @@ class BuildJobs:
         failures = self._failures.setdefault(worker, _Failures())
         rest = min(_FIRST_REST * 2 ** min(failures.count, 16), _LONGEST_REST)
         failures.count += 1
-        failures.retry_at = monotonic() + rest
+        failures.retry_at = self._clock() + rest
         failures.last_error = f"building pieces on {worker.address} raised {error!r}"
 
     def on_made(self, worker: Peer, made: Made) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set
-from time import monotonic
 
 from distributed import Status
 
@@ -20,8 +19,8 @@ from dask_cpcode._cluster.messages import (
     WorkerFullError,
 )
 from dask_cpcode._cluster.scheduler import repairs
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes.layout import Layout, PieceId
 from dask_cpcode._stripes.spec import Spec
 
@@ -34,12 +33,13 @@ class LayoutRun:
 
     def __init__(
         self,
-        monitor: WorkerMonitor,
+        cluster: Cluster,
         spec: Spec,
         layout: Layout,
         assigned: Sequence[Peer],
     ) -> None:
-        self._monitor, self.spec, self.layout = monitor, spec, layout
+        self._monitor, self._clock = cluster.monitor, cluster.clock
+        self.spec, self.layout = spec, layout
         self.assigned: list[Peer | None] = list(assigned)
         self.matrices: dict[int, StoredMatrix] = {}
         self._check_memory_at, self._memory_wait = 0.0, _FIRST_WAIT
@@ -98,7 +98,7 @@ class LayoutRun:
     def _give_up_level(
         self, matrix: StoredMatrix, position: int, lacking: float
     ) -> float | None:
-        now = monotonic()
+        now = self._clock()
         if (
             now > self._check_memory_at
         ):  # Room that comes and goes is trusted less each time.
@@ -117,15 +117,15 @@ class LayoutRun:
             for matrix in self.matrices.values()
             if matrix.budget.lack or matrix.refusals
         ]
-        if not short or monotonic() < self._check_memory_at:
+        if not short or self._clock() < self._check_memory_at:
             return False
         if not (self.settled or any(matrix.refusals for matrix in short)):
-            self._check_memory_at = monotonic() + _FIRST_WAIT / 4
+            self._check_memory_at = self._clock() + _FIRST_WAIT / 4
             return False
         free = self._monitor.free_memory_of(self.assigned, self._check_memory_at)
         if free is None:
             return False
-        self._check_memory_at = monotonic() + self._memory_wait
+        self._check_memory_at = self._clock() + self._memory_wait
         for matrix in short:
             before = len(matrix.refusals)
             for piece in list(matrix.refusals):
@@ -139,7 +139,7 @@ class LayoutRun:
                 not before and matrix.budget.recover(free)
             ):
                 matrix.unsettle()
-                self._recovered_at = monotonic()
+                self._recovered_at = self._clock()
                 break  # The others must see what this one takes.
         return True
 

@@ -8,6 +8,7 @@ import logging
 import pickle
 import weakref
 from collections import deque
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
@@ -44,10 +45,10 @@ from dask_cpcode._cluster.messages import (
     wanted_key,
 )
 from dask_cpcode._cluster.scheduler import lost_data
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.datasets import PublishedArrays
 from dask_cpcode._cluster.scheduler.restrictions import TaskRestrictions
 from dask_cpcode._cluster.scheduler.state import ArrayState
-from dask_cpcode._cluster.scheduler.stored_matrix import Cluster
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, places_of
 from dask_cpcode._cluster.settings import SchedulerSettings
 from dask_cpcode._cluster.tasks import WANTED
@@ -68,10 +69,16 @@ _REMOVED = "its plugin was removed from the scheduler"
 class CodedArrayPlugin(SchedulerPlugin):
     """Builds and heals pieces, and tells those who follow an array where they are."""
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        self._scheduler = scheduler
-        self._monitor = WorkerMonitor(scheduler, self._wake)
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        clock: Callable[[], float] = monotonic,
+        connect: Callable[..., comms.CommPool] = comms.CommPool,
+    ) -> None:
+        self._scheduler, self._clock = scheduler, clock
+        self._monitor = WorkerMonitor(scheduler, self._wake, clock, connect)
         self._holds = internals.Holds(scheduler)
+        self._cluster = Cluster(scheduler, self._monitor, self._holds, clock)
         self._restrictions = TaskRestrictions(scheduler)
         self._arrays: dict[str, ArrayState] = {}
         #: Why the latest arrays closed, for followers that were between two requests.
@@ -262,8 +269,9 @@ class CodedArrayPlugin(SchedulerPlugin):
                 return await self._follow(message)
             case Open(matrix=matrix):
                 self._monitor.refresh()
-                cluster = Cluster(self._scheduler, self._monitor, self._holds)
-                state = ArrayState(cluster, self._wake, self._tell_followers, message)
+                state = ArrayState(
+                    self._cluster, self._wake, self._tell_followers, message
+                )
                 self._arrays[matrix.token] = state
                 messages.open_tokens.add(matrix.token)
         token = message.matrix.token if isinstance(message, Open) else message.token
@@ -325,7 +333,7 @@ class CodedArrayPlugin(SchedulerPlugin):
     # Upkeep
 
     def _wake(self, delay: float = 0.0) -> None:
-        now = monotonic()
+        now = self._clock()
         due_at = max(now + delay, self._next_update_at)
         if self._timer is not None:
             if self._due_at <= due_at:
@@ -356,13 +364,13 @@ class CodedArrayPlugin(SchedulerPlugin):
     def _keep_placeholders(self) -> None:
         """Keep ``no-workers-timeout`` from failing the tasks that ask for workers."""
         timeout = self._scheduler.no_workers_timeout
-        if timeout and monotonic() - self._placeholders_kept_at > timeout / 4:
-            self._placeholders_kept_at = monotonic()
+        if timeout and self._clock() - self._placeholders_kept_at > timeout / 4:
+            self._placeholders_kept_at = self._clock()
             internals.restart_no_workers_timeout(self._scheduler, WANTED)
 
     def _update(self) -> None:
         """Look at the workers, and take each array one step on."""
-        started = monotonic()
+        started = self._clock()
         self._monitor.refresh()
         members = self._monitor.members
         self._restrictions.set_equipped(
@@ -386,7 +394,7 @@ class CodedArrayPlugin(SchedulerPlugin):
             wanted = set().union(*(array.workers() for array in self._arrays.values()))
             done = self._monitor.grant_resources(wanted)
             self._granted_for = versions if done else None
-        self._next_update_at = monotonic() + 2 * (monotonic() - started)
+        self._next_update_at = self._clock() + 2 * (self._clock() - started)
 
     def _in_use(self, array: ArrayState) -> bool:
         return (

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
-from time import monotonic
 from typing import NamedTuple
 
 from dask_cpcode._cluster.messages import Copy, Encode, Load, Peel, Peer
@@ -43,6 +42,7 @@ class Planner:
     free: Set[Peer]
     #: The workers with slow links, which get no rows while products wait for some.
     slow: Set[Peer]
+    now: float
     patience: float
     new_serial: Callable[[], int]
     #: Whether rows may go to any worker, however few are left.
@@ -164,7 +164,7 @@ class Planner:
             self.needs.append((rows, worker))
         if state == "ready":
             return self._load(piece, worker, None)
-        waited = monotonic() - matrix.waiting.setdefault(piece, monotonic())
+        waited = self.now - matrix.waiting.setdefault(piece, self.now)
         if waited < self.patience and (state == "coming" or replica):
             return
         stripe = matrix.layout.stripes[piece.stripe]

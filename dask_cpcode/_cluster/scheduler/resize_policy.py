@@ -5,13 +5,12 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Callable, Set
-from time import monotonic
 
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import MAIN, Peer
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.layout_run import LayoutRun
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import resizing
 from dask_cpcode._stripes.schemes import LayoutInputs, positions_of
 
@@ -26,15 +25,17 @@ class ResizePolicy:
 
     def __init__(
         self,
-        monitor: WorkerMonitor,
+        cluster: Cluster,
         layout_inputs: LayoutInputs,
         elastic: bool,
         patience: float,
         wake: Callable[[], None],
     ) -> None:
-        self._monitor, self._layout_inputs, self._wake = monitor, layout_inputs, wake
+        self._cluster = cluster
+        self._monitor, self._clock = cluster.monitor, cluster.clock
+        self._layout_inputs, self._wake = layout_inputs, wake
         self._elastic, self._patience = elastic, patience
-        self._trend = resizing.Trend(0, monotonic(), monotonic())
+        self._trend = resizing.Trend(0, self._clock(), self._clock())
         self._displaced_at: float | None = None
         self._not_before = 0.0
         self._designing: asyncio.Task[LayoutRun] | None = None
@@ -58,12 +59,12 @@ class ResizePolicy:
         designed, self._designing = self._designing, None
         if error := designed.exception():
             logger.warning("A coded array cannot follow the cluster: %r", error)
-            self._not_before = monotonic() + 10 * _RETRY_DELAY
+            self._not_before = self._clock() + 10 * _RETRY_DELAY
             return None
         return designed.result()
 
     def _next_workers(self, current: LayoutRun, able: Set[Peer]) -> list[Peer]:
-        now, request = monotonic(), self._layout_inputs.request
+        now, request = self._clock(), self._layout_inputs.request
         main, n = current.matrices[MAIN], len(current.assigned)
         assigned = [worker for worker in current.assigned if worker]
         hurried, self.hurried = self.hurried, False
@@ -94,10 +95,10 @@ class ResizePolicy:
 
     async def _design(self, current: LayoutRun, assigned: list[Peer]) -> LayoutRun:
         members = [self._monitor.members[worker] for worker in assigned]
-        asked = monotonic()
+        asked = self._clock()
         while (
             not self._monitor.free_memory_of(assigned, asked)
-            and monotonic() < asked + 1
+            and self._clock() < asked + 1
         ):
             await asyncio.sleep(0.01)
         spec, layout = await asyncio.to_thread(
@@ -108,7 +109,7 @@ class ResizePolicy:
             [member.free_memory.capacity(member.state.nthreads) for member in members],
             _where_rows_are(current.matrices[MAIN], assigned),
         )
-        return LayoutRun(self._monitor, spec, layout, assigned)
+        return LayoutRun(self._cluster, spec, layout, assigned)
 
     def has_failed(self, upcoming: LayoutRun, given_up: Set[Peer]) -> bool:
         members = self._monitor.members
@@ -116,7 +117,7 @@ class ResizePolicy:
             matrix.source.fault or matrix.refusals
             for matrix in upcoming.matrices.values()
         ):
-            self._not_before = monotonic() + _RETRY_DELAY
+            self._not_before = self._clock() + _RETRY_DELAY
             return True
         return any(
             worker is None

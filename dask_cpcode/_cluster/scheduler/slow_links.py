@@ -11,7 +11,6 @@ import contextlib
 import math
 import os
 from collections.abc import Callable, Mapping
-from time import monotonic
 
 from dask_cpcode._cluster.comms import CommPool, spawn
 from dask_cpcode._cluster.messages import Echo, Peer
@@ -30,8 +29,8 @@ _AT_ONCE = 8
 class SlowLinks:
     """Times echoes to workers, on request. The `WorkerMonitor` owns one."""
 
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self._wake = wake
+    def __init__(self, wake: Callable[[], None], clock: Callable[[], float]) -> None:
+        self._wake, self._clock = wake, clock
         #: The seconds of each worker's last echo; infinite if it was too slow.
         self._seconds: dict[Peer, float] = {}
         self._started_at: dict[Peer, float] = {}
@@ -46,10 +45,10 @@ class SlowLinks:
 
     def measure(self, pools: Mapping[Peer, CommPool], max_age: float) -> None:
         """Start to measure the links that were not measured in the last seconds."""
-        stale = monotonic() - min(max_age, _VALID * max(1, len(pools) / 10))
+        stale = self._clock() - min(max_age, _VALID * max(1, len(pools) / 10))
         for peer in pools.keys() - self._measuring.keys():
             if self._started_at.get(peer, -math.inf) < stale:
-                self._started_at[peer] = monotonic()
+                self._started_at[peer] = self._clock()
                 self._measuring[peer] = spawn(self._measure(peer, pools[peer]))
 
     def forget(self, peer: Peer) -> None:
@@ -74,12 +73,12 @@ class SlowLinks:
 
     async def _time_echo(self, comms: CommPool) -> float:
         # A busy worker is slow to answer both, and a slow link delays only the echo.
-        started = monotonic()
+        started = self._clock()
         await comms.call(Echo(b""))
-        ping, started = monotonic() - started, monotonic()
+        ping, started = self._clock() - started, self._clock()
         quickest = min(filter(math.isfinite, self._seconds.values()), default=0.0)
         limit = max(_LEAST_SECONDS, _RATIO * quickest) + 2 * ping
         with contextlib.suppress(asyncio.TimeoutError):
             await asyncio.wait_for(comms.call(Echo(os.urandom(_ECHO_BYTES))), limit)
-            return monotonic() - started
+            return self._clock() - started
         return math.inf

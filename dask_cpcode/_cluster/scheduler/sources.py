@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Literal
 
 from dask.typing import Key
-from distributed import Scheduler
 from distributed.scheduler import TaskState
 
 from dask_cpcode._cluster import bootstrap, comms, internals
@@ -21,6 +20,7 @@ from dask_cpcode._cluster.messages import (
     Cut,
     Peer,
 )
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.workers import WorkerMonitor, peer_of, places_of
 from dask_cpcode._stripes.layout import Ranges, overlaps
 from dask_cpcode._stripes.views import Part
@@ -112,15 +112,10 @@ class Source:
 class ChunkSource(Source):
     """A persisted A is held for repairs, and a lazy one only until it is loaded."""
 
-    def __init__(
-        self,
-        scheduler: Scheduler,
-        monitor: WorkerMonitor,
-        holds: internals.Holds,
-        matrix: AddMatrix,
-    ) -> None:
+    def __init__(self, cluster: Cluster, matrix: AddMatrix) -> None:
         super().__init__(matrix.client)
         assert matrix.chunks is not None
+        scheduler, monitor, holds, _ = cluster
         self._scheduler, self._monitor = scheduler, monitor
         self._keys, self._edges, self._lazy, self._turned = matrix.chunks
         self._holds = holds

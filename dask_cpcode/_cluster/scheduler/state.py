@@ -8,7 +8,6 @@ import math
 import pickle
 from collections import deque
 from collections.abc import Callable
-from time import monotonic
 
 from dask.typing import Key
 
@@ -24,12 +23,13 @@ from dask_cpcode._cluster.messages import (
 )
 from dask_cpcode._cluster.scheduler import in_place, repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.jobs import BuildJobs
 from dask_cpcode._cluster.scheduler.layout_run import LayoutRun
 from dask_cpcode._cluster.scheduler.previous_layout import PreviousLayoutSource
 from dask_cpcode._cluster.scheduler.resize_policy import ResizePolicy
 from dask_cpcode._cluster.scheduler.sources import ChunkSource, Source
-from dask_cpcode._cluster.scheduler.stored_matrix import Cluster, StoredMatrix
+from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")
@@ -58,6 +58,7 @@ class ArrayState:
         request: Open,
     ) -> None:
         self._cluster, self._monitor = cluster, cluster.monitor
+        self._clock = cluster.clock
         self._wake, self._tell_followers = wake, tell_followers
         self.token, self._layout_inputs = request.matrix.token, request.layout_inputs
         self._pool, self._patience = request.pool, request.patience
@@ -69,7 +70,7 @@ class ArrayState:
         self.users: set[Key] = set()
         #: The layout in use, and the next while it is built.
         self._current = LayoutRun(
-            self._monitor, request.spec, request.layout, request.workers
+            cluster, request.spec, request.layout, request.workers
         )
         self._upcoming: LayoutRun | None = None
         #: The layout that products use while the first one waits for rows to move.
@@ -78,9 +79,9 @@ class ArrayState:
         #: The generation that the last report was on.
         self._reported = self._current
         self._resize_policy = ResizePolicy(
-            self._monitor, self._layout_inputs, self._elastic, self._patience, wake
+            cluster, self._layout_inputs, self._elastic, self._patience, wake
         )
-        self.jobs = BuildJobs(self.token, self._monitor, wake, self._on_refusal)
+        self.jobs = BuildJobs(self.token, cluster, wake, self._on_refusal)
         self.report = Report(0)
         #: The report, pickled once for all followers, and its tables' layouts.
         self.pickled = b""
@@ -122,7 +123,7 @@ class ArrayState:
     def add_matrix(self, request: AddMatrix) -> None:
         source = Source(request.client)
         if request.chunks:
-            source = ChunkSource(*self._cluster, request)
+            source = ChunkSource(self._cluster, request)
         layout = self._current.layout
         if request.number != MAIN:
             layout = layout.beside(request.shape[1], request.dtype)
@@ -272,7 +273,7 @@ class ArrayState:
     # Upkeep
 
     def locate(self) -> None:
-        self._looked_at, self.dirty = monotonic(), True
+        self._looked_at, self.dirty = self._clock(), True
         for layout_run, matrix in self._all_matrices():
             matrix.locate(layout_run.assigned)
 
@@ -282,7 +283,7 @@ class ArrayState:
         if (
             moved
             or self._monitor.version != self._monitor_version
-            or monotonic() - self._looked_at
+            or self._clock() - self._looked_at
             > _LOOK_INTERVAL * (1 + len(self.assigned) / 50)
         ):
             self._monitor_version = self._monitor.version
@@ -315,6 +316,7 @@ class ArrayState:
             able,
             self.jobs.free(matrix),
             slow,
+            self._clock(),
             self._patience,
             self._serials.__next__,
             self._elastic,
@@ -365,7 +367,7 @@ class ArrayState:
             nbytes, threads = self._layout_inputs.nbytes, self.keep.threads
             if layout := in_place.in_place_layout(main, assigned, nbytes, threads):
                 spec = self._current.spec
-                self._in_place = LayoutRun(self._monitor, spec, layout, assigned)
+                self._in_place = LayoutRun(self._cluster, spec, layout, assigned)
                 for number in self.matrices:
                     self._derive(self._in_place, number)
 

@@ -5,14 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from time import monotonic
-from typing import NamedTuple
 
 import numpy as np
 from dask.typing import Key
-from distributed import Scheduler
 
-from dask_cpcode._cluster import internals
 from dask_cpcode._cluster.messages import (
     PIECE,
     Copy,
@@ -26,8 +22,8 @@ from dask_cpcode._cluster.messages import (
     piece_key,
 )
 from dask_cpcode._cluster.scheduler.budget import Budget
+from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.sources import Source
-from dask_cpcode._cluster.scheduler.workers import WorkerMonitor
 from dask_cpcode._stripes import parity
 from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
 from dask_cpcode._stripes.views import Part
@@ -35,12 +31,6 @@ from dask_cpcode._stripes.who_has import HeldPiece
 
 #: The least seconds by which the last rows must lag behind the others to count as late.
 _LEAST_LAG = 0.1
-
-
-class Cluster(NamedTuple):
-    scheduler: Scheduler
-    monitor: WorkerMonitor
-    holds: internals.Holds
 
 
 @dataclass(frozen=True)
@@ -77,7 +67,7 @@ class StoredMatrix:
         source: Source,
         budget: Budget,
     ) -> None:
-        self._scheduler, self._monitor, self._holds = cluster
+        self._scheduler, self._monitor, self._holds, self._clock = cluster
         self._token = token
         self.layout, self.source, self.budget = layout, source, budget
         self.kinds = layout.kinds
@@ -189,8 +179,8 @@ class StoredMatrix:
         """After `locate`. The second time, it is not only that a chunk has moved."""
         for piece, held in list(self.held.items()):
             if (held.worker, held.serial) == (worker, serial):
-                again = self._unreadable.get(piece, -math.inf) > monotonic() - 5
-                self._unreadable[piece] = monotonic()
+                again = self._unreadable.get(piece, -math.inf) > self._clock() - 5
+                self._unreadable[piece] = self._clock()
                 self.drop(piece) if again else self.withdraw(piece)
 
     def _rank(self, peer: Peer) -> tuple[bool, bool, Peer]:
@@ -231,7 +221,7 @@ class StoredMatrix:
             if contents:
                 self.contents[piece] = contents
             self.waiting.pop(piece, None)
-            self._progress_at = monotonic()
+            self._progress_at = self._clock()
             self.sparse |= made.sparse
             self.unsettled.add(piece.stripe)
         if isinstance(step, Encode):
@@ -325,8 +315,8 @@ class StoredMatrix:
         if not any(self.absent_rows()):
             self._absent_since = None
         elif self._absent_since is None:
-            self._absent_since = monotonic()
-        return 0.0 if self._absent_since is None else monotonic() - self._absent_since
+            self._absent_since = self._clock()
+        return 0.0 if self._absent_since is None else self._clock() - self._absent_since
 
     def has_stragglers(self) -> bool:
         """Return whether some rows are still absent, long after the others came."""
@@ -334,7 +324,9 @@ class StoredMatrix:
             return False
         assert self._absent_since is not None
         took = self._progress_at - self._absent_since
-        return took >= 0 and monotonic() - self._progress_at > max(_LEAST_LAG, took / 2)
+        return took >= 0 and self._clock() - self._progress_at > max(
+            _LEAST_LAG, took / 2
+        )
 
     def loss(self) -> str | None:
         """Why some rows can never be had again, if that is so."""

@@ -8,7 +8,6 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Literal
 
 import cloudpickle
@@ -85,9 +84,15 @@ class WorkerMonitor:
         together fall silent one by one, but are all quiet by then.
     """
 
-    def __init__(self, scheduler: Scheduler, wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        wake: Callable[[], None],
+        clock: Callable[[], float],
+        connect: Callable[..., CommPool],
+    ) -> None:
         self._scheduler = scheduler
-        self._wake = wake
+        self._wake, self._clock, self._connect = wake, clock, connect
         self._installer = cloudpickle.dumps(bootstrap.installer("worker.extension"))
         self.members: dict[Peer, Member] = {}
         self.by_id: dict[str, Peer] = {}
@@ -97,10 +102,10 @@ class WorkerMonitor:
         self.version = 0
         self.quiet: set[Peer] = set()
         self._refreshed = -math.inf
-        self._slow_links = SlowLinks(wake)
+        self._slow_links = SlowLinks(wake, clock)
 
     def refresh(self) -> None:
-        now = monotonic()
+        now = self._clock()
         # After a stall of the scheduler itself, replies may be waiting to be read.
         stalled, self._refreshed = now - self._refreshed > 1.0, now
         present = {peer_of(state): state for state in self._scheduler.workers.values()}
@@ -113,7 +118,7 @@ class WorkerMonitor:
         for peer, state in present.items():
             member = self.members.get(peer)
             if member is None:
-                comms = CommPool(peer, self._scheduler, deserialize=False)
+                comms = self._connect(peer, self._scheduler, deserialize=False)
                 member = self.members[peer] = Member(state, comms)
                 self.by_id[peer.id] = peer
             if state.last_seen != member.heartbeat:
@@ -156,7 +161,7 @@ class WorkerMonitor:
     def unresponsive_for(self, peer: Peer) -> float:
         member = self.members.get(peer)
         since = member.unresponsive_since if member else -math.inf
-        return 0.0 if since is None else monotonic() - since
+        return 0.0 if since is None else self._clock() - since
 
     def with_slow_links(self, max_age: float) -> set[Peer]:
         """Return the workers whose links are known to be slow.
@@ -173,9 +178,9 @@ class WorkerMonitor:
 
         async def echo(member: Member) -> float:
             await member.comms.call(Echo(b""))  # The connection is open after this.
-            started = monotonic()
+            started = self._clock()
             await member.comms.call(Echo(os.urandom(nbytes)))
-            return monotonic() - started
+            return self._clock() - started
 
         echoes = [spawn(echo(self.members[at])) for at in sorted(self.responsive)[:3]]
         try:
@@ -238,9 +243,9 @@ class WorkerMonitor:
         for member in members:
             self._start_probe(member)
         while waiting := {
-            member.probe: member.deadline - monotonic()
+            member.probe: member.deadline - self._clock()
             for member in members
-            if member.probe and member.deadline and monotonic() <= member.deadline
+            if member.probe and member.deadline and self._clock() <= member.deadline
         }:
             await asyncio.wait(waiting, timeout=min(0.5, *waiting.values()))
             self.refresh()
@@ -262,10 +267,10 @@ class WorkerMonitor:
 
     async def _wait_for_removal(self, peers: set[Peer]) -> None:
         """A dying worker may hang up on our ping a moment before it does on Dask."""
-        limit = monotonic() + _PING_LIMIT
+        limit = self._clock() + _PING_LIMIT
         self.refresh()
-        while monotonic() < limit and any(
-            self.members[peer].retry_at > monotonic() for peer in peers & self.silent
+        while self._clock() < limit and any(
+            self.members[peer].retry_at > self._clock() for peer in peers & self.silent
         ):
             await asyncio.sleep(0.01)
             self.refresh()
@@ -294,21 +299,21 @@ class WorkerMonitor:
         return found if fresh else None
 
     async def _measure(self, member: Member) -> None:
-        asked = monotonic()
+        asked = self._clock()
         member.free_memory = await member.comms.call(GetFreeMemory())
         member.free_memory_at = asked
 
     def _start_probe(self, member: Member) -> None:
         if member.probe is None:
             limit = _PING_LIMIT + len(self.members) / 100
-            member.deadline = member.deadline or monotonic() + limit
+            member.deadline = member.deadline or self._clock() + limit
             member.probe = spawn(self._probe(member))
 
     async def _probe(self, member: Member) -> None:
         try:
             if not member.installed:
                 await member.comms.exchange({"op": "identity"})
-                member.deadline = monotonic() + _IMPORT_LIMIT
+                member.deadline = self._clock() + _IMPORT_LIMIT
                 request = {"op": "run", "function": self._installer}
                 reply = await member.comms.exchange(request)
                 if reply["status"] == "OK":
@@ -318,9 +323,9 @@ class WorkerMonitor:
                 member.installed = member.fault is None
             if member.installed:
                 await self._measure(member)
-            member.deadline, member.heard = None, monotonic()
+            member.deadline, member.heard = None, self._clock()
         except OSError:
-            member.deadline, member.retry_at = monotonic(), monotonic() + 0.5
+            member.deadline, member.retry_at = self._clock(), self._clock() + 0.5
         finally:
             member.probe = None
             self._wake()
