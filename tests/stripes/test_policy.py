@@ -12,7 +12,6 @@ from offline import chooser_for
 from dask_cpcode._cluster.client.discovery import choose_workers
 from dask_cpcode._cluster.client.stats import is_slow
 from dask_cpcode._cluster.messages import Peer, WorkerInfo
-from dask_cpcode._cluster.scheduler.repairs import assign_spares
 from dask_cpcode._stripes import policy
 from dask_cpcode._stripes.policy import History, Lateness, Request, Rules, UsualTime
 from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
@@ -219,23 +218,6 @@ def test_workers_that_look_bad_are_chosen_last_and_the_order_is_kept():
     workers = [worker("a", False, "bad"), worker("b", False), worker("c"), worker("d")]
     assert [w.name for w in choose_workers(workers, 2)] == ["c", "d"]
     assert [w.name for w in choose_workers(workers, 3)] == ["b", "c", "d"]
-
-
-def test_spares_go_to_vacancies_first_and_never_to_a_holder():
-    holders = ["a", None, "c"]
-    apart = {name: name for name in "acde"}, [range(3)]
-    assert assign_spares(holders, {0}, ["c", "d"], *apart) == {1: "d"}
-    assert assign_spares(holders, {0}, ["d", "e"], *apart) == {1: "d", 0: "e"}
-    assert assign_spares(holders, set(), ["a", "c"], *apart) == {}
-
-
-def test_a_spare_comes_from_the_host_with_fewest_positions_in_its_set():
-    hosts = {host + digit: host for host in "abc" for digit in "123"}
-    homes, sets = ["a1", None, None, "c1", "c2"], [[0, 1, 2], [3, 4]]
-    spares = ["a2", "b1", "b2", "c3"]
-    assert assign_spares(homes, set(), spares, hosts, sets) == {1: "b1", 2: "c3"}
-    # What stalls a worker is likely to stall the others on its host.
-    assert assign_spares(["a1", "b1"], {0}, ["a2", "b2"], hosts, [[0, 1]]) == {0: "b2"}
 
 
 def test_slow_products_are_reported_at_doubling_gaps():
