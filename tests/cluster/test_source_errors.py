@@ -9,8 +9,8 @@ from helpers import assert_accurate, normal, on_scheduler
 from dask_cpcode import coded
 from dask_cpcode._cluster.client.suppliers import DaskSupplier
 from dask_cpcode._cluster.messages import NAME, SourceFailed
+from dask_cpcode._cluster.scheduler.reports import Reporter
 from dask_cpcode._cluster.scheduler.sources import ChunkSource
-from dask_cpcode._cluster.scheduler.state import ArrayState
 
 A, x = normal(600, 40), normal(40)
 
@@ -52,14 +52,14 @@ def test_a_late_error_of_a_failed_attempt_does_not_fail_the_next(
         return chunk
 
     # A retry can come the moment that the error is out, with no update in between.
-    def publish(array, report, publish=ArrayState._publish):
+    def publish(reporter, report, publish=Reporter.publish):
         if report.matrices and report.matrices[0].error:
-            source = array.matrices[0].source
-            held.append(list(filter(source.awaits, array._cluster.scheduler.tasks)))
-        publish(array, report)
+            source = reporter._current.matrices[0].source
+            held.append(list(filter(source.awaits, source._scheduler.tasks)))
+        publish(reporter, report)
 
     held = []
-    monkeypatch.setattr(ArrayState, "_publish", publish)
+    monkeypatch.setattr(Reporter, "publish", publish)
     assert_fails_and_recovers(load, tmp_path / "outage")
     assert held[0] == []
 

@@ -1,6 +1,6 @@
 """Which spare worker takes which position."""
 
-from dask_cpcode._cluster.scheduler.repairs import assign_spares
+from dask_cpcode._cluster.scheduler.spares import assign_spares
 
 
 def test_spares_go_to_vacancies_first_and_never_to_a_holder():

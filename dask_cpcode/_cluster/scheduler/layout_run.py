@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping, Sequence, Set
+import math
+from collections.abc import Sequence
 
-from distributed import Status
-
-from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import (
     MAIN,
-    NAME,
-    MatrixReport,
     Peer,
-    Share,
-    Shortfall,
-    Upload,
-    WorkerFullError,
 )
 from dask_cpcode._cluster.scheduler import repairs
+from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
-from dask_cpcode._stripes.layout import Layout, PieceId
+from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.spec import Spec
 
 #: Seconds between looks for room that has come back: at first, and at most.
@@ -60,6 +52,16 @@ class LayoutRun:
         return any(faults) or self.assigned != list(assigned)
 
     # Memory
+
+    def new_budget(
+        self, layout: Layout, nbytes: float, fill: float, new_rows: bool
+    ) -> Budget:
+        """Return the budget of a new matrix, from what the workers last had free."""
+        budget = Budget(layout, nbytes, fill)
+        budget.fit(
+            self._monitor.free_memory_of(self.assigned, -math.inf) or (), new_rows
+        )
+        return budget
 
     def on_refusal(
         self, matrix: StoredMatrix, worker: Peer, step: repairs.Step, lacking: int
@@ -142,123 +144,3 @@ class LayoutRun:
                 self._recovered_at = self._clock()
                 break  # The others must see what this one takes.
         return True
-
-    def _shortfall(self, matrix: StoredMatrix) -> Shortfall | None:
-        budget = matrix.budget
-        if budget.lack is None:
-            return None
-        position, lacking = budget.lack
-        worker = self.assigned[position]
-        member = self._monitor.members.get(worker) if worker else None
-        where = (
-            (member.state.address, member.free_memory.limit)
-            if member
-            else ("a worker", 0)
-        )
-        return Shortfall(
-            budget.stragglers, budget.given_up, where[0], lacking, where[1]
-        )
-
-    # Reports
-
-    def _misplaced(self, matrix: StoredMatrix) -> list[PieceId]:
-        """The pieces that are not yet as they should be."""
-        return [
-            piece
-            for index in matrix.unsettled
-            for piece in matrix.pieces(index)
-            if not repairs.is_settled(
-                matrix, piece, self.assigned[matrix.position(piece)]
-            )
-            or (index in matrix.stale and piece.kind != "rows")
-        ]
-
-    def shares(self, given_up: Mapping[Peer, str]) -> list[Share]:
-        matrices = self.matrices.values()
-        building = {
-            matrix.position(piece)
-            for matrix in matrices
-            for piece in self._misplaced(matrix)
-        }
-        nbytes: Counter[int] = Counter()
-        for matrix in matrices:
-            for piece in matrix.held:
-                nbytes[matrix.position(piece)] += matrix.added(piece)
-        shares = []
-        for position, worker in enumerate(self.assigned):
-            if worker is None:
-                shares.append(Share("vacant"))
-                continue
-            state = self._monitor.members[worker].state
-            share = Share(
-                "ready",
-                worker,
-                str(state.name),
-                state.host,
-                worker in self._monitor.responsive,
-                state.status == Status.paused,
-                nbytes[position],
-                tuple(name for name in state.resources if not name.startswith(NAME)),
-                state.memory_limit or 0,
-            )
-            if position in building:
-                share = share._replace(
-                    status="lost" if worker in given_up else "building"
-                )
-            shares.append(share)
-        return shares
-
-    def report_on(
-        self, number: int, uploads: Sequence[Upload], elastic: bool
-    ) -> MatrixReport:
-        matrix = self.matrices[number]
-        layout, source = matrix.layout, matrix.source
-        # Pieces that retired workers left behind keep A, but do not stand for the
-        # workers that the user has asked for.
-        short = {
-            index
-            for index, members in enumerate(() if elastic else layout.sets)
-            if sum(self.assigned[at] is None for at in members) > layout.stragglers
-        }
-        held = {
-            piece: where
-            for piece, where in matrix.held.items()
-            if self.assigned[matrix.position(piece)]
-            or layout.set_of[matrix.position(piece)] not in short
-        }
-        total = sum(len(matrix.pieces(index)) for index in range(len(layout.stripes)))
-        absent = list(matrix.absent_rows())
-        # An error is the whole story only if A has never been loaded.
-        lost, error = matrix.loss(), None if matrix.ever_loaded else source.error
-        if refusal := self._refused_by_all(matrix, absent, self._monitor.responsive):
-            lost, error = str(refusal), comms.dump_error(refusal)
-        return MatrixReport(
-            held,
-            matrix.kinds,
-            (total - len(self._misplaced(matrix)), total),
-            not absent,
-            matrix.sparse,
-            max(
-                (contents.rounding_error for contents in matrix.contents.values()),
-                default=0.0,
-            ),
-            lost,
-            error,
-            uploads,
-            source.computes,
-            source.computing,
-            self._shortfall(matrix),
-        )
-
-    def _refused_by_all(
-        self, matrix: StoredMatrix, absent: Sequence[PieceId], workers: Set[Peer]
-    ) -> WorkerFullError | None:
-        for refused in filter(None, map(matrix.refusals.get, absent)):
-            if workers <= refused.keys():
-                worker = min(refused, key=refused.__getitem__)
-                return WorkerFullError(worker.address, refused[worker])
-        return None
-
-    def present_spec(self) -> Spec:
-        """With the answers that suffice now, for what memory has room for."""
-        return self.spec._replace(k=self.spec.n - self.matrices[MAIN].budget.stragglers)

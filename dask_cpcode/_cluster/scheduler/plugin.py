@@ -326,8 +326,12 @@ class CodedArrayPlugin(SchedulerPlugin):
                     if known.layout_run == array.report.layout_run
                     else ()
                 )
-                new = {at: one for at, one in array.layouts.items() if at not in had}
-                news[token] = array.pickled, new
+                new = {
+                    at: one
+                    for at, one in array.reporter.layouts.items()
+                    if at not in had
+                }
+                news[token] = array.reporter.pickled, new
         return news
 
     # Upkeep

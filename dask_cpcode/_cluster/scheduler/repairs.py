@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -326,31 +326,3 @@ def sources_of(step: Step) -> set[Peer]:
         case Peel(inputs=inputs) | Encode(inputs=inputs):
             return {held.worker for held in inputs}
     return set()
-
-
-def assign_spares(
-    assigned: Sequence[Peer | None],
-    overdue: Set[int],
-    spares: Sequence[Peer],
-    hosts: Mapping[Peer, str],
-    sets: Sequence[Sequence[int]],
-) -> dict[int, Peer]:
-    """Choose workers for vacant positions, then for those whose worker is ``overdue``.
-
-    No worker gets two positions, as they would fail together. For the same reason, a
-    position goes to the host that has the fewest positions in its set, and if possible
-    not to the host of an overdue worker. Among equals, the first spare is chosen.
-    """
-    taken, placed = set(assigned), list(assigned)
-    free = [spare for spare in spares if spare not in taken]
-    vacant = [position for position, worker in enumerate(assigned) if worker is None]
-    suspects = {hosts[worker] for at in overdue if (worker := assigned[at])}
-    chosen = {}
-    for position in [*vacant, *sorted(overdue)][: len(free)]:
-        members = next(members for members in sets if position in members)
-        others = filter(None, (placed[at] for at in members if at != position))
-        load = Counter(hosts[other] for other in others)
-        spare = min(free, key=lambda one: (hosts[one] in suspects, load[hosts[one]]))
-        free.remove(spare)
-        placed[position] = chosen[position] = spare
-    return chosen
