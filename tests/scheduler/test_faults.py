@@ -5,6 +5,7 @@ import itertools
 import logging
 
 import numpy as np
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -263,3 +264,19 @@ def test_every_piece_reaches_its_worker_once_the_faults_stop(caplog):
     caplog.set_level(logging.ERROR, logger="dask_cpcode")
     limits = settings(max_examples=60, stateful_step_count=12)
     run_state_machine_as_test(ArrayUnderFaults, settings=limits)
+
+
+@pytest.fixture
+def machine():
+    """For a given order of events. The checks are the same, and run at the end."""
+    machine = ArrayUnderFaults()
+    yield machine
+    machine.the_array_is_sound()
+    machine.teardown()
+
+
+def test_a_worker_that_failed_only_in_a_resize_is_tried_again(machine):
+    machine.open((2, 1), "cp", True, "in memory", spares=0, fault=None, pause=2)
+    machine.fault_starts(0, "failing", pause=0)
+    machine.worker_leaves(1, retires=True, pause=15)
+    assert len(machine.client.report.shares) == 2

@@ -211,12 +211,17 @@ class BuildJobs:
         """Try every worker again at once."""
         self._failures.clear()
 
-    def forget_failures(self, assigned: Collection[Peer | None]) -> None:
-        """Forget the failures of workers that have left, or rested with no position.
+    def forget_failures(
+        self, assigned: Collection[Peer | None], ready: Set[Peer | None]
+    ) -> None:
+        """Forget the failures of workers that have left, or have rested and are idle.
 
-        No build is planned for a worker with no position, so none could clear them.
+        Only a build that works clears a worker's failures. But none is planned for a
+        worker with no position, nor for one that was given up and whose share is
+        ``ready``.
         """
-        over = self._failures.keys() - self._resting() - set(assigned)
+        idle = (self._failures.keys() - set(assigned)) | (self.given_up.keys() & ready)
+        over = idle - self._resting()
         for peer in over | (self._failures.keys() - self._monitor.members.keys()):
             del self._failures[peer]
 

@@ -220,7 +220,10 @@ class ArrayState:
         ):
             self._monitor_version = self._monitor.version
             self.locate()
-        self.jobs.forget_failures(self.assigned)
+        ready = {
+            share.worker for share in self.report.shares if share.status == "ready"
+        }
+        self.jobs.forget_failures(self.assigned, ready)
         self._start_or_cancel_resize()
         self._runs.serve_in_place(self.keep.threads)
         self.dirty |= self._runs.current.look_for_free_memory()
