@@ -280,3 +280,11 @@ def test_a_worker_that_failed_only_in_a_resize_is_tried_again(machine):
     machine.fault_starts(0, "failing", pause=0)
     machine.worker_leaves(1, retires=True, pause=15)
     assert len(machine.client.report.shares) == 2
+
+
+@pytest.mark.parametrize("scheme", ["cp", "replicate"])
+def test_rows_that_a_spare_refused_reach_it_once_it_has_memory(machine, scheme):
+    machine.open((4, 2), scheme, False, "in memory", spares=1, fault=None, pause=2)
+    machine.fault_starts(4, "full", pause=0)
+    machine.worker_leaves(0, retires=False, pause=7)
+    assert machine.client.report.matrices[MAIN].shortfall

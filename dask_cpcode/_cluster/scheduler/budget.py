@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_cpcode._cluster.messages import FreeMemory
 from dask_cpcode._stripes import parity
-from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind
+from dask_cpcode._stripes.layout import Layout, PieceId, PieceKind, height
 
 #: A level this light is built whatever the room.
 _NEGLIGIBLE = 2**18
@@ -56,6 +56,13 @@ class Budget:
 
     def includes(self, piece: PieceId) -> bool:
         return (piece.kind, piece.slot) not in self._levels[self._kept :]
+
+    def bytes_of_rows(self, piece: PieceId) -> float:
+        """Return the likely size of a piece of rows, from the matrix's average row."""
+        return (
+            height(self._layout.stripes[piece.stripe].rows(piece.slot))
+            * self._row_bytes
+        )
 
     def widening(self, kind: PieceKind) -> float:
         """The bytes of a piece in this form, over those of its rows."""

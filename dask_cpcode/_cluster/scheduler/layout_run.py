@@ -7,13 +7,14 @@ from collections.abc import Sequence
 
 from dask_cpcode._cluster.messages import (
     MAIN,
+    FreeMemory,
     Peer,
 )
 from dask_cpcode._cluster.scheduler import repairs
 from dask_cpcode._cluster.scheduler.budget import Budget
 from dask_cpcode._cluster.scheduler.cluster import Cluster
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
-from dask_cpcode._stripes.layout import Layout
+from dask_cpcode._stripes.layout import Layout, PieceId
 from dask_cpcode._stripes.spec import Spec
 
 #: Seconds between looks for room that has come back: at first, and at most.
@@ -131,11 +132,7 @@ class LayoutRun:
         for matrix in short:
             before = len(matrix.refusals)
             for piece in list(matrix.refusals):
-                size = matrix.contents[piece].nbytes if piece in matrix.contents else 0
-                if (
-                    3 * size < free[matrix.position(piece)].rows
-                    and piece in matrix.held
-                ):
+                if self._may_retry(matrix, piece, free[matrix.position(piece)]):
                     del matrix.refusals[piece]
             if len(matrix.refusals) < before or (
                 not before and matrix.budget.recover(free)
@@ -144,3 +141,16 @@ class LayoutRun:
                 self._recovered_at = self._clock()
                 break  # The others must see what this one takes.
         return True
+
+    def _may_retry(
+        self, matrix: StoredMatrix, piece: PieceId, free: FreeMemory
+    ) -> bool:
+        """Return whether to offer refused rows to their assigned worker again."""
+        everyone = self._monitor.responsive
+        if piece not in matrix.held and everyone <= matrix.refusals[piece].keys():
+            return (
+                False  # The report has an error, which stands until a client retries.
+            )
+        contents = matrix.contents.get(piece)
+        nbytes = contents.nbytes if contents else matrix.budget.bytes_of_rows(piece)
+        return 3 * nbytes < free.rows
