@@ -32,7 +32,7 @@ class Eigenpairs(NamedTuple):
 
 
 def least_size(count: int) -> int:
-    """An operator must be larger than this to leave room for the basis."""
+    """An operator must be larger than this to leave capacity for the basis."""
     return 4 * count + 200
 
 
@@ -78,11 +78,13 @@ class Lanczos:
     def _run(self, locked: Eigenpairs, need: int) -> Eigenpairs:
         """At least one of the next ``need`` pairs."""
         first, width = len(locked.values), self.width
-        room = min(4 * need + 16 * width, self.size - first - width)
-        basis = np.empty((self.size, first + room + width), self.dtype, order="F")
+        capacity = min(4 * need + 16 * width, self.size - first - width)
+        basis = np.empty((self.size, first + capacity + width), self.dtype, order="F")
         basis[:, :first] = locked.vectors
-        basis[:, first : first + width] = self._fresh(locked.vectors, width)
-        projected, used = np.zeros((room, room), self.dtype), 0
+        basis[:, first : first + width] = self._random_orthonormal(
+            locked.vectors, width
+        )
+        projected, used = np.zeros((capacity, capacity), self.dtype), 0
         while True:
             used += width
             end = first + used
@@ -94,41 +96,41 @@ class Lanczos:
             top = max(values[0], locked.values.max(initial=0))
             if used > width and values[0] <= self.noise(top):
                 return Eigenpairs(
-                    np.zeros(need), self._fresh(locked.vectors, need), True
+                    np.zeros(need), self._random_orthonormal(locked.vectors, need), True
                 )
 
-            take, crowded = self._vouched(values, need)
+            take, clustered = self._count_reliable(values, need)
             limits = self.tol * values[:take] if take == need else _LOCKED * values[0]
             limits = np.maximum(limits, self.root_error() * abs(values[:take]) ** 0.5)
             good = np.linalg.norm(rest @ mix[-width:, :take], axis=0) <= limits
             self.report(first + int(good.sum()))
             converged = used > width and bool(good.all())
-            if converged and crowded:
+            if converged and clustered:
                 self.width = min(2 * width, _WIDEST)
             if converged or (self.passes >= MOST_PASSES and used >= need):
                 take = take if converged else need
                 vectors = basis[:, first:end] @ mix[:, :take]
                 return Eigenpairs(np.maximum(values[:take], 0), vectors, converged)
 
-            if used + width > room:
-                used = need + (room - width - need) // 3
+            if used + width > capacity:
+                used = need + (capacity - width - need) // 3
                 basis[:, first : first + used] = basis[:, first:end] @ mix[:, :used]
                 basis[:, first + used :][:, :width] = basis[:, end : end + width]
                 projected[:used, :used] = np.diag(values[:used])
 
-    def _vouched(self, values: np.ndarray, need: int) -> tuple[int, bool]:
+    def _count_reliable(self, values: np.ndarray, need: int) -> tuple[int, bool]:
         """How many values would be right once they converge, and if a cluster that
         fills a block is why they are no more."""
         values = values[:need]
         take = max(int(np.count_nonzero(values >= _RANGE * values[0])), 1)
         heads, tails = values[: max(take - self.width + 1, 0)], values[self.width - 1 :]
         close = np.clip(10 * self.tol, 1e-6, 1e-3)
-        crowded = heads - tails[: len(heads)] <= close * heads
+        clustered = heads - tails[: len(heads)] <= close * heads
         if len(values) == need:  # More copies of the last value would change nothing.
-            crowded &= heads - values[-1] > self.tol * heads
-        if not crowded.any():
+            clustered &= heads - values[-1] > self.tol * heads
+        if not clustered.any():
             return take, False
-        head = int(crowded.argmax())
+        head = int(clustered.argmax())
         copies = np.count_nonzero(values >= (1 - self.tol) * values[head])
         return max(head + self.width, int(copies)), True
 
@@ -146,7 +148,7 @@ class Lanczos:
     def _random(self, count: int) -> np.ndarray:
         return self.rng.normal(0, self.size**-0.5, (self.size, count))
 
-    def _fresh(self, basis: np.ndarray, count: int) -> np.ndarray:
+    def _random_orthonormal(self, basis: np.ndarray, count: int) -> np.ndarray:
         return _orthonormal(self._random(count), basis)
 
 

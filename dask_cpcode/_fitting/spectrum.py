@@ -88,7 +88,10 @@ class SpectrumSearch:
             else self._by_lanczos(count)
         )
         if self.M.single:
-            if _error(self.M, found.values) > _SINGLE * found.values[-1] ** 2:
+            if (
+                _error_of_squares(self.M, found.values)
+                > _SINGLE * found.values[-1] ** 2
+            ):
                 self.M.widen()
                 self._forget_sums()
                 return self.leading(count)
@@ -158,7 +161,7 @@ class SpectrumSearch:
             report=lambda done: self.report(done, count, M.passes),
         ).leading(count)
         values = np.sqrt(squares)
-        if _is_blurred(M, values, self.tol):
+        if _squaring_loses_digits(M, values, self.tol):
             # Whitening would magnify what is only the rounding error of the means.
             least = max(np.sqrt(EPS) * values[0], 4 * EPS * np.linalg.norm(M.offsets))
             sizes = np.maximum(values, least)
@@ -179,7 +182,7 @@ def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
     rest = _difference(M, gram.trace().real, values) if count < M.size else 0.0
     # A PCA reports the sum of the other squares, so those must keep their digits too.
     lacks_rest = rest is None and M.centred and not M.single
-    if not (lacks_rest or _is_blurred(M, values, 1e-8)):
+    if not (lacks_rest or _squaring_loses_digits(M, values, 1e-8)):
         return Spectrum(values, vectors[:, ::-1][:, :count], rest=rest)
 
     # Each column is divided by the size that its rounding errors are relative to, so
@@ -203,12 +206,14 @@ def _difference(M: Tall, total: float, values: np.ndarray) -> float | None:
     return rest if rest >= least * total else None
 
 
-def _is_blurred(M: Tall, values: np.ndarray, tol: float) -> bool:
+def _squaring_loses_digits(M: Tall, values: np.ndarray, tol: float) -> bool:
     """Whether the rounding error of squares comes near ``tol`` of the smallest."""
-    return not M.single and bool(_error(M, values) > tol / 100 * values[-1] ** 2)
+    return not M.single and bool(
+        _error_of_squares(M, values) > tol / 100 * values[-1] ** 2
+    )
 
 
-def _error(M: Tall, values: np.ndarray) -> float:
+def _error_of_squares(M: Tall, values: np.ndarray) -> float:
     """Of each squared value. Means that are taken off a product count once."""
     size = np.hypot(values[0], np.linalg.norm(M.offsets))
     if M.single:  # Values of 0 may only mean that the means have swamped them.

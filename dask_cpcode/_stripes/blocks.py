@@ -86,7 +86,7 @@ def as_block(array: Foreign, widen: bool = False) -> Block:
         array = _from_pydata_sparse(array)
     if not scipy.sparse.issparse(array):
         return np.asarray(array)
-    array = _usual(array)
+    array = _with_standard_dtypes(array)
     block = scipy.sparse.csr_array(array)
     if not block.has_canonical_format:
         block = block.copy()
@@ -106,11 +106,11 @@ def as_block(array: Foreign, widen: bool = False) -> Block:
 def turned(array: Foreign) -> Foreign:
     """The transpose, in the same family of containers, and a view where that can be."""
     if scipy.sparse.issparse(array):
-        return _usual(array).T
+        return _with_standard_dtypes(array).T
     return array.T if _is_pydata_sparse(array) else np.asanyarray(array).T
 
 
-def _usual(array: Foreign) -> Foreign:
+def _with_standard_dtypes(array: Foreign) -> Foreign:
     """SciPy multiplies with arrays of odd types inside, but can do little else."""
     if array.format not in ("csr", "csc", "bsr"):
         return array
@@ -150,27 +150,27 @@ def cut_rows(block: Block, rows: range, pointers: np.ndarray | None = None) -> B
     if pointers is None:
         pointers = block.indptr[rows.start : rows.stop + 1] - part.start
     arrays = block.data[part], block.indices[part], pointers
-    return _sharing(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
+    return _from_buffers(scipy.sparse.csr_array, (len(rows), block.shape[1]), *arrays)
 
 
 def transposed(block: Block) -> np.ndarray | scipy.sparse.csc_array:
     if isinstance(block, np.ndarray):
         return block.T
-    return _sharing(scipy.sparse.csc_array, block.shape[::-1], *_buffers(block))
+    return _from_buffers(scipy.sparse.csc_array, block.shape[::-1], *_buffers(block))
 
 
-def _sharing(
+def _from_buffers(
     kind: type[_Compressed], shape: tuple[int, int], *arrays: np.ndarray
 ) -> _Compressed:
     # SciPy's constructors copy an array that is a small part of a larger one.
     block = object.__new__(kind)
-    vars(block).update(_blank(kind.__name__, shape))
+    vars(block).update(_empty_attributes(kind.__name__, shape))
     block.data, block.indices, block.indptr = arrays
     return block
 
 
 @functools.lru_cache(maxsize=1024)
-def _blank(kind: str, shape: tuple[int, int]) -> dict[str, object]:
+def _empty_attributes(kind: str, shape: tuple[int, int]) -> dict[str, object]:
     """A sparse array's attributes but its entries. Each product cuts its rows anew."""
     state = vars(getattr(scipy.sparse, kind)(shape))
     return {at: value for at, value in state.items() if at not in _BUFFERS}

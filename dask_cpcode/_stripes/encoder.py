@@ -57,10 +57,10 @@ class Encoder:
         groups = code.group_count(max(strip.shape[0] for strip in strips))
         dense = [strip for strip in strips if isinstance(strip, np.ndarray)]
         if len(dense) == len(strips):
-            room = self._room(groups, dense[0].shape[1])
+            outputs = self._outputs(groups, dense[0].shape[1])
             self._scratch.reset()
             parity.encode_dense(
-                dense, exponents, code, room, self._pause, self._scratch
+                dense, exponents, code, outputs, self._pause, self._scratch
             )
         else:
             made = parity.encode_sparse(
@@ -72,17 +72,17 @@ class Encoder:
             parts[-1] = parity.narrowest(parts[-1])
         self._done += groups
 
-    def _room(self, groups: int, width: int) -> dict[int, np.ndarray]:
+    def _outputs(self, groups: int, width: int) -> dict[int, np.ndarray]:
         """By slot, where the next groups go. Integers get narrower run by run."""
         count, start = (groups, 0) if self._exact else (self._groups, self._done)
-        room = {}
+        outputs = {}
         for slot, parts in zip(self._slots, self._parts, strict=True):
             jobs = self._code.job_count(slot)
             if not start:
                 parts.append(np.empty((count * jobs, width), self._dtype))
             whole = np.asarray(parts[-1]).reshape(count, jobs, width)
-            room[slot] = whole[start : start + groups]
-        return room
+            outputs[slot] = whole[start : start + groups]
+        return outputs
 
     def finish(self) -> tuple[list[Parity], int]:
         """The parity by slot, and a digest of the exponents that it is scaled by."""

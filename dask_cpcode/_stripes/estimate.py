@@ -75,8 +75,8 @@ def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census |
         peak = max(float(block.data.max(initial=0)), -float(block.data.min(initial=0)))
     heavy = _heavy_rows(block)
     if heavy:
-        block = _without(block, list(heavy))
-    coded = {scheme: _trial(block, code) for scheme, code in codes.items()}
+        block = _without_rows(block, list(heavy))
+    coded = {scheme: _trial_encode(block, code) for scheme, code in codes.items()}
     entries = Profile(edges, block.indptr[edges].astype(float))
     return Census(entries, coded, peak, heavy, [_columns_by_height(block)])
 
@@ -111,7 +111,7 @@ def _heavy_rows(block: Sparse) -> dict[int, int]:
     return {int(row): int(n) for row, n in zip(rows, counts, strict=True) if n >= least}
 
 
-def _without(block: Sparse, rows: list[int]) -> Sparse:
+def _without_rows(block: Sparse, rows: list[int]) -> Sparse:
     """The pattern of a block, with some rows emptied."""
     counts, light = np.diff(block.indptr), np.ones(block.shape[0], bool)
     light[rows] = False
@@ -121,7 +121,7 @@ def _without(block: Sparse, rows: list[int]) -> Sparse:
     return scipy.sparse.csr_array((values, indices, pointers), block.shape)
 
 
-def _trial(block: Sparse, code: Code) -> list[Profile]:
+def _trial_encode(block: Sparse, code: Code) -> list[Profile]:
     rows, size = block.shape[0], code.group_rows
     if not block.nnz:
         return [Profile(np.array([0, rows]), np.zeros(2))] * code.stragglers

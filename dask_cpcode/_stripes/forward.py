@@ -25,7 +25,9 @@ class Forward(Operation):
         self._rows = range(layout.shape[0])[rows or slice(None)]
         self._y = np.empty((len(self._rows), self.columns), self.x.dtype)
         #: Whether an answer's rows go into the result as they are.
-        self._plain = len(self._rows) == layout.shape[0] and self._shifts is None
+        self._copies_directly = (
+            len(self._rows) == layout.shape[0] and self._shifts is None
+        )
         if len(self._rows) < layout.shape[0]:
             self.wanted = {}
             for index, stripe in enumerate(layout.stripes):
@@ -50,10 +52,16 @@ class Forward(Operation):
     def buffer(
         self, pieces: tuple[HeldPiece, ...], order: Order, sole: bool
     ) -> AnswerBuffer:
-        _, rows, spots, _, _ = self._stack(pieces)
+        _, rows, places, _, _ = self._stack(pieces)
         buffer = AnswerBuffer(self.x.dtype, rows, self.x.shape[1])
-        if sole and self._plain and spots and len(spots) == 1 and spots[0][0].step == 1:
-            buffer.into = self._y[spots[0][0]]
+        if (
+            sole
+            and self._copies_directly
+            and places
+            and len(places) == 1
+            and places[0][0].step == 1
+        ):
+            buffer.into = self._y[places[0][0]]
         return buffer
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
@@ -62,10 +70,10 @@ class Forward(Operation):
             values: dict[int, np.ndarray] = {}
             done: set[int] = set()
             for pieces, answer in answers:
-                serials, _, spots, _, _ = self._stack(pieces)
-                if self._plain and spots is not None:
+                serials, _, places, _, _ = self._stack(pieces)
+                if self._copies_directly and places is not None:
                     done.update(serials)
-                    for there, here in () if answer.values.base is y else spots:
+                    for there, here in () if answer.values.base is y else places:
                         y[there] = answer.values[here]
                     if not selection.covered:
                         continue

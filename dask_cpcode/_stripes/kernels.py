@@ -24,7 +24,7 @@ _LONG = 2**16
 _CACHE_BYTES = 2**20
 
 
-def _scipys(name: str) -> Callable[..., None] | None:
+def _scipy_loop(name: str) -> Callable[..., None] | None:
     """SciPy's own loops add to a given array. They are private, so ``@`` stands by."""
     try:
         loop: Callable[..., None] = getattr(
@@ -36,7 +36,7 @@ def _scipys(name: str) -> Callable[..., None] | None:
 
 
 LOOPS = {
-    name: _scipys(name)
+    name: _scipy_loop(name)
     for name in ("csr_matvec", "csr_matvecs", "csc_matvec", "csc_matvecs")
 }
 
@@ -112,7 +112,7 @@ class TransposedSum:
     def __init__(self, width: int, used: UsedColumns | None, scratch: Scratch) -> None:
         self._width, self._used, self._scratch = width, used, scratch
         self._values: np.ndarray | None = None
-        self._spare: np.ndarray | None = None
+        self._term: np.ndarray | None = None
 
     def values(self, like: np.ndarray) -> np.ndarray:
         if self._values is None:
@@ -138,9 +138,9 @@ class TransposedSum:
             height, width = block.shape
             own, part = b[row : row + height], out[column : column + width]
             if _suits_blas(block, b):
-                if self._spare is None:
-                    self._spare = self._empty(self._width, b)
-                part += np.matmul(block.T, own, out=self._spare[:width])
+                if self._term is None:
+                    self._term = self._empty(self._width, b)
+                part += np.matmul(block.T, own, out=self._term[:width])
             elif not (running and _add_sparse("csc", block, own, part)):
                 part += times(blocks.transposed(block), own)
 

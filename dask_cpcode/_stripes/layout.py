@@ -268,11 +268,13 @@ def lay_out(
     frames = [
         (positions, positions[stragglers:] if designer else positions[:1])
         for members in sets
-        for positions in _turns(members, stragglers, bool(designer), cutting, n)
+        for positions in _stripe_positions(
+            members, stragglers, bool(designer), cutting, n
+        )
     ]
     if cutting.interleave and designer:
         # In whole turns, so that rows that alternate in size even out over the workers.
-        turns = _even(
+        turns = _even_parts(
             -(-shape[0] * len(frames) // sum(len(d) for _, d in frames)), len(frames)
         )
         heights = [t * len(data) for t, (_, data) in zip(turns, frames, strict=True)]
@@ -287,12 +289,12 @@ def lay_out(
     else:
         counts = np.bincount([at for _, data in frames for at in data], minlength=n)
         quotas = np.zeros(n, int)
-        quotas[counts > 0] = _even(shape[0], int(np.count_nonzero(counts)))
+        quotas[counts > 0] = _even_parts(shape[0], int(np.count_nonzero(counts)))
         if cutting.quotas:
             quotas, chunks = np.array(cutting.quotas), ()
         shares = deal(chunks or [(shape[0], None)], quotas.tolist(), cutting.unevenness)
         pieces = [
-            iter(_cut(share, _even(height(share), count)))
+            iter(_cut(share, _even_parts(height(share), count)))
             for share, count in zip(shares, counts.tolist(), strict=True)
         ]
         strips = [tuple(next(pieces[at]) for at in data) for _, data in frames]
@@ -312,7 +314,7 @@ def lay_out(
     return Layout(shape, dtype, stragglers, tuple(map(tuple, sets)), stripes)
 
 
-def _turns(
+def _stripe_positions(
     members: Sequence[int], stragglers: int, coded: bool, cutting: Cutting, n: int
 ) -> Iterator[tuple[int, ...]]:
     """The positions of each stripe of one set."""
@@ -337,18 +339,18 @@ def deal(
     for rows, position in chunks:
         if position is not None:
             held[position] += rows
-    room = [
+    keeps = [
         has if has <= quota * (1 + unevenness) else quota
         for has, quota in zip(held, quotas, strict=True)
     ]
-    needs = [max(0, quota - kept) for quota, kept in zip(quotas, room, strict=True)]
+    needs = [max(0, quota - kept) for quota, kept in zip(quotas, keeps, strict=True)]
     shares: list[list[range]] = [[] for _ in quotas]
     loose, start = [], 0
     for rows, position in chunks:
         kept = 0
         if position is not None:
-            kept = min(rows, room[position])
-            room[position] -= kept
+            kept = min(rows, keeps[position])
+            keeps[position] -= kept
             shares[position].append(range(start, start + kept))
         loose.append(range(start + kept, start + rows))
         start += rows
@@ -366,7 +368,7 @@ def _merged(ranges: Sequence[range]) -> Ranges:
     return tuple(merged)
 
 
-def _even(total: int, parts: int) -> list[int]:
+def _even_parts(total: int, parts: int) -> list[int]:
     return [total // parts + (at < total % parts) for at in range(parts)]
 
 

@@ -40,27 +40,27 @@ class Outcome(NamedTuple):
     exponents: Exponents
 
 
-class _Stack(NamedTuple):
+class _PieceStack(NamedTuple):
     """Some pieces, one on another, as an order names them."""
 
     serials: tuple[int, ...]
     #: The rows that their product can have. Parity has its stripe's odd rows too.
     rows: range
     #: Where runs of their rows are in A, and in the stack. None if there is parity.
-    spots: tuple[tuple[slice, slice], ...] | None
+    places: tuple[tuple[slice, slice], ...] | None
     first_row: int
     #: Where each piece's rows are in A, if each is one run of neighbours.
     runs: tuple[slice, ...] | None
 
     @classmethod
-    def of(cls, layout: Layout, pieces: Sequence[HeldPiece]) -> _Stack:
+    def of(cls, layout: Layout, pieces: Sequence[HeldPiece]) -> _PieceStack:
         runs: list[range] = []
-        spare = 0
+        parity_rows = 0
         for piece in pieces:
             stripe = layout.stripes[piece.stripe]
             if piece.slot not in stripe.row_slots:
                 coded = (stripe.coded_height(f, piece.slot) for f in ("float", "exact"))
-                spare += 1 + sum(stripe.heights) + max(coded)
+                parity_rows += 1 + sum(stripe.heights) + max(coded)
                 continue
             for rows in filter(None, stripe.rows(piece.slot)):
                 if (
@@ -71,19 +71,23 @@ class _Stack(NamedTuple):
                     rows = range(runs.pop().start, rows.stop)
                 runs.append(rows)
         least = sum(map(len, runs))
-        own = [] if spare else [layout.stripes[p.stripe].rows(p.slot) for p in pieces]
+        own = (
+            []
+            if parity_rows
+            else [layout.stripes[p.stripe].rows(p.slot) for p in pieces]
+        )
         simple = own and all(len(rows) == 1 == rows[0].step for rows in own)
         return cls(
             tuple(piece.serial for piece in pieces),
-            range(least, least + max(1, spare)),
-            None if spare else tuple(placed(tuple(runs))),
+            range(least, least + max(1, parity_rows)),
+            None if parity_rows else tuple(placed(tuple(runs))),
             runs[0].start if runs else -1,
             tuple(slice(rows.start, rows.stop) for (rows,) in own) if simple else None,
         )
 
 
 #: Products ask for the same few stacks again and again.
-_stacks: weakref.WeakKeyDictionary[Layout, dict[tuple[HeldPiece, ...], _Stack]]
+_stacks: weakref.WeakKeyDictionary[Layout, dict[tuple[HeldPiece, ...], _PieceStack]]
 _stacks = weakref.WeakKeyDictionary()
 
 
@@ -149,11 +153,11 @@ class Operation:
             self._shifts = shifts
             self.x = np.hstack([self.x, scaling.shifted(self.x, -shifts)])
 
-    def _stack(self, pieces: tuple[HeldPiece, ...]) -> _Stack:
+    def _stack(self, pieces: tuple[HeldPiece, ...]) -> _PieceStack:
         if (stack := self._stacks.get(pieces)) is None:
             if len(self._stacks) > 16 * self.layout.n:
                 self._stacks.clear()
-            stack = self._stacks[pieces] = _Stack.of(self.layout, pieces)
+            stack = self._stacks[pieces] = _PieceStack.of(self.layout, pieces)
         return stack
 
     def keep_to(self, stripes: Iterable[int]) -> None:
@@ -188,14 +192,14 @@ class Operation:
             y = y.astype(self.dtype, copy=not y.flags.writeable)
         return y[:, 0] if self._vector else y
 
-    def _in_order(self, outcomes: Sequence[Outcome]) -> list[Answer]:
+    def _answers_in_row_order(self, outcomes: Sequence[Outcome]) -> list[Answer]:
         """That of the rows, whoever answered first and whoever holds them."""
         pairs = [pair for outcome in outcomes for pair in outcome.answers]
         pairs.sort(key=lambda pair: self._stack(pair[0]).first_row)
         return [answer for _, answer in pairs]
 
-    def _total(self, outcomes: Sequence[Outcome], columns: int) -> np.ndarray:
-        answers = self._in_order(outcomes)
+    def _sum_answers(self, outcomes: Sequence[Outcome], columns: int) -> np.ndarray:
+        answers = self._answers_in_row_order(outcomes)
         columns = max([columns, *(answer.values.shape[1] for answer in answers)])
         total = np.zeros((self.layout.shape[1], columns), self.x.dtype)
         with np.errstate(all="ignore"):

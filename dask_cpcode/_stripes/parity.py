@@ -113,14 +113,14 @@ def _add_up(code: Code, slot: int, tile: np.ndarray, out: np.ndarray) -> None:
         for jobs, rows, weights in _bands(code, slot, tile.dtype):
             np.matmul(weights, tile[:, rows], out=out[:, jobs])
     else:  # BLAS has no such type.
-        sums = _table(code, slot, tile.dtype) @ tile.swapaxes(0, 1).reshape(
+        sums = _job_matrix(code, slot, tile.dtype) @ tile.swapaxes(0, 1).reshape(
             code.group_rows, -1
         )
         out[...] = sums.reshape(len(sums), len(tile), -1).swapaxes(0, 1)
 
 
 @lru_cache(maxsize=32)
-def _table(code: Code, slot: int, dtype: np.dtype) -> blocks.Sparse:
+def _job_matrix(code: Code, slot: int, dtype: np.dtype) -> blocks.Sparse:
     job, row, weight = code.jobs(slot)
     shape = (code.job_count(slot), code.group_rows)
     return scipy.sparse.csr_array((weight.astype(dtype), (job, row)), shape)
@@ -131,12 +131,12 @@ def _bands(
     code: Code, slot: int, dtype: np.dtype
 ) -> list[tuple[slice, slice, np.ndarray]]:
     """A slot's jobs, a few at a time, each run with the rows that it adds up."""
-    table, bands = _table(code, slot, dtype), []
-    for start in range(0, table.shape[0], _BAND_JOBS):
+    matrix, bands = _job_matrix(code, slot, dtype), []
+    for start in range(0, matrix.shape[0], _BAND_JOBS):
         jobs = slice(start, start + _BAND_JOBS)
-        used = table[jobs].indices
+        used = matrix[jobs].indices
         rows = slice(used.min(), used.max() + 1) if used.size else slice(0, 1)
-        bands.append((jobs, rows, table[jobs, rows].toarray()))
+        bands.append((jobs, rows, matrix[jobs, rows].toarray()))
     return bands
 
 

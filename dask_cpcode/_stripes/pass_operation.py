@@ -131,11 +131,13 @@ class PassOperation(Operation):
         if not isinstance(self.function, ProductFunction):
             return self.x
         columns = 1 if self._has_step else self.columns
-        return self._result(self._total(outcomes, columns))
+        return self._result(self._sum_answers(outcomes, columns))
 
     def sums(self, outcomes: Sequence[Outcome]) -> Sums:
         """Return what the function gave, added up in the order of the rows."""
-        return reduce(add_sums, (one.sums for one in self._in_order(outcomes)), None)
+        return reduce(
+            add_sums, (one.sums for one in self._answers_in_row_order(outcomes)), None
+        )
 
 
 def no_vector(dtype: np.dtype) -> np.ndarray:

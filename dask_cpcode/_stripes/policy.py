@@ -17,13 +17,13 @@ from dask_cpcode._stripes.who_has import HeldPiece, Selection, WhoHas, Worker
 #: A worker is late at this multiple of the usual time, plus its spread and the grace.
 _LATE = 1.2
 #: Seconds that are added where nothing is known of the usual time.
-_UNKNOWN = 0.05
+_MARGIN_WITHOUT_HISTORY = 0.05
 #: The grace that is learnt stays between these seconds.
 LEAST_GRACE, MOST_GRACE = 0.001, 0.02
 #: It is learnt from the last so many products, once there have been so many.
 _WINDOW, _WARM_UP = 100, 16
 #: The needless covers among those, from which on the grace is the longest.
-_BUDGET = 3
+_NEEDLESS_COVERS = 3
 #: A worker is slow from this many strikes on, and can collect no more than the second.
 _SLOW, _MOST_STRIKES = 4, 6
 #: A slow worker that is given part of its rows is probed with all once in so many.
@@ -119,7 +119,7 @@ class GraceEstimator:
             changed = True
         if changed and self._products >= _WARM_UP:
             second = sorted([0.0, 0.0, *(seconds for _, seconds, _ in recent)])[-2]
-            spent = sum(covered for _, _, covered in recent) >= _BUDGET
+            spent = sum(covered for _, _, covered in recent) >= _NEEDLESS_COVERS
             wanted = MOST_GRACE if spent else 1.25 * second
             self.grace = min(max(wanted, LEAST_GRACE), MOST_GRACE)
 
@@ -193,10 +193,13 @@ def decide(
 def time_limit(others: float, usual: UsualTime, grace: float) -> float:
     """Seconds after which a worker is late, if the last answer took ``others``."""
     if not usual.median:
-        return 2 * others + _UNKNOWN + grace
+        return 2 * others + _MARGIN_WITHOUT_HISTORY + grace
     limit = _LATE * max(usual.median, others) + 3 * usual.spread
     # The others' time bounds a history that a long wait has spoilt.
-    return min(limit, 4 * others + _UNKNOWN if others > 0 else limit) + grace
+    return (
+        min(limit, 4 * others + _MARGIN_WITHOUT_HISTORY if others > 0 else limit)
+        + grace
+    )
 
 
 def overrun(attempt: Attempt, usual: UsualTime) -> float | None:
@@ -204,7 +207,7 @@ def overrun(attempt: Attempt, usual: UsualTime) -> float | None:
     if any(request.state != "answered" for request in attempt.requests):
         return None
     times = sorted([request.ended_at - attempt.started for request in attempt.requests])
-    if not times or times[-1] <= min(_LATE * usual.median, _UNKNOWN):
+    if not times or times[-1] <= min(_LATE * usual.median, _MARGIN_WITHOUT_HISTORY):
         return 0.0
     return max(
         took / attempt.load - time_limit(others, usual, 0.0)
@@ -217,7 +220,7 @@ def may_rest(history: History, rules: Rules, wake_in: float) -> bool:
 
     So a healthy product is decided at its start and its end, and not at every answer.
     """
-    if len(history.attempts) != 1 or wake_in > _UNKNOWN + rules.grace:
+    if len(history.attempts) != 1 or wake_in > _MARGIN_WITHOUT_HISTORY + rules.grace:
         return False
     states = {request.state for request in history.attempts[0].requests}
     return "waiting" in states and states <= {"waiting", "answered"}

@@ -125,12 +125,12 @@ def _decode_cleanly(
     decoded = code.decode(answers)[:, strip :: code.k]
     if decoded.dtype.kind == "i":
         return decoded
-    levels = [
+    row_sizes = [
         abs(answer).max(axis=1, keepdims=True) / code.job_sizes(at).max()
         for at, answer in answers.items()
     ]
     noise = 4 * code.amplification * np.finfo(decoded.dtype).eps
-    decoded[abs(decoded) < min(noise, 1e-4) * np.max(levels, axis=0)] = 0
+    decoded[abs(decoded) < min(noise, 1e-4) * np.max(row_sizes, axis=0)] = 0
     return decoded
 
 

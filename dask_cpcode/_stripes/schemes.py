@@ -24,7 +24,7 @@ _UNEVEN = 1.08
 #: Bytes on a worker that are worth no choice and no warning.
 NEGLIGIBLE = 2**16
 #: A byte that travels in every product weighs as much as so many that are only held.
-_TRAVELLING = 64
+_TRAFFIC_WEIGHT = 64
 
 
 def goes_by_columns(matrix: object) -> bool:
@@ -96,7 +96,7 @@ class SchemeChooser:
         return estimate.matrix_bytes(self.shape, self.dtype, self.census)
 
     @property
-    def _cramped(self) -> bool:
+    def _short_of_memory(self) -> bool:
         """Whether some worker has no room to take in a whole share."""
         share = self.nbytes / sum(map(len, self.sets))
         return any(worker.rows < 2 * share for worker in self.workers)
@@ -122,12 +122,14 @@ class SchemeChooser:
                 layout = min(
                     layout, self._lay_out(scheme, rotate=False), key=_most_rows
                 )
-            if layout.copies and self.census and not self._cramped:
-                layout = self._evened(layout, scheme, self.census)
+            if layout.copies and self.census and not self._short_of_memory:
+                layout = self._balanced_by_entries(layout, scheme, self.census)
             self._layouts[key] = layout
         return self._layouts[key]
 
-    def _evened(self, layout: Layout, scheme: str, census: estimate.Census) -> Layout:
+    def _balanced_by_entries(
+        self, layout: Layout, scheme: str, census: estimate.Census
+    ) -> Layout:
         """Plain copies cut by nonzeros, where rows alone would overload a worker."""
         held = estimate.load(layout, census).nbytes
         if held.max() <= _UNEVEN * held.mean():
@@ -216,7 +218,7 @@ class SchemeChooser:
         if self.sparse and self.census is None and others:
             return others[-1], "no sample of A came in time, and copies never fill in"
 
-        if self.sparse and self._cramped and "replicate" in others:
+        if self.sparse and self._short_of_memory and "replicate" in others:
             return "replicate", "there is no room for the copy that parity needs"
 
         def held(scheme: str) -> float:
@@ -228,7 +230,7 @@ class SchemeChooser:
         n = sum(map(len, self.sets))
         sent = {s: self.traffic(s) / n if self.sparse else 0 for s in [first, *others]}
         free = min(sent.values()) + NEGLIGIBLE
-        weights = {s: held(s) + _TRAVELLING * max(0, sent[s] - free) for s in sent}
+        weights = {s: held(s) + _TRAFFIC_WEIGHT * max(0, sent[s] - free) for s in sent}
         scheme = next(s for s in sent if weights[s] <= _COMPACT * min(weights.values()))
         if scheme == "cp":
             return scheme, "accurate and compact"

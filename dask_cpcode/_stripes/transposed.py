@@ -29,7 +29,7 @@ class Transposed(Operation):
     ) -> list[Order]:
         covers: dict[int, Weights] = {}
         for index, pieces in selection.covered.items():
-            covers |= self._cover(index, pieces, exponents.get(index))
+            covers |= self._cover_weights(index, pieces, exponents.get(index))
         x, orders = self.x, []
         weights: list[Weights]
         for pieces in asks:
@@ -37,46 +37,48 @@ class Transposed(Operation):
             if stack.runs and not covers and self._shifts is None:
                 weights = [(x[rows],) for rows in stack.runs]
             else:
-                weights = [covers.get(p.serial) or (self._own(p),) for p in pieces]
+                weights = [
+                    covers.get(p.serial) or (self._own_weights(p),) for p in pieces
+                ]
             orders.append(Order(stack.serials, None, weights))
         return orders
 
-    def _part(self, index: int, slot: int) -> np.ndarray:
+    def _part_of_x(self, index: int, slot: int) -> np.ndarray:
         parts = [self.x[at] for at, _ in placed(self.layout.stripes[index].rows(slot))]
         if len(parts) == 1:
             return np.ascontiguousarray(parts[0])
         return np.concatenate([self.x[:0], *parts])
 
-    def _own(self, piece: HeldPiece) -> np.ndarray:
-        return self._unscaled_part(self._part(piece.stripe, piece.slot))
+    def _own_weights(self, piece: HeldPiece) -> np.ndarray:
+        return self._without_shifted_columns(self._part_of_x(piece.stripe, piece.slot))
 
-    def _unscaled_part(self, weights: np.ndarray) -> np.ndarray:
+    def _without_shifted_columns(self, weights: np.ndarray) -> np.ndarray:
         if self._shifts is None:
             return weights
         return np.where(np.arange(weights.shape[1]) < self.columns, weights, 0)
 
-    def _cover(
+    def _cover_weights(
         self, index: int, pieces: Sequence[HeldPiece], exponents: np.ndarray | None
     ) -> dict[int, Weights]:
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
         code, width = stripe.code_of(self.kind), self.x.shape[1]
         groups = stripe.groups(self.kind)
         present = {piece.slot for piece in pieces}
-        owed = np.zeros((groups * code.strip_length, code.k, columns), dtype)
+        missing_weights = np.zeros((groups * code.strip_length, code.k, columns), dtype)
         odd, odd_weights = [], []
         for slot in sorted(set(stripe.row_slots) - present):
-            at, part = stripe.strip_of(slot), self._part(index, slot)
+            at, part = stripe.strip_of(slot), self._part_of_x(index, slot)
             rescaled = part[:, width - columns :]
             if exponents is not None:
                 own = exponents[at, : len(part)]
                 rescaled = scaling.scaled(rescaled, scaling.factors(own, 1, dtype))
                 if (marked := own == scaling.ODD).any():
                     odd.append(scaling.odd_rows(exponents, at))
-                    odd_weights.append(self._unscaled_part(part[marked]))
-            owed[: len(part), at] = rescaled
+                    odd_weights.append(self._without_shifted_columns(part[marked]))
+            missing_weights[: len(part), at] = rescaled
         with np.errstate(all="ignore"):
             spread = code.decode_transposed(
-                owed.reshape(groups, code.group_rows, columns), present
+                missing_weights.reshape(groups, code.group_rows, columns), present
             )
 
         found: dict[int, Weights] = {}
@@ -84,7 +86,7 @@ class Transposed(Operation):
             height = groups * code.job_count(piece.slot)
             extra = spread[piece.slot].reshape(height, columns)
             if piece.slot in stripe.row_slots:
-                weights = self._own(piece).copy()
+                weights = self._own_weights(piece).copy()
                 extra = extra[: len(weights)]
                 if exponents is not None:
                     own = exponents[stripe.strip_of(piece.slot), : len(weights)]
@@ -99,7 +101,7 @@ class Transposed(Operation):
         return found
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        y = self._total(outcomes, self.x.shape[1])
+        y = self._sum_answers(outcomes, self.x.shape[1])
         if self._shifts is not None:
             covers = y[:, self.columns :]
             # A column with NaN or infinity is settled, and its rows had weight 0 here.

@@ -116,7 +116,7 @@ class WhoHas:
     ) -> Selection | None:
         load: Counter[Worker] = Counter()
 
-        def open_to(piece: HeldPiece | None) -> bool:
+        def may_ask(piece: HeldPiece | None) -> bool:
             return piece is not None and (
                 piece.serial in costs
                 or load[piece.worker] < allowed.get(piece.worker, 1 << 30)
@@ -144,8 +144,8 @@ class WhoHas:
             rows = slots[:1] if self.parity is None else slots[first:]
             if self.wanted is not None and self.parity is not None:
                 wanted = [slots[slot] for slot in sorted(self.wanted[index])]
-                rows = tuple(wanted) if all(map(open_to, wanted)) else rows
-            had = [take(piece) for piece in rows if open_to(piece)]
+                rows = tuple(wanted) if all(map(may_ask, wanted)) else rows
+            had = [take(piece) for piece in rows if may_ask(piece)]
             pieces += had
             if len(had) < len(rows):
                 short.append((index, had, len(rows) - len(had)))
@@ -154,7 +154,7 @@ class WhoHas:
         for index, had, missing in sorted(short, key=lambda item: -item[2]):
             slots = self.stripes[index]
             spare = slots[1:] if self.parity is None else slots[:first]
-            offers = sorted(filter(open_to, spare), key=burden)
+            offers = sorted(filter(may_ask, spare), key=burden)
             if len(offers) < missing:
                 return None
             covers = [take(piece) for piece in offers[:missing]]
