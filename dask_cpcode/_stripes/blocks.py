@@ -1,4 +1,8 @@
-"""The two forms that all data takes inside: NumPy arrays and SciPy CSR arrays."""
+"""Converts the user's arrays to blocks, and cuts, stacks and measures those.
+
+A *block* is a 2-D NumPy array or a SciPy CSR array. Every other container is checked
+and converted here, so the rest of the package handles only those two.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ import scipy.sparse
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 Block: TypeAlias = np.ndarray | Sparse
-#: In any container of NumPy, SciPy or ``sparse``. They have no base class.
+#: An array in any container of NumPy, SciPy or ``sparse``. They have no base class.
 Foreign: TypeAlias = Any
 _Compressed = TypeVar("_Compressed", scipy.sparse.csr_array, scipy.sparse.csc_array)
 _BUFFERS = ("data", "indices", "indptr")
@@ -35,7 +39,11 @@ def _is_pydata_sparse(array: object) -> bool:
 
 
 class MaskedError(TypeError):
-    """Keeps the array's name apart, as a worker does not know the user's own."""
+    """Raised for a masked array, whose mask a product would ignore.
+
+    The array's name is an attribute, because a worker does not know what the user calls
+    it. The client can then raise the error again under the right name.
+    """
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -61,7 +69,7 @@ def check_container(array: Foreign, name: str) -> None:
 
 
 def check_dtype(dtype: object, name: str) -> np.dtype:
-    """``dtype`` in this machine's byte order, if it holds numbers."""
+    """Return ``dtype`` in this machine's byte order. Raise if it is not numeric."""
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc":
         raise TypeError(
             f"{name} has dtype {dtype}, but a product needs booleans, integers, floats "
@@ -71,12 +79,12 @@ def check_dtype(dtype: object, name: str) -> np.dtype:
 
 
 def float_dtype(dtype: np.dtype) -> np.dtype:
-    """The floating-point dtype in which the parity of a ``dtype`` matrix is held."""
+    """Return the floating-point dtype for the parity of a matrix of ``dtype``."""
     return np.promote_types(dtype, np.float32 if dtype.kind in "fc" else np.float64)
 
 
 def as_block(array: Foreign, widen: bool = False) -> Block:
-    """A 2-D array in any container as a block, which may share its memory.
+    """Return a 2-D array in any container as a block, which may share its memory.
 
     A sparse entry that is stored several times counts in full, as in SciPy's ``@``.
     Where its dtype cannot hold that sum, it is an error, unless we may ``widen`` it.
@@ -104,14 +112,18 @@ def as_block(array: Foreign, widen: bool = False) -> Block:
 
 
 def turned(array: Foreign) -> Foreign:
-    """The transpose, in the same family of containers, and a view where that can be."""
+    """Return the transpose in the same family of containers, as a view if possible."""
     if scipy.sparse.issparse(array):
         return _with_standard_dtypes(array).T
     return array.T if _is_pydata_sparse(array) else np.asanyarray(array).T
 
 
 def _with_standard_dtypes(array: Foreign) -> Foreign:
-    """SciPy multiplies with arrays of odd types inside, but can do little else."""
+    """Return a SciPy array with native byte order and the usual types of indices.
+
+    SciPy can multiply an array whose buffers have other types, but can do little else
+    with it.
+    """
     if array.format not in ("csr", "csc", "bsr"):
         return array
     index = array.indices.dtype
@@ -140,9 +152,10 @@ def _from_pydata_sparse(array: Foreign) -> Block:
 
 
 def cut_rows(block: Block, rows: range, pointers: np.ndarray | None = None) -> Block:
-    """Some rows of a block: a view, unless they are sparse and not neighbours.
+    """Return some rows of a block, as a view unless they are sparse and not adjacent.
 
-    ``pointers`` are those that an earlier such cut of a sparse block had.
+    ``pointers`` may be the ``indptr`` of an earlier cut of the same sparse rows, which
+    saves computing it again.
     """
     if isinstance(block, np.ndarray) or rows.step != 1:
         return block[rows.start : rows.stop : rows.step]
@@ -154,6 +167,7 @@ def cut_rows(block: Block, rows: range, pointers: np.ndarray | None = None) -> B
 
 
 def transposed(block: Block) -> np.ndarray | scipy.sparse.csc_array:
+    """Return the transpose of a block, with no copy."""
     if isinstance(block, np.ndarray):
         return block.T
     return _from_buffers(scipy.sparse.csc_array, block.shape[::-1], *_buffers(block))
@@ -162,6 +176,7 @@ def transposed(block: Block) -> np.ndarray | scipy.sparse.csc_array:
 def _from_buffers(
     kind: type[_Compressed], shape: tuple[int, int], *arrays: np.ndarray
 ) -> _Compressed:
+    """Return a sparse array that uses these data, indices and indptr as they are."""
     # SciPy's constructors copy an array that is a small part of a larger one.
     block = object.__new__(kind)
     vars(block).update(_empty_attributes(kind.__name__, shape))
@@ -171,13 +186,17 @@ def _from_buffers(
 
 @functools.lru_cache(maxsize=1024)
 def _empty_attributes(kind: str, shape: tuple[int, int]) -> dict[str, object]:
-    """A sparse array's attributes but its entries. Each product cuts its rows anew."""
+    """Return the attributes of a sparse array of this shape, apart from its buffers.
+
+    They are cached because every product cuts its rows anew, and SciPy's constructor is
+    slow.
+    """
     state = vars(getattr(scipy.sparse, kind)(shape))
     return {at: value for at, value in state.items() if at not in _BUFFERS}
 
 
 def stack(parts: Sequence[Block]) -> Block:
-    """One block from blocks on top of each other, sparse if any of them is."""
+    """Return the blocks one on top of another. The result is sparse if any part is."""
     dense = [part for part in parts if isinstance(part, np.ndarray)]
     if len(dense) == len(parts):
         return np.concatenate(dense)
@@ -186,19 +205,24 @@ def stack(parts: Sequence[Block]) -> Block:
 
 
 def slabs(length: int, bytes_each: float, limit: int) -> Iterator[range]:
-    """``range(length)`` in runs of about ``limit`` bytes."""
+    """Yield ``range(length)`` in nonempty runs of about ``limit`` bytes."""
     step = max(1, int(limit // max(bytes_each, 1)))
     return (range(at, min(at + step, length)) for at in range(0, length, step))
 
 
 def private_copy(block: Block, dtype: np.dtype) -> Block:
+    """Return a compact copy in ``dtype``, which shares no memory with the block."""
     if isinstance(block, np.ndarray):
         return np.array(block, dtype, order="C")
     return compact(block.astype(dtype, copy=True))
 
 
 def compact(block: Block) -> Block:
-    """Store a block of ours for the fastest product."""
+    """Return the block contiguous and aligned, with the narrowest indices that fit.
+
+    That gives the fastest product. A sparse block is changed in place, so it must not
+    be the user's.
+    """
     if isinstance(block, np.ndarray):
         return np.require(block, requirements=("C", "A"))
     index = np.int32 if max(*block.shape, block.nnz) < 2**31 else np.int64
@@ -209,6 +233,7 @@ def compact(block: Block) -> Block:
 
 
 def is_misaligned(chunk: object) -> bool:
+    """Return whether a chunk has a buffer that is not aligned, as BLAS needs."""
     if isinstance(chunk, _COMPRESSED):
         return not all(
             part.flags.aligned for part in (chunk.data, chunk.indices, chunk.indptr)
@@ -217,12 +242,12 @@ def is_misaligned(chunk: object) -> bool:
 
 
 def values(block: Block) -> np.ndarray:
-    """The stored entries, as a view."""
+    """Return the stored entries, as a view."""
     return block if isinstance(block, np.ndarray) else block.data
 
 
 def real_parts(array: np.ndarray) -> np.ndarray:
-    """A contiguous array's real numbers: a complex entry is two along the last axis."""
+    """View a contiguous array as reals. A complex entry is two along the last axis."""
     return array.view(array.real.dtype)
 
 
@@ -233,4 +258,5 @@ def _buffers(block: Block) -> list[np.ndarray]:
 
 
 def nbytes(block: Block | None) -> int:
+    """Return the bytes of a block's buffers, or 0 for None."""
     return 0 if block is None else sum(part.nbytes for part in _buffers(block))

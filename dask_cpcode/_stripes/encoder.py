@@ -1,4 +1,10 @@
-"""Encoding a stripe a few groups at a time, so that nobody gathers all its rows."""
+"""Builds the parity of a stripe a few groups at a time.
+
+A stripe's rows lie on k workers, in one *strip* each. The code combines them in
+*groups*, which have a few rows of every strip and do not depend on each other. So the
+worker that builds the parity fetches one of `runs` at a time and gives it to an
+`Encoder`, and never holds all the rows. The sums themselves are in `parity`.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +19,12 @@ from dask_cpcode._stripes.layout import PieceKind, Stripe
 from dask_cpcode._stripes.pieces import Parity
 from dask_cpcode._stripes.scratch import Scratch
 
-#: So much of each piece is encoded at a time.
+#: About this many bytes of each piece are encoded at a time.
 SLAB_BYTES = 2**20
 
 
 def runs(stripe: Stripe, kind: PieceKind, piece_bytes: int) -> Iterator[range]:
-    """Rows of the stripe's pieces, in whole groups."""
+    """Yield the runs of each strip's rows to encode in turn. Each has whole groups."""
     code, tallest = stripe.code_of(kind), max(stripe.heights)
     groups, length = stripe.groups(kind), code.strip_length
     for run in blocks.slabs(groups, piece_bytes / groups, SLAB_BYTES):
@@ -26,7 +32,12 @@ def runs(stripe: Stripe, kind: PieceKind, piece_bytes: int) -> Iterator[range]:
 
 
 class Encoder:
-    """Takes the strips for each of `runs` in turn. ``pause`` is called now and then."""
+    """Accumulates one kind of parity for some slots of one stripe.
+
+    A worker makes one for each stripe that it encodes. It calls `add` for each of
+    `runs` in turn, and then `finish`, after which the encoder is spent. ``pause`` is
+    called between dense tiles, so that the build can give way to products.
+    """
 
     def __init__(
         self,
@@ -41,12 +52,14 @@ class Encoder:
         self._scaled = stripe.scaled != (kind == "rescaled")
         self._groups, self._done = stripe.groups(kind), 0
         self._scratch = Scratch(4 * SLAB_BYTES)
-        #: By slot, the parts of its parity. Dense floats are written into only one.
+        #: For each slot, its parity so far. Dense floating-point parity is written into
+        #: a single part, and any other has a part for each run.
         self._parts: list[list[Block]] = [[] for _ in slots]
         self._exponents: list[np.ndarray] = []
         self._odd: list[list[Block]] = [[] for _ in stripe.strips]
 
     def add(self, strips: Sequence[Block]) -> None:
+        """Encode the next run, given as the same rows of each of the k strips."""
         code, exponents = self._code, None
         if not self._exact:
             exponents = parity.exponents_of(strips, self._dtype, self._scaled)
@@ -73,7 +86,11 @@ class Encoder:
         self._done += groups
 
     def _outputs(self, groups: int, width: int) -> dict[int, np.ndarray]:
-        """By slot, where the next groups go. Integers get narrower run by run."""
+        """Return, by slot, the array that the next groups of dense parity go into.
+
+        Exact parity gets a new array for each run, as that is then narrowed to the
+        smallest integer type. Any other is allocated whole at the first run.
+        """
         count, start = (groups, 0) if self._exact else (self._groups, self._done)
         outputs = {}
         for slot, parts in zip(self._slots, self._parts, strict=True):
@@ -85,9 +102,13 @@ class Encoder:
         return outputs
 
     def finish(self) -> tuple[list[Parity], int]:
-        """The parity by slot, and a digest of the exponents that it is scaled by."""
+        """Return the parity of each slot, and a digest of its rows' exponents.
+
+        Pieces of parity can be decoded together only if their digests agree. Exact
+        parity is not scaled, and has the digest 0.
+        """
         coded = []
-        while self._parts:  # One by one, so that its parts can go.
+        while self._parts:  # One slot at a time, to free its parts early.
             parts = self._parts.pop(0)
             coded.append(blocks.stack(parts) if len(parts) > 1 else parts[0])
         if not self._exponents:

@@ -1,4 +1,10 @@
-"""How much each position will hold and be sent, found without encoding the matrix."""
+"""Estimates what each position will hold and be sent, without encoding the matrix.
+
+`schemes` compares layouts by these figures, and `plan` shows them. For a dense matrix
+they follow from the shape. Sparse parity *fills in*, as a sum of rows has the entries
+of them all. So workers take a `Census` of some chunks by encoding a sample of their
+rows, and `joined` extends that to the whole matrix.
+"""
 
 from __future__ import annotations
 
@@ -23,38 +29,49 @@ _MOST_COUNTED = 2**24
 
 
 class Profile(NamedTuple):
-    """A count that grows down the rows: ``totals`` above each of ``edges``."""
+    """A cumulative count down the rows: ``totals[i]`` lie above row ``edges[i]``.
+
+    Between the edges it is interpolated. It is a part of a `Census`.
+    """
 
     edges: np.ndarray
     totals: np.ndarray
 
     def within(self, ranges: Ranges) -> float:
+        """Return the estimated count in these rows."""
         ends = [(rows.start, rows.start + len(rows) * rows.step) for rows in ranges]
         counts = np.diff(np.interp(np.reshape(ends, (-1, 2)), *self))[:, 0]
         return float((counts / [rows.step for rows in ranges]).sum())
 
 
 class Census(NamedTuple):
-    """The stored entries of a sparse matrix, and of each code's parity, by slot."""
+    """The stored entries of a sparse matrix, and those that its parity would have.
+
+    It is taken once, before the matrix is laid out, and the scheduler keeps it with the
+    array in case that is resized.
+    """
 
     entries: Profile
+    #: By the name of the scheme, a profile for each slot of parity.
     parity: Mapping[str, list[Profile]]
     #: The largest magnitude in an integer matrix, which decides its parity's width.
     peak: float
-    #: The entries of the few rows that outweigh the rest. No profile counts them.
+    #: By row, the entries of the few rows that outweigh the rest. No profile counts
+    #: them.
     heavy: Mapping[int, int]
     #: For each sample, the columns that a run of rows uses, by its height.
     columns: Sequence[Profile]
 
 
 class WorkerLoad(NamedTuple):
-    """The entries and the bytes at each position."""
+    """The entries and the bytes that each position would hold, as `load` finds them."""
 
     entries: np.ndarray
     nbytes: np.ndarray
 
 
 def codes_of(layouts: Mapping[str, Layout]) -> dict[str, Code]:
+    """Return the codes that these layouts use, by the name of their scheme."""
     firsts = (layout.stripes[0] for layout in layouts.values())
     return {
         code.scheme: code
@@ -65,7 +82,7 @@ def codes_of(layouts: Mapping[str, Layout]) -> dict[str, Code]:
 
 
 def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census | None:
-    """None for a dense block, whose counts follow from its shape."""
+    """Return the census of a sparse block, or None for a dense one."""
     if isinstance(block, np.ndarray):
         return None
     rows = block.shape[0]
@@ -82,7 +99,7 @@ def census(block: Block, codes: Mapping[str, Code], dtype: np.dtype) -> Census |
 
 
 def _columns_by_height(block: Sparse) -> Profile:
-    """From runs that grow around the middle entry."""
+    """Count the columns in use, in ever taller runs of rows around the middle entry."""
     (rows, width), pointers = block.shape, block.indptr
     middle = int(pointers.searchsorted(pointers[-1] // 2))
     most = min(rows, _MOST_COUNTED * rows // max(block.nnz, 1))
@@ -96,6 +113,7 @@ def _columns_by_height(block: Sparse) -> Profile:
 
 
 def _distinct(indices: np.ndarray, width: int) -> int:
+    """Return how many different column indices there are."""
     if 64 * len(indices) < width:
         return len(np.unique(indices))
     mask = np.zeros(width, bool)
@@ -104,6 +122,7 @@ def _distinct(indices: np.ndarray, width: int) -> int:
 
 
 def _heavy_rows(block: Sparse) -> dict[int, int]:
+    """Return the entries, by row, of rows so full that they would skew a sample."""
     least = max(block.nnz // 200, 50 * block.nnz // max(block.shape[0], 1), 100)
     marks = np.arange(0, block.nnz, least, dtype=block.indptr.dtype)
     rows = np.unique(block.indptr.searchsorted(marks, "right") - 1)
@@ -112,7 +131,7 @@ def _heavy_rows(block: Sparse) -> dict[int, int]:
 
 
 def _without_rows(block: Sparse, rows: list[int]) -> Sparse:
-    """The pattern of a block, with some rows emptied."""
+    """Return the pattern of a block's entries, with these rows emptied."""
     counts, light = np.diff(block.indptr), np.ones(block.shape[0], bool)
     light[rows] = False
     indices = block.indices[np.repeat(light, counts)]
@@ -122,6 +141,7 @@ def _without_rows(block: Sparse, rows: list[int]) -> Sparse:
 
 
 def _trial_encode(block: Sparse, code: Code) -> list[Profile]:
+    """Estimate the entries of each slot of parity, by encoding some of the groups."""
     rows, size = block.shape[0], code.group_rows
     if not block.nnz:
         return [Profile(np.array([0, rows]), np.zeros(2))] * code.stragglers
@@ -166,7 +186,10 @@ def census_of_chunks(
     turned: bool,
     *chunks: object,
 ) -> Census | None:
-    """Of whole rows of chunks, ``width`` to a row. Or of their transposes."""
+    """Return the census of whole rows of chunks, given ``width`` chunks to a row.
+
+    If ``turned``, each chunk is transposed first.
+    """
     chunks = tuple(map(blocks.turned, chunks)) if turned else chunks
     parts = [scipy.sparse.csr_array(blocks.as_block(chunk)) for chunk in chunks]
     lines = [parts[at : at + width] for at in range(0, len(parts), width)]
@@ -176,7 +199,7 @@ def census_of_chunks(
 
 
 def joined(parts: Mapping[int, Census], rows: int) -> Census:
-    """The census of ``rows`` rows, from those of some runs, by their first rows."""
+    """Return the census of all ``rows``, given some runs' by their first rows."""
     ordered = sorted(parts.items(), key=lambda item: item[0])
 
     def join(profiles: list[Profile]) -> Profile:
@@ -210,6 +233,7 @@ def joined(parts: Mapping[int, Census], rows: int) -> Census:
 def matrix_bytes(
     shape: tuple[int, int], dtype: np.dtype, counted: Census | None
 ) -> float:
+    """Return the bytes of a matrix: as CSR if it has a census, and else dense."""
     if counted is None:
         return float(shape[0] * shape[1] * dtype.itemsize)
     entries = counted.entries.totals[-1] + sum(counted.heavy.values())
@@ -217,7 +241,10 @@ def matrix_bytes(
 
 
 def load(layout: Layout, counted: Census | None) -> WorkerLoad:
-    """With the rows that a worker has anyway. ``counted`` is None for a dense A."""
+    """Return what each position would hold, including rows that it has already.
+
+    ``counted`` is None for a dense A.
+    """
     entries, nbytes = np.zeros(layout.n), np.zeros(layout.n)
     columns, index_bytes = layout.shape[1], 4 * (counted is not None)
 
@@ -258,7 +285,7 @@ def load(layout: Layout, counted: Census | None) -> WorkerLoad:
 
 
 def traffic(layout: Layout, counted: Census | None) -> np.ndarray:
-    """The bytes to and from each position in a healthy product with a vector."""
+    """Return the bytes to and from each position in a healthy product with a vector."""
     width = layout.shape[1]
     shares: list[list[range]] = [[] for _ in range(layout.n)]
     for stripe in layout.stripes:
@@ -272,7 +299,9 @@ def traffic(layout: Layout, counted: Census | None) -> np.ndarray:
 
 
 def _columns_used(share: Ranges, counted: Census) -> float:
-    # Rows that take turns with others' use about all the columns of their span.
+    """Estimate in how many columns the sparse rows of one position have entries."""
+    # Rows that are interleaved with those of other positions use about all the columns
+    # of their span.
     spans: list[range] = []
     for rows in sorted(share, key=lambda rows: rows.start):
         joins = spans and rows.start < spans[-1].stop + 2 * rows.step - 1
@@ -286,7 +315,7 @@ def _columns_used(share: Ranges, counted: Census) -> float:
 
 
 def _extended(profile: Profile, heights: np.ndarray) -> np.ndarray:
-    """Past its last edge, a profile keeps its last slope."""
+    """Evaluate a profile at these heights. Past its last edge, its last slope holds."""
     edges, totals = profile
     slope = np.diff(totals[-2:]).sum() / max(1, np.diff(edges[-2:]).sum())
     beyond = slope * np.maximum(heights - edges[-1], 0)
@@ -296,6 +325,7 @@ def _extended(profile: Profile, heights: np.ndarray) -> np.ndarray:
 def _itemsize(
     layout: Layout, stripe: Stripe, kind: PieceKind, counted: Census | None
 ) -> int:
+    """Estimate the bytes of an entry of parity. Integers take the narrowest type."""
     if kind != "exact":
         return parity.dtype_of(kind, layout.dtype).itemsize
     peak = counted.peak if counted else 2.0 ** (8 * layout.dtype.itemsize - 1)

@@ -1,4 +1,10 @@
-"""The client's end of ``A @ x``."""
+"""The client's end of ``A @ x``.
+
+Every worker gets the same x, and returns the product of each piece that it is asked
+for. Products of rows are copied into the result. Where a worker was late, its stripes
+were *covered*: other workers multiplied their parity too. A product is linear, so the
+missing part is decoded from those answers just as the rows could be from the pieces.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +20,10 @@ from dask_cpcode._stripes.who_has import HeldPiece, Selection
 
 
 class Forward(Operation):
-    """``A[rows] @ x``."""
+    """One product ``A[rows] @ x``. It owns the result until `finish` returns that.
+
+    The process that runs the product makes it, and uses it once.
+    """
 
     adds_pieces = False
 
@@ -36,7 +45,7 @@ class Forward(Operation):
                         self.wanted.setdefault(index, set()).add(slot)
 
     def _clip(self, rows: range) -> range:
-        """The indices into ``rows`` of those that are wanted."""
+        """Return the indices into ``rows`` of those that the product wants."""
         ends = (self._rows.start, self._rows.stop)
         before, until = (len(range(rows.start, end, rows.step)) for end in ends)
         return range(len(rows))[before:until]
@@ -93,6 +102,7 @@ class Forward(Operation):
         return self._result(y)
 
     def _place(self, y: np.ndarray, ranges: Ranges, values: np.ndarray) -> None:
+        """Copy the product of a piece with these rows of A to its places in y."""
         at, first = 0, self._rows.start
         for rows in ranges:
             count, skipped = len(rows), 0
@@ -107,7 +117,7 @@ class Forward(Operation):
     def _decode(
         self, index: int, given: Mapping[int, np.ndarray], exponents: np.ndarray | None
     ) -> dict[int, np.ndarray]:
-        """Peel the products of a stripe's missing rows out of k answers by slot."""
+        """Return the products of a stripe's missing rows, from k answers by slot."""
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
         code = stripe.code_of(self.kind)
         groups = stripe.groups(self.kind)

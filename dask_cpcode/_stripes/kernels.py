@@ -1,4 +1,10 @@
-"""The products of a piece's tiles, written into memory that the caller has."""
+"""Multiplies a piece, or its transpose, into memory that the caller provides.
+
+This is the innermost loop of a worker, and `orders.carry_out` calls it. A *piece* is
+some rows of A or of parity, and consists of a few rectangular tiles. The functions here
+avoid temporary arrays and converted copies, whose page faults can cost as much as the
+product does.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +21,8 @@ from dask_cpcode._stripes.pieces import Parity, Piece, Tile
 from dask_cpcode._stripes.scratch import Scratch
 from dask_cpcode._stripes.used_columns import UsedColumns
 
-#: The weights of a piece's rows and, for parity, the odd rows that they include.
+#: What a piece's transpose is multiplied by: a weight for each row. For parity there
+#: may also be the indices of the odd rows (see `scaling`) whose weights come last.
 Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
 
 #: A result of more bytes costs more to allocate for each piece than to add to.
@@ -25,7 +32,10 @@ _CACHE_BYTES = 2**20
 
 
 def _scipy_loop(name: str) -> Callable[..., None] | None:
-    """SciPy's own loops add to a given array. They are private, so ``@`` stands by."""
+    """Return one of SciPy's private loops, which add to a given array, or None.
+
+    If a version of SciPy lacks it, callers use ``@`` instead.
+    """
     try:
         loop: Callable[..., None] = getattr(
             importlib.import_module("scipy.sparse._sparsetools"), name
@@ -42,7 +52,10 @@ LOOPS = {
 
 
 def _add_sparse(kind: str, block: Block, x: np.ndarray, out: np.ndarray) -> bool:
-    """Add the block ("csr") or its transpose ("csc") times x. False if it cannot."""
+    """Add the block ("csr") or its transpose ("csc") times x to ``out``.
+
+    This returns False, and does nothing, if SciPy's loop cannot take these arguments.
+    """
     columns = x.shape[1]
     loop = LOOPS[f"{kind}_matvec" if columns == 1 else f"{kind}_matvecs"]
     if loop is None or isinstance(block, np.ndarray):
@@ -61,7 +74,7 @@ def _add_sparse(kind: str, block: Block, x: np.ndarray, out: np.ndarray) -> bool
 
 
 def times(matrix: Block | scipy.sparse.csc_array, x: np.ndarray) -> np.ndarray:
-    """``matrix @ x`` in x's dtype, with no converted copy of a dense matrix."""
+    """Return ``matrix @ x`` in x's dtype, converting a dense matrix slab by slab."""
     if x.dtype.kind == "c" and matrix.dtype.kind != "c":
         parts = times(matrix, blocks.real_parts(np.ascontiguousarray(x)))
         return np.ascontiguousarray(parts).view(x.dtype)
@@ -87,9 +100,10 @@ def _suits_blas(block: Block, x: np.ndarray) -> TypeGuard[np.ndarray]:
 
 
 def multiply(piece: Piece, x: np.ndarray, out: np.ndarray) -> None:
+    """Write ``piece @ x`` to ``out``."""
     tiles = piece.tiles
     if not tiles or any(block.shape[1] < len(x) for _, _, block in tiles):
-        out[:] = 0  # They lie side by side.
+        out[:] = 0  # Tiles that lie side by side add to the same rows.
         for row, column, block in tiles:
             height, width = block.shape
             out[row : row + height] += times(block, x[column : column + width])
@@ -107,7 +121,12 @@ def multiply(piece: Piece, x: np.ndarray, out: np.ndarray) -> None:
 
 
 class TransposedSum:
-    """A sum of transposed products. The first one tells its columns and dtype."""
+    """Adds up the transposes of pieces, each times its weights.
+
+    A worker makes one for each order. The sum has ``width`` rows, takes its columns and
+    dtype from the first weights, and lies in ``scratch``, so it is valid until that is
+    reset.
+    """
 
     def __init__(self, width: int, used: UsedColumns | None, scratch: Scratch) -> None:
         self._width, self._used, self._scratch = width, used, scratch
@@ -115,6 +134,7 @@ class TransposedSum:
         self._term: np.ndarray | None = None
 
     def values(self, like: np.ndarray) -> np.ndarray:
+        """Return the running sum. The first call makes it, as zeros ``like`` that."""
         if self._values is None:
             self._values = self._empty(self._width, like)
             if self._used:
@@ -127,6 +147,7 @@ class TransposedSum:
         return self._scratch.empty((rows, like.shape[1]), like.dtype)
 
     def add(self, piece: Piece, weights: Weights) -> None:
+        """Add ``piece.T @ weights`` to the sum."""
         (b, *odd), tiles = weights, piece.tiles
         if isinstance(piece, Parity):
             below = piece.coded.shape[0]
@@ -145,7 +166,10 @@ class TransposedSum:
                 part += times(blocks.transposed(block), own)
 
     def result(self, like: np.ndarray) -> np.ndarray:
-        """With only the columns that are used. Of no products, zeros ``like`` that."""
+        """Return the sum, with only the entries for A's used columns.
+
+        If nothing was added, it is zeros with the columns and dtype of ``like``.
+        """
         values, used = self.values(like), self._used
         if used is None:
             return values

@@ -1,14 +1,16 @@
-"""Which rows of A, and which parity, each position holds.
+"""Decides which rows of A, and which parity, each position holds.
 
-::
+A *position* is the place of one worker. A *stripe* is some rows of A with their parity,
+and has a *slot* on each position of one set of workers. Its first s slots hold parity,
+and each of the others holds a *strip* of rows. The slots rotate::
 
                 position 0  position 1  position 2  position 3
     stripe 0    parity      rows        rows        rows
     stripe 1    rows        parity      rows        rows
     stripe 2    rows        rows        parity      rows
 
-A piece is named by its stripe, its *slot* in the stripe's codeword, and its *form*.
-The first s slots hold parity. A stripe with no code holds the same rows in every slot.
+A stripe with no code holds the same rows in every slot. `schemes` calls `lay_out` to
+make a `Layout`, which the scheduler, the clients and the workers then all go by.
 """
 
 from __future__ import annotations
@@ -30,7 +32,8 @@ from dask_cpcode._codes.base import Code
 PieceKind = Literal["rows", "float", "wide", "exact", "rescaled"]
 #: Rows of A, in order.
 Ranges = tuple[range, ...]
-#: Gives the float and the exact code for a set's size and a stripe's rows.
+#: Given a set's size and a stripe's rows, this returns the code for floats and the code
+#: for integers.
 Designer = Callable[[int, int], tuple[Code, Code]]
 
 #: Rows stay where they are unless that gives a worker this much more than its part.
@@ -39,6 +42,8 @@ _MIB = 2**20
 
 
 class PieceId(NamedTuple):
+    """Names a piece in a layout, whichever worker holds it."""
+
     stripe: int
     slot: int
     kind: PieceKind
@@ -46,9 +51,14 @@ class PieceId(NamedTuple):
 
 @dataclass(frozen=True)
 class Stripe:
-    #: By slot.
+    """Some rows of A, their code, and the positions that hold them and their parity.
+
+    It is an immutable part of a `Layout`. With no code, every slot has a plain copy.
+    """
+
+    #: The position of each slot.
     positions: tuple[int, ...]
-    #: The rows of each data slot; with no code, one entry for all slots.
+    #: The rows of each slot that holds rows. With no code, one entry serves all slots.
     strips: tuple[Ranges, ...]
     code: Code | None = None
     exact_code: Code | None = None
@@ -64,13 +74,16 @@ class Stripe:
         return range(len(self.parity_slots), len(self.positions))
 
     def strip_of(self, slot: int) -> int:
+        """Return the index in `strips` of the rows that a slot holds."""
         return slot - self.code.stragglers if self.code else 0
 
     def rows(self, slot: int) -> Ranges:
+        """Return the rows of A that a slot holds. It must be one of `row_slots`."""
         return self.strips[self.strip_of(slot)]
 
     @cached_property
     def heights(self) -> tuple[int, ...]:
+        """The number of rows in each strip."""
         return tuple(map(height, self.strips))
 
     def code_of(self, kind: PieceKind) -> Code:
@@ -79,15 +92,22 @@ class Stripe:
         return code
 
     def groups(self, kind: PieceKind) -> int:
+        """Return how many groups the code of this kind of parity cuts the rows into."""
         return self.code_of(kind).group_count(max(self.heights))
 
     def coded_height(self, kind: PieceKind, slot: int) -> int:
-        """The rows of a slot as the code sees it, in whole groups."""
+        """Return the rows of a slot as the code sees it, padded to whole groups."""
         return self.groups(kind) * self.code_of(kind).job_count(slot)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """All the stripes of one matrix on n positions.
+
+    It is immutable, names no worker, and is compared by identity. An array keeps its
+    layout until it is resized, and the scheduler sends it to every client.
+    """
+
     shape: tuple[int, int]
     dtype: np.dtype
     stragglers: int
@@ -111,7 +131,7 @@ class Layout:
 
     @property
     def kinds(self) -> tuple[PieceKind, ...]:
-        """The parity that is built from the start."""
+        """The kinds of parity that are built from the start. Others come on demand."""
         if self.copies:
             return ()
         return ("float", "exact") if self.dtype.kind in "biu" else ("float",)
@@ -122,20 +142,24 @@ class Layout:
 
     @property
     def amplification(self) -> float:
+        """The factor by which decoding can magnify rounding error, at worst."""
         return max((code.amplification for code in self.codes), default=1.0)
 
     @cached_property
     def set_of(self) -> dict[int, int]:
+        """For each position, the index of its set."""
         return {at: index for index, members in enumerate(self.sets) for at in members}
 
     @cached_property
     def stripes_by_set(self) -> tuple[tuple[int, ...], ...]:
+        """For each set, the indices of its stripes."""
         found: list[list[int]] = [[] for _ in self.sets]
         for index, stripe in enumerate(self.stripes):
             found[self.set_of[stripe.positions[0]]].append(index)
         return tuple(map(tuple, found))
 
     def pieces(self, index: int, kinds: Sequence[PieceKind]) -> list[PieceId]:
+        """Return a stripe's pieces of rows, and its pieces of these kinds of parity."""
         stripe = self.stripes[index]
         return [
             *(PieceId(index, slot, "rows") for slot in stripe.row_slots),
@@ -153,7 +177,7 @@ class Layout:
         return self.rows_of(self.stripes_by_set[index])
 
     def role(self, position: int) -> str:
-        """What the position holds of its set's first stripe."""
+        """Return whether a position has "parity" or "data" in its first stripe."""
         first = self.stripes[self.stripes_by_set[self.set_of[position]][0]]
         parity = first.positions[: len(first.parity_slots)]
         return "parity" if position in parity else "data"
@@ -164,7 +188,11 @@ class Layout:
         return (0, *itertools.accumulate(len(s.strips) for s in self.stripes))
 
     def beside(self, columns: int, dtype: np.dtype) -> Layout:
-        """The layout of a table whose rows lie with A's, in s + 1 plain copies."""
+        """Return the layout of an aligned array, such as the targets of a fit.
+
+        Each strip of A becomes a stripe of s + 1 plain copies: one where A's rows are,
+        and one with each piece of parity that could stand in for them.
+        """
         stripes = []
         for stripe in self.stripes:
             if stripe.code is None:
@@ -179,11 +207,12 @@ class Layout:
 
 
 def height(ranges: Ranges) -> int:
+    """Return the number of rows in these ranges."""
     return sum(map(len, ranges))
 
 
 def placed(ranges: Ranges) -> Iterator[tuple[slice, slice]]:
-    """For each range, where its rows are in A, and where in the piece."""
+    """Yield, for each range, where its rows are in A and where in the piece."""
     at = 0
     for rows in ranges:
         yield slice(rows.start, rows.stop, rows.step), slice(at, at + len(rows))
@@ -202,7 +231,11 @@ def cut_ranges(ranges: Ranges, start: int, stop: int) -> Ranges:
 
 
 def overlaps(edges: Sequence[int], ranges: Ranges) -> Iterator[tuple[int, range, int]]:
-    """The chunks that ``ranges`` meet: index, rows within it, and first piece row."""
+    """Yield each chunk that ``ranges`` meet, given the chunks' first rows as ``edges``.
+
+    Each item has the chunk's index, the rows within the chunk, and the row of the piece
+    at which those begin.
+    """
     at = 0
     for rows in ranges:
         while rows:
@@ -218,7 +251,7 @@ def overlaps(edges: Sequence[int], ranges: Ranges) -> Iterator[tuple[int, range,
 
 
 def shared_rows(first: range, second: range) -> range:
-    """The rows that are in both."""
+    """Return the rows that are in both ranges."""
     step = math.lcm(first.step, second.step)
     later = first[len(range(first.start, second.start, first.step)) :]
     start = next((row for row in later[: step // first.step] if row in second), None)
@@ -228,22 +261,25 @@ def shared_rows(first: range, second: range) -> range:
 
 
 def places(some: range, rows: range, offset: int = 0) -> range:
-    """Where ``some`` of ``rows`` are among them, counted from ``offset``."""
+    """Return the indices of ``some`` within ``rows``, counted from ``offset``."""
     step = some.step // rows.step if len(some) > 1 else 1
     start = offset + rows.index(some[0])
     return range(start, start + (len(some) - 1) * step + 1, step)
 
 
 class Cutting(NamedTuple):
-    """How rows are cut into pieces."""
+    """The settings for one call of `lay_out`, which decide the sizes of the pieces."""
 
+    #: The bytes of A, in the dtype of its parity.
     nbytes: float
+    #: The most threads that a worker has.
     threads: int = 1
-    #: The most in a stripe, whose parity one worker builds.
+    #: The most bytes of rows in a stripe, as a single worker builds its parity.
     stripe_bytes: float = 64 * _MIB
     #: Whether neighbouring rows are coded together, as sparse parity needs.
     interleave: bool = False
-    #: Without it, a set has one stripe, whose overhang weighs less on few rows.
+    #: Whether the slots rotate over the positions. If not, a set has a single stripe,
+    #: which needs less padding when there are few rows.
     rotate: bool = True
     unevenness: float = UNEVENNESS
     #: The rows of each position, where equal numbers would be unequal work.
@@ -260,11 +296,12 @@ def lay_out(
     cutting: Cutting,
     chunks: Sequence[tuple[int, int | None]] = (),
 ) -> Layout:
-    """Cut stripes, with plain copies if there is no ``designer``.
+    """Cut a matrix into stripes, which hold plain copies if there is no ``designer``.
 
     ``chunks`` are the heights of A's chunks, each with the position that has it.
     """
     n = sum(map(len, sets))
+    # For each stripe: all its positions, and those that get a strip of their own.
     frames = [
         (positions, positions[stragglers:] if designer else positions[:1])
         for members in sets
@@ -317,10 +354,11 @@ def lay_out(
 def _stripe_positions(
     members: Sequence[int], stragglers: int, coded: bool, cutting: Cutting, n: int
 ) -> Iterator[tuple[int, ...]]:
-    """The positions of each stripe of one set."""
+    """Yield, for each stripe of one set, the position of each slot."""
     size, share = len(members), cutting.nbytes / n
     strips = size - stragglers if coded else 1
-    # Evenly spaced copies make teams, and one answer from each team suffices.
+    # Evenly spaced copies put the same rows on the same few workers, so that one answer
+    # from each such team suffices.
     steps = range(size) if coded else range(0, size * (stragglers + 1), size)
     offsets = [step // (1 if coded else stragglers + 1) for step in steps]
     # Enough pieces for every thread, and for a slow worker to take some of them.
@@ -334,7 +372,11 @@ def _stripe_positions(
 def deal(
     chunks: Sequence[tuple[int, int | None]], quotas: Sequence[int], unevenness: float
 ) -> list[Ranges]:
-    """Each position's rows: those that it has already, as far as that is fair."""
+    """Return each position's rows, moving as few as possible.
+
+    A position keeps the rows of the chunks that it has, unless they exceed its quota by
+    more than the part ``unevenness``. All other rows go to positions below their quota.
+    """
     held = [0] * len(quotas)
     for rows, position in chunks:
         if position is not None:
@@ -361,6 +403,7 @@ def deal(
 
 
 def _merged(ranges: Sequence[range]) -> Ranges:
+    """Return the ranges in order, with those that touch joined into one."""
     merged: list[range] = []
     for rows in sorted(filter(None, ranges), key=lambda rows: rows.start):
         joins = merged and merged[-1].stop == rows.start
@@ -369,11 +412,12 @@ def _merged(ranges: Sequence[range]) -> Ranges:
 
 
 def _even_parts(total: int, parts: int) -> list[int]:
+    """Split ``total`` into numbers that differ by 1 at most."""
     return [total // parts + (at < total % parts) for at in range(parts)]
 
 
 def _cut(ranges: Ranges, heights: Sequence[int]) -> list[Ranges]:
-    """Consecutive parts of ``ranges``. The last ones may come out short."""
+    """Cut ``ranges`` into consecutive parts of these heights. The last may be short."""
     left, parts = [rows for rows in reversed(ranges) if rows], []
     for wanted in heights:
         part = []

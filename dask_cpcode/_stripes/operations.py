@@ -1,4 +1,13 @@
-"""The client's ends of a product: orders for the workers, and the result."""
+"""What the client's ends of all products have in common.
+
+An `Operation` turns the pieces that the policy has selected into an order for each
+worker, and turns the workers' answers into the result. It sends nothing itself: the
+product in `_cluster.client` does that. The subclasses are in `forward`, `transposed`
+and `pass_operation`.
+
+A *piece* is what one worker holds of a stripe: rows of A, or parity. A *cover* is
+parity or a copy that is asked for in place of a late worker's rows.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +24,13 @@ from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 from dask_cpcode._stripes.who_has import HeldPiece, Selection
 
 T = TypeVar("T")
-#: The exponents of stripes' rows, by stripe.
+#: By stripe, the powers of two that its parity has divided the rows by; see `scaling`.
 Exponents = Mapping[int, np.ndarray]
 
 
 class Direction(enum.Enum):
+    """Whether a product is with the stored matrix or with its transpose."""
+
     FORWARD = "A @ x"
     TRANSPOSED = "A.T @ x"
 
@@ -28,12 +39,16 @@ class Direction(enum.Enum):
         return Direction.TRANSPOSED if self is Direction.FORWARD else Direction.FORWARD
 
     def orient(self, pair: tuple[T, T]) -> tuple[T, T]:
-        """Something of A's rows and of its columns, as this direction sees them."""
+        """Return a pair for A's rows and columns, swapped if this is the transpose."""
         return pair if self is Direction.FORWARD else (pair[1], pair[0])
 
 
 class Outcome(NamedTuple):
-    """How one set settled its part of a product."""
+    """What one set of workers gave for a product, for `Operation.finish`.
+
+    It has the pieces that were used, each answer with the pieces that it is for, and
+    the exponents of the stripes that must be decoded.
+    """
 
     selection: Selection
     answers: Sequence[tuple[tuple[HeldPiece, ...], Answer]]
@@ -41,13 +56,18 @@ class Outcome(NamedTuple):
 
 
 class _PieceStack(NamedTuple):
-    """Some pieces, one on another, as an order names them."""
+    """Where the rows of an order's pieces belong, if they lie one on another.
+
+    It is worked out once for each tuple of pieces, and cached while the layout lives.
+    """
 
     serials: tuple[int, ...]
-    #: The rows that their product can have. Parity has its stripe's odd rows too.
+    #: The heights that their product can have. It is a range because parity also has
+    #: its stripe's odd rows, whose number the client may not know.
     rows: range
     #: Where runs of their rows are in A, and in the stack. None if there is parity.
     places: tuple[tuple[slice, slice], ...] | None
+    #: The first row of A in the stack, by which answers are sorted, or else -1.
     first_row: int
     #: Where each piece's rows are in A, if each is one run of neighbours.
     runs: tuple[slice, ...] | None
@@ -92,14 +112,22 @@ _stacks = weakref.WeakKeyDictionary()
 
 
 class Operation:
-    """One product's operand, converted for the workers. It never writes to the given x.
+    """The operand of one product, converted for the workers, and the way to its result.
+
+    The process that runs a product makes one for it, and a new one if the layout
+    changes meanwhile. It never writes to the given x. ``dense`` says that A is dense,
+    so that a NaN in x reaches every row.
 
     Attributes
     ----------
     dtype : numpy.dtype
-        Of the result.
-    form : str
-        The parity that can cover for late rows; "rows" if none can.
+        The dtype of the result.
+    kind : str
+        The kind of parity that can cover for late rows, or "rows" if none can.
+    x : numpy.ndarray
+        The operand as a matrix, in the dtype that the workers compute in.
+    columns : int
+        The columns of the given x. ``x`` has twice as many if it has been rescaled.
     """
 
     #: Whether a worker sums over its pieces.
@@ -125,13 +153,14 @@ class Operation:
         if self.kind == "float" and held.char in "fF" and working.char not in "fF":
             self.kind = "wide"
         self.columns = self.x.shape[1]
-        #: Of an x that is too large or small to decode with: columns' exponents.
+        #: The exponent of each column, if x is too large or too small to decode with.
         self._shifts: np.ndarray | None = None
         self._nan_columns: np.ndarray | None = None
         if self.kind != "exact" and not layout.copies and self.x.size:
             self._rescale_x(dense)
 
     def _rescale_x(self, dense: bool) -> None:
+        """Prepare an x that is not finite, or that could overflow in a cover."""
         reach = scaling.reach(parity.dtype_of(self.kind, self.layout.dtype))
         if self.columns == 1:  # The usual case, with no temporaries.
             # The norm bounds the largest entry from both sides, and takes one pass.
@@ -149,7 +178,8 @@ class Operation:
                 return
         shifts = scaling.peak_exponents(self.x)
         if abs(shifts).max() > reach:
-            # Rows still meet the x that was given. Covers use a tame one beside it.
+            # Rows are still multiplied by the given x. Covers use a copy that is scaled
+            # to about 1, in further columns.
             self._shifts = shifts
             self.x = np.hstack([self.x, scaling.shifted(self.x, -shifts)])
 
@@ -161,13 +191,17 @@ class Operation:
         return stack
 
     def keep_to(self, stripes: Iterable[int]) -> None:
-        """Leave all other stripes out. Their rows of ``A @ x`` then hold anything."""
+        """Use only these stripes. The other rows of ``A @ x`` then hold anything."""
         self.wanted = {at: set(self.layout.stripes[at].row_slots) for at in stripes}
 
     def buffer(
         self, pieces: tuple[HeldPiece, ...], order: Order, sole: bool
     ) -> AnswerBuffer:
-        """For an order's answer. No two ``sole`` orders of a product share a row."""
+        """Return what the answer to an order may look like, and where to receive it.
+
+        ``sole`` promises that no other ``sole`` order of this product has any of the
+        same rows, so that the answer may go straight into the result.
+        """
         rows = order.used.count if order.used else self.layout.shape[1]
         return AnswerBuffer(self.x.dtype, range(rows, rows + 1), self.x.shape[1])
 
@@ -177,13 +211,18 @@ class Operation:
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
-        """An order for each run of pieces, of which most are in ``selection``."""
+        """Return an order for each tuple of pieces in ``asks``, which is one worker's.
+
+        They may have pieces beyond ``selection``, as when a slow worker is probed.
+        """
         raise NotImplementedError
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        """Return the result from the outcome of every set, decoding where needed."""
         raise NotImplementedError
 
     def _result(self, y: np.ndarray) -> np.ndarray:
+        """Give y the result's shape and dtype, and the NaNs that x has lost."""
         with np.errstate(all="ignore"):
             if self._nan_columns is not None:
                 y = np.where(self._nan_columns, y * np.nan, y)
@@ -193,12 +232,16 @@ class Operation:
         return y[:, 0] if self._vector else y
 
     def _answers_in_row_order(self, outcomes: Sequence[Outcome]) -> list[Answer]:
-        """That of the rows, whoever answered first and whoever holds them."""
+        """Return the answers in the order of their rows.
+
+        A sum then has the same bits, whoever answered first and whoever holds the rows.
+        """
         pairs = [pair for outcome in outcomes for pair in outcome.answers]
         pairs.sort(key=lambda pair: self._stack(pair[0]).first_row)
         return [answer for _, answer in pairs]
 
     def _sum_answers(self, outcomes: Sequence[Outcome], columns: int) -> np.ndarray:
+        """Add up answers that are each a sum as long as a row of A."""
         answers = self._answers_in_row_order(outcomes)
         columns = max([columns, *(answer.values.shape[1] for answer in answers)])
         total = np.zeros((self.layout.shape[1], columns), self.x.dtype)

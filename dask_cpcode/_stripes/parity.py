@@ -1,4 +1,10 @@
-"""Building a stripe's parity from its rows."""
+"""Computes the parity of a stripe from its rows, dense or sparse.
+
+`encoder` calls this for a few groups at a time. The rows come as k *strips*, one from
+each slot of rows. A *group* takes ``code.strip_length`` rows of every strip, and each
+slot of parity holds some *jobs* for it, which are weighted sums of the group's rows.
+The rows are scaled first, as `scaling` describes.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +28,7 @@ _BAND_JOBS = 8
 
 
 def dtype_of(kind: PieceKind, matrix: np.dtype) -> np.dtype:
+    """Return the dtype in which this kind of a matrix's parity is computed."""
     if kind == "exact":
         return np.dtype(np.int64)
     held = blocks.float_dtype(matrix)
@@ -29,7 +36,10 @@ def dtype_of(kind: PieceKind, matrix: np.dtype) -> np.dtype:
 
 
 def exponents_of(strips: Sequence[Block], dtype: np.dtype, scaled: bool) -> np.ndarray:
-    """By strip and row. Unless ``scaled``, they only mark empty and odd rows."""
+    """Return the exponent of each row, by strip and row.
+
+    Unless ``scaled``, they are 0 but for the marks of empty and odd rows.
+    """
     tallest = max(strip.shape[0] for strip in strips)
     exponents = np.full((len(strips), tallest), scaling.EMPTY, np.int16)
     for row, strip in zip(exponents, strips, strict=True):
@@ -42,7 +52,7 @@ def exponents_of(strips: Sequence[Block], dtype: np.dtype, scaled: bool) -> np.n
 def scaled_strip(
     strip: Block, exponents: np.ndarray | None, dtype: np.dtype, height: int
 ) -> Block:
-    """A strip as the code sees it: scaled, and padded to ``height`` rows."""
+    """Return a strip as the code sees it: scaled, and padded to ``height`` rows."""
     rows, columns = strip.shape
     by = None if exponents is None else scaling.factors(exponents[:rows], -1, dtype)
     if isinstance(strip, np.ndarray):
@@ -64,7 +74,10 @@ def encode_dense(
     pause: Callable[[], object],
     scratch: Scratch,
 ) -> None:
-    """Fill ``(groups, jobs, columns)`` for each slot, and ``pause`` between tiles."""
+    """Write each slot's parity into ``coded[slot]``, of shape (groups, jobs, columns).
+
+    ``pause`` is called before each tile, so that the caller can give way to products.
+    """
     sample = next(iter(coded.values()))
     (groups, _, columns), dtype, length = sample.shape, sample.dtype, code.strip_length
     by = None if exponents is None else scaling.factors(exponents, -1, dtype)
@@ -107,7 +120,7 @@ def _fill(out: np.ndarray, part: np.ndarray, factors: np.ndarray | None) -> None
 
 
 def _add_up(code: Code, slot: int, tile: np.ndarray, out: np.ndarray) -> None:
-    """Apply a slot's jobs to ``(groups, Δ, columns)``."""
+    """Write a slot's jobs to ``out``, from a tile of (groups, rows, columns)."""
     tile, out = blocks.real_parts(tile), blocks.real_parts(out)
     if tile.dtype.char in "fd":
         for jobs, rows, weights in _bands(code, slot, tile.dtype):
@@ -121,6 +134,7 @@ def _add_up(code: Code, slot: int, tile: np.ndarray, out: np.ndarray) -> None:
 
 @lru_cache(maxsize=32)
 def _job_matrix(code: Code, slot: int, dtype: np.dtype) -> blocks.Sparse:
+    """Return the sparse matrix that turns a group's rows into one slot's jobs."""
     job, row, weight = code.jobs(slot)
     shape = (code.job_count(slot), code.group_rows)
     return scipy.sparse.csr_array((weight.astype(dtype), (job, row)), shape)
@@ -130,7 +144,7 @@ def _job_matrix(code: Code, slot: int, dtype: np.dtype) -> blocks.Sparse:
 def _bands(
     code: Code, slot: int, dtype: np.dtype
 ) -> list[tuple[slice, slice, np.ndarray]]:
-    """A slot's jobs, a few at a time, each run with the rows that it adds up."""
+    """Cut `_job_matrix` into small dense matrices, each with its jobs and its rows."""
     matrix, bands = _job_matrix(code, slot, dtype), []
     for start in range(0, matrix.shape[0], _BAND_JOBS):
         jobs = slice(start, start + _BAND_JOBS)
@@ -148,6 +162,7 @@ def encode_sparse(
     dtype: np.dtype,
     groups: int,
 ) -> list[Block]:
+    """Return the parity of each of ``slots`` for sparse strips, group after group."""
     height = groups * code.strip_length
     by_strip = [None] * len(strips) if exponents is None else list(exponents)
     rows = blocks.stack(
@@ -176,6 +191,7 @@ def encode_sparse(
 
 
 def narrowest(integers: Block) -> Block:
+    """Return a block of integers in the smallest signed type that holds its values."""
     held = blocks.values(integers)
     low, high = held.min(initial=0), held.max(initial=0)
     for dtype in (np.int8, np.int16, np.int32):

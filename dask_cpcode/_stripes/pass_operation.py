@@ -34,13 +34,15 @@ FindAligned = Callable[[Worker, int], tuple[int | HeldPiece, ...] | None]
 class PassOperation(Operation):
     """One pass of ``function`` over the rows.
 
+    The process that runs the pass makes it, and uses it once.
+
     Parameters
     ----------
     x : numpy.ndarray
-        For a `ProductFunction`. For any other it has no rows, and its dtype tells in
-        which precision late rows must be rebuilt.
+        The operand of a `ProductFunction`. For any other function it has no rows, and
+        its dtype tells in which precision late rows must be rebuilt.
     nbytes : float
-        The size of A.
+        The bytes of A, from which the cost of a rebuild is estimated.
     may_rebuild : bool
         If False, the pass cannot use a cover, and its caller finds another way.
     """
@@ -92,6 +94,7 @@ class PassOperation(Operation):
     def _aligned(
         self, piece: HeldPiece, slot: int
     ) -> tuple[int | HeldPiece, ...] | None:
+        """Return where the piece's worker finds the aligned rows for ``slot``."""
         strip = self.layout.stripes[piece.stripe].strip_of(slot)
         index = self.layout.first_strips[piece.stripe] + strip
         return self._find_aligned(piece.worker, index)

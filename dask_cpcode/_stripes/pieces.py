@@ -1,4 +1,8 @@
-"""The pieces that workers hold: rows, or parity. Each is a few tiles."""
+"""The pieces that workers multiply: rows of A, or parity.
+
+A *piece* is what one worker holds of one stripe. Both classes present their entries as
+a few rectangular tiles, so that `kernels` can treat them alike.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ _BAND_ENTRIES = 12_000
 
 
 class Tile(NamedTuple):
-    """A rectangle of a piece, by its first row and column."""
+    """A rectangle of a piece's entries, with the row and the column where it starts."""
 
     row: int
     column: int
@@ -30,7 +34,11 @@ class Tile(NamedTuple):
 
 @dataclass(repr=False, eq=False)
 class Rows:
-    """Rows of A as they are, in the tiles that A's chunks cut them into."""
+    """Rows of A as they are, in the tiles that A's chunks cut them into.
+
+    The tiles usually share the chunks' memory. A worker stores only a `views.View`, and
+    resolves that into this for the time of one order or one step of a build.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype
@@ -49,7 +57,10 @@ class Rows:
         return any(scipy.sparse.issparse(tile.block) for tile in self.tiles)
 
     def bands(self, columns: int) -> Iterator[tuple[slice, Rows]]:
-        """Runs of rows that stay in the cache, with their product with ``columns``."""
+        """Yield runs of rows that fit in the CPU's cache, each with its place.
+
+        They leave space there for their product with so many ``columns``.
+        """
         each = self.nbytes / max(1, self.shape[0]) + 64 * columns
         limit = min(_BAND_BYTES, int(each * _BAND_ENTRIES / max(1, columns)))
         # Each band adds to a result as long as a row, so it must outweigh that.
@@ -58,7 +69,7 @@ class Rows:
             yield slice(run.start, run.stop), self.cut(run)
 
     def cut(self, run: range) -> Rows:
-        """Some neighbouring rows, with no copy."""
+        """Return some neighbouring rows, with no copy."""
         tiles = []
         for row, column, block in self.tiles:
             start, stop = max(run.start, row), min(run.stop, row + block.shape[0])
@@ -68,6 +79,7 @@ class Rows:
         return Rows((len(run), self.shape[1]), self.dtype, tiles)
 
     def joined(self) -> Block:
+        """Return the rows as one block, which is a copy if there are several tiles."""
         if len(self.tiles) == 1:
             return self.tiles[0].block
         if not self.sparse:
@@ -84,12 +96,17 @@ class Rows:
 
 @dataclass(repr=False, eq=False)
 class Parity:
-    """One slot's coded rows of a stripe, group after group."""
+    """The coded rows of one slot of a stripe, group after group.
+
+    An `Encoder` makes it. A worker then keeps it as the value of a Dask key, until the
+    array is closed or resized, or the memory is needed.
+    """
 
     coded: Block
     #: The stripe's rows that are too large, too small or not finite, as they are.
     odd: Block
-    #: By strip and row; see `scaling`. None for exact parity.
+    #: The power of two that each row was divided by, by strip and row; see `scaling`.
+    #: It is None for exact parity.
     exponents: np.ndarray | None
 
     @property
@@ -106,7 +123,9 @@ class Parity:
         return sum(map(blocks.nbytes, (self.coded, self.odd, self.exponents)))
 
     def ready(self) -> Parity:
-        # Copies, as what came in one message shares one buffer.
+        """Return the piece as it should be stored after it has come in a message."""
+        # The small parts are copied, or they would keep the whole message's buffer
+        # alive.
         exponents = None if self.exponents is None else self.exponents.copy()
         return Parity(blocks.compact(self.coded), self.odd.copy(), exponents)
 

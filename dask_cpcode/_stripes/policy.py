@@ -1,7 +1,11 @@
-"""Whom to ask, and when. Pure functions of what is held, asked, answered and measured.
+"""Decides which workers a product asks for which pieces, and when.
 
-Every worker is asked for its rows. One that lags behind the others is *late*, and
-others are asked to cover for it. Each set of workers is decided on its own.
+Every worker is first asked for its own rows. One that lags behind the others is *late*,
+and the others are then asked for a *cover*: the parity or copies that stand in for its
+rows. Each set of workers is decided on its own.
+
+Nothing here reads a clock or sends a message. The client's product calls `decide`
+whenever an answer comes or a timer fires, and so does the benchmarks' simulation.
 """
 
 from __future__ import annotations
@@ -18,13 +22,15 @@ from dask_cpcode._stripes.who_has import HeldPiece, Selection, WhoHas, Worker
 _LATE = 1.2
 #: Seconds that are added where nothing is known of the usual time.
 _MARGIN_WITHOUT_HISTORY = 0.05
-#: The grace that is learnt stays between these seconds.
+#: The *grace* is the time by which a worker may always lag. When it is learnt, it stays
+#: between these seconds.
 LEAST_GRACE, MOST_GRACE = 0.001, 0.02
-#: It is learnt from the last so many products, once there have been so many.
+#: The grace is learnt from so many recent products, and only after the warm-up.
 _WINDOW, _WARM_UP = 100, 16
-#: The needless covers among those, from which on the grace is the longest.
+#: With so many needless covers among those products, the grace is the longest.
 _NEEDLESS_COVERS = 3
-#: A worker is slow from this many strikes on, and can collect no more than the second.
+#: A worker counts as slow from the first number of strikes, and can collect no more
+#: than the second.
 _SLOW, _MOST_STRIKES = 4, 6
 #: A slow worker that is given part of its rows is probed with all once in so many.
 _PROBE_EVERY = 8
@@ -34,10 +40,17 @@ _AGGREGATE_BYTES = 2**21
 
 @dataclass(eq=False)
 class Request:
+    """Some pieces that one worker is asked for, and what has become of that.
+
+    `decide` makes it, and the product updates it. It can outlive the product, as a late
+    answer still tells how slow the worker is.
+    """
+
     worker: Worker
     pieces: tuple[HeldPiece, ...]
     asked_at: float
-    #: ``lost``: worth asking again. ``erred``: the worker raised.
+    #: A request that is "lost" is worth sending again. "erred" means that the worker
+    #: raised an exception.
     state: Literal["waiting", "answered", "lost", "erred"] = "waiting"
     ended_at: float = math.inf
     late: bool = False
@@ -46,7 +59,11 @@ class Request:
 
 
 class Attempt(NamedTuple):
-    """One way to the result. It is complete when all its requests are answered."""
+    """One way to a set's part of the result, complete once its requests are answered.
+
+    A product makes one at its start, and another for each cover. Earlier ones stay in
+    its `History`, and whichever completes first is used.
+    """
 
     selection: Selection
     requests: tuple[Request, ...]
@@ -59,20 +76,26 @@ class Attempt(NamedTuple):
 
 @dataclass
 class History:
-    """What one product has asked of one set so far."""
+    """What one product has asked of one set so far. It lives as long as the product."""
 
     requests: list[Request] = field(default_factory=list)
     attempts: list[Attempt] = field(default_factory=list)
 
 
 class Lateness(NamedTuple):
-    """What is known of a worker from earlier products."""
+    """What earlier products have shown of one worker.
+
+    Whoever runs the products keeps one for each worker that is behind or slow, and
+    replaces it with what `learn` returns.
+    """
 
     #: Its requests that are outstanding though nobody waits for them any more.
     behind: int = 0
+    #: It gains these with late answers, and loses them with timely ones.
     strikes: int = 0
     #: The part of its rows that it can do in the others' time, if it is slow.
     speed: float = 1.0
+    #: Its answers since it began to lag, which tell when to probe it again.
     replies: int = 0
 
     @property
@@ -81,7 +104,10 @@ class Lateness(NamedTuple):
 
 
 class UsualTime(NamedTuple):
-    """How long such products take. With no history, zeros."""
+    """The seconds that recent products of one kind took, or zeros with too few.
+
+    The spread is the distance from the median to the upper quartile.
+    """
 
     median: float = 0.0
     spread: float = 0.0
@@ -96,19 +122,23 @@ class UsualTime(NamedTuple):
 
 
 class GraceEstimator:
-    """By how much healthy products overran their time, and the grace that follows.
+    """Learns the grace from how far healthy products have overrun their time.
 
-    It lets all but the worst of the last hundred pass. A worker that overruns by more
-    than the longest grace is a straggler, and says nothing about the noise.
+    The grace lets all but the worst of the last hundred products pass without a cover.
+    A worker that overruns by more than the longest grace is a straggler, and says
+    nothing about the noise. The client keeps one with its timings of an array's
+    products.
     """
 
     def __init__(self) -> None:
         self.grace = MOST_GRACE
         self._products = 0
-        #: The product's number, the seconds, and whether a cover was asked for.
+        #: For each recent overrun: the product's number, the seconds, and whether a
+        #: cover was asked for.
         self._overruns: deque[tuple[int, float, bool]] = deque()
 
     def note(self, overrun: float, covered: bool) -> None:
+        """Record one product's `overrun`, and whether it asked for a cover."""
         self._products += 1
         recent, changed = self._overruns, self._products == _WARM_UP
         if 0 < overrun <= MOST_GRACE:
@@ -125,6 +155,8 @@ class GraceEstimator:
 
 
 class Rules(NamedTuple):
+    """The settings of one product that `decide` goes by."""
+
     #: Whether a worker sums over its pieces, so that no answer serves two attempts.
     adds_pieces: bool
     #: Whether everyone is asked for everything at once.
@@ -137,10 +169,14 @@ class Rules(NamedTuple):
 
 
 class Decision(NamedTuple):
+    """What `decide` wants done next. With no field set, the product just waits."""
+
+    #: The attempt that is complete, if the set needs nothing more.
     done: Attempt | None = None
     #: A new attempt, and the requests to send for it.
     attempt: Attempt | None = None
     send: tuple[Request, ...] = ()
+    #: The requests that have just become late.
     late: tuple[Request, ...] = ()
     #: When to decide again if nothing happens.
     wake_at: float | None = None
@@ -154,7 +190,11 @@ def decide(
     rules: Rules,
     now: float,
 ) -> Decision:
-    """Return the next move. ``lateness`` lists the workers that are behind or slow."""
+    """Return what to do next for one set of workers. This changes nothing itself.
+
+    ``lateness`` lists the workers that are behind or slow. If the decision has an
+    attempt, the caller must `commit` it and send its requests.
+    """
     pending: list[Request] = []
     for attempt in history.attempts:
         pending = [r for r in attempt.requests if r.state != "answered"]
@@ -191,7 +231,11 @@ def decide(
 
 
 def time_limit(others: float, usual: UsualTime, grace: float) -> float:
-    """Seconds after which a worker is late, if the last answer took ``others``."""
+    """Return the seconds after which a worker is late.
+
+    ``others`` is the time that the latest answer so far has taken, or 0 if none has
+    come.
+    """
     if not usual.median:
         return 2 * others + _MARGIN_WITHOUT_HISTORY + grace
     limit = _LATE * max(usual.median, others) + 3 * usual.spread
@@ -203,7 +247,10 @@ def time_limit(others: float, usual: UsualTime, grace: float) -> float:
 
 
 def overrun(attempt: Attempt, usual: UsualTime) -> float | None:
-    """The least grace that would have made nobody late. None until all answer."""
+    """Return the least grace that would have made nobody late.
+
+    It is None until all the attempt's requests are answered.
+    """
     if any(request.state != "answered" for request in attempt.requests):
         return None
     times = sorted([request.ended_at - attempt.started for request in attempt.requests])
@@ -216,9 +263,10 @@ def overrun(attempt: Attempt, usual: UsualTime) -> float | None:
 
 
 def may_rest(history: History, rules: Rules, wake_in: float) -> bool:
-    """Whether an answer leaves the last decision, to wake in so many seconds, standing.
+    """Return whether the product may skip `decide` after an answer.
 
-    So a healthy product is decided at its start and its end, and not at every answer.
+    It may if the last decision, to wake in ``wake_in`` seconds, still stands. So a
+    healthy product is decided at its start and its end, and not at every answer.
     """
     if len(history.attempts) != 1 or wake_in > _MARGIN_WITHOUT_HISTORY + rules.grace:
         return False
@@ -233,6 +281,11 @@ def _select(
     rules: Rules,
     late: Sequence[Request],
 ) -> Selection | None:
+    """Select pieces without the workers that are late, sparing slow ones if possible.
+
+    Pieces that have been answered or asked for already are preferred. This returns None
+    if too many workers are out.
+    """
     out = {worker for worker, record in lateness.items() if record.behind}
     costs: dict[int, int] = {}
     for request in history.requests:
@@ -252,10 +305,12 @@ def _select(
 
 
 def _given_up(request: Request, late: Sequence[Request]) -> bool:
+    """Return whether the product no longer counts on an answer to this request."""
     return request.late or request.probe or request in late
 
 
 def _allowance(record: Lateness, rows: int, rules: Rules) -> int:
+    """Return how many pieces a slow worker may be asked for, of its ``rows`` pieces."""
     if rules.ask_all or rules.rebuilds or record.replies % _PROBE_EVERY == 0:
         return 0
     return int(record.speed * rows)
@@ -270,7 +325,11 @@ def _requests(
     late: Sequence[Request],
     now: float,
 ) -> tuple[tuple[Request, ...], tuple[Request, ...]]:
-    """The requests that a selection needs, and those that must be sent."""
+    """Return the requests that a selection depends on, and those to send now.
+
+    The first may include earlier requests. The second may include some that nobody
+    waits for, such as probes of slow workers.
+    """
     first = not history.requests
     asked = {
         piece.serial: request
@@ -309,13 +368,19 @@ def aggregates_by_set(workers: int, sets: int, nbytes: int) -> bool:
 
 
 def commit(history: History, decision: Decision) -> None:
+    """Record a decision's attempt and requests in the history."""
     if decision.attempt:
         history.attempts.append(decision.attempt)
         history.requests.extend(decision.send)
 
 
 def measure(history: History, stragglers: int) -> tuple[float, float]:
-    """Of a finished product: its healthy time, and that of all but the s slowest."""
+    """Return two times of a finished product, or zeros if they are not known.
+
+    The first is what it would have taken with each worker doing only its own rows. The
+    second is when all but the s slowest workers had answered, which `learn` takes as
+    ``others``.
+    """
     first = history.attempts[0]
     times = sorted(
         request.ended_at - first.started
@@ -329,7 +394,7 @@ def measure(history: History, stragglers: int) -> tuple[float, float]:
 
 
 def is_even(history: History, others: float) -> bool:
-    """Whether `learn` would hold nothing of this product against any worker."""
+    """Return whether no worker lagged, so that `learn` would give nobody a strike."""
     started, requests = history.attempts[0].started, history.requests
     last = max([request.ended_at for request in requests], default=started)
     return len(history.attempts) == 1 and not _lags(last - started, others)
@@ -342,7 +407,11 @@ def _lags(took: float, others: float) -> bool:
 def learn(
     record: Lateness, request: Request, rows: int, others: float, grace: float
 ) -> Lateness:
-    """A worker's pace after an answer. It has ``rows`` pieces of rows of its own."""
+    """Return a worker's record, updated with its answer to ``request``.
+
+    ``rows`` is the number of its own pieces of rows, and ``others`` is the time that
+    the other workers took.
+    """
     took = request.ended_at - request.asked_at
     part = min(1.0, len(request.pieces) / max(rows, 1))
     # One late answer may be a passing freeze, so it takes two to count as slow.

@@ -1,4 +1,12 @@
-"""Peeling a lost piece of rows out of the other pieces of its stripe."""
+"""Decodes a missing piece of rows from the other pieces of its stripe.
+
+A worker does this to heal an array whose source is not at hand, and in a pass over the
+rows, to stand in for a late worker. Any k pieces of the stripe suffice. Integers come
+back exactly, and floats with rounding error.
+
+A *slot* is a piece's place in its stripe, and a *strip* is the rows of one slot. A
+*group* has a few rows of every strip, and decodes independently of the others.
+"""
 
 from __future__ import annotations
 
@@ -103,6 +111,7 @@ def _unscaled(
 def _decode_dense(
     code: Code, held: Mapping[int, Block], strip: int, shape: tuple[int, int]
 ) -> Block:
+    """Decode one strip from dense pieces by slot, a band of columns at a time."""
     at, sample = next(iter(held.items()))
     groups = sample.shape[0] // code.job_count(at)
     rows = np.empty((groups, code.strip_length, shape[1]), sample.dtype)
@@ -137,7 +146,10 @@ def _decode_cleanly(
 def _decode_sparse(
     code: Code, held: Mapping[int, Block], strip: int, shape: tuple[int, int]
 ) -> Block:
-    """Decode only the columns in use in each group, each as a group of its own."""
+    """Decode one strip from sparse pieces by slot, without making them dense.
+
+    Each column that a group has entries in is decoded as a group of its own.
+    """
     width = max(shape[1], 1)
     entries = {}
     for at, block in held.items():

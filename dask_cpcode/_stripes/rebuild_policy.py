@@ -1,4 +1,4 @@
-"""When a pass should rebuild a late worker's rows, and when it should wait for them.
+"""Decides whether a pass rebuilds a late worker's rows, or waits for them.
 
 Rebuilding a piece takes k - 1 other pieces over the network, which costs far more than
 a short delay. So passes wait until they have lost half as much time as the rebuild is

@@ -1,4 +1,9 @@
-"""When an array follows the cluster's size, and with which code. Pure functions."""
+"""Decides when an array follows the cluster's size, and lays it out for the new one.
+
+These are pure functions, which the scheduler calls with its own clock and workers.
+Resizing encodes the whole matrix again, so an array waits for the number of workers to
+settle first.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +16,36 @@ from dask_cpcode._stripes.layout import Layout
 from dask_cpcode._stripes.schemes import Capacity, LayoutInputs, SchemeChooser
 from dask_cpcode._stripes.spec import Spec
 
-#: Sizes differ much from this ratio on.
+#: Two numbers of workers differ *much* from this ratio on.
 _MUCH = 1.2
-#: Seconds that a size must hold, and that an array waits at most for that if the size
-#: differs much, or little.
+#: The seconds for which a new size must hold, and the longest that an array waits for
+#: that if the size differs much from its own, or only a little.
 SETTLE, _LONGEST_IF_MUCH, _LONGEST = 3.0, 15.0, 60.0
 
 
 class Trend(NamedTuple):
-    """The size that an array could have."""
+    """The number of workers that an array could use, and how long that has been so.
+
+    The scheduler keeps one for each array, and replaces it with `after`.
+    """
 
     size: int
-    #: Since when it has been this, and since when it has not been the array's own.
+    #: Since when the size has had this value, and since when it has differed from the
+    #: array's own.
     steady_since: float
     apart_since: float
 
     def after(self, size: int, n: int, now: float) -> Trend:
+        """Return the trend once an array on n workers could use ``size`` of them."""
         steady = self.steady_since if size == self.size else now
         return Trend(size, steady, now if n in (size, self.size) else self.apart_since)
 
 
 def is_due(n: int, stragglers: int, trend: Trend, patience: float, now: float) -> bool:
-    """Whether an array on n workers should move to ``trend.size`` now."""
+    """Return whether an array on n workers should move to ``trend.size`` now.
+
+    ``patience`` is the seconds to wait for lost workers to be replaced.
+    """
     size, steady, apart = trend.size, now - trend.steady_since, now - trend.apart_since
     if size in (0, n):
         return False
@@ -46,6 +59,7 @@ def is_due(n: int, stragglers: int, trend: Trend, patience: float, now: float) -
 
 
 def size_for(request: sizing.CodeRequest, workers: int) -> int:
+    """Return how many of these workers an array with this request can use."""
     most = request.k + sizing.MAX_STRAGGLERS if request.k else sizing.MAX_WORKERS
     return min(workers, most)
 
@@ -57,7 +71,10 @@ def lay_out_again(
     workers: Sequence[Capacity],
     chunks: Sequence[tuple[int, int | None]],
 ) -> tuple[Spec, Layout]:
-    """For these workers. What the user asked for is kept as far as they allow."""
+    """Return the spec and the layout of an array for other workers.
+
+    The user's arguments are kept as far as those workers allow.
+    """
     request, n = layout_inputs.request, len(workers)
     stragglers = None if request.stragglers is None else min(request.stragglers, n - 1)
     k = request.k and min(request.k, n)

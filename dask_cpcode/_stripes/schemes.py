@@ -1,4 +1,10 @@
-"""Choosing the scheme and the stripes for a matrix."""
+"""Chooses the scheme and the layout for a matrix.
+
+A *scheme* is one of the codes in `_codes`, or "replicate" for plain copies. With
+``scheme="auto"``, the `SchemeChooser` lays the matrix out under each, and takes the
+first that is accurate and costs little more memory and traffic than the best. `coded`
+and `plan` use it, and so does the scheduler when it resizes an array.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +27,17 @@ from dask_cpcode._stripes.spec import Spec
 _COMPACT = 1.1
 #: Sparse rows move if a worker would hold more than this multiple of the mean.
 _UNEVEN = 1.08
-#: Bytes on a worker that are worth no choice and no warning.
+#: So few bytes on a worker neither sway the choice nor deserve a warning.
 NEGLIGIBLE = 2**16
 #: A byte that travels in every product weighs as much as so many that are only held.
 _TRAFFIC_WEIGHT = 64
 
 
 def goes_by_columns(matrix: object) -> bool:
-    """Whether to stripe a matrix's columns: it is wide, and each chunk has whole ones.
+    """Return whether to stripe a matrix's columns rather than its rows.
 
-    No chunk must then move, and x is split among the workers, not sent to each.
+    That suits a wide matrix whose chunks have whole columns. No chunk must then move,
+    and x is split among the workers, not sent to each.
     """
     chunks: Sequence[Sequence[float]] = getattr(matrix, "chunks", ((), ()))
     heights, widths = chunks
@@ -40,7 +47,11 @@ def goes_by_columns(matrix: object) -> bool:
 def sample_rows(
     heights: Sequence[int], codes: Mapping[str, Code], most: int | None
 ) -> list[tuple[int, slice]]:
-    """Runs of chunks that are worth a census, each with its first row."""
+    """Return up to ``most`` evenly spread runs of chunks to take a census of.
+
+    Each is its first row and a slice of the chunks, and is tall enough for a few groups
+    of any of the codes if the matrix is.
+    """
     least = 4 * max((code.group_rows for code in codes.values()), default=1)
     edges, runs, first = [0, *itertools.accumulate(heights)], [], 0
     for end in range(1, len(edges)):
@@ -53,16 +64,20 @@ def sample_rows(
 
 
 class Capacity(NamedTuple):
-    """Of one worker."""
+    """The threads and the free memory of one worker, when a layout is chosen."""
 
     threads: int
-    #: Bytes that a build may take, and that rows may.
+    #: The bytes that building parity may take, and that rows moved to the worker may.
     build: float
     rows: float
 
 
 class LayoutInputs(NamedTuple):
-    """What the scheduler needs to weigh A's pieces, and to lay A out again."""
+    """What the scheduler needs to estimate the sizes of pieces, and to resize.
+
+    The client works it out when it encodes A, and the scheduler keeps it with the
+    array.
+    """
 
     request: sizing.CodeRequest
     sparse: bool
@@ -74,7 +89,10 @@ class LayoutInputs(NamedTuple):
 
 @dataclass
 class SchemeChooser:
-    """What is known of a matrix and its workers before any parity is built."""
+    """Compares schemes for one matrix on some workers, before any parity is built.
+
+    It is made for one choice and then dropped, and caches the layouts that it tries.
+    """
 
     request: sizing.CodeRequest
     shape: tuple[int, int]
@@ -91,18 +109,22 @@ class SchemeChooser:
 
     @property
     def nbytes(self) -> float:
+        """The bytes of the matrix, or 0 for a sparse one that has not been sampled."""
         if self.sparse and self.census is None:
             return 0.0
         return estimate.matrix_bytes(self.shape, self.dtype, self.census)
 
     @property
     def _short_of_memory(self) -> bool:
-        """Whether some worker has no room to take in a whole share."""
+        """Whether some worker lacks the free memory to take in a whole share."""
         share = self.nbytes / sum(map(len, self.sets))
         return any(worker.rows < 2 * share for worker in self.workers)
 
     def _unevenness(self) -> float:
-        """Rows stay where they are if the workers that have too few lack the room."""
+        """Return the part by which a worker's rows may exceed its quota, and stay.
+
+        There is no limit if the workers that have too few lack the memory for more.
+        """
         has = np.zeros(len(self.workers))
         for rows, position in self.chunks if self.workers else ():
             if position is not None:
@@ -113,7 +135,7 @@ class SchemeChooser:
         return 0 if self.request.storage else UNEVENNESS
 
     def layout(self, scheme: str) -> Layout:
-        """Raises `ValueError` if the scheme cannot meet ``storage``."""
+        """Return a scheme's layout, or raise `ValueError` if it exceeds storage."""
         key = (scheme, self.nbytes)
         if key not in self._layouts:
             layout = self._lay_out(scheme, rotate=True)
@@ -130,7 +152,7 @@ class SchemeChooser:
     def _balanced_by_entries(
         self, layout: Layout, scheme: str, census: estimate.Census
     ) -> Layout:
-        """Plain copies cut by nonzeros, where rows alone would overload a worker."""
+        """Cut plain copies by their nonzeros, if equal rows would overload a worker."""
         held = estimate.load(layout, census).nbytes
         if held.max() <= _UNEVEN * held.mean():
             return layout
@@ -176,7 +198,7 @@ class SchemeChooser:
         )
 
     def layouts(self, schemes: Iterable[str]) -> dict[str, Layout]:
-        """Of those schemes that can meet ``storage``."""
+        """Return the layouts of those schemes that can meet ``storage``."""
         found = {}
         for scheme in schemes:
             with contextlib.suppress(ValueError):
@@ -187,15 +209,19 @@ class SchemeChooser:
         return estimate.load(self.layout(scheme), self.census)
 
     def traffic(self, scheme: str) -> float:
-        """The bytes that travel in a healthy product, over all workers."""
+        """Return the bytes that travel in a healthy product, over all workers."""
         return float(estimate.traffic(self.layout(scheme), self.census).sum())
 
     def is_accurate(self, scheme: str) -> bool:
+        """Return whether decoding under this scheme keeps the documented accuracy."""
         codes = self.layout(scheme).codes
         return all(sizing.keeps_promise(code, self.dtype) for code in codes)
 
     def contenders(self) -> list[str]:
-        """The schemes to weigh, the preferred one first."""
+        """Return the schemes to compare, with the preferred one first.
+
+        If none can meet ``storage``, this raises the error of the one that was wanted.
+        """
         if self.request.scheme != "auto":
             self.layout(self.request.scheme)
             return list(self.layouts([self.request.scheme, "replicate"]))
@@ -209,7 +235,7 @@ class SchemeChooser:
         return found
 
     def choose(self) -> tuple[str, str]:
-        """The scheme, and why ``"auto"`` takes it."""
+        """Return the scheme, and why ``"auto"`` takes it, or "" if the user chose."""
         first, *others = self.contenders()
         if self.request.scheme != "auto":
             return first, ""
@@ -262,9 +288,11 @@ def positions_of(
     found: Sequence[Sequence[Sequence[str]]],
     addresses: Sequence[str],
 ) -> list[tuple[int, int | None]]:
-    """Each row of chunks with the position that has most of it, or should make it.
+    """Return the height of each row of chunks, and the position that has most of it.
 
-    ``found`` has the addresses of each chunk's workers.
+    ``found`` has the addresses of each chunk's workers. A row that is not computed yet
+    gets the position that should compute it, and one that only other workers have gets
+    None.
     """
     position_of = {address: at for at, address in enumerate(addresses)}
     heights, widths = sizes
@@ -288,7 +316,7 @@ def positions_of(
 
 
 def _most_rows(layout: Layout) -> int:
-    """The rows, plain and coded, on the busiest worker."""
+    """Return the rows, plain and coded, on the busiest worker."""
     rows = [0] * layout.n
     for stripe in layout.stripes:
         for slot in stripe.row_slots:

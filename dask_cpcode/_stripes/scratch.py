@@ -1,7 +1,8 @@
-"""Memory that one product after another works in.
+"""Working memory that is used again by one product after another.
 
 Under a nanny, malloc maps every large array anew, and its page faults cost as much as
-sending it does.
+sending it does. So a worker takes the temporaries and the answer of an order from a
+`Scratch`, which it borrows from its `Scratches`.
 """
 
 from __future__ import annotations
@@ -21,7 +22,12 @@ _ALIGNMENT = 64
 
 
 class Scratch:
-    """Hands out arrays that are good until `reset`. It keeps up to ``limit`` bytes."""
+    """Hands out arrays from one buffer. They are valid until `reset`.
+
+    The buffer grows at each `reset` to what was asked for since the last, up to
+    ``limit`` bytes. Arrays that do not fit are allocated as usual. One order or one
+    encoder uses it at a time.
+    """
 
     def __init__(self, limit: float = 0) -> None:
         self._limit = limit
@@ -36,7 +42,11 @@ class Scratch:
         return self._memory.nbytes + self._recalled_bytes
 
     def recall(self, value: T, nbytes: int) -> T:
-        """The last such value if it is equal, as that has worked its ``nbytes`` out."""
+        """Return the previous value if it is equal to this one, and else keep this one.
+
+        The previous one has its cached properties, of about ``nbytes``, worked out
+        already.
+        """
         if value == (last := self._recalled):
             return last
         if len(self._memory) + nbytes < self._limit:
@@ -56,20 +66,22 @@ class Scratch:
         return np.empty(shape, dtype)
 
     def reset(self) -> None:
+        """Take back all arrays, and grow so that the same would fit next time."""
         if self._wanted > len(self._memory):
             self._memory = np.empty(self._wanted, np.uint8)
         self._wanted = 0
 
 
-#: It keeps nothing, so its arrays are the caller's for good.
+#: This one keeps no buffer, so its arrays are the caller's for good.
 FRESH = Scratch()
 
 
 class Scratches:
-    """A few to borrow, from any thread, of ``limit`` bytes in all.
+    """A pool of `Scratch` objects, of ``limit`` bytes in all, for any thread to borrow.
 
-    ``on_keep`` is called when it starts to keep memory. `tidy` must then be called now
-    and then, until it says that all is given up.
+    It lives as long as our extension on its worker. ``on_keep`` is called when it
+    starts to keep memory. `tidy` must then be called now and then, until that returns
+    True.
     """
 
     def __init__(self, limit: float, on_keep: Callable[[], None]) -> None:
@@ -98,7 +110,7 @@ class Scratches:
             self._on_keep()
 
     def tidy(self, idle: float) -> bool:
-        """Give all up if none was used for ``idle`` seconds, and tell if so."""
+        """Free all memory after ``idle`` unused seconds. Return True if it is free."""
         with self._lock:
             if monotonic() - self._used_at >= idle:
                 self._free, self._keeping = [], False

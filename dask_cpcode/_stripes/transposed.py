@@ -1,4 +1,13 @@
-"""The client's end of ``A.T @ x``."""
+"""The client's end of ``A.T @ x``, which uses the same pieces as ``A @ x``.
+
+Each worker gets a weight for every row of its pieces, and returns the weighted sum of
+those rows. While nobody is late, the weights are its part of x, and the client adds the
+sums up.
+
+A late worker's piece is a combination of k other pieces of its stripe. So the decoder,
+run backwards on the late piece's part of x, gives weights that those others add to
+their own. All decoding thus happens before the orders are sent.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +24,7 @@ from dask_cpcode._stripes.who_has import HeldPiece, Selection
 
 
 class Transposed(Operation):
-    """``A.T @ x``, from the same pieces.
-
-    A missing piece is a combination of k others. So the decoder, run backwards on its
-    part of x, gives the weights that those others add to their own.
-    """
+    """One product ``A.T @ x``. The process that runs it makes it, and uses it once."""
 
     def orders(
         self,
@@ -44,15 +49,18 @@ class Transposed(Operation):
         return orders
 
     def _part_of_x(self, index: int, slot: int) -> np.ndarray:
+        """Return the rows of x that go with the rows of A in one slot of a stripe."""
         parts = [self.x[at] for at, _ in placed(self.layout.stripes[index].rows(slot))]
         if len(parts) == 1:
             return np.ascontiguousarray(parts[0])
         return np.concatenate([self.x[:0], *parts])
 
     def _own_weights(self, piece: HeldPiece) -> np.ndarray:
+        """Return the weights of a piece of rows that stands in for no other."""
         return self._without_shifted_columns(self._part_of_x(piece.stripe, piece.slot))
 
     def _without_shifted_columns(self, weights: np.ndarray) -> np.ndarray:
+        """Clear the columns that hold the rescaled copy of x, which only covers use."""
         if self._shifts is None:
             return weights
         return np.where(np.arange(weights.shape[1]) < self.columns, weights, 0)
@@ -60,6 +68,7 @@ class Transposed(Operation):
     def _cover_weights(
         self, index: int, pieces: Sequence[HeldPiece], exponents: np.ndarray | None
     ) -> dict[int, Weights]:
+        """Return weights, by serial, with which k pieces give a whole stripe's sum."""
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
         code, width = stripe.code_of(self.kind), self.x.shape[1]
         groups = stripe.groups(self.kind)

@@ -1,4 +1,9 @@
-"""The columns in which sparse pieces have entries. Only those need to travel."""
+"""Records the columns in which sparse pieces have entries. Only those need to travel.
+
+A worker whose rows of A touch few columns needs only those entries of x, and its part
+of ``A.T @ b`` is zero in all others. The client asks each worker once for the
+`UsedColumns` of its pieces, and puts their union into its orders.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,8 @@ import numpy as np
 
 from dask_cpcode._stripes.pieces import Piece
 
-#: Up to so many runs are copied as slices. Gaps below the second size are filled in.
+#: Up to so many runs of columns are copied as slices. Two runs are joined if the gap
+#: between them is below the second number.
 _MOST_RUNS, _GAP = 32, 256
 #: The part of the columns up to which runs, and scattered columns, are worth picking.
 _RUNS_PAY, _SCATTERED_PAY = 0.9, 0.6
@@ -18,7 +24,12 @@ _RUNS_PAY, _SCATTERED_PAY = 0.9, 0.6
 
 @dataclass(frozen=True)
 class UsedColumns:
-    """``count`` of ``width`` columns: a few runs, or else scattered."""
+    """An immutable choice of ``count`` of ``width`` columns: a few runs, or scattered.
+
+    It may include some columns that are not used. Its methods take matrices like x,
+    which have a row for each column of A. The client caches it for the pieces that it
+    describes.
+    """
 
     width: int
     count: int
@@ -84,13 +95,13 @@ class UsedColumns:
 
     @property
     def pays(self) -> bool:
-        """Whether it saves more bytes than picking them out costs."""
+        """Whether sending only these columns saves more than picking them out costs."""
         return self.count <= self.width * (
             _SCATTERED_PAY if self.scattered else _RUNS_PAY
         )
 
     def pick(self, whole: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The rows of ``whole`` for these columns: a view, or else in ``out``."""
+        """Return the rows of ``whole`` for these columns, as a view or in ``out``."""
         if self.scattered:
             return whole.take(self._index, axis=0, out=out, mode="clip")
         parts = [whole[start:stop] for start, stop in self.runs or [(0, 0)]]
@@ -105,6 +116,7 @@ class UsedColumns:
             whole[start:stop] = picked[at : (at := at + stop - start)]
 
     def add(self, picked: np.ndarray, whole: np.ndarray) -> None:
+        """Add ``picked`` to the rows of ``whole`` for these columns."""
         if self.scattered and whole.shape[1] == 1:
             np.add.at(whole[:, 0], self._index, picked[:, 0])
         elif self.scattered:
@@ -120,13 +132,16 @@ class UsedColumns:
 
 
 def mark(mask: np.ndarray, indices: np.ndarray) -> None:
+    """Set ``mask`` at these indices, a few at a time to keep temporaries small."""
     for at in range(0, len(indices), 2**13):  # NumPy widens the indices.
         mask[indices[at : at + 2**13]] = True
 
 
 def _is_listed(width: int, count: int) -> bool:
+    """Return whether a list of the columns is shorter than a bit for each."""
     return 64 * count < width
 
 
 def _flat(matrix: np.ndarray) -> np.ndarray:
+    """Return a single column as a vector, which NumPy indexes faster."""
     return matrix[:, 0] if matrix.shape[1] == 1 else matrix

@@ -1,7 +1,8 @@
-"""Rows as references: which rows of which chunks a piece is made of.
+"""Describes a piece of rows by reference to the Dask chunks that it is made of.
 
-A view holds no entries, and is looked up anew for each product. So every byte belongs
-to one chunk, and is counted, spilled and moved once.
+A worker stores a `View` in place of the rows. It holds no entries, and is looked up
+anew for each product. So every byte belongs to one chunk, and Dask counts, spills and
+moves it once.
 """
 
 from __future__ import annotations
@@ -25,13 +26,13 @@ ChunkKey = str | int | float | tuple["ChunkKey", ...]
 
 
 class Part(NamedTuple):
-    """Some rows of a chunk, and their place in a piece."""
+    """Some rows of one chunk, and their place in a piece. It belongs to a `View`."""
 
     key: ChunkKey
-    #: Of the whole chunk.
+    #: The shape of the whole chunk.
     shape: tuple[int, int]
     rows: range
-    #: The rows of the piece that they are, and its first column.
+    #: The rows of the piece that these are, and the piece's column where they begin.
     at: range
     column: int
     #: Whether the chunk multiplies as it is stored. Else each product converts it.
@@ -46,16 +47,23 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
+    """A piece of rows, as references to chunks on the same worker.
+
+    The worker keeps it as the value of a Dask key, for as long as it holds the piece.
+    """
+
     shape: tuple[int, int]
     dtype: np.dtype
     parts: tuple[Part, ...]
-    #: By part, where its rows begin among sparse entries: each product needs that.
+    #: By the index of a sparse part, the ``indptr`` of its rows. It is kept because
+    #: every product needs it.
     pointers: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     def __sizeof__(self) -> int:
         return sum(pointers.nbytes for pointers in self.pointers.values())
 
     def resolve(self, chunk_of: Callable[[ChunkKey], Chunk]) -> Rows:
+        """Return the rows, given a function that looks a chunk up by its key."""
         tiles = []
         for index, part in enumerate(self.parts):
             chunk = chunk_of(part.key)
@@ -79,7 +87,10 @@ def cut_chunk(
     rows: range,
     turned: bool = False,
 ) -> tuple[Block, bool]:
-    """Some rows of a chunk that is as declared, and whether it is plain."""
+    """Return some rows of a chunk, and whether they are plain, as `Part.plain` says.
+
+    This raises if the chunk's shape or dtype is not what its dask array declared.
+    """
     if np.shape(chunk) != (declared := shape[::-1] if turned else shape):
         raise ValueError(
             f"A chunk of A has shape {np.shape(chunk)}, but the dask array says "
@@ -102,7 +113,7 @@ def cut_chunk(
 
 
 def _is_plain(chunk: Chunk, part: Block, rows: range) -> bool:
-    """Whether `blocks.cut_rows` gives these rows as a view that multiplies quickly."""
+    """Return whether `blocks.cut_rows` gives a view that multiplies quickly."""
     if isinstance(part, np.ndarray):
         return type(chunk) is np.ndarray and min(part.strides) == part.itemsize
     by_rows = getattr(chunk, "format", None) == "csr" or (
@@ -117,7 +128,7 @@ def _is_plain(chunk: Chunk, part: Block, rows: range) -> bool:
 
 
 def woven(shape: tuple[int, int], found: Sequence[tuple[Part, Block]]) -> Block:
-    """One sparse block from parts whose rows take turns in it."""
+    """Return one sparse block from parts whose rows are interleaved in it."""
     entries = []
     for part, block in found:
         coo = scipy.sparse.coo_array(block)
@@ -128,7 +139,7 @@ def woven(shape: tuple[int, int], found: Sequence[tuple[Part, Block]]) -> Block:
 
 
 def slab(rows: Rows, run: range) -> Block:
-    """Some rows of a piece as one block, which is sparse if any of the piece is."""
+    """Return some rows of a piece as one block, sparse if any of the piece is."""
     block = rows.cut(run).joined()
     if rows.sparse and isinstance(block, np.ndarray):
         return scipy.sparse.csr_array(block.astype(rows.tiles[0].block.dtype))
@@ -136,7 +147,7 @@ def slab(rows: Rows, run: range) -> Block:
 
 
 def checksum(rows: Rows) -> int:
-    """The same for the same entries, whichever chunks they lie in."""
+    """Return a hash of the entries, which does not depend on how chunks cut them."""
     if not all(rows.shape):
         return 0
     streams = [xxhash.xxh3_64() for _ in range(3)]

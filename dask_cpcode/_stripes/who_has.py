@@ -1,4 +1,10 @@
-"""Which pieces of one set are where, and which of them make up a product."""
+"""Records which worker has which piece, and selects the pieces for a product.
+
+A *piece* is what one worker holds of a stripe, and its *slot* is its place there. In a
+coded stripe the first s slots hold parity, and any k pieces give all the rows. In a
+stripe of copies, any one does. `policy` decides which workers to do without, and
+`WhoHas.select` finds the pieces that *cover* for them.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +21,26 @@ Worker: TypeAlias = Any
 
 
 class HeldPiece(NamedTuple):
-    """A piece on a worker. Each copy that is ever made has a serial of its own."""
+    """One copy of a piece on a worker, as clients know it from the scheduler's report.
+
+    Each copy that is ever made has a serial of its own, so a stale reference cannot
+    name another.
+    """
 
     worker: Worker
     serial: int
     stripe: int
     slot: int
-    #: Of the exponents that a parity piece was scaled by.
+    #: A digest of the exponents that a piece of parity was scaled by, and else 0.
     digest: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Pieces that together give every row that is wanted, each exactly once."""
+    """Pieces that together give every row that is wanted, each exactly once.
+
+    It is immutable, and `WhoHas` hands the same one to many products.
+    """
 
     pieces: tuple[HeldPiece, ...]
     #: The k pieces of each stripe that must be decoded.
@@ -47,9 +60,13 @@ def _by_worker(pieces: Iterable[HeldPiece]) -> dict[Worker, tuple[HeldPiece, ...
 
 @dataclass(frozen=True, eq=False)
 class WhoHas:
-    """The pieces of one set of workers that a product can choose among."""
+    """The pieces of one set of workers that a product can choose among.
 
-    #: By stripe, then by slot. None where a piece is nowhere.
+    It is a snapshot, with one kind of parity. The client makes a new one when the
+    scheduler reports a change, and until then it caches its selections.
+    """
+
+    #: The pieces by stripe and then by slot, with None where no worker has one.
     stripes: Mapping[int, tuple[HeldPiece | None, ...]]
     #: The number of parity slots; None where all slots are copies.
     parity: int | None
@@ -66,7 +83,10 @@ class WhoHas:
         kind: PieceKind,
         wanted: Mapping[int, Set[int]] | None = None,
     ) -> WhoHas:
-        """Of set ``index``, with the parity of one form: none, if that is "rows"."""
+        """Return the pieces of the set ``index``, with the parity of one kind.
+
+        If that kind is "rows", it has no parity.
+        """
         parity = None if layout.copies else layout.stragglers
         stripes = {
             at: tuple(
@@ -80,11 +100,12 @@ class WhoHas:
 
     @cached_property
     def everything(self) -> dict[Worker, tuple[HeldPiece, ...]]:
+        """All the pieces of each worker, both rows and parity."""
         return _by_worker(p for slots in self.stripes.values() for p in slots if p)
 
     @cached_property
     def own_rows(self) -> dict[Worker, tuple[HeldPiece, ...]]:
-        """What each worker is asked for while nobody is late."""
+        """The pieces that each worker is asked for while nobody is late."""
         rows = (
             piece
             for slots in self.stripes.values()
@@ -97,10 +118,11 @@ class WhoHas:
         allowed: Mapping[Worker, int],
         costs: Mapping[int, int] | None = None,
     ) -> Selection | None:
-        """Rows where they can be had, and the least burdened parity for the rest.
+        """Select rows where they can be had, and covers on the least busy workers.
 
-        ``allowed`` limits the pieces that some workers may be asked for. Pieces with
-        a cost, by serial, have been asked for already, and the cheapest is preferred.
+        ``allowed`` limits how many pieces some workers may be asked for. Pieces with a
+        cost, by serial, have been asked for already, and the cheapest is preferred.
+        This returns None if some stripe has too few pieces left.
         """
         if costs:
             return self._select(allowed, costs)
