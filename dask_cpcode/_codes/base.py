@@ -1,4 +1,11 @@
-"""The interface that every code implements."""
+"""The interface that every code implements, and the measure of a code's accuracy.
+
+A code works on a *group* of Δ rows. Each of its n *positions* holds some *jobs* of the
+group, which are weighted sums of those rows. A position's jobs, in order, are its
+*strip*, and one entry of a strip is also called a *symbol*. Products are linear, so
+`Code.decode` gives the rows from the jobs, and equally the rows' products from the
+jobs' products.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +26,7 @@ _MAX_ENTRIES = 10_000_000
 
 
 class Jobs(NamedTuple):
-    """What one position holds of one group, as a sparse table.
+    """What one position holds of one group, as the entries of a sparse matrix.
 
     Job ``job[e]`` contains row ``row[e]`` of the group, ``weight[e]`` times.
     """
@@ -35,6 +42,9 @@ class Code(ABC):
 
     Positions ``0 .. s-1`` hold parity, and the rest plain rows. Row ``r·k + i`` of a
     group is symbol ``r`` of position ``s + i``.
+
+    A code is an immutable value that holds no data. The stripes of a layout share it,
+    and whatever is costly to derive from it is cached for the process.
 
     Attributes
     ----------
@@ -53,23 +63,27 @@ class Code(ABC):
     scheme: ClassVar[str]
     #: Whether integers decode exactly, wrapped sums included.
     exact: ClassVar[bool] = True
-    #: The amplification up to which it keeps the promise, 1e-13 or in float32 2e-5,
-    #: on the hardest rows: those that all lie along x, so that no sum is small.
+    #: The amplification up to which the code keeps the documented error, 1e-13 or in
+    #: float32 2e-5, on the hardest rows: those that all lie along x, so that no sum is
+    #: small.
     accurate_to: ClassVar[int] = 35
     accurate_in_float32_to: ClassVar[int] = 24
 
     @classmethod
     @abstractmethod
     def design(cls, n: int, k: int, storage: Fraction | None, rows: int) -> Code:
-        """Fit a code to ``rows`` rows and the paper's γ, ``storage``."""
+        """Return a code for so many rows, where a position holds at most ``storage``.
+
+        That is the paper's γ, a part of the rows. None stands for the default.
+        """
 
     @abstractmethod
     def job_count(self, position: int) -> int:
-        """The paper's ℓ: how many coded rows ``position`` holds per group."""
+        """Return how many jobs ``position`` holds of each group: the paper's ℓ."""
 
     @abstractmethod
     def jobs(self, position: int) -> Jobs:
-        """The coded rows that ``position`` holds per group."""
+        """Return the jobs that ``position`` holds of each group."""
 
     @abstractmethod
     def decode(self, answers: Mapping[int, np.ndarray]) -> np.ndarray:
@@ -92,7 +106,7 @@ class Code(ABC):
 
     @property
     def stragglers(self) -> int:
-        """The paper's s."""
+        """How many positions may be missing: the paper's s."""
         return self.n - self.k
 
     @property
@@ -106,18 +120,18 @@ class Code(ABC):
         return frozenset(range(self.stragglers, self.n))
 
     def group_count(self, height: int) -> int:
-        """The groups that strips of up to ``height`` rows make."""
+        """Return the groups in strips of up to ``height`` rows, and 1 at least."""
         return max(1, -(-height // self.strip_length))
 
     def table(self, position: int) -> np.ndarray:
-        """`jobs` as a dense ``(ℓ, Δ)`` matrix."""
+        """Return `jobs` as a dense ``(ℓ, Δ)`` matrix."""
         job, row, weight = self.jobs(position)
         table = np.zeros((self.job_count(position), self.group_rows), weight.dtype)
         table[job, row] = weight
         return table
 
     def job_sizes(self, position: int) -> np.ndarray:
-        """The norm of each job, for orthonormal rows."""
+        """Return the norm that each job would have if the rows were orthonormal."""
         job, _, weight = self.jobs(position)
         squares = weight.astype(float) ** 2
         return np.sqrt(np.bincount(job, squares, self.job_count(position)))
@@ -128,11 +142,11 @@ class Code(ABC):
         return _amplification(self) if self.stragglers else 1.0
 
     def amplifies_at_most(self, limit: float) -> bool:
-        """Whether `amplification` is within ``limit``. It may be far quicker."""
+        """Return whether `amplification` is within ``limit``, often more quickly."""
         return self.amplification <= limit
 
     def sources(self, present: Set[int]) -> list[int]:
-        """The positions that decoding reads: the data, and the least parity."""
+        """Return the positions that decoding reads: the data, and the least parity."""
         if len(present) < self.k:
             raise ValueError(
                 f"A code with n={self.n} and k={self.k} cannot decode "
@@ -141,12 +155,13 @@ class Code(ABC):
         return sorted(present)[-self.k :]
 
     def batches(self, groups: int, columns: int, dtype: np.dtype) -> Iterator[slice]:
-        """Runs of groups that stay in the CPU's cache while they are decoded."""
+        """Yield runs of groups that stay in the CPU's cache while they are decoded."""
         step = max(128, 2**19 // max(1, self.group_rows * columns * dtype.itemsize))
         return (slice(start, start + step) for start in range(0, groups, step))
 
 
 def default_storage(k: int) -> Fraction:
+    """Return the default for γ, which is an eighth more than the least possible."""
     return Fraction(9, 8 * k)
 
 
@@ -156,7 +171,10 @@ def _amplification(code: Code) -> float:
 
 
 def gains(code: Code) -> Iterator[float]:
-    """The growth of rounding error for each failure set, the worst kinds first."""
+    """Yield the growth of rounding error for sets of missing positions, worst first.
+
+    The order is a heuristic, and a large code gets only its first few sets tried.
+    """
     # A job's rounding error is in proportion to its size. Decoding is linear, so
     # one column per job gives each row's gain exactly; random columns estimate it.
     sizes = [code.job_sizes(position) for position in range(code.n)]
@@ -181,7 +199,7 @@ def gains(code: Code) -> Iterator[float]:
 
 
 def _failure_sets(n: int, stragglers: int) -> Iterator[tuple[int, ...]]:
-    """Every set of missing positions, the most harmful kinds first.
+    """Yield every set of missing positions, the most harmful kinds first.
 
     Those are runs of neighbours and of every other position, near the ends.
     """

@@ -1,7 +1,11 @@
 """The cross parity check convolutional code CP(n,k) of Das and Ramamoorthy.
 
-Each position holds one strip of symbols. Symbol ``r`` of position ``j`` lies on
-line ``r + m·j`` of slope ``m``, and for ``m < s`` every line sums to zero.
+This is the default code. It has integer weights and decodes by subtraction alone, so it
+is exact for integers. This module builds and sizes it, and `peeling` decodes it.
+
+Each position holds one *strip* of *symbols*, which are rows or sums of rows. Symbol
+``r`` of position ``j`` lies on line ``r + m·j`` of slope ``m``, and for ``m < s`` every
+line sums to zero. In the paper's notation, a strip is a polynomial in D.
 """
 
 from __future__ import annotations
@@ -20,7 +24,7 @@ from dask_cpcode._codes.base import Code, Jobs, default_storage, gains
 
 #: Longer strips take seconds to schedule and gather error along their length.
 MAX_STRIP_LENGTH = 8192
-#: The most entries in one position's table of jobs.
+#: The most entries in one position's `Jobs`.
 MAX_JOB_ENTRIES = 2**24
 #: Strips of this length take a few milliseconds to try.
 _SHORT_STRIP = 16
@@ -28,7 +32,7 @@ _SHORT_STRIP = 16
 
 @lru_cache(maxsize=32)
 def generator(n: int, k: int) -> np.ndarray:
-    """G = [Z | I] in exact integers: ``G[i, j, d]`` is the coefficient of D^d."""
+    """Return G = [Z | I] in integers: ``G[i, j, d]`` is the coefficient of D^d."""
     s = n - k
     degree = max(s - 1, 0) * n
     matrix = np.zeros((k, n, degree + 1), np.int64)
@@ -60,23 +64,30 @@ def _parity_polynomial(s: int, i: int, j: int, degree: int) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _exponent_ranges(n: int, k: int) -> tuple[tuple[int, int], ...]:
-    """The lowest and highest power of D in each column of G."""
+    """Return the lowest and the highest power of D in each column of G."""
     powers = (np.nonzero(generator(n, k)[:, position])[1] for position in range(n))
     return tuple((int(used.min()), int(used.max())) for used in powers)
 
 
 def overhang(n: int, k: int) -> int:
-    """The paper's λ: how much longer than a data strip a parity strip can be."""
+    """Return the paper's λ: how much longer than a data strip a parity strip can be."""
     return max(high - low for low, high in _exponent_ranges(n, k))
 
 
 def smallest_group(n: int, k: int, storage: Fraction) -> int:
-    """The paper's Δ: the least multiple of k that is at least λ / (γ - 1/k)."""
+    """Return the paper's Δ: the least multiple of k that is at least λ / (γ - 1/k)."""
     return k * max(1, math.ceil(overhang(n, k) / (storage * k - 1)))
 
 
 @dataclass(frozen=True)
 class CrossParity(Code):
+    """The code CP(n,k) on groups of ``group_rows`` rows, as an immutable value.
+
+    A strip of parity is longer than one of data by up to `overhang`, so larger groups
+    waste less memory. But rounding error grows along a strip, so `design` keeps them as
+    small as ``storage`` allows.
+    """
+
     scheme = "cp"
     # On the hardest rows, it errs four times more than quaternions that amplify alike.
     accurate_in_float32_to = 18
@@ -131,7 +142,7 @@ class CrossParity(Code):
         return np.asarray(np.sqrt(np.convolve(squares, np.ones(self.strip_length))))
 
     def strips(self) -> tuple[range, ...]:
-        """The symbols of each position that are not always zero."""
+        """Return, for each position, the symbols that are not always zero."""
         return tuple(
             range(low, high + self.strip_length)
             for low, high in _exponent_ranges(self.n, self.k)
@@ -184,6 +195,7 @@ class CrossParity(Code):
 
 @lru_cache(maxsize=256)
 def _schedule(code: CrossParity, present: frozenset[int]) -> peeling.Schedule:
+    """Return the steps that peel the missing rows out of these positions."""
     return peeling.schedule(code.strips(), present, code.plain_positions - present)
 
 

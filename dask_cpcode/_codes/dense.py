@@ -1,4 +1,8 @@
-"""Systematic codes whose parity is a small dense matrix, decoded by its inverse."""
+"""The decoder for codes whose parity is a small dense matrix times the rows.
+
+`quaternion` and `reed_solomon` supply the coefficients. The missing rows of a group are
+found by inverting the square part of them that ties those rows to the parity in use.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +16,20 @@ from dask_cpcode._codes.base import Code, Jobs
 
 
 class DenseCode(Code):
-    """Every position holds ``strip_length`` jobs, and parity mixes a whole group."""
+    """The base of codes whose every job of parity may mix all the rows of a group.
+
+    Every position holds ``strip_length`` jobs, so parity is no longer than data.
+    Decoding divides, and so is not exact for integers.
+    """
 
     exact = False
 
     @abstractmethod
     def coefficients(self) -> np.ndarray:
-        """``[j, i, r, t]``: how much of symbol t of data i is in job r of parity j."""
+        """Return the weights of the parity, as an array with four axes.
+
+        ``[j, i, r, t]`` is the weight of symbol t of data i in job r of parity j.
+        """
 
     def job_count(self, position: int) -> int:
         return self.strip_length
@@ -64,7 +75,7 @@ class DenseCode(Code):
         return dict(zip(slots, out, strict=True))
 
     def worst_gain(self, parity: np.ndarray, missing: np.ndarray) -> float:
-        """The worst growth of rounding error, over many failure sets at once.
+        """Return the worst growth of rounding error, over many failure sets at once.
 
         Both arguments are ``(sets, m)``: the parity that stands in for the missing
         data, and that data, counted from 0.
@@ -82,7 +93,7 @@ class DenseCode(Code):
 
 
 def _apply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """``matrix @ rows`` for every group, as one product, in float64 at least."""
+    """Return ``matrix @ rows`` for every group, as one product, in float64 at least."""
     return np.tensordot(rows, matrix, (1, 1)).swapaxes(1, 2)
 
 

@@ -1,4 +1,9 @@
-"""The peeling decoder: solve, one by one, lines that have a single unknown.
+"""The decoder of the cross parity code, which solves one unknown after another.
+
+Each position holds a *strip* of *symbols*, and certain lines across the strips sum to
+zero (see `cross_parity`). A line with a single unknown symbol gives that symbol, which
+leaves another line with a single unknown: this is *peeling*. `schedule` finds the order
+once for each set of missing strips, and `peel` runs it on all groups together.
 
 The paper's Algorithm 1 sweeps down from the top of the strips, and rounding error
 grows all the way. The strips are finite, so its mirror image sweeps up from the
@@ -23,8 +28,12 @@ _MANY = 3
 
 
 class Schedule(NamedTuple):
-    """A decoding, as subtractions in a scratch array with a row per peeled symbol."""
+    """A decoding, as subtractions in a scratch array with a row per peeled symbol.
 
+    It holds no data, and `cross_parity` caches one for each code and set of answers.
+    """
+
+    #: The height of the scratch array.
     rows: int
     #: ``(position, first symbol, end symbol, first row)``: subtract known symbols.
     known: list[tuple[int, int, int, int]]
@@ -33,7 +42,9 @@ class Schedule(NamedTuple):
     #: For each wanted position, the rows of its symbols, as each sweep found them.
     down: dict[int, np.ndarray]
     up: dict[int, np.ndarray]
+    #: The number of symbols in each wanted strip.
     lengths: dict[int, int]
+    #: The number of strips that are missing, wanted or not.
     missing: int
 
 
@@ -78,7 +89,7 @@ def schedule(
 
 
 def _part(strip: range, direction: int, reach: float) -> range:
-    """The symbols of a strip that one sweep finds."""
+    """Return the symbols of a strip that one sweep finds: the part ``reach`` of it."""
     if direction == _DOWN:
         return strip[: math.ceil(reach * len(strip))]
     return strip[math.ceil((1 - reach) * len(strip)) :]
@@ -90,7 +101,10 @@ def _sweep(
     direction: int,
     goals: Sequence[Symbol],
 ) -> dict[Symbol, list[Symbol]]:
-    """The symbols that ``goals`` need, in order, each with the others on its line."""
+    """Return the symbols that ``goals`` need, in the order in which to peel them.
+
+    Each comes with the other missing symbols on its line, which are peeled before it.
+    """
     lines: dict[Symbol, list[Symbol]] = {}
     pending = list(goals)
     while pending:
@@ -128,10 +142,11 @@ def peel(plan: Schedule, answers: Mapping[int, np.ndarray]) -> dict[int, np.ndar
 
 
 def _grid_offset(peak: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Add and subtract this to keep the leading bits of numbers up to ``peak``.
+    """Return a number that, added and subtracted, leaves only a value's leading bits.
 
-    With three strips missing, the decoder's own rounding can outgrow the answers'.
-    So the leading bits are peeled apart, on a grid where sums are exact.
+    It suits values up to ``peak``. With three strips missing, the decoder's own
+    rounding can outgrow the answers'. So the leading bits are peeled apart from the
+    rest, on a grid where sums are exact.
     """
     wide = np.finfo(np.promote_types(dtype, np.float64))
     exponent = np.frexp(peak)[1] + wide.nmant // 2
@@ -142,6 +157,7 @@ def _grid_offset(peak: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def _subtract(
     plan: Schedule, answers: Mapping[int, np.ndarray]
 ) -> dict[int, np.ndarray]:
+    """Run the plan's subtractions, and return the wanted strips."""
     # Symbols first, so that each step works on one contiguous row.
     strips = {at: answer.swapaxes(0, 1).copy() for at, answer in answers.items()}
     sample = next(iter(strips.values()))
@@ -155,6 +171,7 @@ def _subtract(
 
 
 def _join(plan: Schedule, position: int, scratch: np.ndarray) -> np.ndarray:
+    """Return one strip from its two sweeps, averaged where they overlap."""
     down, up, length = plan.down[position], plan.up[position], plan.lengths[position]
     overlap = len(down) + len(up) - length
     strip: np.ndarray = scratch[np.concatenate([down, up[overlap:]])]
@@ -165,7 +182,7 @@ def _join(plan: Schedule, position: int, scratch: np.ndarray) -> np.ndarray:
 
 
 def _overlap(plan: Schedule, position: int) -> tuple[slice, np.ndarray]:
-    """The symbols that both sweeps find, and how much the upward one counts."""
+    """Return the symbols that both sweeps find, and the weight of the upward one."""
     length = plan.lengths[position]
     both = slice(length - len(plan.up[position]), len(plan.down[position]))
     # Each sweep counts in inverse proportion to the variance that it has gathered.
@@ -201,6 +218,7 @@ def peel_transposed(
 def _join_transposed(
     plan: Schedule, position: int, strip: np.ndarray, scratch: np.ndarray
 ) -> None:
+    """Spread a strip's weights over both sweeps: the transpose of `_join`."""
     down, up = plan.down[position], plan.up[position]
     overlap = len(down) + len(up) - len(strip)
     scratch[np.concatenate([down, up[overlap:]])] = strip
@@ -213,6 +231,7 @@ def _join_transposed(
 def _subtract_transposed(
     plan: Schedule, scratch: np.ndarray, lengths: Mapping[int, int]
 ) -> dict[int, np.ndarray]:
+    """Run the plan's subtractions backwards, and return the present strips' weights."""
     rows = list(scratch)
     for row, other in reversed(plan.steps):
         rows[other] -= rows[row]

@@ -1,5 +1,7 @@
 """A code for many stragglers, whose parity coefficients are unit quaternions.
 
+``scheme="auto"`` takes it where the cross parity code would lose digits.
+
 Decoding inverts a square part of the coefficients. A real matrix is singular under
 one condition, and a quaternion matrix under four, so near misses are far rarer.
 Each quaternion is written as a real 4 x 4 block that acts on four rows.
@@ -95,6 +97,8 @@ _AMPLIFICATION = """
 
 @dataclass(frozen=True)
 class Quaternion(DenseCode):
+    """The quaternion code, as an immutable value. A group has 4k rows."""
+
     scheme = "quaternion"
 
     @classmethod
@@ -106,7 +110,11 @@ class Quaternion(DenseCode):
 
     @property
     def amplification(self) -> float:
-        """Exact up to n = 20 and for few failure sets, and else a likely bound."""
+        """The worst growth of rounding error, over rows and failure sets.
+
+        It is exact up to n = 20 and where there are few failure sets, and else a likely
+        bound.
+        """
         s, k = self.stragglers, self.k
         if s and (known := _lookup(_AMPLIFICATION, s - 1, k - 1, 1)):
             return float(known[0])
@@ -122,7 +130,7 @@ class Quaternion(DenseCode):
 
 @lru_cache(maxsize=256)
 def search(code: Quaternion) -> float:
-    """The worst gain over every set of missing data and every choice of parity."""
+    """Return the worst gain over all sets of missing data and choices of parity."""
     worst = 1.0
     for count in range(1, min(code.stragglers, code.k) + 1):
         pairs = itertools.product(
@@ -136,6 +144,7 @@ def search(code: Quaternion) -> float:
 
 @lru_cache(maxsize=32)
 def _blocks(s: int, k: int) -> np.ndarray:
+    """Return the coefficients of s parity and k data positions, as 4 x 4 blocks."""
     parts = [_quaternion(parity, data) for parity in range(s) for data in range(k)]
     a, b, c, d = np.reshape(parts, (s, k, 4)).transpose(2, 0, 1) / _UNIT
     blocks = np.array([[a, -b, -c, -d], [b, a, -d, c], [c, d, a, -b], [d, -c, b, a]])
@@ -145,6 +154,7 @@ def _blocks(s: int, k: int) -> np.ndarray:
 
 
 def _quaternion(parity: int, data: int) -> list[int]:
+    """Return one coefficient times `_UNIT`: from `_TUNED`, or else pseudo-random."""
     if tuned := _lookup(_TUNED, parity, data, 4):
         return [int(part) for part in tuned]
     # A hash, as NumPy's random streams may change. Only points in a ball have
@@ -158,6 +168,6 @@ def _quaternion(parity: int, data: int) -> list[int]:
 
 
 def _lookup(table: str, paragraph: int, index: int, width: int) -> list[str]:
-    """One entry of a table, or nothing if that is past its edge."""
+    """Return the words of one entry of a table above, or none past its edge."""
     words = "".join(table.split("\n\n")[paragraph : paragraph + 1]).split()
     return words[index * width : (index + 1) * width]

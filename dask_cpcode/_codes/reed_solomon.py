@@ -1,5 +1,7 @@
 """Systematic Reed-Solomon coding over the reals, in its best conditioned form.
 
+It is used only where the user asks for it by name, and `dense` decodes it.
+
 The k rows of a group are values of one polynomial, and parity is more of its values.
 The polynomial is homogeneous, of degree k - 1 in cos θ and sin θ, and the n points
 are evenly spaced in 0 ≤ θ < π. Unlike an interval, that circle has no ends at which
@@ -20,6 +22,8 @@ from dask_cpcode._codes.dense import DenseCode
 
 @dataclass(frozen=True)
 class ReedSolomon(DenseCode):
+    """The Reed-Solomon code, as an immutable value. A group has k rows."""
+
     scheme = "reed-solomon"
 
     @classmethod
@@ -27,7 +31,7 @@ class ReedSolomon(DenseCode):
         return cls(n, k, k)
 
     def points(self) -> np.ndarray:
-        """The θ of each position, in steps of π / n."""
+        """Return the θ of each position, in steps of π / n."""
         s = self.stragglers
         parity = [(2 * j + 1) * self.n // (2 * s) for j in range(s)]
         return np.array(parity + [at for at in range(self.n) if at not in parity])
@@ -42,7 +46,7 @@ class ReedSolomon(DenseCode):
 
 @lru_cache(maxsize=32)
 def _lagrange(code: ReedSolomon) -> np.ndarray:
-    """The weight of each data point in the value at each parity point."""
+    """Return the weight of each data point in the value at each parity point."""
     s, points = code.stragglers, code.points()
     sines = np.sin(np.pi / code.n * (points[:, None] - points[s:]))
     np.fill_diagonal(sines[s:], 1)

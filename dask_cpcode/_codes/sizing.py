@@ -1,4 +1,10 @@
-"""From a user's arguments to sets of workers and their codes."""
+"""Turns the user's arguments into a number of workers, sets of them, and their codes.
+
+An array lies on n workers, one at each *position*, and tolerates s = n - k stragglers.
+Coding many workers together costs accuracy, so they are divided into *sets*, each with
+its own code and its own s stragglers. `_stripes.schemes` builds layouts from what a
+`CodeRequest` gives here.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +29,10 @@ CODES: dict[str, type[Code]] = {
 SCHEMES = (*CODES, "replicate")
 MAX_WORKERS = 2048
 MAX_STRAGGLERS = 8
-#: The workers in a set: the most for which quaternions keep the promise, and the most
-#: that a tight ``storage`` may ask for.
+#: The most workers in a set: usually as many as quaternions stay accurate for, and at
+#: most the second number if a tight ``storage`` needs more.
 _SET_SIZE, _MAX_SET_SIZE = 20, 128
-#: The promise, 1e-13 in float64, as a multiple of any dtype's rounding error.
+#: The documented error, 1e-13 in float64, as a multiple of any dtype's rounding error.
 PROMISED_AMPLIFICATION = 1e-13 / float(np.finfo(np.float64).eps)
 
 #: Positions, in disjoint sets that each have their own stripes.
@@ -34,7 +40,11 @@ Sets = tuple[tuple[int, ...], ...]
 
 
 def default_stragglers(n: int) -> int:
-    """Enough that, with each worker slow 1% of the time, 99.5% of products go on."""
+    """Return the stragglers to tolerate on n workers, if the user has not said.
+
+    They are enough that, with each worker slow 1% of the time, 99.5% of products need
+    not wait.
+    """
     return min(n - 1, 1 if n <= 4 else 2 if n <= 80 else 3)
 
 
@@ -46,13 +56,17 @@ def split(hosts: Sequence[Hashable], count: int) -> Sets:
 
 
 def host_load(hosts: Sequence[Hashable], sets: Sets) -> int:
-    """The most workers that one set loses with one host."""
+    """Return the most workers that one set loses when one host fails."""
     return max(max(Counter(hosts[at] for at in members).values()) for members in sets)
 
 
 @dataclass(frozen=True)
 class CodeRequest:
-    """The arguments that choose a code, checked as far as they can be alone."""
+    """The user's arguments that choose a code, checked as far as they can be alone.
+
+    None leaves a choice to us. The request is immutable and stays with the array, so
+    that it can be applied again when the cluster changes size.
+    """
 
     n: int | None = None
     k: int | None = None
@@ -83,7 +97,7 @@ class CodeRequest:
 
     @property
     def fixed_n(self) -> int | None:
-        """n, where the arguments determine it."""
+        """The number of workers if the arguments determine it, and else None."""
         if self.n is None and self.k is not None and self.stragglers is not None:
             return self.k + self.stragglers
         return self.n
@@ -94,7 +108,11 @@ class CodeRequest:
         return self.fixed_n or self.k or (self.stragglers or 0) + 1
 
     def sizes(self, workers: int, provisional: bool = False) -> tuple[int, int]:
-        """n and k on a cluster of ``workers``; ``provisional`` if that is a guess."""
+        """Return n and k for a cluster of ``workers``, or raise if the arguments clash.
+
+        If ``provisional``, that size is a guess, and ``storage`` is not held against
+        it.
+        """
         most = self.k + MAX_STRAGGLERS if self.k else MAX_WORKERS
         n = self.fixed_n or max(min(workers, most, MAX_WORKERS), self.least_n)
         if n > MAX_WORKERS:
@@ -142,9 +160,10 @@ class CodeRequest:
         return exact.limit_denominator(10**12) or exact
 
     def arrange(self, hosts: Sequence[Hashable], k: int) -> tuple[int, Sets]:
-        """The stragglers and the sets, for workers on these hosts by position.
+        """Return the stragglers and the sets, given the host of each position.
 
-        Where it costs no more redundancy than (6,4) has, a whole host may be lost.
+        If it takes no more redundancy than CP(6,4) has, they are chosen so that a whole
+        host may be lost.
         """
         n = len(hosts)
         stragglers, storage = n - k, self._storage()
@@ -174,6 +193,7 @@ class CodeRequest:
         return stragglers, split(hosts, count)
 
     def check_copies(self, n: int, stragglers: int) -> None:
+        """Raise `ValueError` if plain copies would exceed ``storage``."""
         held, storage = Fraction(stragglers + 1, n), self._storage()
         if storage is not None and storage < held:
             raise ValueError(
@@ -185,7 +205,10 @@ class CodeRequest:
     def codes(
         self, scheme: str, n: int, size: int, k: int, rows: int, integers: bool
     ) -> tuple[Code, Code]:
-        """For floats and for integers, of a stripe of ``rows`` on ``size`` of n."""
+        """Return the code for floats and the code for integers, for one stripe.
+
+        The stripe has ``rows`` rows, and lies on ``size`` of the array's n workers.
+        """
         storage = self._storage()
         storage = storage and storage * Fraction(n, size)
         code = CODES[scheme].design(size, k, storage, rows)
@@ -195,6 +218,7 @@ class CodeRequest:
 
 
 def _count(name: str, value: Any, least: int) -> int | None:
+    """Return an argument as an int, or None. Raise unless it is at least ``least``."""
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -205,10 +229,12 @@ def _count(name: str, value: Any, least: int) -> int | None:
 
 
 def keeps_promise(code: Code, dtype: np.dtype) -> bool:
+    """Return whether decoding in ``dtype`` stays within the documented error."""
     if dtype.kind not in "fc" or np.finfo(dtype).bits > 32:
         return code.amplifies_at_most(code.accurate_to)
     return code.amplifies_at_most(code.accurate_in_float32_to)
 
 
 def risks_half_the_digits(amplification: float, dtype: np.dtype) -> bool:
+    """Return whether this growth of rounding error can spoil half of dtype's digits."""
     return amplification**2 * float(np.finfo(dtype).eps) > 1

@@ -1,4 +1,9 @@
-"""The notebook view of a coded array. Colours suit light and dark pages alike."""
+"""Renders a coded array as HTML for notebooks, and says in words how it is protected.
+
+The view has a summary, a drawing of the stripes, and a row for each worker. All of it
+comes from the scheduler's last report, so it never waits for the cluster. The colours
+suit light and dark pages alike.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ _HEIGHT = 90
 
 
 def protection(spec: Spec, array: RemoteArray) -> str:
-    """What the array survives now, in a few words."""
+    """Return a few words on which faults the array survives at present."""
     shares, main = array.report.shares, array.placement.main
     if main.lost:
         return "lost"
@@ -45,6 +50,7 @@ def protection(spec: Spec, array: RemoteArray) -> str:
 
 
 def render(spec: Spec, array: RemoteArray, direction: Direction, transport: str) -> str:
+    """Return the HTML for an array, or for its transpose, as ``direction`` says."""
     shares, layout, counters = (
         array.report.shares,
         array.placement.layout,
@@ -100,7 +106,10 @@ def _worker_label(name: str | None, address: str | None) -> str:
 
 
 def _drawing(layout: Layout, states: list[str]) -> str:
-    """The first set's stripes, one turn of them: a column for each share."""
+    """Return an SVG of the first set's rows and parity, with a column for each worker.
+
+    It shows one rotation of the stripes, and fades the workers that are not ready.
+    """
     members = layout.sets[0]
     stripes = [layout.stripes[at] for at in layout.stripes_by_set[0][: len(members)]]
     pitch, step = min(34, 420 / len(members)), _HEIGHT / len(stripes)

@@ -1,4 +1,8 @@
-"""A progress bar for terminals and notebooks, which keeps out of log files."""
+"""A progress bar for terminals and notebooks, which keeps out of log files.
+
+Code that knows its own progress updates a `ProgressBar`. Code that blocks while the
+cluster works uses `following`, which polls from a thread.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ _WIDTH = 24
 #: Seconds between updates.
 _TICK = 0.1
 
-#: What is done, of how much, and a note.
+#: The units that are done, their total, and a note to show beside the bar.
 Progress = tuple[int, int, str]
 
 
@@ -22,6 +26,11 @@ def _in_notebook() -> bool:
 
 
 class ProgressBar:
+    """One line that is redrawn in place, for the length of a ``with`` block.
+
+    Unless ``enabled`` says otherwise, it is drawn only in a terminal or a notebook.
+    """
+
     def __init__(self, label: str, enabled: bool | None = None) -> None:
         # Notebooks show stderr as an error.
         self._stream = sys.stdout if _in_notebook() else sys.stderr
@@ -34,6 +43,7 @@ class ProgressBar:
         self._longest = 0
 
     def update(self, done: int, total: int, note: str = "") -> None:
+        """Note the progress, and draw it unless that was done a moment ago."""
         if not self.enabled:
             return
         now, part = monotonic(), done / max(total, 1)
@@ -64,7 +74,7 @@ def following(
     enabled: bool | None = None,
     quiet: float = 0.0,
 ) -> Iterator[None]:
-    """A bar that a thread keeps up with ``look``, while the caller blocks.
+    """Show a bar while the caller blocks, which a thread updates by calling ``look``.
 
     It appears after ``quiet`` seconds, once something is left to do.
     """

@@ -1,4 +1,8 @@
-"""What `CodedArray.stats` returns."""
+"""The result of `CodedArray.stats`, which tells how each worker has been answering.
+
+The client counts while it runs products, in `_cluster.client.stats`. This module copies
+those counts into a dict for the user.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,10 @@ _COUNTS = ("used", "late", "skipped", "failed")
 
 
 class Stats(Tabular, dict[str, dict[str, Any]]):
-    """Counts by worker address, with totals as attributes. Shows as a table."""
+    """Counts by worker address, with totals as attributes. It prints as a table.
+
+    It is a snapshot that belongs to the caller, and later products do not change it.
+    """
 
     def __init__(self, array: RemoteArray, direction: Direction) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Tables, as text and as HTML."""
+"""Formats the results of `stats` and `plan` as tables, in text and in HTML."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 
 class TextTable(NamedTuple):
+    """The contents of a table, which a `Tabular` makes each time that it is shown."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -15,7 +17,10 @@ class TextTable(NamedTuple):
 
 
 class Tabular:
-    """Prints as a table, and shows as one in a notebook."""
+    """A mixin that prints an object as a table, in HTML if in a notebook.
+
+    A subclass implements `_table`.
+    """
 
     def _table(self) -> TextTable:
         raise NotImplementedError
@@ -33,6 +38,7 @@ class Tabular:
 
 
 def cell(value: object, tag: str = "td", style: str = "") -> str:
+    """Return an HTML element that shows the value, escaped."""
     # The classes keep MathJax from reading a dollar sign in a worker's name.
     return (
         f'<{tag} class="tex2jax_ignore mathjax_ignore" '
@@ -41,7 +47,7 @@ def cell(value: object, tag: str = "td", style: str = "") -> str:
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """The first column to the left, and the others to the right."""
+    """Return text with the first column aligned left, and the others right."""
     cells = [[str(cell) for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
