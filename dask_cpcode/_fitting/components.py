@@ -1,4 +1,7 @@
-"""Turns the singular values and vectors of a matrix into what a PCA reports."""
+"""Turns the singular values and vectors of a matrix into what a PCA reports.
+
+The estimators in `decomposition` call these functions with what `spectrum` has found.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,7 @@ def peaks(vectors: np.ndarray, error: float) -> np.ndarray:
 
 
 def likeliest(search: SpectrumSearch) -> Spectrum:
-    """As many components as Minka's rule picks."""
+    """Return as many components as Minka's rule picks, for ``n_components="mle"``."""
     from sklearn.decomposition._pca import _infer_dimension
 
     M = search.M
@@ -51,5 +54,5 @@ def likeliest(search: SpectrumSearch) -> Spectrum:
 
 
 def ratio(parts: np.ndarray, total: float) -> np.ndarray:
-    """Constant data have no variance to explain."""
+    """Return each part over the total, or zeros for data with no variance at all."""
     return parts / total if total else np.zeros_like(parts)

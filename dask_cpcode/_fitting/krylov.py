@@ -1,9 +1,13 @@
-"""The leading eigenpairs of a positive semidefinite operator, by block Lanczos.
+"""Finds the leading eigenpairs of a positive semidefinite operator, by block Lanczos.
+
+`spectrum` uses this on ``M.H @ M`` where that is too large to form. Each step is one
+pass over the data, and the basis is held in the calling process.
 
 The basis is fully reorthogonalised, and restarted from its best vectors, so its size is
-bounded. One run has two blind spots: eigenvalues that drown in the rounding errors of
-the largest, and the copies of an eigenvalue beyond the width of a block. Where either
-may apply, the run *locks* what it can vouch for, and another looks at the rest.
+bounded. One run can miss two things: eigenvalues that are lost in the rounding errors
+of the largest, and the copies of an eigenvalue beyond the width of a block. Where
+either may apply, the run *locks* the pairs that are reliable, and another run searches
+the space that is orthogonal to them.
 """
 
 from __future__ import annotations
@@ -17,38 +21,44 @@ import numpy as np
 EPS = float(np.finfo(float).eps)
 #: The search gives up after so many passes.
 MOST_PASSES = 3000
-#: One run vouches for eigenvalues down to this part of its largest.
+#: One run finds eigenvalues reliably down to this part of its largest.
 _RANGE = 1e-5
-#: The residual of a vector that is locked, over its run's largest eigenvalue.
+#: The residual that a vector needs to be locked, over its run's largest eigenvalue.
 _LOCKED = 1e-13
+#: Blocks grow up to this width where eigenvalues cluster.
 _WIDEST = 64
 
 
 class Eigenpairs(NamedTuple):
-    #: From the largest down.
+    """Eigenvalues and their vectors as columns, as a search returns them."""
+
+    #: The values are sorted from the largest down.
     values: np.ndarray
     vectors: np.ndarray
     converged: bool
 
 
 def least_size(count: int) -> int:
-    """An operator must be larger than this to leave capacity for the basis."""
+    """Return the size that an operator must exceed, to search for ``count`` pairs."""
     return 4 * count + 200
 
 
 @dataclass
 class Lanczos:
-    """
+    """One search for the leading eigenpairs of an operator.
+
+    A `SpectrumSearch` makes it for a single call of `leading`.
+
     Attributes
     ----------
     apply : callable
-        The operator, on a block of ``width`` vectors of length ``size``.
+        Applies the operator to a block of ``width`` vectors of length ``size``.
     tol : float
         A pair has converged when its residual is this part of its own eigenvalue.
     noise : callable
-        Given the largest eigenvalue, the size below which one is rounding error.
+        Given the largest eigenvalue, returns the size of one that is only rounding.
     root_error : callable
-        Gives the error that the rounding of `apply` leaves in the square root of any
+        Returns the error that the rounding of `apply` leaves in the square root of any
         eigenvalue. No residual can be made smaller than that allows.
     report : callable
         Is told after a pass how many pairs have converged.
@@ -66,6 +76,7 @@ class Lanczos:
     passes: int = 0
 
     def leading(self, count: int) -> Eigenpairs:
+        """Return the ``count`` largest pairs, in as many runs as that takes."""
         found = Eigenpairs(np.empty(0), np.empty((self.size, 0), self.dtype), True)
         while len(found.values) < count:
             more = self._run(found, count - len(found.values))
@@ -76,7 +87,7 @@ class Lanczos:
         return found
 
     def _run(self, locked: Eigenpairs, need: int) -> Eigenpairs:
-        """At least one of the next ``need`` pairs."""
+        """Return at least one of the ``need`` pairs that follow the locked ones."""
         first, width = len(locked.values), self.width
         capacity = min(4 * need + 16 * width, self.size - first - width)
         basis = np.empty((self.size, first + capacity + width), self.dtype, order="F")
@@ -119,8 +130,11 @@ class Lanczos:
                 projected[:used, :used] = np.diag(values[:used])
 
     def _count_reliable(self, values: np.ndarray, need: int) -> tuple[int, bool]:
-        """How many values would be right once they converge, and if a cluster that
-        fills a block is why they are no more."""
+        """Return how many of these values will be right once they converge.
+
+        The second result tells whether a cluster that fills a block is what limits
+        them.
+        """
         values = values[:need]
         take = max(int(np.count_nonzero(values >= _RANGE * values[0])), 1)
         heads, tails = values[: max(take - self.width + 1, 0)], values[self.width - 1 :]
@@ -135,7 +149,11 @@ class Lanczos:
         return max(head + self.width, int(copies)), True
 
     def _extend(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The image of the last block, as ``basis @ weights + block @ rest``."""
+        """Apply the operator to the last block of the basis, which takes one pass.
+
+        This returns ``weights``, the next ``block`` and ``rest``, such that the image
+        is ``basis @ weights + block @ rest``.
+        """
         self.passes += 1
         image = self.apply(basis[:, -self.width :])
         weights = _inner(basis, image)
@@ -153,9 +171,10 @@ class Lanczos:
 
 
 def _inner(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """``basis.H @ block``, with no conjugate copy of the basis."""
+    """Return ``basis.H @ block``, with no conjugate copy of the basis."""
     return np.asarray((block.conj().T @ basis).conj().T)
 
 
 def _orthonormal(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the block made orthonormal, and orthogonal to the basis."""
     return np.asarray(np.linalg.qr(block - basis @ _inner(basis, block)).Q)

@@ -1,4 +1,4 @@
-"""The log-likelihood of samples under probabilistic PCA.
+"""Computes the log-likelihood of samples under probabilistic PCA, for `PCA.score`.
 
 The precision matrix is never formed. It has a row for each feature, and its rounding
 errors would swamp the directions in which the samples vary most.
@@ -17,6 +17,8 @@ _SLAB_BYTES = 2**22
 
 class LogLikelihood:
     """Maps rows to one column, with the logarithm of their density.
+
+    A PCA makes one each time that it scores samples, and applies it to their chunks.
 
     The arguments are a fitted PCA's, and the distribution is the normal one with the
     covariance of its ``get_covariance()``. If that is singular, the result is ``-inf``.

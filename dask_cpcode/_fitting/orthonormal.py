@@ -1,5 +1,7 @@
 """Makes the columns of a tall dask array orthonormal, lazily.
 
+`svd` uses this for its long factor, which stays on the cluster.
+
 Each chunk of rows is factored by Householder QR, and then so are their triangles, one
 on another. Unlike `dask.array.linalg.tsqr`, this takes chunks of unknown height.
 """

@@ -1,8 +1,11 @@
-"""The leading singular values and short vectors of a `Tall` matrix.
+"""Finds the leading singular values and right singular vectors of a `Tall` matrix.
 
-They come from the Gram matrix where that is small, and else from Lanczos. Both work
-with squares, which costs small singular values their digits. Where it does, one more
-pass over the data, whitened by what was found, brings them back.
+This is the search behind `svd`, `PCA` and `TruncatedSVD`. It runs in the calling
+process, and sees the data only through the passes that `Tall` makes.
+
+The values come from the Gram matrix where that is small, and else from Lanczos. Both
+work with squares, which costs small singular values their digits. Where it does, one
+more pass over the data, whitened by what was found, brings them back.
 """
 
 from __future__ import annotations
@@ -19,11 +22,13 @@ from dask_cpcode._fitting import krylov
 from dask_cpcode._fitting.krylov import EPS
 from dask_cpcode._fitting.tall import Tall
 
-#: The vectors in a pass. BLAS takes many for the price of few, and SciPy does not.
+#: The vectors in one pass of Lanczos. BLAS multiplies many for the price of few, and
+#: SciPy's sparse product does not.
 _DENSE_WIDTH, _SPARSE_WIDTH = 24, 8
 #: Up to this size a Gram matrix is cheap, and its one pass beats Lanczos's dozens.
 _NARROW = 512
-#: Products in single precision do while their rounding error is this part of a square.
+#: Products in single precision suffice while their rounding error is below this part of
+#: the smallest squared value.
 _SINGLE, _SINGLE_EPS = 1e-4, float(np.finfo(np.float32).eps)
 #: How many values to look for first, where a fraction of the variance is asked for.
 _FIRST_GUESS = 16
@@ -32,11 +37,14 @@ _FAR = 1e4
 #: Below this part of all squares, a difference from their total has too few digits.
 _CANCELLED, _SINGLE_CANCELLED = 1e-5, 1e-2
 
+#: Is told how many values have converged, of how many, and after how many passes.
 Report = Callable[[int, int, int], None]
 
 
 class Spectrum(NamedTuple):
-    #: Singular values of the scaled matrix, from the largest down.
+    """The singular values and vectors that a search returns to its caller."""
+
+    #: The singular values times `Tall.scale`, from the largest down.
     values: np.ndarray
     #: The right singular vectors, as columns.
     vectors: np.ndarray
@@ -47,6 +55,7 @@ class Spectrum(NamedTuple):
     vector_error: float = 1e-11
 
     def first(self, count: int) -> Spectrum:
+        """Return the ``count`` largest values, with the others added to ``rest``."""
         dropped = float(np.square(self.values[count:]).sum())
         rest = None if self.rest is None else self.rest + dropped
         values, vectors = self.values[:count], self.vectors[:, :count]
@@ -54,19 +63,27 @@ class Spectrum(NamedTuple):
 
 
 def takes_gram(size: int, count: int, dense: bool) -> bool:
-    """Whether the Gram matrix of a short side of ``size`` is the quicker way."""
+    """Return whether the Gram matrix is a quicker way than Lanczos.
+
+    ``size`` is the matrix's short side, and ``count`` is the number of values wanted.
+    """
     return size <= max(krylov.least_size(count) * (4 if dense else 1), _NARROW)
 
 
 @dataclass
 class SpectrumSearch:
-    """
+    """Searches one matrix for its leading singular values.
+
+    A fit or a call of `svd` makes one, and drops it at its end. It keeps the Gram
+    matrix meanwhile, so that asking again for more values costs no further pass for
+    that.
+
     Attributes
     ----------
     tol : float
-        The residual of each squared singular value, relative to itself.
+        The residual allowed for each squared singular value, relative to that value.
     report : callable
-        Is told how many values have converged, of how many, and after how many passes.
+        Is called with the progress, as `Report` says.
     """
 
     M: Tall
@@ -75,6 +92,10 @@ class SpectrumSearch:
     report: Report
 
     def leading(self, count: int) -> Spectrum:
+        """Return the ``count`` largest singular values, with their vectors.
+
+        This switches M to centred rows or to double precision if the digits need it.
+        """
         if not count:
             return self.leading(1).first(0)
         self.report(0, count, self.M.passes)
@@ -100,7 +121,10 @@ class SpectrumSearch:
         return found
 
     def explaining(self, fraction: float) -> Spectrum:
-        """The fewest values with more than ``fraction`` of a centred M's squares."""
+        """Return the fewest values that explain over ``fraction`` of the variance.
+
+        M must be centred.
+        """
         size, count = self.M.size, min(_FIRST_GUESS, self.M.size)
         while True:
             if takes_gram(size, count, self.M.dense):
@@ -117,7 +141,7 @@ class SpectrumSearch:
             count += int(np.clip((goal - sums[-1]) / squares[-1], count, size))
 
     def rest(self, found: Spectrum) -> float:
-        """The sum of the squares of a centred M's other singular values."""
+        """Return the sum of the squares of a centred M's other singular values."""
         squares, rest = np.square(found.values), found.rest
         if not (others := self.M.size - len(squares)):
             return 0.0
@@ -135,6 +159,7 @@ class SpectrumSearch:
         return bool(np.square(self.M.offsets).sum() > _FAR**2 * total)
 
     def _forget_sums(self) -> None:
+        """Drop the cached sums, once M can compute them more accurately."""
         for stale in "_gram", "_total":
             vars(self).pop(stale, None)
 
@@ -171,6 +196,7 @@ class SpectrumSearch:
 
 
 def _from_gram(M: Tall, gram: np.ndarray, count: int) -> Spectrum:
+    """Return the leading values from M's Gram matrix, refined if they need it."""
     # A few vectors cost less than all of them, but many cost more.
     squares = np.empty(0)
     if 5 * count < M.size:
@@ -207,14 +233,17 @@ def _difference(M: Tall, total: float, values: np.ndarray) -> float | None:
 
 
 def _squaring_loses_digits(M: Tall, values: np.ndarray, tol: float) -> bool:
-    """Whether the rounding error of squares comes near ``tol`` of the smallest."""
+    """Return whether the squares' rounding error nears ``tol`` of the smallest."""
     return not M.single and bool(
         _error_of_squares(M, values) > tol / 100 * values[-1] ** 2
     )
 
 
 def _error_of_squares(M: Tall, values: np.ndarray) -> float:
-    """Of each squared value. Means that are taken off a product count once."""
+    """Estimate the rounding error of each squared singular value.
+
+    Means that are taken off a product enter it only once, and not squared.
+    """
     size = np.hypot(values[0], np.linalg.norm(M.offsets))
     if M.single:  # Values of 0 may only mean that the means have swamped them.
         return float(_SINGLE_EPS * (values[0] or size) * size)
@@ -224,7 +253,7 @@ def _error_of_squares(M: Tall, values: np.ndarray) -> float:
 def _whitened(
     M: Tall, whitener: np.ndarray, factor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The singular values and right vectors of ``M @ whitener @ factor``.
+    """Return the singular values and right vectors of ``M @ whitener @ factor``.
 
     ``M @ whitener`` is well conditioned, and so is safe to square.
     """

@@ -1,6 +1,11 @@
-"""What a worker does with its rows for a decomposition: sums of squares, centred.
+"""The functions that workers apply to their rows for a decomposition.
 
-Every mean is subtracted before anything is squared, as afterwards it would cancel.
+`Tall` makes one for each pass and sends it to the workers, so all of them pickle, and
+none outlives its pass. They are of two kinds. A *step* sees only ``z = rows @ x``, and
+returns weights for the transposed product and some sums. An `OnRows` sees the rows
+themselves, and returns its part of a sum over all rows.
+
+Means are subtracted before anything is squared, as afterwards the digits would cancel.
 """
 
 from __future__ import annotations
@@ -25,18 +30,18 @@ _CANCELLED = 1e-6
 Sums = tuple[np.ndarray, np.ndarray]
 
 
-def add_up(z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
-    """A step whose product is the columns' sums. Its sum is that of ``|z|``."""
+def add_up(z: np.ndarray, targets: np.ndarray, rows: Ranges) -> Sums:
+    """A step that makes a pass return the columns' sums, and the sum of ``|z|``."""
     return np.ones((len(z), 1)), abs(z).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Shifted:
-    """A step for centred columns, given ``means @ x``. Its sums are the slopes'."""
+    """A step that centres z, given ``shift = means @ x``, and sums its columns."""
 
     shift: np.ndarray
 
-    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
+    def __call__(self, z: np.ndarray, targets: np.ndarray, rows: Ranges) -> Sums:
         z = z - self.shift
         return z, z.sum(axis=0)
 
@@ -47,7 +52,7 @@ class Spread:
 
     shift: np.ndarray
 
-    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
+    def __call__(self, z: np.ndarray, targets: np.ndarray, rows: Ranges) -> Sums:
         return np.zeros((len(z), 1)), np.square(z - self.shift).sum(axis=0)
 
 
@@ -57,7 +62,7 @@ class GramOfShifted:
 
     shift: np.ndarray | float
 
-    def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Sums:
+    def __call__(self, z: np.ndarray, targets: np.ndarray, rows: Ranges) -> Sums:
         z = z - self.shift
         gram = (z.conj().T @ z).astype(_double(z.dtype), copy=False)
         return np.zeros((len(z), 1)), gram.view(float).ravel()
@@ -90,13 +95,17 @@ class OnRows:
         raise NotImplementedError
 
     def _scaled(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Return sparse rows in double precision, times ``scale``."""
         double = rows.astype(_double(rows.dtype), copy=False)
         return scipy.sparse.csr_array(
             double if self.scale == 1 else double * self.scale
         )
 
     def _slabs(self, rows: Block, least: int) -> Iterator[np.ndarray]:
-        """The rows, scaled and centred, a few at a time in one buffer."""
+        """Yield the rows dense, scaled and centred, a few at a time in one buffer.
+
+        Each slab but the last has at least ``least`` rows, and the next overwrites it.
+        """
         (length, width), dtype = rows.shape, _double(rows.dtype)
         height = max(_SLAB_BYTES // (width * dtype.itemsize), least)
         buffer = np.empty((min(height, length), width), dtype)
@@ -203,7 +212,10 @@ class Gram(OnRows):
         return gram
 
     def _of_sparse(self, rows: scipy.sparse.csr_array) -> np.ndarray | None:
-        """None if the rows are too full, or if centring afterwards costs digits."""
+        """Return the Gram matrix by a sparse product, centred afterwards.
+
+        This returns None if the rows are too full, or if that centring costs digits.
+        """
         length, width = rows.shape
         if rows.nnz > _SPARSE_PRODUCT * length * width:
             return None
@@ -270,10 +282,11 @@ class Remainder(OnRows):
         return total
 
     def _of_sparse(self, rows: scipy.sparse.csr_array) -> float:
-        """The remainder is the dense ``S - left @ right.T``, and is not formed whole.
+        """Return the sum for sparse rows, without making them dense.
 
-        It is formed in the few heavy columns, where the vectors are largest. In the
-        light ones its squares are expanded, except for the rows where they cancel.
+        The remainder is the dense ``S - left @ right.T``. It is formed only in the few
+        heavy columns, where the vectors are largest. In the light ones its squares are
+        expanded, except for the rows where they cancel.
         """
         (S, a, b), V = self._split(rows), self.vectors
         left = np.column_stack([a, S @ V - np.outer(a, b @ V)])
@@ -299,4 +312,5 @@ def _sparse_slabs(rows: Block, columns: int) -> Iterator[scipy.sparse.csr_array]
 
 
 def _double(dtype: np.dtype) -> np.dtype:
+    """Return the double-precision dtype for real or for complex data."""
     return np.dtype(complex if dtype.kind == "c" else float)

@@ -1,4 +1,10 @@
-"""A matrix stood on its short side, centred or not, as a decomposition asks of it."""
+"""Presents a matrix to a decomposition as tall, and centred if that is asked for.
+
+`spectrum` needs only a few things of the data, such as its Gram matrix or products with
+that. `Tall` gets them by passes over the rows, in which the workers run the functions
+in `squares`. It hides whether the matrix is wide, how its means are taken off, and in
+which precision the workers compute.
+"""
 
 from __future__ import annotations
 
@@ -19,23 +25,24 @@ _SAFE_EXPONENT, _SAFE_SINGLE_EXPONENT = 100, 25
 
 
 class Tall:
-    """``M``: A if it is tall, and else ``A.T``.
+    """The matrix ``M`` that a decomposition works on: A if that is tall, else ``A.T``.
 
-    Where ``centred``, each column of A has lost its mean. That is never stored, so a
-    sparse A stays sparse.
+    A fit or a call of `svd` makes one, and drops it at its end. Making it takes one
+    pass, which checks that A is finite. If ``centred``, each column of A has its mean
+    subtracted. The result is never stored, so a sparse A stays sparse.
 
     Attributes
     ----------
     operator : LinearOperator
-        ``A`` or ``A.T``, as it is.
+        ``A`` or ``A.T``, neither centred nor scaled.
     wide : bool
         Whether that is the transpose.
     length, size : int
-        Its long side, and its short one.
+        The operator's long side, and its short one.
     scale : float
         A power of two. ``M`` is the operator times this, so that squares fit a float.
     sums : numpy.ndarray
-        Of the operator's columns, times ``scale``.
+        The sums of the operator's columns, times ``scale``.
     single : bool
         Whether products are in single precision, until `widen`. They start so on a
         user's array with such parity: double precision would need a second parity,
@@ -44,7 +51,7 @@ class Tall:
         Whether the workers centre their rows before they multiply. Until
         `centre_rows`, the means are taken off the products, which is quicker.
     passes : int
-        How many were made so far.
+        How many passes over the data have been made so far.
     """
 
     def __init__(self, A: LinearOperator, centred: bool, name: str) -> None:
@@ -66,9 +73,10 @@ class Tall:
         self._survey()
 
     def centre_rows(self) -> None:
-        """Keep the digits of data that lie far from 0, from here on.
+        """Have the workers centre their rows before they multiply, from here on.
 
-        That needs the rows of ``M``, which an operator does not give.
+        That keeps the digits of data that lie far from 0. It needs the rows of ``M``,
+        so it has no effect on an operator that gives only products.
         """
         self.centres_rows = True
         if not self._pass.has_rows:
@@ -79,6 +87,7 @@ class Tall:
             self.means = self.means + errors / self.length
 
     def _survey(self) -> None:
+        """Find the columns' sums and the entries' size in one pass, and set `scale`."""
         self.passes += 1
         x = np.random.default_rng(0).standard_normal((self.size, 1)) / self.size
         sums, magnitude = self._pass(self.operand(x), squares.add_up)
@@ -94,11 +103,12 @@ class Tall:
             self.widen()
 
     def operand(self, x: np.ndarray) -> np.ndarray:
-        """``x`` in the precision of the products."""
+        """Return ``x`` in the precision of the products."""
         single = np.complex64 if self.dtype.kind == "c" else np.float32
         return x.astype(single if self.single else self.dtype, copy=False)
 
     def _one_pass(self, x: np.ndarray, step: Step | None = None) -> squares.Sums:
+        """Return the product and the sums of one pass, scaled but not centred."""
         self.passes += 1
         product, sums = self._pass(self.operand(x * self.scale), step)
         return product.astype(self.dtype, copy=False) * self.scale, sums
@@ -109,7 +119,7 @@ class Tall:
 
     @functools.cached_property
     def means(self) -> np.ndarray:
-        """Of A's columns, times ``scale``."""
+        """The means of A's columns, times ``scale``."""
         if not self.wide:
             return np.asarray(self.sums / self.length)
         return self._times(np.full((self.size, 1), 1 / self.size))[:, 0]
@@ -127,7 +137,7 @@ class Tall:
         return np.asarray(abs(self.means) * np.sqrt(self.length))
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        """``M @ x``, on the client. For a wide A only."""
+        """Return ``M @ x`` in this process's memory. A must be wide."""
         assert self.wide
         return self._times(_less_mean(x) if self.centred else x)
 
@@ -138,7 +148,7 @@ class Tall:
         )
 
     def normal(self, x: np.ndarray) -> np.ndarray:
-        """``M.H @ M @ x``."""
+        """Return ``M.H @ M @ x``, in as few passes as the width of x allows."""
         parts = [self._normal(x[:, part]) for part in self._parts(x.shape[1])]
         return np.hstack(parts, dtype=self.dtype)
 
@@ -156,7 +166,7 @@ class Tall:
         return _less_mean(y) if self.wide else y
 
     def gram(self) -> np.ndarray:
-        """``M.H @ M``."""
+        """Return ``M.H @ M``."""
         if self._pass.has_rows and self.size <= self._pass.widest:
             centring = self._centring() if self.centred else ()
             gram = self._from_rows(squares.Gram(self.scale, *centring))
@@ -181,7 +191,7 @@ class Tall:
         return sums.view(self.dtype).reshape(count, count)
 
     def total_spread(self) -> float:
-        """The sum of the squares of A's entries, about the means of its columns."""
+        """Return the sum of the squares of A's entries, about its columns' means."""
         if self._pass.has_blocks:
             return float(
                 self._from_rows(squares.SumOfSquares(self.scale, *self._centring()))
@@ -196,6 +206,7 @@ class Tall:
         return float(self._from_rows(function))
 
     def _remainder_by_products(self, vectors: np.ndarray) -> float:
+        """Return `remainder` with no access to rows, from products with all columns."""
         total = 0.0
         for part in self._parts(self.size):
             x = np.eye(self.size, part.stop - part.start, -part.start)
@@ -207,7 +218,10 @@ class Tall:
         return total
 
     def spreads(self, x: np.ndarray) -> np.ndarray:
-        """Each column of ``M @ x``: its sum of squares about its mean. For a tall A."""
+        """Return the sum of squares of each column of ``M @ x``, about its mean.
+
+        A must be tall.
+        """
         found = []
         for part in self._parts(x.shape[1]):
             step = squares.Spread(self.means @ x[:, part])
@@ -220,14 +234,17 @@ class Tall:
         return min(pass_width(self.length), self._pass.widest, 512)
 
     def _parts(self, columns: int) -> Iterator[slice]:
+        """Cut so many columns into runs that each fit in one pass."""
         runs = blocks.slabs(columns, 1, self._width)
         return (slice(run.start, run.stop) for run in runs)
 
     def _centring(self) -> tuple[np.ndarray | None, bool]:
+        """Return the ``means`` and ``own_means`` with which `OnRows` centres A."""
         rows_are_features = self._pass.holds_columns != self.wide
         return (None, True) if rows_are_features else (self.means, False)
 
     def _from_rows(self, function: squares.OnRows) -> np.ndarray:
+        """Return the sum of a function over all the stored rows, in one pass."""
         self.passes += 1
         precision = self.operand(np.zeros(0)).dtype
         return np.asarray(self._pass.sum_blocks(BlockFunction(function), precision))

@@ -1,4 +1,7 @@
-"""Finds what a PCA divides its scores by, to give them a variance of 1."""
+"""Finds what a PCA divides its scores by, to give them a variance of 1.
+
+This serves ``PCA(whiten=True)``, and needs only the fitted attributes.
+"""
 
 from __future__ import annotations
 
