@@ -1,7 +1,9 @@
 """What a product or a pass asks of one worker, and the arithmetic that answers it.
 
-The client builds an `Order` in `operations`, and sends it to a worker. The worker looks
-up the pieces, calls `carry_out`, and sends the `Answer` back.
+The client's `Operation` builds an `Order`, which is sent to a worker. The worker looks
+up the pieces, calls `carry_out`, and sends the `Answer` back. A *piece* is what a
+worker holds of one stripe, either rows of A or parity, and its *serial* names it there.
+The classes here are messages and their parts, and last no longer than one request.
 """
 
 from __future__ import annotations
@@ -89,7 +91,7 @@ class Rebuild(NamedTuple):
 
 
 class PassOrder(NamedTuple):
-    """The part of an order that only a pass has. Each tuple has an entry a piece."""
+    """The part of an order that only a pass has. Its tuples have an entry per piece."""
 
     function: RowFunction
     #: The numbers of the rows in A.
@@ -128,14 +130,19 @@ class Answer(NamedTuple):
 
 @dataclass(slots=True)
 class AnswerBuffer:
-    """What the values of an answer can be, and where they may be received."""
+    """The dtype and shape that an answer may have, and where it may be received.
+
+    The client makes one for each order, and checks the answer against it before it
+    allocates anything.
+    """
 
     dtype: np.dtype
     heights: range
     columns: int
-    #: Whether a step may give other columns.
+    #: Whether the answer may have another number of columns, as the step of a pass can.
     open: bool = False
-    #: Their place in the result. Once this is None, nothing more is written there.
+    #: The answer's place in the result. Once this is None, nothing more is written
+    #: there.
     into: np.ndarray | None = None
 
 
@@ -165,6 +172,7 @@ def _pass_over(
     run: Run,
     scratch: Scratch,
 ) -> Answer:
+    """Call the function of a pass on each piece of rows, and add up what it gives."""
     function, sums = order.function, None
     total = TransposedSum(len(x), used, scratch)
     for index, rows, aligned in run:
