@@ -20,10 +20,11 @@ from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 
 ORDER, ANSWER, FAILURE = b"cpO1", b"cpA1", b"cpF1"
-#: Kind, dtype, rows, columns, the note's length and its checksum. Then their checksum.
+#: A header has the frame's kind, the dtype, the rows, the columns, and the length and
+#: checksum of the note. A checksum of these fields follows.
 _FIELDS, _CHECKSUM = struct.Struct("<4s4sQQII"), struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
-#: Only a step and its sums can make a note longer than the first of these.
+#: Only the function of a pass, or its sums, can make a note longer than the first.
 _SHORT_NOTE, LONG_NOTE = 2**20, 2**30
 #: A step may change the number of columns, but not to more than this.
 _MOST_COLUMNS = 2**20
@@ -41,17 +42,19 @@ Allocate = Callable[[tuple[int, int], np.dtype], np.ndarray]
 
 
 class FrameError(OSError):
-    """The connection is of no more use."""
+    """A frame is broken, so its connection must be closed."""
 
 
 class Header(NamedTuple):
+    """The fields of a frame that say what its matrix is."""
+
     kind: bytes
     dtype: np.dtype
     shape: tuple[int, int]
 
 
 def frame(kind: bytes, note: bytes, parts: Sequence[np.ndarray]) -> list[Buffer]:
-    """The buffers to send. The matrix is ``parts``, each contiguous, one on another."""
+    """Return the buffers to send. The matrix is the contiguous ``parts``, stacked."""
     if len(note) > LONG_NOTE:
         raise ValueError(
             f"A step, or its sums, take {len(note):,} bytes, which is too many for a "
@@ -65,7 +68,7 @@ def frame(kind: bytes, note: bytes, parts: Sequence[np.ndarray]) -> list[Buffer]
 
 
 def unsent(buffers: list[Buffer], sent: int) -> list[Buffer]:
-    """What is left of ``buffers`` after so many bytes."""
+    """Return what is left of ``buffers`` after so many bytes have been sent."""
     for at, buffer in enumerate(buffers):
         size = _size(buffer)
         if sent < size:
@@ -75,7 +78,7 @@ def unsent(buffers: list[Buffer], sent: int) -> list[Buffer]:
 
 
 def send(sock: socket.socket, buffers: list[Buffer]) -> list[Buffer]:
-    """One system call. Gives what is left to send."""
+    """Send as much as one system call takes, and return what is left."""
     some, room = buffers[:_MOST_BUFFERS], _MOST_BYTES
     for at, buffer in enumerate(some):
         if (size := _size(buffer)) > room:
@@ -87,7 +90,7 @@ def send(sock: socket.socket, buffers: list[Buffer]) -> list[Buffer]:
 
 
 def receive(sock: socket.socket, space: memoryview, flags: int = 0) -> int:
-    """One system call. Gives the number of bytes that have come into ``space``."""
+    """Receive into ``space`` with one system call, and return the number of bytes."""
     return sock.recv_into(space, min(len(space), _MOST_BYTES), flags)
 
 
@@ -121,7 +124,7 @@ class Reader:
         self.matrix: np.ndarray | None = None
 
     def advance(self, count: int) -> np.ndarray | None:
-        """``count`` bytes have come. Gives the matrix, once the frame is complete."""
+        """Take note of ``count`` new bytes, and return the matrix if it is complete."""
         if not count:
             raise FrameError("The other end has hung up.")
         self.space = self.space[count:]
@@ -135,7 +138,7 @@ class Reader:
         return matrix
 
     def divert(self) -> None:
-        """Never write to the matrix again. What is given in its place is worthless."""
+        """Send the rest of this frame to a scrap matrix, as its own is in use now."""
         if self.matrix is not None:
             self.matrix = np.empty_like(self.matrix)
             self.space = _bytes_of(self.matrix)[-len(self.space) :]
@@ -182,6 +185,7 @@ class Reader:
 
 
 def order_frame(order: Order) -> list[Buffer]:
+    """Return the buffers that carry an order."""
     serials, x, weights, row_pass, used, token, task = order
     if weights:
         cuts = [(len(own[0]), own[1:]) for own in weights]
@@ -198,7 +202,7 @@ def order_frame(order: Order) -> list[Buffer]:
 def read_order(
     header: Header, note: bytes, allocate: Allocate
 ) -> tuple[Order, np.ndarray]:
-    """The order, and the matrix that its x or its weights are views of."""
+    """Return the order, and the matrix that its x or its weights are views of."""
     if header.kind != ORDER:
         raise FrameError("A frame is not an order.")
     shape, serials, cuts, row_pass, used, token, task = pickle.loads(note)
@@ -233,12 +237,12 @@ def failure_frame(error: BaseException) -> list[Buffer]:
 
 
 def longest_note(order: Order) -> int:
-    """Of the answer to ``order``."""
+    """Return the most bytes that the note of an answer to ``order`` may have."""
     return LONG_NOTE if order.row_pass else _SHORT_NOTE + 16 * len(order.serials)
 
 
 def admit_answer(header: Header, buffer: AnswerBuffer) -> np.ndarray:
-    """Where an answer's values go, if they are what its order can give."""
+    """Return the matrix to receive an answer into, if the answer fits its order."""
     kind, dtype, (rows, columns) = header
     if kind == FAILURE and not rows and not columns:
         return _NOTHING
@@ -253,7 +257,7 @@ def admit_answer(header: Header, buffer: AnswerBuffer) -> np.ndarray:
 
 
 def read_answer(header: Header, note: bytes, values: np.ndarray) -> Answer:
-    """Raises what the worker raised."""
+    """Return the answer in a frame, or raise the error that the worker sent."""
     if header.kind == FAILURE:
         raise comms.load_error(note)
     return Answer(values, *pickle.loads(note))

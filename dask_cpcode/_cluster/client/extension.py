@@ -1,4 +1,9 @@
-"""One client's, or one worker's, connections, and the way onto its event loop."""
+"""Our state on one Dask client: its connections, and the arrays that it follows.
+
+Everything that talks to the cluster runs on the client's event loop. This module also
+has the way onto that loop for callers in other threads. A task or an aggregator has no
+client, and uses its worker in the same way.
+"""
 
 from __future__ import annotations
 
@@ -31,16 +36,22 @@ T = TypeVar("T")
 
 #: Seconds between looks at the connections and at the products that wait.
 _INTERVAL = 0.1
-#: The most seconds between signs of life, for whoever else watches for idleness.
+#: The most seconds between the empty tasks that show the scheduler that we are busy.
 _ACTIVITY = 60.0
-#: The most workers for which the way to them is remembered.
+#: For at most so many workers, we remember whether they were out of reach.
 _REMEMBERED = 1000
 _creating = threading.Lock()
 _extensions: weakref.WeakSet[ClientExtension] = weakref.WeakSet()
 
 
 class ClientExtension:
-    """Lives on its node's event loop. Other threads come in through `block`."""
+    """Connects one client, or one worker, to our scheduler plugin and to the workers.
+
+    `of` creates it on first use and keeps it on the client, so it lives as long as that
+    does. While any array is open, a background task looks after the arrays and the
+    channels ten times a second. The methods under "On the loop" must run on the node's
+    event loop. Other threads reach them through `run`, `block` and `soon`.
+    """
 
     def __init__(self, node: Client | Worker) -> None:
         # Dask leaves the attributes that the two have in common untyped, or optional.
@@ -51,13 +62,13 @@ class ClientExtension:
         self._process = os.getpid()
         #: Dask's defaults, until `install` has asked the scheduler.
         self.settings = SchedulerSettings()
-        #: By token.
+        #: The arrays whose reports this process follows, by their token.
         self.arrays: dict[str, Followed] = {}
         self.follower = ReportFollower(self.arrays, self.call, self.fault)
         self.distance = Distance(self.call)
         self._scheduler: CommPool | None = None
         self._channels: dict[Peer, ProductChannel] = {}
-        #: Whether the last route to a worker went through the scheduler.
+        #: Whether the last channel to a worker went through the scheduler.
         self._was_cut_off: dict[Peer, bool] = {}
         self._told_of_detour = False
         self._watching: asyncio.Task[None] | None = None
@@ -65,6 +76,7 @@ class ClientExtension:
 
     @classmethod
     def of(cls, node: Client | Worker) -> ClientExtension:
+        """Return the extension of a client or a worker, and create it if there is none."""
         with _creating:
             extension: ClientExtension | None = vars(node).get("_cpcode_extension")
             if extension is None:
@@ -74,7 +86,7 @@ class ClientExtension:
 
     @staticmethod
     def clients() -> list[Client]:
-        """The running clients in this process that have used a coded array."""
+        """Return the running clients in this process that have used a coded array."""
         with _creating:
             extensions = list(_extensions)
         return [one.client for one in extensions if not (one.in_task or one.fault())]
@@ -104,7 +116,7 @@ class ClientExtension:
             return False
 
     def fault(self) -> str | None:
-        """Why this session can no longer serve, if it cannot."""
+        """Return why the client or worker can no longer be used, or None if it can."""
         if self._process != os.getpid():
             return "it belongs to the process that this one was forked from"
         if self.in_task:
@@ -115,9 +127,10 @@ class ClientExtension:
         return None
 
     def workers_ordered(self) -> int:
-        """How many workers the client's cluster manager has asked for, if it has one.
+        """Return how many workers the client's cluster manager has asked for.
 
         They include those that run, and those whose jobs still wait in a batch queue.
+        With no cluster manager, the number is 0.
         """
         if self.in_task:
             return 0
@@ -126,7 +139,7 @@ class ClientExtension:
         return len(getattr(self.client.cluster, which, ()))
 
     def queue_wait(self, present: int) -> float:
-        """The seconds to wait for workers that are ordered, beyond those ``present``.
+        """Return the seconds to wait for ordered workers, beyond those ``present``.
 
         That is as long as Dask's own tasks would wait, and 0 if none is on its way.
         """
@@ -135,14 +148,16 @@ class ClientExtension:
         return self.settings.no_workers_timeout or math.inf
 
     def check(self) -> None:
+        """Raise an error if the client or worker can no longer be used."""
         if fault := self.fault():
             raise closed_error(fault)
 
     def run(
         self, coroutine: Coroutine[object, None, T], then: Callable[[T], object]
     ) -> Any:
-        """``then`` of the result: awaitable on the loop, and waited for elsewhere.
+        """Run a coroutine, and return ``then`` of its result.
 
+        On the event loop this returns a future, and in any other thread it blocks.
         ``then`` runs in the caller's thread, so its warnings name the caller's line.
         """
         if not self.on_loop:
@@ -154,12 +169,15 @@ class ClientExtension:
         return asyncio.ensure_future(later())
 
     def block(self, coroutine: Coroutine[object, None, T]) -> T:
-        """Run on the loop and wait. Ctrl-C cancels; a closed client is an error."""
+        """Run a coroutine on the event loop, and wait for its result.
+
+        Ctrl-C cancels the coroutine. If the client closes meanwhile, this raises.
+        """
         finished = threading.Lock()
         finished.acquire()
         tasks: list[asyncio.Task[T]] = []
 
-        # As `asyncio.run_coroutine_threadsafe`, which costs a tenth of a small product.
+        # `asyncio.run_coroutine_threadsafe` would cost a tenth of a small product.
         def start() -> None:
             tasks.append(self.loop.create_task(coroutine))
             tasks[0].add_done_callback(end)
@@ -203,6 +221,7 @@ class ClientExtension:
                 pass
 
     def soon(self, function: Callable[..., object], *args: object) -> None:
+        """Have the event loop call a function, unless the loop has stopped."""
         with contextlib.suppress(RuntimeError):  # The loop has stopped.
             self.loop.call_soon_threadsafe(function, *args)
 
@@ -239,12 +258,13 @@ class ClientExtension:
         return peer
 
     async def call(self, message: object) -> Any:
-        """Ask our plugin on the scheduler."""
+        """Send a message to our plugin on the scheduler, and return its reply."""
         assert self._scheduler is not None
         self.keep_watch()
         return await self._scheduler.call(message)
 
     def channel(self, worker: Peer) -> ProductChannel:
+        """Return the channel to a worker, and open one if there is none."""
         if worker not in self._channels:
             assert self._scheduler is not None
             direct = self.in_task or self.client.direct_to_workers is not False
@@ -259,7 +279,11 @@ class ClientExtension:
         return self._channels[worker]
 
     def _is_cut_off(self, worker: Peer) -> bool:
-        """As last time; and a new worker is, if all the others are."""
+        """Return whether calls to a worker last went through the scheduler.
+
+        A worker that has never been called counts as out of reach if all the others
+        are.
+        """
         if not self._told_of_detour:
             return False
         known = self._was_cut_off | {at: r.detoured for at, r in self._channels.items()}
@@ -304,6 +328,7 @@ class ClientExtension:
             )
 
     def keep_watch(self) -> None:
+        """Start the background task, which ends once nothing is open."""
         if self._watching is None:
             self._watching = contextvars.Context().run(spawn, self._watch())
 
@@ -339,6 +364,7 @@ class ClientExtension:
 
 
 def current_client() -> Client | None:
+    """Return the client that Dask would use here, or None."""
     try:
         client: Client = Client.current()
     except ValueError:
@@ -347,7 +373,7 @@ def current_client() -> Client | None:
 
 
 def current_worker() -> Worker | None:
-    """The worker whose task this thread runs."""
+    """Return the worker whose task this thread runs, or None."""
     try:
         return get_worker()
     except ValueError:

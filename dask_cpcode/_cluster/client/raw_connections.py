@@ -1,7 +1,8 @@
-"""The client's end of the lean link: connections to one worker that carry raw frames.
+"""The client's end of the connections that carry orders and answers as raw frames.
 
-A *line* carries one order and its answer at a time. It lives on the event loop and
-never blocks, as a frozen worker takes no more than its buffer holds.
+`dask_cpcode._cluster.wire` has the format. A connection carries one order and its
+answer at a time. It lives on the event loop and never blocks, because a frozen worker
+takes no more bytes than its buffer holds.
 """
 
 from __future__ import annotations
@@ -20,8 +21,10 @@ _IDLE_CONNECTIONS = 4
 
 
 class _RawCall(asyncio.Future[Answer]):
+    """The future for the answer to one order. Cancelling it closes its connection."""
+
     connection: RawConnection
-    #: Hears of the end at once, where a callback would wait for the loop's next turn.
+    #: This is called as soon as the answer is read. See `when_done`.
     listener: Callable[[asyncio.Future[Answer]], None] | None = None
 
     def cancel(self, msg: object = None) -> bool:
@@ -32,6 +35,7 @@ class _RawCall(asyncio.Future[Answer]):
         return cancelled
 
     def tell_soon(self) -> None:
+        """Have the listener called in the loop's next turn, as any callback is."""
         if listener := self.listener:
             self.listener = None
             self.add_done_callback(listener)
@@ -40,7 +44,10 @@ class _RawCall(asyncio.Future[Answer]):
 def when_done(
     call: asyncio.Future[Answer], listener: Callable[[asyncio.Future[Answer]], None]
 ) -> None:
-    """As ``add_done_callback``, once for a call, but quicker for one on a line."""
+    """Call ``listener`` when the call ends. Each call may have only one listener.
+
+    For a raw call this saves the turn of the loop that ``add_done_callback`` takes.
+    """
     if type(call) is _RawCall and not call.done():
         call.listener = listener
     else:
@@ -48,7 +55,10 @@ def when_done(
 
 
 class RawConnection:
-    """``on_change`` hears when it becomes free, and when it closes."""
+    """One socket to one worker, which its `RawPool` owns.
+
+    ``on_change`` is called when the connection becomes free, and when it closes.
+    """
 
     def __init__(
         self, sock: socket.socket, on_change: Callable[[RawConnection], None]
@@ -66,7 +76,7 @@ class RawConnection:
         contextvars.Context().run(self._loop.add_reader, sock.fileno(), self._read)
 
     def ask(self, order: Order, buffer: AnswerBuffer) -> asyncio.Future[Answer]:
-        """The future raises `OSError` if the line breaks."""
+        """Send an order. The future raises `OSError` if the connection breaks."""
         call = _RawCall(loop=self._loop)
         call.connection = self
         try:
@@ -138,7 +148,7 @@ class RawConnection:
             self._loop.remove_writer(self._socket.fileno())
         self._socket.close()
         asked, self._asked, self._unsent = self._asked, None, []
-        del self._reader  # It may hold a result, and it holds this line.
+        del self._reader  # It may hold a result, and it refers to this connection.
         self._on_change(self)
         if asked and not asked[0].done():
             asked[0].set_exception(error or OSError("The connection was given up."))
@@ -146,7 +156,10 @@ class RawConnection:
 
 
 class RawPool:
-    """Those to one worker. ``on_answer`` hears of every call that comes to its end."""
+    """Keeps the raw connections to one worker, and a few idle ones for the next orders.
+
+    The worker's `ProductChannel` owns it. ``on_answer`` is called at each answer.
+    """
 
     def __init__(self, on_answer: Callable[[], None]) -> None:
         self._on_answer = on_answer
@@ -154,14 +167,14 @@ class RawPool:
         self.busy: set[RawConnection] = set()
 
     def take(self) -> RawConnection | None:
-        """An idle line, which must then be asked."""
+        """Return an idle connection, or None. The caller must send an order on it."""
         if not self._idle:
             return None
         self.busy.add(connection := self._idle.pop())
         return connection
 
     def add(self, sock: socket.socket) -> RawConnection:
-        """A new line, which must then be asked."""
+        """Return a connection for a new socket. The caller must send an order on it."""
         self.busy.add(connection := RawConnection(sock, self._on_change))
         return connection
 

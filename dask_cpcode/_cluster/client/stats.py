@@ -1,4 +1,8 @@
-"""What an array's products have shown of its workers."""
+"""What one array's products have measured: their times, counts and stragglers.
+
+The policy reads the times and the stragglers' records to decide who is late.
+`CodedArray.stats` shows the counts.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,8 @@ _KINDS = 64
 
 @dataclass
 class Timings:
+    """Holds the seconds that the last few products or answers took."""
+
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=32))
 
     @property
@@ -33,13 +39,15 @@ class Timings:
 
 @dataclass
 class SetTimings(Timings):
-    """Of one kind of product on one set of workers."""
+    """Holds the times of one category of product on one set of workers."""
 
     grace_estimator: GraceEstimator = field(default_factory=GraceEstimator)
 
 
 @dataclass
 class WorkerStats(Timings):
+    """Counts what became of one worker's answers. `CodedArray.stats` explains each."""
+
     used: int = 0
     late: int = 0
     skipped: int = 0
@@ -48,7 +56,7 @@ class WorkerStats(Timings):
 
 @dataclass
 class ProductStats(Timings):
-    """Of the products of A, or of its transpose."""
+    """Counts the products of A, or those of its transpose."""
 
     products: int = 0
     decoded: int = 0
@@ -75,12 +83,10 @@ class ProductStats(Timings):
 
 
 class StragglerTracker:
-    """Which workers are behind or slow.
+    """Knows which workers still owe an answer, and which have proved slow.
 
-    Attributes
-    ----------
-    known : dict
-        The pace of each worker that has a record against it.
+    ``known`` has the record of each such worker. A healthy worker has no entry, so a
+    healthy product has nothing to look up.
     """
 
     def __init__(self) -> None:
@@ -98,12 +104,16 @@ class StragglerTracker:
             self.known.pop(worker, None)
 
     def abandon(self, request: Request, blame: bool) -> None:
+        """Note that no product waits for this request any more.
+
+        With ``blame``, its worker is left out of products until it has answered.
+        """
         requests = self._abandoned.setdefault(request.worker, {})
         requests[request] = blame or requests.get(request, False)
         self._count(request.worker)
 
     def forget(self, request: Request) -> bool:
-        """Forget a request that has ended. True if it had been abandoned."""
+        """Forget a request that has ended, and return whether it was abandoned."""
         if request not in self._abandoned.get(request.worker, ()):
             return False
         del self._abandoned[request.worker][request]
@@ -119,7 +129,7 @@ class StragglerTracker:
             del self._abandoned[worker]
 
     def lagging(self) -> list[Peer]:
-        """The workers that are slow, or have been behind for a while."""
+        """Return the workers that are slow, or have owed an answer for a while."""
         now = monotonic()
         return [
             worker
@@ -132,7 +142,10 @@ class StragglerTracker:
 
 
 class ArrayStats:
-    """All that one array's products have measured."""
+    """Holds all that one array's products have measured in this process.
+
+    The `RemoteArray` owns it.
+    """
 
     def __init__(self) -> None:
         self.lateness = StragglerTracker()
@@ -150,7 +163,7 @@ class ArrayStats:
         self._timings: dict[object, SetTimings] = {}
 
     def timings(self, layout: Layout, category: object) -> SetTimings:
-        """Those of one kind of product. They start afresh when A's layout changes."""
+        """Return the times of one category of product. A new layout clears them all."""
         if layout is not self._layout:
             self._layout = layout
             self._timings.clear()
@@ -163,7 +176,7 @@ class ArrayStats:
         return found
 
     def keep(self, workers: Set[Peer]) -> None:
-        """Forget all other workers."""
+        """Forget every worker that is not among these."""
         for lateness in self.lateness, self.function_lateness:
             for worker in lateness.known.keys() - workers:
                 del lateness.known[worker]

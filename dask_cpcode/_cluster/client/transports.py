@@ -1,4 +1,8 @@
-"""The two ways to have workers multiply."""
+"""The two ways to get a product's orders carried out: directly, or as Dask tasks.
+
+A `Product` makes one transport, and hands it the orders of each attempt. The transport
+passes every answer or error back to the product as it comes.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +40,7 @@ Call = asyncio.Future[Answer]
 UnderWay = dict[asyncio.Future[Any], Peer]
 #: Products go before other tasks, as a caller waits for them.
 _PRIORITY = 1_000_000
-#: Seconds that finished tasks wait for a next product.
+#: Seconds for which finished tasks are kept, in case another product follows.
 _LINGER = 2.0
 #: Seconds between the release of a finished task and the next use of its key.
 _KEY_REST = 1.0
@@ -44,7 +48,7 @@ _KEY_REST = 1.0
 
 @dataclass(eq=False)
 class Direct:
-    """x goes straight to each worker, and the answer comes straight back."""
+    """Sends each order straight to its worker, and gets the answer straight back."""
 
     _extension: ClientExtension
     _token: str
@@ -56,6 +60,7 @@ class Direct:
         self._calls: dict[Request, Call] = {}
 
     def ask(self, asks: Sequence[Ask]) -> None:
+        """Send these orders. Their answers go to ``_feed`` as they come."""
         self._extension.note_activity()
         for ask in asks:
             when_done(self._call(ask, None), functools.partial(self._deliver, ask[0]))
@@ -85,11 +90,12 @@ class Direct:
 
 @dataclass(eq=False)
 class Tasks(Direct):
-    """One task for each worker and request, and one `as_completed` over them all.
+    """Runs each order as a task, and follows them all with one `as_completed`.
 
-    x and the answer travel on a connection of their own. Dask merges concurrent
-    gathers, so a worker that froze after finishing would block the others' results,
-    and it keeps its last thousand graphs, so an x in one would stay in memory.
+    The order and its answer still travel on a connection of their own. Dask merges
+    concurrent gathers, so a worker that froze after finishing would block the others'
+    results. Dask also keeps its last thousand graphs, so an x in one would stay in
+    memory.
     """
 
     _tasks: ProductTasks
@@ -135,6 +141,7 @@ def _release_if_failed(future: Future[object], call: Call) -> None:
 
 
 async def _failure(future: Future[object]) -> BaseException:
+    """Return the error of a task that failed, or an `OSError` if it was lost."""
     if future.status == "error":
         error: BaseException = await future.exception(asynchronous=True)
         if not isinstance(error, KilledWorker):
@@ -143,7 +150,10 @@ async def _failure(future: Future[object]) -> BaseException:
 
 
 class ProductTasks:
-    """Submits one array's product tasks."""
+    """Submits and releases the product tasks of one array on one client.
+
+    The array's `WorkerCalls` owns it, and it lives as long as the array is followed.
+    """
 
     def __init__(self, client: Client, close_array: Callable[[str], None]) -> None:
         self.client, self.close_array = client, close_array
@@ -162,7 +172,7 @@ class ProductTasks:
     def submit(
         self, workers: Sequence[Peer], notes: Mapping[str, Any]
     ) -> list[Future[object]]:
-        """One graph with a task for each worker, under the caller's annotations."""
+        """Submit one graph with a task for each worker, under the caller's annotations."""
         # Dask gives all tasks of one name the same span.
         span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
         name = self.prefix + span

@@ -1,4 +1,8 @@
-"""Carries orders out on a worker's pieces. It keeps none of them between products."""
+"""Carries out the orders that need only this worker's own pieces.
+
+It looks the pieces up, and spreads them over threads. It keeps none of them between
+products, so Dask stays free to spill or move them. `row_passes` has the other orders.
+"""
 
 from __future__ import annotations
 
@@ -27,14 +31,17 @@ T = TypeVar("T")
 
 
 class _NotInMemoryError(Exception):
+    """A piece is on disk or missing, so the event loop must deal with its order."""
+
     pass
 
 
 class Arithmetic:
-    """The arithmetic runs in threads of our own, no more at once than the worker has.
+    """Runs the arithmetic in threads of our own, no more at once than the worker has.
 
     So a task that waits for a product cannot starve it. The event loop does only what
-    is quicker than a thread, and reads spilled pieces, as it does for Dask.
+    is quicker than a thread, and reads spilled pieces, as it does for Dask. The
+    `WorkerExtension` owns one.
     """
 
     def __init__(self, store: PieceStore, threads: int, memory: float) -> None:
@@ -47,7 +54,7 @@ class Arithmetic:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def give_way(self) -> bool:
-        """From a build's thread: wait a moment for the products that are under way."""
+        """Make a build's thread wait a moment for the products that are under way."""
         with self._ended:
             return self._ended.wait_for(lambda: not self._busy, _GIVE_WAY)
 
@@ -58,7 +65,10 @@ class Arithmetic:
                 self._ended.notify_all()
 
     def at_once(self, order: Order, scratch: Scratch) -> Answer | None:
-        """In this thread, which is not the loop's. None if a piece is not in memory."""
+        """Answer in this thread, or return None if a piece is not in memory.
+
+        This must not be the event loop's thread.
+        """
         order, answers = order.widened(scratch), []
         self._count(1)
         try:
@@ -77,7 +87,7 @@ class Arithmetic:
             self._count(-1)
 
     async def on_loop(self, order: Order) -> Answer:
-        """This reads pieces from disk if need be."""
+        """Answer from the event loop, which reads pieces from disk if need be."""
         answers = []
         aside = asyncio.get_running_loop().run_in_executor
         self._count(1)
@@ -111,6 +121,7 @@ class Arithmetic:
     async def piece_columns(
         self, token: str, serials: Iterable[int]
     ) -> list[UsedColumns]:
+        """Return the columns that each of these pieces has entries in."""
         aside = asyncio.get_running_loop().run_in_executor
         pieces = self._store.pieces(token, serials)
         return [await aside(self._pool, UsedColumns.of, piece) for piece in pieces]
@@ -120,6 +131,7 @@ class Arithmetic:
             return carry_out(order, run, scratch)
 
     def _runs(self, batch: Run) -> list[Run]:
+        """Split a batch into one run of pieces for each thread."""
         count = min(len(batch), self._threads)
         ends = [len(batch) * at // count for at in range(count + 1)]
         return [batch[ends[at] : ends[at + 1]] for at in range(count)]
@@ -133,9 +145,10 @@ class Arithmetic:
     def _batches(
         self, order: Order, read: Callable[[str, Iterable[int]], Iterator[Piece]]
     ) -> Iterator[tuple[Run, bool]]:
-        """An order in parts: few, as each wakes threads, but small, as it may spill.
+        """Yield an order's pieces in batches, each with whether it is quick to do.
 
-        Each comes with whether it is quick.
+        The batches are few, as each one wakes threads, but small, as each may have to
+        be read from disk.
         """
         token, row_pass = order.token, order.row_pass
         batch: Run = []

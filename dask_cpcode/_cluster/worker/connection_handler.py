@@ -1,6 +1,7 @@
-"""The worker's end of the lean link: a thread that answers one connection's orders.
+"""The worker's end of a connection that carries orders and answers as raw frames.
 
-It keeps the event loop, which costs more than the wire, out of a direct product.
+A thread answers the orders of each connection. That keeps the event loop, which costs
+more than the network does, out of a direct product.
 """
 
 from __future__ import annotations
@@ -24,10 +25,15 @@ Serve = Callable[[Order, Scratch, Callable[[], bool]], Answer]
 
 
 class _UnreadableOrderError(Exception):
-    """A sound frame whose order cannot be had here. ``args[0]`` is the cause."""
+    """A frame is sound, but its order cannot be loaded. ``args[0]`` is the cause."""
 
 
 class ConnectionHandler:
+    """Reads orders from one socket, has ``serve`` answer them, and sends the answers.
+
+    The `WorkerExtension` starts its thread, which ends when either side hangs up.
+    """
+
     def __init__(self, sock: socket.socket, serve: Serve, scratches: Scratches) -> None:
         self._socket, self._serve, self._scratches = sock, serve, scratches
         self._reader = wire.Reader(self._admit)
@@ -40,7 +46,7 @@ class ConnectionHandler:
         )
 
     def close(self) -> None:
-        """From any thread."""
+        """Hang up, which ends the thread. Any thread may call this."""
         with self._closing, contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
 

@@ -1,13 +1,14 @@
 """Our part of a worker: it takes requests, on Dask's comms and as raw frames.
 
 An order comes straight from the client, on a connection that its answer goes back on.
-With ``transport="tasks"`` it waits there for its task, which the scheduler sends::
+With ``transport="tasks"`` it waits here for its task, which the scheduler sends::
 
-    direct   order ─▶ Attendant ─▶ _attend ─▶ Arithmetic.at_once
-    tasks    order ─▶ Attendant ─▶ _attend ─▶ _await_task ─┐
-             task  ─▶ tasks.multiply ─────────▶ run_task ◀─┘ ─▶ Arithmetic.on_loop
+    direct  order ─▶ ConnectionHandler ─▶ _serve_order ─▶ Arithmetic.at_once
+    tasks   order ─▶ ConnectionHandler ─▶ _serve_order ─▶ _await_task ─┐
+            task  ─▶ tasks.multiply ─────────────────────▶ run_task ◀──┘
+                                                              └─▶ Arithmetic.on_loop
 
-With no raw frames, `_reply` stands in for the attendant.
+With no raw frames, orders come through `_reply` instead of a `ConnectionHandler`.
 """
 
 from __future__ import annotations
@@ -54,7 +55,11 @@ _SCRATCH_PART, _SCRATCH_BYTES, _SCRATCH_IDLE = 1 / 50, 2**27, 1.0
 
 
 class WorkerExtension:
-    """Hands each request to the part of this worker that serves it."""
+    """Hands each request to the part of this worker that serves it.
+
+    The scheduler's plugin installs it. It lives until the worker closes, or until the
+    plugin is removed.
+    """
 
     def __init__(self, worker: Worker) -> None:
         self._worker, self._loop = worker, asyncio.get_running_loop()
@@ -92,6 +97,7 @@ class WorkerExtension:
             answer.cancel()
 
     def _on_stream(self, what: str) -> None:
+        """Give or take the worker's resource, or leave, as the scheduler says."""
         self._has_resource = what == "give"
         resource = self._store.peer.resource
         internals.set_resource(self._worker, resource, lambda: self._has_resource)
@@ -143,6 +149,7 @@ class WorkerExtension:
     # Raw frames
 
     async def _take_over(self, comm: Comm) -> object:
+        """Turn a comm into a raw connection, if it is plain TCP."""
         if not takeover.is_possible(comm):
             return False
         # The caller's first frame follows our reply, and the comm must not read it. So
@@ -159,7 +166,7 @@ class WorkerExtension:
     def _serve_order(
         self, order: Order, scratch: Scratch, hung_up: Callable[[], bool]
     ) -> Answer:
-        """In an attendant's thread. Only what must wait goes to the event loop."""
+        """Answer in a handler's thread. Only an order that must wait goes to the loop."""
         waits = self._must_wait(order)
         if not waits and (answer := self._arithmetic.at_once(order, scratch)):
             return answer
@@ -180,6 +187,7 @@ class WorkerExtension:
             self._loop.call_soon_threadsafe(self._tidy)
 
     def _tidy(self) -> None:
+        """Free the scratch memory once no product has used it for a while."""
         if not self._scratches.tidy(_SCRATCH_IDLE):
             self._loop.call_later(_SCRATCH_IDLE / 2, self._tidy)
 
@@ -198,6 +206,7 @@ class WorkerExtension:
         return await self._passes.answer(order)
 
     async def _await_task(self, key: Key, order: Order) -> Answer:
+        """Wait until the task with this key has carried the order out."""
         answer: asyncio.Future[Answer] = self._loop.create_future()
         self._orders[key] = order, answer
         if (arrival := self._arrivals.get(key)) and not arrival.done():
@@ -232,6 +241,7 @@ def _is_simple(order: Order) -> bool:
 
 
 def install(worker: Worker) -> None:
+    """Add our extension to a worker, unless it has one."""
     extensions = internals.extensions(worker)
     if NAME not in extensions:
         extensions[NAME] = WorkerExtension(worker)
