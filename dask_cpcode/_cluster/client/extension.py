@@ -76,7 +76,7 @@ class ClientExtension:
 
     @classmethod
     def of(cls, node: Client | Worker) -> ClientExtension:
-        """Return the extension of a client or a worker, and create it if there is none."""
+        """Return the extension of a client or a worker. The first call creates it."""
         with _creating:
             extension: ClientExtension | None = vars(node).get("_cpcode_extension")
             if extension is None:

@@ -28,7 +28,7 @@ class ProductChannel(WorkerChannel):
     def multiply(
         self, order: Order, buffer: AnswerBuffer, raw: bool
     ) -> asyncio.Future[Answer]:
-        """Send an order, in raw frames if ``raw`` is set and the connection allows it."""
+        """Send an order, in raw frames if ``raw`` is set and the link allows it."""
         if not (raw and self._takes_frames) or self.detoured:
             return comms.spawn(self.call(order))
         self._on_call()

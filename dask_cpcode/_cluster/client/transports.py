@@ -172,7 +172,7 @@ class ProductTasks:
     def submit(
         self, workers: Sequence[Peer], notes: Mapping[str, Any]
     ) -> list[Future[object]]:
-        """Submit one graph with a task for each worker, under the caller's annotations."""
+        """Submit one graph of a task for each worker, with the caller's annotations."""
         # Dask gives all tasks of one name the same span.
         span = notes.get("span", {}).get("ids", [""])[-1].replace("-", "")[:8]
         name = self.prefix + span

@@ -166,7 +166,7 @@ class WorkerExtension:
     def _serve_order(
         self, order: Order, scratch: Scratch, hung_up: Callable[[], bool]
     ) -> Answer:
-        """Answer in a handler's thread. Only an order that must wait goes to the loop."""
+        """Answer in a handler's thread. An order that must wait goes to the loop."""
         waits = self._must_wait(order)
         if not waits and (answer := self._arithmetic.at_once(order, scratch)):
             return answer
