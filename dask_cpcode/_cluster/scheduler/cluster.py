@@ -1,7 +1,7 @@
 """All that an array's state on the scheduler knows of the world outside it.
 
-Nothing else in this folder reads the system's clock or opens a connection by itself.
-So the tests in ``tests/scheduler`` can run it on made-up workers, in simulated time.
+The plugin hands down the clock, and the monitor has all connections to workers. So the
+tests in ``tests/scheduler`` can run this folder on made-up workers, in simulated time.
 """
 
 from __future__ import annotations

@@ -34,7 +34,7 @@ class PublishedArrays:
         self._searched: dict[int, tuple[object, set[str]]] = {}
 
     def among(self, tokens: Collection[str]) -> set[str]:
-        """The tokens that some dataset has. Pass those of all open arrays."""
+        """Return the tokens that some dataset has. Pass those of all open arrays."""
         self._searched = {
             id(data): self._searched.get(id(data)) or (data, _search(data, tokens))
             for data in internals.published(self._scheduler)

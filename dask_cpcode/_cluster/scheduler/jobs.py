@@ -1,8 +1,11 @@
-"""The builds that are under way for one array.
+"""Runs the builds that are under way for one array.
 
 The planner in `repairs` chooses the steps. A *job* is a list of steps that one worker
-takes for one table. Each table has at most one job on a worker, so that the targets of
-a fit never wait for a long build of the matrix.
+takes for one matrix. Each matrix has at most one job on a worker, so that the targets
+of a fit never wait for a long build of A.
+
+The worker reports each finished step as a `Made` event, and a failure as its reply. The
+two travel on different connections, so either may arrive first.
 """
 
 from __future__ import annotations
@@ -41,6 +44,8 @@ _numbers = itertools.count(1)
 
 @dataclass(eq=False)
 class _Job:
+    """One worker's steps for one matrix. It lives until all are done or it is ended."""
+
     number: int
     worker: Peer
     matrix: StoredMatrix
@@ -63,11 +68,12 @@ class _Failures:
 
 
 class BuildJobs:
-    """Sends steps to the workers, and hands the pieces that they make to the tables.
+    """Sends steps to the workers, and hands the pieces that they make to the matrices.
 
-    Each `ArrayState` owns one. A worker whose builds fail rests before it is tried
-    again. After several failures it is *given up*: other workers take its rows, and
-    the array's report tells of the error, until one of its builds works.
+    Each `ArrayState` owns one for its whole life. A worker whose builds fail rests
+    before it is tried again. After several failures it is *given up*: other workers
+    take its rows, and the array's report tells of the error, until one of its builds
+    works. A refusal for lack of memory is not a failure, and is passed to ``refused``.
     """
 
     def __init__(
@@ -101,7 +107,7 @@ class BuildJobs:
         return self._monitor.responsive - (self._resting() & self.given_up.keys())
 
     def free(self, matrix: StoredMatrix) -> set[Peer]:
-        """Return the workers that can start a job for this table now."""
+        """Return the workers that can start a job for this matrix now."""
         busy = {job.worker for job in self._of(matrix)}
         return self._monitor.responsive - busy - self._resting()
 
@@ -109,10 +115,12 @@ class BuildJobs:
         return [job for job in self._jobs.values() if job.matrix is matrix]
 
     def in_progress(self, matrix: StoredMatrix) -> set[PieceId]:
+        """Return the pieces that the matrix's jobs have yet to make."""
         steps = (step for job in self._of(matrix) for step in job.steps)
         return {piece for step in steps for piece in repairs.pieces_of(step)}
 
     def uploads(self, matrix: StoredMatrix) -> list[Upload]:
+        """Return the rows that jobs are waiting for a client to send."""
         return [job.upload for job in self._of(matrix) if job.upload]
 
     def start(
@@ -148,7 +156,8 @@ class BuildJobs:
             fault = f"a chunk of it is unfit: {bad.args[0]}"
             job.matrix.source.fail(fault, comms.dump_error(bad.args[0]))
         except WorkerFullError as refusal:
-            # Its events, which tell of the steps before this one, come another way.
+            # The events for earlier steps may still be on their way. If so, the job
+            # stays, with only those steps, so that their pieces are accepted.
             self._refused(job.matrix, job.worker, steps[refusal.step], refusal.lacking)
             if len(steps) - len(job.steps) < refusal.step:
                 for _ in steps[refusal.step :]:
@@ -172,7 +181,7 @@ class BuildJobs:
         failures.last_error = f"building pieces on {worker.address} raised {error!r}"
 
     def on_made(self, worker: Peer, made: Made) -> None:
-        """Hand a step's pieces to their table, if it still wants them."""
+        """Hand a step's pieces to their matrix, unless the job has been ended."""
         job = self._jobs.get(made.job)
         if job is None or job.worker != worker:
             return
@@ -204,6 +213,7 @@ class BuildJobs:
                 self._end(job)
 
     def cancel(self, matrix: StoredMatrix | None = None) -> None:
+        """End the jobs of one matrix, or of all."""
         for job in self._of(matrix) if matrix else list(self._jobs.values()):
             self._end(job)
 

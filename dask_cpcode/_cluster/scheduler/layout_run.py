@@ -1,4 +1,17 @@
-"""One layout of an array: the worker at each position, and the tables on them."""
+"""A layout on particular workers, and what it does when they run short of memory.
+
+A `Layout` says only which position holds what. A `LayoutRun` adds the worker at each
+position, and the matrices that are stored there.
+
+Workers measure their own memory (see ``worker/memory.py``), and `Budget` does the sums.
+The scheduler's decisions are all made here::
+
+    a matrix is added             keep the levels of redundancy that should fit
+    a worker refuses redundancy   give up one level, on all workers
+    a worker refuses rows         give up every level, and host the rows elsewhere
+    a worker reports pressure     give up levels until its excess is freed
+    memory comes free again       bring refused rows back first, and then levels
+"""
 
 from __future__ import annotations
 
@@ -17,12 +30,16 @@ from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 from dask_cpcode._stripes.layout import Layout, PieceId
 from dask_cpcode._stripes.spec import Spec
 
-#: Seconds between looks for room that has come back: at first, and at most.
+#: Seconds between checks for memory that has come free: at first, and at most.
 _FIRST_WAIT, _LONGEST_WAIT = 1.0, 30.0
 
 
 class LayoutRun:
-    """Reports on its tables, and fits their redundancy to its workers' memory."""
+    """The workers and the matrices of one layout.
+
+    `ArrayLayouts` owns it. It lives until the array closes or changes size, and a
+    worker that is replaced does not end it.
+    """
 
     def __init__(
         self,
@@ -40,15 +57,16 @@ class LayoutRun:
 
     @property
     def settled(self) -> bool:
+        """Whether no matrix has a stripe that may need work."""
         return not any(matrix.unsettled for matrix in self.matrices.values())
 
     @property
     def loaded(self) -> bool:
-        """Whether every row of the matrix is on some worker."""
+        """Whether every row of A is on some worker."""
         return not any(self.matrices[MAIN].absent_rows())
 
     def has_failed(self, assigned: Sequence[Peer | None]) -> bool:
-        """Return whether its rows may have changed, or its workers are not these."""
+        """Return whether a source has failed, or the workers are not ``assigned``."""
         faults = (matrix.source.fault for matrix in self.matrices.values())
         return any(faults) or self.assigned != list(assigned)
 
@@ -67,12 +85,14 @@ class LayoutRun:
     def on_refusal(
         self, matrix: StoredMatrix, worker: Peer, step: repairs.Step, lacking: int
     ) -> None:
+        """Give up redundancy, as a worker lacked so many bytes for a step."""
         pieces = repairs.pieces_of(step)
         if matrix.budget.is_redundant(pieces[-1]):
             if matrix.budget.includes(pieces[-1]) and worker in self.assigned:
                 self._give_up_level(matrix, self.assigned.index(worker), lacking)
             return
-        # Its guest shares a worker with another piece, so parity could promise nothing.
+        # The rows will be hosted by a worker that has another piece of their stripe.
+        # Both would be late together, so redundancy could promise nothing.
         matrix.refusals.setdefault(pieces[0], {})[worker] = lacking
         while (
             self._give_up_level(matrix, matrix.position(pieces[0]), lacking) is not None
@@ -80,7 +100,7 @@ class LayoutRun:
             pass
 
     def evict_redundancy(self, worker: Peer, excess: float) -> float:
-        """Give up redundancy on a crowded worker. Returns the excess that is left."""
+        """Give up levels to free memory on a worker, and return the excess left."""
         for matrix in self.matrices.values():
             while (
                 excess > 0
@@ -101,10 +121,9 @@ class LayoutRun:
     def _give_up_level(
         self, matrix: StoredMatrix, position: int, lacking: float
     ) -> float | None:
+        """Return the bytes that this frees at the position, or None if none is left."""
         now = self._clock()
-        if (
-            now > self._check_memory_at
-        ):  # Room that comes and goes is trusted less each time.
+        if now > self._check_memory_at:  # Wait longer each time that it flaps.
             soon = now - self._recovered_at < _LONGEST_WAIT
             self._memory_wait = (
                 min(2 * self._memory_wait, _LONGEST_WAIT) if soon else _FIRST_WAIT
@@ -114,7 +133,11 @@ class LayoutRun:
         return matrix.budget.lower(position, lacking)
 
     def look_for_free_memory(self) -> bool:
-        """Take back what was given up, if it fits now. True if anything changed."""
+        """Take back what was given up, if it fits now.
+
+        Return True if the workers' memory was checked, as the report may then have
+        changed.
+        """
         short = [
             matrix
             for matrix in self.matrices.values()

@@ -1,4 +1,12 @@
-"""The scheduler plugin that owns every coded array."""
+"""The scheduler plugin that owns every coded array.
+
+This is the only way into this folder. Dask calls the plugin's hooks, clients send it
+the requests in ``messages.py``, and workers send it events. Each of those takes note of
+what happened, and asks for an *update*, in which every `ArrayState` takes a step. A
+timer asks for one too, since no hook tells of a frozen worker or a moved key.
+
+The first client that needs the plugin calls `install`, through ``bootstrap.py``.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +64,7 @@ from dask_cpcode._stripes.layout import Layout
 
 logger = logging.getLogger("dask_cpcode")
 
-#: Seconds between looks at the cluster when no event asks for one.
+#: Seconds between updates when no event asks for one.
 _INTERVAL = 0.25
 #: Seconds after which a follower hears from us, news or not.
 _FOLLOW_LIMIT = 5.0
@@ -67,7 +75,12 @@ _REMOVED = "its plugin was removed from the scheduler"
 
 
 class CodedArrayPlugin(SchedulerPlugin):
-    """Builds and heals pieces, and tells those who follow an array where they are."""
+    """Builds and heals pieces, and tells the clients that follow an array of them.
+
+    A scheduler has at most one. It stays until the scheduler closes or a user removes
+    it, and its arrays close with it. ``clock`` and ``connect`` are there for tests to
+    replace.
+    """
 
     def __init__(
         self,
@@ -86,7 +99,8 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._timer: asyncio.TimerHandle | None = None
         #: When the timer is due. Under uvloop, not every handle can tell that.
         self._due_at = 0.0
-        #: Updates take turns with Dask's own work, however many events come.
+        #: The earliest time for the next update. Each is followed by a pause of twice
+        #: its length, so that Dask's own work goes on however many events come.
         self._next_update_at = 0.0
         #: The versions of the monitor and the reports when resources last changed.
         self._granted_for: object = None
@@ -112,7 +126,8 @@ class CodedArrayPlugin(SchedulerPlugin):
     ) -> None:
         for array in self._arrays.values():  # Its tasks may have owned aligned arrays.
             array.forget_client(worker)
-        # The next look finds a death. But a retirement may be over by then.
+        # The next update would find a death by itself, but could not tell that this was
+        # a retirement.
         if str(kwargs.get("stimulus_id")).startswith("retire"):
             for array in self._arrays.values():
                 array.on_retired(worker)
@@ -223,6 +238,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         self._wake()
 
     def _on_made(self, array: ArrayState | None, worker: Peer, made: Made) -> None:
+        """Register a step's new keys with Dask, and free those that nobody wants."""
         keys: dict[Key, int] = {}
         for piece in made.pieces:
             keys |= {piece_key(made.token, piece.serial): piece.nbytes, **piece.blocks}
@@ -233,7 +249,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         if array:
             array.jobs.on_made(worker, made)
             array.dirty = True
-        self._holds.release(list(keys))  # A table that wants them holds them by now.
+        self._holds.release(list(keys))  # Their matrix has its own hold by now.
         if not self._arrays:
             self._holds.leave()
 
@@ -242,6 +258,7 @@ class CodedArrayPlugin(SchedulerPlugin):
     async def _handle(
         self, comm: Comm, onward: tuple[str, str] | None = None, **packed: object
     ) -> comms.Packed:
+        """Answer a request, or relay it unopened to the worker named by ``onward``."""
         if onward is None:
             return await comms.reply_to(packed, self._reply)
         try:
@@ -298,6 +315,7 @@ class CodedArrayPlugin(SchedulerPlugin):
         return array.report.version
 
     async def _follow(self, request: Follow) -> dict[str, _News]:
+        """Reply when one of the arrays has a new report, or after some seconds."""
         if earlier := self._followers.pop(request.follower, None):
             earlier[1].set_result(None)
         if not (news := self._news(request)):
@@ -334,9 +352,10 @@ class CodedArrayPlugin(SchedulerPlugin):
                 news[token] = array.reporter.pickled, new
         return news
 
-    # Upkeep
+    # Updates
 
     def _wake(self, delay: float = 0.0) -> None:
+        """Ask for an update in ``delay`` seconds, unless one is due sooner."""
         now = self._clock()
         due_at = max(now + delay, self._next_update_at)
         if self._timer is not None:
@@ -392,7 +411,8 @@ class CodedArrayPlugin(SchedulerPlugin):
             except Exception as error:
                 logger.exception("Could not look after a coded array.")
                 self._close(token, f"the scheduler failed to look after it: {error!r}")
-        # Before any follower can hear of a worker, and bind a task to it.
+        # Resources are granted now, before any follower can hear of a worker and bind a
+        # task to it.
         reports = {token: array.report.version for token, array in self._arrays.items()}
         if (versions := (self._monitor.version, reports)) != self._granted_for:
             wanted = set().union(*(array.workers() for array in self._arrays.values()))
@@ -422,6 +442,10 @@ class CodedArrayPlugin(SchedulerPlugin):
             self._close(token, reason)
 
     def uninstall(self) -> None:
+        """Close every array, and remove our handlers and resources from the cluster.
+
+        While a task still uses a resource, the next tick calls this again.
+        """
         self._close_all(_REMOVED)
         self._monitor.refresh()
         if self._monitor.grant_resources(set()):

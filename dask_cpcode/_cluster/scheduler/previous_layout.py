@@ -1,4 +1,9 @@
-"""The rows of one layout as the source of the next."""
+"""Makes the rows of one layout the source of another.
+
+A layout that is being built for a resize, or to serve in place, reads its rows from the
+current layout and not from A. A may be gone, or costly to compute again. Where a row
+stays on its worker, the new piece refers to the same chunk, and nothing is copied.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +27,18 @@ from dask_cpcode._stripes.layout import (
 )
 from dask_cpcode._stripes.views import Part
 
-#: A worker keeps a chunk of ours whole if it has a use for this much of it.
+#: A worker keeps one of our chunks whole if its new share has this fraction of the
+#: rows. Otherwise it copies the rows out, so that the rest can be freed.
 _WORTH_KEEPING = 0.9
 
 
 class PreviousLayoutSource(Source):
-    """Rows that are missing are restored by the old table, which can check them."""
+    """Gives a new matrix the rows of the ``old`` one.
+
+    The new `StoredMatrix` owns it until its layout becomes the current one, and then
+    inherits the old matrix's source. Missing rows are left for the old matrix to
+    restore, as only that has the checksums to verify them.
+    """
 
     def __init__(
         self,
@@ -61,7 +72,10 @@ class PreviousLayoutSource(Source):
     def _overlaps(
         self, ranges: Ranges
     ) -> Iterator[tuple[RowChunks | None, range, range]]:
-        """The old pieces that rows lie in, with their places there and in the new."""
+        """Yield each old piece that has some of these rows, or None if out of reach.
+
+        With it come the places of those rows in the old piece, and in the new one.
+        """
         for rows, (_, within) in zip(ranges, placed(ranges), strict=True):
             first = bisect.bisect_left(self._starts, rows.start - self._longest)
             last = bisect.bisect_left(self._starts, rows.stop)
@@ -71,6 +85,7 @@ class PreviousLayoutSource(Source):
                     yield self._old.available(piece), places(both, old, offset), here
 
     def _parts(self, rows: Ranges) -> Iterator[Part]:
+        """Yield the parts of the old pieces' chunks that make up these rows."""
         for contents, there, here in self._overlaps(rows):
             for part in contents.parts if contents else ():
                 if both := shared_rows(there, part.at):

@@ -1,4 +1,20 @@
-"""The next steps towards every piece being on the worker of its position."""
+"""Chooses the next steps towards every piece being on its assigned worker.
+
+The planner keeps no state between updates. Each time, it looks at a `StoredMatrix` and
+lists the steps that can start now, and `BuildJobs` runs them. So a step that fails or
+is cancelled needs no handling: it is planned again.
+
+Rows come from the first of these that can give them::
+
+    Load   from the chunks of an earlier piece, or of a copy
+    Load   from A's chunks, if A is a dask array
+    Send   from the memory of the client that has A
+    Peel   from the rest of the stripe, which adds rounding error
+
+A's own rows are preferred to an earlier piece if that has rounding error, or if the
+worker already has A's chunks. Parity is moved by `Copy` if some worker has it, and is
+otherwise built by `Encode`, once all the stripe's rows are in reach.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +30,12 @@ from dask_cpcode._stripes.encoder import SLAB_BYTES
 from dask_cpcode._stripes.layout import PieceId, PieceKind, Ranges, Stripe, height
 from dask_cpcode._stripes.who_has import HeldPiece
 
-#: Peeling takes the parity that loses least.
+#: The kinds of parity to peel from, starting with the one that adds least error.
 _BEST_FIRST: tuple[PieceKind, ...] = ("exact", "wide", "float")
 
 
 class Send(NamedTuple):
-    """A step that the client takes: it sends rows from its memory."""
+    """A step that the client takes: it sends rows from its memory to the worker."""
 
     piece: PieceId
     serial: int
@@ -30,7 +46,11 @@ Step = Load | Copy | Peel | Encode | Send
 
 @dataclass
 class Planner:
-    """One look at a table. Rows come first, as products can start with them."""
+    """Plans the steps for one matrix. Rows come first, as products can start on them.
+
+    `ArrayState` makes one for each matrix in each update, calls `plan` once, and reads
+    `steps` and `needs`.
+    """
 
     matrix: StoredMatrix
     assigned: Sequence[Peer | None]
@@ -43,6 +63,7 @@ class Planner:
     #: The workers with slow links, which get no rows while products wait for some.
     slow: Set[Peer]
     now: float
+    #: Seconds to wait for a source, or for a worker, before rows are peeled.
     patience: float
     new_serial: Callable[[], int]
     #: Whether rows may go to any worker, however few are left.
@@ -52,12 +73,12 @@ class Planner:
     #: Whether the first copy of some rows is late, so that the others should not wait.
     hurries_copies: bool = False
     steps: dict[Peer, list[Step]] = field(default_factory=dict)
-    #: Rows that wait for chunks, or are being loaded from them.
+    #: The rows whose source chunks must be computed or kept, each with its worker.
     needs: list[tuple[Ranges, Peer]] = field(default_factory=list)
     _planned: set[PieceId] = field(default_factory=set)
 
     def plan(self) -> None:
-        """Fill `steps` and `needs`, and let the table drop what it is done with."""
+        """Fill `steps` and `needs`, and mark the stripes that are whole as settled."""
         matrix = self.matrix
         open_stripes = []
         for index in sorted(matrix.unsettled):
@@ -82,7 +103,7 @@ class Planner:
             self._plan_parity(index)
 
     def _usable_worker(self, piece: PieceId) -> Peer | None:
-        """The worker of a piece's position, if it can take on work."""
+        """Return the worker assigned to a piece, if it can take on work."""
         worker = self.assigned[self.matrix.position(piece)]
         return worker if worker in self.able and worker not in self.slow else None
 
@@ -90,11 +111,13 @@ class Planner:
         matrix = self.matrix
         if not is_settled(matrix, piece, self.assigned[matrix.position(piece)]):
             return False
-        # Peeled rows give way to A's own, once those are at hand again.
+        # Rows rebuilt from parity carry rounding error, so reload them from A when it
+        # is available.
         has_rounding = piece.kind == "rows" and matrix.contents[piece].rounding_error
         return not (has_rounding and self._can_reload(piece))
 
     def _can_reload(self, piece: PieceId) -> bool:
+        """Return whether the source can give these rows now, with no rounding error."""
         ready = self.matrix.source_state(piece) == "ready"
         return ready and not self.matrix.source.rounding_error(self._rows(piece))
 
@@ -102,12 +125,13 @@ class Planner:
         return self.matrix.layout.stripes[piece.stripe].rows(piece.slot)
 
     def _is_encoding(self, index: int) -> bool:
-        """Whether the stripe's parity is being built. Its pieces then stay put."""
+        """Return whether the stripe's parity is being built. No piece moves then."""
         return _whole_parity(index) in self.in_progress
 
     def _add(
         self, worker: Peer | None, piece: PieceId, step_type: type, *rest: object
     ) -> None:
+        """Plan a step, unless the worker is busy or the piece is being made already."""
         if worker and worker in self.free and piece not in self.in_progress:
             step = step_type(piece, self.new_serial(), *rest)
             self.steps.setdefault(worker, []).append(step)
@@ -125,7 +149,7 @@ class Planner:
             self._restore(piece, worker)
 
     def _is_local(self, piece: PieceId, worker: Peer) -> bool:
-        """Whether the worker has A's chunks, so that the piece takes no memory."""
+        """Return whether the worker has A's chunks, so the piece takes no memory."""
         source = self.matrix.source
         if not source.persisted or self.matrix.source_state(piece) != "ready":
             return False
@@ -134,7 +158,7 @@ class Planner:
         )
 
     def _load(self, piece: PieceId, worker: Peer, contents: RowChunks | None) -> None:
-        """From chunks that an earlier piece has, or else from the source."""
+        """Plan to load rows from an earlier piece's chunks, or from the source."""
         if worker not in self.free or piece in self.in_progress:
             return
         matrix, source, rows = self.matrix, self.matrix.source, self._rows(piece)
@@ -150,7 +174,11 @@ class Planner:
         self._add(worker, piece, Load, shape, cuts, redundant, checksum, rounding_error)
 
     def _restore(self, piece: PieceId, worker: Peer, replica: bool = False) -> None:
-        """From its chunks, from A, or else from the stripe, which adds rounding."""
+        """Plan to get rows onto a worker, in the best way that is open.
+
+        Peeling is the last resort. It waits up to ``patience`` for a source that is on
+        its way, and for as long if the worker is only to host a temporary ``replica``.
+        """
         matrix, rows = self.matrix, self._rows(piece)
         contents = matrix.available(piece)
         if contents and not (
@@ -181,11 +209,12 @@ class Planner:
                 return
 
     def _codeword(self, index: int, kind: PieceKind) -> Iterator[HeldPiece]:
+        """Return the stripe's rows, and parity of one kind, that are within reach."""
         pieces = self.matrix.layout.pieces(index, [kind])
         return filter(None, map(self.matrix.reachable, pieces))
 
     def _missing_parity(self, index: int) -> list[PieceId]:
-        """The parity that could go to its worker, if it were built."""
+        """Return the parity that is missing or stale, and whose worker can take it."""
         return [
             piece
             for piece in self.matrix.pieces(index)
@@ -195,9 +224,10 @@ class Planner:
         ]
 
     def _plan_replicas(self, index: int) -> None:
-        """Put rows whose worker is away, or full, on another one.
+        """Host rows on another worker, if their own is away or full.
 
-        Parity covers for them instead, where it can.
+        Nothing is hosted while parity can cover for the rows, nor while an array of
+        fixed size has too few workers to serve products.
         """
         matrix, layout = self.matrix, self.matrix.layout
         stripe = layout.stripes[index]
@@ -240,7 +270,7 @@ class Planner:
                 self._restore(piece, self._host(piece, hosts), replica=True)
 
     def _host(self, piece: PieceId, hosts: Set[Peer]) -> Peer:
-        """The one that has most of the rows already, or else the fewest pieces."""
+        """Choose the worker that has most of the rows, or else the fewest pieces."""
         matrix, cuts = self.matrix, None
         if contents := matrix.available(piece):
             cuts = matrix.cuts(contents, min(hosts))
@@ -258,6 +288,7 @@ class Planner:
         return Counter(held.worker for held in self.matrix.held.values())
 
     def _plan_parity(self, index: int) -> None:
+        """Plan for one idle worker to encode the stripe. The others copy from it."""
         matrix = self.matrix
         lacking = self._missing_parity(index)
         if not lacking or self._is_encoding(index):
@@ -293,7 +324,10 @@ class Planner:
 
 
 def is_settled(matrix: StoredMatrix, piece: PieceId, worker: Peer | None) -> bool:
-    """Whether a piece is on its own worker, or elsewhere as that one has no room."""
+    """Return whether a piece is on its assigned worker, or that worker refused it.
+
+    In the second case the piece must be held by some other worker.
+    """
     held = matrix.held.get(piece)
     return bool(
         held and (held.worker == worker or worker in matrix.refusals.get(piece, ()))
@@ -307,17 +341,19 @@ def _piece_id(stripe: Stripe, held: HeldPiece, kind: PieceKind) -> PieceId:
 
 
 def _whole_parity(stripe: int) -> PieceId:
-    """Stands for a stripe's encoding among the pieces that are in progress."""
+    """Return an id that stands for a stripe's `Encode` among the pieces in progress."""
     return PieceId(stripe, -1, "rows")
 
 
 def pieces_of(step: Step) -> list[PieceId]:
+    """Return the pieces that a step makes."""
     if isinstance(step, Encode):
         return [_whole_parity(step.inputs[0].stripe), *step.serials]
     return [step.piece]
 
 
 def sources_of(step: Step) -> set[Peer]:
+    """Return the workers that a step reads from."""
     match step:
         case Load(cuts=cuts):
             return {cut.worker for cut in cuts}

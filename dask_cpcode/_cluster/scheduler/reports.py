@@ -197,8 +197,8 @@ class Reporter:
 
     def _matrix_report(self, matrix: StoredMatrix) -> MatrixReport:
         layout, source = matrix.layout, matrix.source
-        # Pieces that retired workers left behind keep A, but do not stand for the
-        # workers that the user has asked for.
+        # Retired workers leave their pieces on others. Those preserve A, but must not
+        # serve products if a set has fewer workers than the user's fixed size allows.
         short = {
             index
             for index, members in enumerate(() if self._elastic else layout.sets)
@@ -213,7 +213,7 @@ class Reporter:
         }
         total = sum(len(matrix.pieces(index)) for index in range(len(layout.stripes)))
         absent = list(matrix.absent_rows())
-        # An error is the whole story only if A has never been loaded.
+        # The source's own error explains a loss only if A has never been loaded.
         lost, error = matrix.loss(), None if matrix.ever_loaded else source.error
         if refusal := self._refused_by_all(matrix, absent, self._monitor.responsive):
             lost, error = str(refusal), comms.dump_error(refusal)

@@ -1,4 +1,16 @@
-"""Building an array's next layout beside the one in use."""
+"""Decides when an array moves to a new layout, and on which workers.
+
+An elastic array moves when the cluster's size has changed for long enough, by the rules
+in ``_stripes/resizing.py``. Any array moves when Dask has moved its persisted chunks,
+so that its rows follow them and are not held twice.
+
+    due ──▶ designing ──▶ building ──▶ ready: the array switches to it
+            in a thread      │
+                             └───────▶ failed: dropped, and tried again later
+
+This module makes the decisions. `ArrayLayouts` creates and frees the matrices, and the
+usual planner builds them.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +33,10 @@ _RETRY_DELAY = 5.0
 
 
 class ResizePolicy:
-    """Decides when an array moves, to which workers, and when it switches over."""
+    """Decides when an array moves, to which workers, and when it switches over.
+
+    Each `ArrayState` owns one for its whole life, and consults it in every update.
+    """
 
     def __init__(
         self,
@@ -48,7 +63,10 @@ class ResizePolicy:
         return self.hurried or self._designing is not None
 
     def next_after(self, current: LayoutRun, able: Set[Peer]) -> LayoutRun | None:
-        """The next generation, with no tables yet, once one is due and designed."""
+        """Return the next layout run, with no matrices yet, once it is designed.
+
+        The design starts in the background, in the first call in which a move is due.
+        """
         if self._designing is None:
             if assigned := self._next_workers(current, able):
                 self._designing = comms.spawn(self._design(current, assigned))
@@ -64,6 +82,7 @@ class ResizePolicy:
         return designed.result()
 
     def _next_workers(self, current: LayoutRun, able: Set[Peer]) -> list[Peer]:
+        """Return the workers to move to, or an empty list if no move is due."""
         now, request = self._clock(), self._layout_inputs.request
         main, n = current.matrices[MAIN], len(current.assigned)
         assigned = [worker for worker in current.assigned if worker]
@@ -112,6 +131,7 @@ class ResizePolicy:
         return LayoutRun(self._cluster, spec, layout, assigned)
 
     def has_failed(self, upcoming: LayoutRun, given_up: Set[Peer]) -> bool:
+        """Return whether the new layout has lost a worker, its source, or memory."""
         members = self._monitor.members
         if any(
             matrix.source.fault or matrix.refusals
@@ -130,7 +150,11 @@ class ResizePolicy:
         )
 
     def is_ready(self, upcoming: LayoutRun, current: LayoutRun) -> bool:
-        """Parity is waited for only where the old layout protects products better."""
+        """Return whether to switch to the new layout now.
+
+        It must have all its rows. Its parity is waited for only if all the workers of
+        the current layout respond, as that layout then protects products better.
+        """
         if any(
             next(matrix.absent_rows(), None) for matrix in upcoming.matrices.values()
         ):
@@ -147,7 +171,11 @@ class ResizePolicy:
 def _where_rows_are(
     matrix: StoredMatrix, assigned: list[Peer]
 ) -> list[tuple[int, int | None]]:
-    """Runs of rows in order, each with the new position that has it."""
+    """Return the length of each run of rows, with the new position that has it.
+
+    The new layout then leaves as many rows as it can where they are. The list is empty
+    if rows are interleaved.
+    """
     if locations := matrix.source.chunk_locations():
         return positions_of(*locations, [worker.address for worker in assigned])
     position_of = {worker: at for at, worker in enumerate(assigned)}

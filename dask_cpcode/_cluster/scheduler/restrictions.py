@@ -26,10 +26,11 @@ _NOWHERE = frozenset({"a worker that has dask-cpcode"})
 
 
 class TaskRestrictions:
-    """Sets and lifts worker restrictions. The scheduler plugin owns one.
+    """Sets and lifts worker restrictions. The scheduler plugin owns one for life.
 
-    No task ever starts twice, and a restriction of the user's own is left as it is. To
-    avoid a straggler, no task is restricted that Dask would queue.
+    No task ever starts twice, and a restriction of the user's own is left as it is. A
+    task that Dask would queue is never restricted to avoid a straggler, as a
+    restriction would let it skip the queue.
     """
 
     def __init__(self, scheduler: Scheduler) -> None:
@@ -150,6 +151,7 @@ def _needs_package(run_spec: object) -> bool:
 def _closure(
     tasks: Iterable[TaskState], direction: str, within: set[TaskState]
 ) -> set[TaskState]:
+    """Return the tasks, and all ``within`` that they lead to in one direction."""
     found = set(tasks)
     stack = list(found)
     while stack:

@@ -27,7 +27,7 @@ _AT_ONCE = 8
 
 
 class SlowLinks:
-    """Times echoes to workers, on request. The `WorkerMonitor` owns one."""
+    """Times echoes to workers on request. The `WorkerMonitor` owns one for life."""
 
     def __init__(self, wake: Callable[[], None], clock: Callable[[], float]) -> None:
         self._wake, self._clock = wake, clock

@@ -1,4 +1,10 @@
-"""Where a table's rows come from: a client's memory, or the chunks of a dask array."""
+"""Where a matrix's rows come from: a client's memory, or the chunks of a dask array.
+
+The planner asks a source whether it can give some rows, and how a worker gets them. The
+scheduler has neither A's values nor its graph, so whatever only the client can do is
+asked for in the array's report: an `Upload` of rows, or a `Compute` of lazy chunks. A
+third kind of source is in `previous_layout`.
+"""
 
 from __future__ import annotations
 
@@ -27,14 +33,18 @@ from dask_cpcode._stripes.views import Part
 
 logger = logging.getLogger("dask_cpcode")
 
-#: ``upcoming``: Dask is computing a chunk, or can be asked to. ``stuck``: a chunk is
-#: only on a worker that does not answer.
+#: Whether rows can be loaded. They are "coming" if Dask is computing a chunk or can be
+#: asked to, and "stuck" if a chunk is only on a worker that does not answer.
 SourceState = Literal["ready", "coming", "stuck", "lost"]
 _numbers = itertools.count(1)
 
 
 class Source:
-    """Rows in a client's memory."""
+    """Rows in a client's memory. It is also the base class of the other sources.
+
+    A `StoredMatrix` owns one, and hands it on to its successor in a resize. It is
+    closed when the matrix is dropped.
+    """
 
     computing = False
     #: Whether pieces can refer to its chunks, and so take no memory.
@@ -44,9 +54,10 @@ class Source:
     def __init__(self, client: str) -> None:
         #: The client that has A, while it is connected.
         self.client: str | None = client
+        #: Why it gives no rows for now, and the pickled error behind that.
         self.fault: str | None = None
         self.error: bytes | None = None
-        #: Whether it has given other values. That never passes, as an error may.
+        #: Whether rows had other values when read again. No retry clears this fault.
         self.changed = False
         self._logged = ""
         self.why_lost = "the client that held A has gone"
@@ -54,6 +65,7 @@ class Source:
         self.slow: Set[Peer] = set()
 
     def fail(self, fault: str, error: bytes | None = None) -> None:
+        """Stop giving rows until `retry`. Only the first fault is kept."""
         if self.fault is None:
             if fault != self._logged:
                 logger.warning("Rows cannot be loaded from A: %s.", fault)
@@ -65,52 +77,64 @@ class Source:
             self.fault = self.error = None
 
     def state(self, rows: Ranges) -> SourceState:
+        """Return whether these rows can be loaded now, later or never."""
         if not rows:
             return "ready"
         return "ready" if self.client and not self.fault else "lost"
 
     def cuts(self, rows: Ranges, near: Peer) -> list[Cut] | None:
-        """How a worker gets the rows; None if the client must send them."""
+        """Return where ``near`` gets the rows, or None if the client sends them."""
         return None if rows else []
 
     def rounding_error(self, rows: Ranges) -> float:
-        """How far repairs may have moved these rows."""
+        """Return a bound on the error in these rows, relative to their norms."""
         return 0.0
 
     def is_original(self, rows: Ranges) -> bool:
-        """Whether these rows are on the cluster, just as they were first loaded."""
+        """Return whether these rows are in persisted chunks that were never lost."""
         return False
 
     def chunk_locations(self) -> tuple[list[list[int]], list[list[list[str]]]] | None:
-        """The chunks' sizes and their workers' addresses, if all are original."""
+        """Return the chunks' sizes and holders, if all chunks are original."""
         return None
 
     def on_lost(self, key: Key) -> bool:
-        """Dask has lost a key. True if it is a chunk that rows may refer to."""
+        """Note that Dask has lost a key, and return whether rows may refer to it."""
         return False
 
     def take_lost(self) -> set[Key]:
-        """The chunks lost since the last call. Dask may give them other values."""
+        """Return the chunks that were lost since the last call.
+
+        Dask may compute them again with other values, so pieces must stop referring to
+        them.
+        """
         return set()
 
     def want(self, needs: Sequence[tuple[Ranges, Peer]]) -> None:
-        """Make the chunks for ``needs`` come, and let go of those not needed."""
+        """Obtain the chunks for these rows, and release the others."""
 
     def on_graph(self, keys: Iterable[Key]) -> None:
-        pass
+        """Note a new graph's outputs, which may be chunks that we asked for."""
 
     def awaits(self, key: Key) -> bool:
+        """Return whether a change in this key's state calls for an update."""
         return False
 
     def restart(self) -> None:
+        """Note that ``client.restart()`` has wiped the cluster."""
         self.retry()
 
     def close(self) -> None:
-        pass
+        """Release the chunks that are held."""
 
 
 class ChunkSource(Source):
-    """A persisted A is held for repairs, and a lazy one only until it is loaded."""
+    """Rows in the chunks of a dask array.
+
+    A persisted array's chunks are held for as long as the source lives, for repairs. A
+    lazy array's chunks are computed on request, and held only until their rows are
+    loaded.
+    """
 
     def __init__(self, cluster: Cluster, matrix: AddMatrix) -> None:
         super().__init__(matrix.client)
@@ -268,10 +292,12 @@ class ChunkSource(Source):
             self.computes = [*self.computes, Compute(next(_numbers), missing, workers)]
 
     def _stalled(self, keys: set[Key]) -> set[Key]:
-        """Chunks that wait for a silent or slow worker, or for ones that have gone.
+        """Return the lazy chunks to start again, as their workers hold them up.
 
-        Each starts again only once for a silent one: a task that holds the GIL would
-        silence one worker after another. So that once takes in the quiet workers too.
+        Those workers are silent, have slow links, or have gone. A chunk starts again
+        only once for a silent worker, since a task that holds the GIL would silence one
+        worker after another. So that one restart also takes in the chunks on quiet
+        workers, which are about to fall silent.
         """
         able = {peer.address for peer in self._monitor.responsive}
 
@@ -319,7 +345,7 @@ class ChunkSource(Source):
 
 
 def usable_workers(monitor: WorkerMonitor, slow: Set[Peer]) -> tuple[str, ...] | None:
-    """The workers to compute A on, where that is not all of them."""
+    """Return the addresses to compute A on, or None if any worker will do."""
     if slow or monitor.silent or any(one.fault for one in monitor.members.values()):
         usable = monitor.responsive - monitor.quiet - slow or monitor.responsive
         return tuple(peer.address for peer in usable) or None
@@ -329,7 +355,7 @@ def usable_workers(monitor: WorkerMonitor, slow: Set[Peer]) -> tuple[str, ...] |
 def _leading_to(
     tasks: Sequence[TaskState], blocks: Callable[[TaskState], bool]
 ) -> set[Key]:
-    """Those of ``tasks`` that are, or wait for, a task that ``blocks``."""
+    """Return the keys of the tasks that are, or wait for, one that ``blocks``."""
     seen, stack = set(tasks), list(tasks)
     while stack:
         if not (task := stack.pop()).who_has:
@@ -345,6 +371,7 @@ def _leading_to(
 
 
 def _unpickled(value: object) -> object:
+    """Return a task's exception or traceback, or None if it cannot be read."""
     try:
         found = internals.opened(value)
         return pickle.loads(found) if isinstance(found, bytes) else found

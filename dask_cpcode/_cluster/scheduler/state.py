@@ -1,4 +1,29 @@
-"""One coded array on the scheduler: its workers, its tables, and reports on them."""
+"""Keeps one coded array whole, as workers come and go.
+
+The plugin passes events to an `ArrayState`, which only takes note of them. It then
+calls `ArrayState.update`, which does the work, always in this order::
+
+    1. replace workers    a spare takes each position whose worker is gone or overdue
+    2. locate pieces      catch up with the keys that Dask has lost or moved
+    3. start a resize     or drop one that has failed
+    4. serve in place     while the first load of a persisted A is slow
+    5. check memory       take back redundancy that fits again
+    6. repair             plan steps for every matrix, and start them as jobs
+    7. finish a resize    switch over, if the new layout is ready
+    8. report             tell the clients, if anything has changed
+
+When a worker is lost, the cheapest remedy comes first::
+
+    a worker is lost
+      │  products go on at once: parity or copies cover for it
+      ├─ there is a spare ──────────▶ heal: build its share on the spare
+      ├─ nothing can cover for it ──▶ host its rows on the other workers
+      └─ no spare comes in time, ───▶ resize: build a smaller layout from the
+         and the array is elastic     present one's rows, and switch to it
+
+An array is *elastic* if the user fixed neither its size nor its workers. Such an array
+also grows when workers join.
+"""
 
 from __future__ import annotations
 
@@ -27,18 +52,19 @@ from dask_cpcode._cluster.scheduler.reports import Reporter
 from dask_cpcode._cluster.scheduler.resize_policy import ResizePolicy
 from dask_cpcode._cluster.scheduler.stored_matrix import StoredMatrix
 
-#: Seconds between looks for keys that Dask has moved, of which no hook tells.
+#: Seconds between checks for keys that Dask has moved. No hook tells of a move.
 _LOOK_INTERVAL = 1.0
 #: Seconds after a product for which an array that can shrink counts as busy.
 _BUSY = 30.0
-#: Seconds between looks at an aligned array whose rows have not all come.
+#: Seconds between updates while some rows of an aligned array are absent.
 _ALIGNED_INTERVAL = 0.05
 
 
 class ArrayState:
-    """Keeps an array's positions staffed and its pieces built, and reports on them.
+    """Keeps a worker at each of an array's positions, and its pieces built.
 
-    It lives while a client claims it, a task uses it, or it is published.
+    The scheduler plugin owns one for each open array. It lives while a client has a
+    reference to the array, a task uses it, or it is published.
     """
 
     def __init__(
@@ -53,10 +79,10 @@ class ArrayState:
         self.token, inputs = request.matrix.token, request.layout_inputs
         self._pool, self._patience = request.pool, request.patience
         self._elastic = not (inputs.request.fixed_n or request.pool)
-        #: The client behind each claim.
+        #: The id of each reference to the array, and the client that has it.
         self.refs = {request.ref: request.matrix.client}
         self.why_unused = "it was garbage collected"
-        #: The outputs of the graphs that use it.
+        #: The output keys of the graphs that use the array. They keep it open too.
         self.users: set[Key] = set()
         self._resize_policy = ResizePolicy(
             cluster, inputs, self._elastic, self._patience, wake
@@ -76,6 +102,7 @@ class ArrayState:
         idle = _BUSY if self._elastic else cluster.scheduler.idle_timeout or math.inf
         members = filter(None, map(self._monitor.members.get, request.workers))
         threads = min((member.state.nthreads for member in members), default=1)
+        #: What the array asks of an adaptive cluster.
         self.keep = WantedWorkers(request.layout.n, threads, idle)
         self._serials = itertools.count(1)
         self._looked_at, self._monitor_version = 0.0, -1
@@ -83,10 +110,12 @@ class ArrayState:
 
     @property
     def matrices(self) -> dict[int, StoredMatrix]:
+        """The matrices of the current layout, by number."""
         return self._runs.current.matrices
 
     @property
     def assigned(self) -> list[Peer | None]:
+        """The worker at each position of the current layout, or None if vacant."""
         return self._runs.current.assigned
 
     @property
@@ -105,6 +134,7 @@ class ArrayState:
         self._runs.drop_matrix(number)
 
     def refresh(self, request: Refresh) -> None:
+        """Note what a client asks for, and locate the pieces in the next update."""
         if request.kind:
             for run in self._runs.all():
                 run.matrices[MAIN].want(request.kind)
@@ -119,7 +149,11 @@ class ArrayState:
         self._looked_at = 0.0
 
     def on_source_failed(self, failure: SourceFailed) -> None:
-        """The failure of a request that was withdrawn says nothing of the next."""
+        """Note that a client could not supply rows.
+
+        If the request has been withdrawn, its failure says nothing of the next one, and
+        is ignored.
+        """
         if matrix := self.matrices.get(failure.number):
             asked = {upload.number for upload in self.jobs.uploads(matrix)}
             if failure.request in asked | {c.number for c in matrix.source.computes}:
@@ -127,12 +161,17 @@ class ArrayState:
                 self.dirty = True
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
+        """Note that a worker could not read a piece that it should have."""
         self.locate()
         for _, matrix in self._runs.all_matrices():
             matrix.on_unreadable(worker, serial)
 
     def on_lost(self, key: Key) -> None:
-        """Called within a transition, so it changes nothing of Dask's."""
+        """Note that a key has left the cluster's memory.
+
+        This is called inside one of Dask's transitions, so it must not hold or release
+        keys.
+        """
         for number, matrix in self.matrices.items():
             if matrix.source.on_lost(key):
                 self._looked_at = 0.0
@@ -149,6 +188,7 @@ class ArrayState:
                 self.dirty = True
 
     def evict_redundancy(self, worker: Peer, excess: float) -> float:
+        """Free redundancy on a worker, and return the excess that is left."""
         for run in self._runs.all():
             excess = run.evict_redundancy(worker, excess)
         return excess
@@ -160,6 +200,7 @@ class ArrayState:
                 self.assigned[position] = None
 
     def forget_client(self, client: str) -> None:
+        """Drop a departed client's references, and the aligned arrays that it added."""
         if client in self.refs.values():
             self.why_unused = "its client has left, or has lost the scheduler"
         self.refs = {at: by for at, by in self.refs.items() if by != client}
@@ -171,6 +212,7 @@ class ArrayState:
         self.dirty = True
 
     def restart(self) -> None:
+        """Start again with no workers and no pieces, after ``client.restart()``."""
         self._runs.cancel_resize()
         self._runs.stop_serving_in_place()
         self.jobs.cancel()
@@ -183,27 +225,29 @@ class ArrayState:
         self.locate()
 
     def close(self, reason: str) -> None:
+        """Free every piece, and tell the followers why."""
         self._resize_policy.close()
         for number in list(self.matrices):
             self.drop_matrix(number)
         self.reporter.publish(Report(0, closed=reason))
 
     def workers(self) -> set[Peer]:
-        """Those that have a position or a piece."""
+        """Return the workers that have a position or a piece."""
         held = (
             h for matrix in self.report.matrices.values() for h in matrix.held.values()
         )
         return {*filter(None, self.assigned), *(piece.worker for piece in held)}
 
-    # Upkeep
+    # The update
 
     def locate(self) -> None:
+        """Catch up with where Dask has the keys of every matrix."""
         self._looked_at, self.dirty = self._clock(), True
         for run, matrix in self._runs.all_matrices():
             matrix.locate(run.assigned)
 
     def update(self) -> None:
-        """Take one step towards n whole shares on n workers."""
+        """Take one step towards n whole shares on n workers, in the order above."""
         moved = spares.replace_workers(
             self._runs.current,
             self._monitor,
@@ -236,6 +280,7 @@ class ArrayState:
             self._report()
 
     def _repair(self, run: LayoutRun, matrix: StoredMatrix) -> None:
+        """Plan the next steps for one matrix, and start them."""
         able = self.jobs.able()
         slow = self._to_avoid(matrix, able) if run is self._runs.current else set()
         is_aligned = matrix is not run.matrices[MAIN]
@@ -265,9 +310,10 @@ class ArrayState:
             matrix.source.retry()
 
     def _to_avoid(self, matrix: StoredMatrix, able: set[Peer]) -> set[Peer]:
-        """Return the workers with slow links, while the table's rows can go elsewhere.
+        """Return the workers with slow links, if the matrix's rows can go elsewhere.
 
-        Persisted rows cannot be had from anywhere else. See `in_place`.
+        Persisted rows would have to cross the slow link in any case, so `in_place`
+        serves them instead.
         """
         if matrix.source.persisted or matrix.refusals:
             return set()

@@ -1,4 +1,29 @@
-"""Where the pieces of one table are, and what became of the steps that make them."""
+"""Records where the pieces of one matrix are, and checks the ones that workers make.
+
+The planner in `repairs` reads this record, and finished jobs add to it. A piece is in
+one of these states::
+
+    missing ◀──────────────────────────────────────────────────┐
+       │ a step is planned                                     │
+       ▼                            the job fails or is ended  │
+    in progress ───────────────────────────────────────────────┤
+       │ `accept`                                              │
+       ▼                                               `drop`  │
+    held, by its assigned worker or by another ────────────────┤
+       │ `withdraw`           ▲                                │
+       ▼                      │ a Load from the same chunks    │
+    only its chunks are left ─┴────────────────────────────────┘
+                                            a chunk is lost
+
+A held piece serves products wherever it is. It is on another worker than its own if
+Dask has moved it, a spare has taken its position, or it is hosted there. The planner
+then makes a copy for the assigned worker, which replaces it. Rows are withdrawn when no
+worker has both the piece's key and all its chunks. A piece is dropped when it is given
+up for lack of memory.
+
+Held parity may also be *stale*: some of its stripe's rows were peeled or reloaded since
+it was encoded, and differ by rounding error. It serves until it is encoded again.
+"""
 
 from __future__ import annotations
 
@@ -35,14 +60,18 @@ _LEAST_LAG = 0.1
 
 @dataclass(frozen=True)
 class RowChunks:
-    """The chunks that a piece of rows refers to. They may outlive the reference."""
+    """The chunks that a piece of rows refers to.
+
+    Its `StoredMatrix` holds them even after the piece is withdrawn, so that a new piece
+    can be loaded from them.
+    """
 
     parts: tuple[Part, ...]
     checksum: int
-    #: Of the rows, and of those among them that take memory of our own.
+    #: The bytes of all the rows, and of those that lie in chunks of our own.
     nbytes: int
     added: int
-    #: How far repairs may have moved the rows, relative to their norms.
+    #: A bound on the error that peeling has added, relative to the rows' norms.
     rounding_error: float
 
     @property
@@ -51,12 +80,13 @@ class RowChunks:
 
 
 class StoredMatrix:
-    """A matrix on the workers: A itself, or the targets of a fit beside it.
+    """One matrix on the workers: A itself, or an array aligned with its rows.
 
-    Each piece has one key. A new copy gets a new one, and the old key is released.
-    Dask may move a key or add replicas of it. A piece that is not on the worker of
-    its position still serves products, while a copy is made for that worker. Rows
-    serve only where their chunks are too.
+    A `LayoutRun` owns it, until the run ends or the matrix is dropped. It holds the
+    keys of its pieces and their chunks, so Dask keeps them whichever clients leave.
+
+    Each piece has one key. A new copy gets a new key, and the old one is released. Dask
+    may move a key, or add replicas of it, at any time.
     """
 
     def __init__(
@@ -71,8 +101,9 @@ class StoredMatrix:
         self._token = token
         self.layout, self.source, self.budget = layout, source, budget
         self.kinds = layout.kinds
-        #: The forms that products have asked for, whether this layout has them or not.
+        #: The kinds that products have asked for, whether this layout has them or not.
         self.wanted: list[PieceKind] = []
+        #: The pieces that serve products, and the chunks of each piece of rows.
         self.held: dict[PieceId, HeldPiece] = {}
         self.contents: dict[PieceId, RowChunks] = {}
         #: The stripes that may need work.
@@ -82,13 +113,15 @@ class StoredMatrix:
         self.stale: dict[int, set[int]] = {}
         #: Since when each piece has waited for the source.
         self.waiting: dict[PieceId, float] = {}
-        #: The workers that had no room for a piece of rows, and the bytes they lacked.
+        #: The workers that refused a piece of rows, and the bytes that they lacked.
         self.refusals: dict[PieceId, dict[Peer, int]] = {}
-        #: Rows that were worn when this layout got them, so A's cannot be checked.
+        #: Rows that already had rounding error when this layout got them. There is no
+        #: checksum of A's own for them, so they are never reloaded from A.
         self.unverifiable: set[PieceId] = set()
-        #: Whether Dask has moved chunks away from under the rows.
+        #: Whether Dask has moved chunks off a healthy worker whose rows refer to them.
         self.displaced = False
         self.sparse = False
+        #: Whether all rows have been on the workers at some time.
         self.ever_loaded = False
         self._absent_since: float | None = None
         #: When a piece was last accepted.
@@ -98,10 +131,11 @@ class StoredMatrix:
         self._rounding_errors: dict[PieceId, float] = {}
 
     def unsettle(self) -> None:
+        """Have the planner look at every stripe again."""
         self.unsettled = set(range(len(self.layout.stripes)))
 
     def want(self, kind: PieceKind) -> None:
-        """More parity, or for "rows", every row within reach."""
+        """Ask for a further kind of parity, or with "rows" for every row in reach."""
         if kind not in self.wanted:
             self.wanted.append(kind)
             if kind not in ("rows", *self.kinds) and not self.layout.copies:
@@ -109,7 +143,7 @@ class StoredMatrix:
                 self.budget.add(kind)
 
     def pieces(self, index: int) -> list[PieceId]:
-        """Those that there is room for."""
+        """Return the pieces of a stripe that the memory budget includes."""
         pieces = self.layout.pieces(index, self.kinds)
         return list(filter(self.budget.includes, pieces))
 
@@ -117,17 +151,18 @@ class StoredMatrix:
         return self.layout.stripes[piece.stripe].positions[piece.slot]
 
     def copies_of(self, piece: PieceId) -> list[PieceId]:
-        """A piece of rows, and then the others that have the same rows."""
+        """Return a piece of rows, followed by the others that have the same rows."""
         stripe = self.layout.stripes[piece.stripe]
         slots = () if stripe.code else stripe.row_slots
         return [piece, *(piece._replace(slot=s) for s in slots if s != piece.slot)]
 
     def reachable(self, piece: PieceId) -> HeldPiece | None:
+        """Return where a piece is held, if that worker can hand it over."""
         held = self.held.get(piece)
         return held if held and held.worker in self._monitor.reachable else None
 
     def nbytes(self, piece: PieceId) -> int:
-        """Of a piece that is held."""
+        """Return the size of a piece that is held."""
         if piece.kind == "rows":
             return self.contents[piece].nbytes
         task = self._scheduler.tasks.get(
@@ -136,12 +171,13 @@ class StoredMatrix:
         return task.get_nbytes() if task else 0
 
     def added(self, piece: PieceId) -> int:
+        """Return the memory that a held piece takes, beyond the user's own chunks."""
         return (
             self.contents[piece].added if piece.kind == "rows" else self.nbytes(piece)
         )
 
     def available(self, piece: PieceId) -> RowChunks | None:
-        """These rows, if workers that answer have all their chunks."""
+        """Return the chunks of these rows, if all are on workers that answer."""
         for contents in filter(None, map(self.contents.get, self.copies_of(piece))):
             if all(map(self._monitor.offering, contents.keys)):
                 return contents
@@ -176,7 +212,11 @@ class StoredMatrix:
         self.unsettle()
 
     def on_unreadable(self, worker: Peer, serial: int) -> None:
-        """After `locate`. The second time, it is not only that a chunk has moved."""
+        """Withdraw a piece that a worker could not read. Call `locate` first.
+
+        The first time, a chunk may only have moved. If it happens again within five
+        seconds, the chunks are dropped too.
+        """
         for piece, held in list(self.held.items()):
             if (held.worker, held.serial) == (worker, serial):
                 again = self._unreadable.get(piece, -math.inf) > self._clock() - 5
@@ -187,18 +227,22 @@ class StoredMatrix:
         return peer in self._monitor.responsive, peer in self._monitor.reachable, peer
 
     def withdraw(self, piece: PieceId) -> None:
-        """A piece serves no more. The chunks of its rows are kept."""
+        """Stop serving a piece and release its key, but keep the chunks of its rows."""
         if held := self.held.pop(piece, None):
             self._holds.release([piece_key(self._token, held.serial)])
             self.unsettled.add(piece.stripe)
 
     def drop(self, piece: PieceId) -> None:
+        """Release a piece and its chunks."""
         self.withdraw(piece)
         if contents := self.contents.pop(piece, None):
             self._holds.release(contents.keys)
 
     def prune(self, index: int) -> None:
-        """Drop what there is no room for, unless rows may have to come from it."""
+        """Drop a stripe's redundancy that was given up, once all its rows are in reach.
+
+        Until then, rows may have to be rebuilt from it.
+        """
         pieces = self.layout.pieces(index, self.kinds)
         rows = (piece for piece in pieces if not self.budget.is_redundant(piece))
         if self.budget.given_up and all(map(self.reachable, rows)):
@@ -228,6 +272,7 @@ class StoredMatrix:
             self.stale.pop(step.inputs[0].stripe, None)
 
     def _contents_of(self, step: object, made: Stored) -> RowChunks:
+        """Describe new rows, and mark their parity stale if they differ by rounding."""
         piece = made.piece
         rounding_error = step.rounding_error if isinstance(step, Load) else 0.0
         if isinstance(step, Peel):
@@ -250,7 +295,10 @@ class StoredMatrix:
         )
 
     def _is_consistent(self, step: object, stored: list[Stored]) -> bool:
-        """Whether a step's result is of the same A as the other pieces."""
+        """Return whether a step's result comes from the same A as the other pieces.
+
+        Rows with the wrong checksum also make the source fail for good.
+        """
         if isinstance(step, Peel | Encode):
             return True
         if isinstance(step, Copy):
@@ -278,15 +326,17 @@ class StoredMatrix:
         return expected == made.digest
 
     def _matches_other_parity(self, piece: PieceId, digest: int) -> bool:
+        """Return whether the stripe's held parity of this kind has the same scaling."""
         others = (p for p in self.pieces(piece.stripe) if p.kind == piece.kind)
         return all(h.digest == digest for h in map(self.held.get, others) if h)
 
     def _rounding_error_after(self, step: Peel) -> float:
+        """Return a bound on the error of peeled rows, relative to their norms."""
         if step.kind == "exact":
             return 0.0
         index = step.piece.stripe
         error = float(np.finfo(parity.dtype_of(step.kind, self.layout.dtype)).eps)
-        # Rows that have moved since the parity was built act as noise in it.
+        # Rows that have changed since the parity was built act as noise in it.
         moved = self.stale.get(index, set()) & {held.slot for held in step.inputs}
         error += sum(
             self._rounding_errors.get(PieceId(index, at, "rows"), 0.0) for at in moved
@@ -297,12 +347,13 @@ class StoredMatrix:
         )
 
     def source_state(self, piece: PieceId) -> str:
+        """Return whether the source can give a piece's rows. See `SourceState`."""
         if piece in self.unverifiable:
             return "lost"
         return self.source.state(self.layout.stripes[piece.stripe].rows(piece.slot))
 
     def absent_rows(self) -> Iterator[PieceId]:
-        """The rows that serve on no worker, each once."""
+        """Yield the pieces of rows of which no copy is held on any worker."""
         for index in self.unsettled:
             for piece in self.layout.pieces(index, ()):
                 if not self.budget.is_redundant(piece) and self.held.keys().isdisjoint(
@@ -329,7 +380,7 @@ class StoredMatrix:
         )
 
     def loss(self) -> str | None:
-        """Why some rows can never be had again, if that is so."""
+        """Return why some rows can never be restored, or None if all can."""
         for piece in self.absent_rows():
             if not self.contents.keys().isdisjoint(self.copies_of(piece)):
                 continue

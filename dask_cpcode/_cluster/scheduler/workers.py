@@ -1,4 +1,9 @@
-"""Which workers respond, and can run our code."""
+"""Finds out which workers respond, can run our code, and have memory to spare.
+
+Dask removes a frozen worker only after minutes, and a repair cannot wait so long. So a
+worker whose heartbeat is overdue gets a *probe*, and counts as silent if it does not
+answer within about a second. A new worker's first probe installs our extension on it.
+"""
 
 from __future__ import annotations
 
@@ -34,8 +39,11 @@ _PING_LIMIT, _IMPORT_LIMIT = 1.0, 20.0
 
 @dataclass
 class Member:
+    """What we know of one worker. The monitor owns it until Dask removes the worker."""
+
     state: WorkerState
     comms: CommPool
+    #: Whether our extension runs on it, and why not if it cannot.
     installed: bool = False
     fault: str | None = None
     probe: asyncio.Task[None] | None = None
@@ -48,39 +56,44 @@ class Member:
     unresponsive_since: float | None = None
     dismissed: bool = False
     has_resource: bool = False
-    #: The builds that fetch from it.
+    #: The number of builds that are fetching from this worker.
     readers: int = 0
-    #: What it last told of its memory, when that was asked, and a question that is out.
+    #: Its last report of free memory, when we asked for that, and any open request.
     free_memory: FreeMemory = field(default_factory=FreeMemory)
     free_memory_at: float = -math.inf
     measuring: asyncio.Task[None] | None = None
 
     @property
     def leaving(self) -> bool:
+        """Whether the worker is retiring or closing, or is about to be restarted."""
         staying = (Status.init, Status.running, Status.paused)
         return self.dismissed or self.state.status not in staying
 
     @property
     def aliases(self) -> tuple[str, ...]:
+        """The names by which a user may have chosen this worker."""
         state = self.state
         return (state.address, str(state.name), state.nanny or state.address)
 
 
 class WorkerMonitor:
-    """Compares the scheduler's workers with the last look, and pings the quiet ones.
+    """Keeps track of the scheduler's workers, and probes the quiet ones.
+
+    The plugin owns one for its whole life, and all arrays share it. Its sets change
+    only in `refresh`, so one update sees one state of the cluster.
 
     Attributes
     ----------
     reachable : set of Peer
-        Those that can hand a piece over. A paused or retiring one can.
+        The workers that can hand a piece over. A paused or retiring one can.
     responsive : set of Peer
-        Those of them that can take on work.
+        The reachable workers that can also take on work.
     silent : set of Peer
-        Those that leave a ping unanswered.
+        The workers that have left a probe unanswered.
     version : int
-        Grows when any of these changes.
+        Grows when any of these sets changes, or a worker joins or leaves.
     quiet : set of Peer
-        The silent ones, and those whose heartbeat is overdue. Workers that freeze
+        The silent workers, and those whose heartbeat is overdue. Workers that freeze
         together fall silent one by one, but are all quiet by then.
     """
 
@@ -105,6 +118,7 @@ class WorkerMonitor:
         self._slow_links = SlowLinks(wake, clock)
 
     def refresh(self) -> None:
+        """Catch up with the scheduler's workers, and start the probes that are due."""
         now = self._clock()
         # After a stall of the scheduler itself, replies may be waiting to be read.
         stalled, self._refreshed = now - self._refreshed > 1.0, now
@@ -159,6 +173,7 @@ class WorkerMonitor:
             member.dismissed = True
 
     def unresponsive_for(self, peer: Peer) -> float:
+        """Return for how many seconds a worker has been unable to take on work."""
         member = self.members.get(peer)
         since = member.unresponsive_since if member else -math.inf
         return 0.0 if since is None else self._clock() - since
@@ -193,21 +208,26 @@ class WorkerMonitor:
                 task.cancel()
 
     def holders(self, key: Key) -> set[Peer]:
+        """Return the workers that Dask believes to have a key."""
         task = self._scheduler.tasks.get(key)
         return set(map(peer_of, task.who_has or ())) if task else set()
 
     def offering(self, key: Key) -> set[Peer]:
-        """The holders that can hand a key over."""
+        """Return the workers that have a key, and can hand it over."""
         return self.holders(key) & self.reachable
 
     def cut(self, part: Part, near: Peer, how: Literal["refer", "copy", "take"]) -> Cut:
-        """How ``near`` gets part of a chunk that is on offer."""
+        """Return where ``near`` gets part of a chunk, which some worker must offer."""
         usable = self.offering(part.key)
         nbytes = int(self._scheduler.tasks[part.key].get_nbytes() * part.fraction)
         return Cut(near if near in usable else min(usable), part, nbytes, how)
 
     def grant_resources(self, wanted: set[Peer]) -> bool:
-        """Give these workers their resource, and no others. False if not done yet."""
+        """Give each wanted worker the resource for product tasks, and no other worker.
+
+        Return False if a task still uses a resource that should go, so that this must
+        be called again.
+        """
         done = True
         for peer, member in self.members.items():
             if not member.installed or member.has_resource == (peer in wanted):
@@ -266,7 +286,10 @@ class WorkerMonitor:
         ]
 
     async def _wait_for_removal(self, peers: set[Peer]) -> None:
-        """A dying worker may hang up on our ping a moment before it does on Dask."""
+        """Wait a moment for Dask to remove the workers that just refused a probe.
+
+        A dying worker may hang up on us a little before it does on Dask.
+        """
         limit = self._clock() + _PING_LIMIT
         self.refresh()
         while self._clock() < limit and any(
@@ -278,7 +301,11 @@ class WorkerMonitor:
     def free_memory_of(
         self, peers: Iterable[Peer | None], since: float
     ) -> list[FreeMemory] | None:
-        """Those of the workers that respond; or None, while they are being asked."""
+        """Return each worker's free memory, as measured at ``since`` or later.
+
+        If a figure is older, ask for it in the background and return None. A worker
+        that is out of reach counts as having no limit.
+        """
 
         async def measure(member: Member) -> None:
             try:
@@ -336,5 +363,5 @@ def peer_of(state: WorkerState) -> Peer:
 
 
 def places_of(task: TaskState) -> list[Peer]:
-    """The workers that have a task's result, or the one that is to compute it."""
+    """Return the workers that have a task's result, or the one computing it."""
     return list(map(peer_of, task.who_has or filter(None, [task.processing_on])))
