@@ -1,4 +1,10 @@
-"""Makes pieces on a worker: from chunks, from copies, and from their stripe."""
+"""Makes pieces on a worker: from chunks, from copies, and from their stripe.
+
+The scheduler's planner, or a client that has rows to upload, sends a `Build` with a
+list of steps. For each step the builder reserves memory, fetches the inputs, makes the
+pieces, stores them, and tells the scheduler in a `Made` event. It decides nothing about
+which pieces should exist.
+"""
 
 from __future__ import annotations
 
@@ -54,7 +60,11 @@ class _Built(NamedTuple):
 
 
 class Builder:
-    """Works in one thread beside the worker's own, and so takes no task's turn."""
+    """Carries out builds. The worker's extension owns one for its whole life.
+
+    Heavy work runs in a thread of its own, so it takes no slot from Dask's tasks. The
+    encoder calls ``give_way`` as it goes, so that products come first.
+    """
 
     def __init__(
         self,
@@ -79,6 +89,7 @@ class Builder:
             return await self._peers.call(peer, message)
 
     async def build(self, build: Build) -> None:
+        """Take the steps in order. A `WorkerFullError` names the refused one."""
         fetcher = Fetcher(self._call, self._store, build.token)
         index = 0
         try:
@@ -99,6 +110,7 @@ class Builder:
             raise WorkerFullError(refusal.address, refusal.lacking, index) from None
 
     def _keep(self, token: str, built: _Built, redundant: bool) -> Stored:
+        """Store a piece and its new chunks, and return what to tell the scheduler."""
         store, key = self._store, piece_key(token, built.stored.serial)
         if (nbytes := sum(map(blocks.nbytes, built.chunks.values()))) > _QUICK_BYTES:
             store.memory.spill_redundancy(nbytes)
@@ -111,7 +123,7 @@ class Builder:
         return stored
 
     async def _run(self, nbytes: int, function: Callable[..., T], *args: object) -> T:
-        """Work on so many bytes."""
+        """Call a function that works on ``nbytes``, in the thread if they are many."""
         if nbytes < _QUICK_BYTES:
             return function(*args)
         loop = asyncio.get_running_loop()
@@ -140,9 +152,13 @@ class Builder:
         return [await self._run(rows.nbytes, _as_one_block, build, step, rows)]
 
     async def _load(self, build: Build, step: Load, fetcher: Fetcher) -> _Built:
-        """Refer to chunks where that serves, and else keep rows under a key of ours."""
+        """Make a piece of rows from parts of chunks.
+
+        The piece refers to a chunk that is on this worker and multiplies as it is.
+        Other rows are kept under a key of our own.
+        """
         if taken := [c for c in step.cuts if c.how == "take" and c.part.rows]:
-            # For a chunk, the rows cut from it, and the next chunk that Dask makes.
+            # Keep memory for a chunk, the rows cut from it, and Dask's next chunk.
             largest = max(c.nbytes / c.part.fraction for c in taken)
             self._store.memory.keep_free(3 * int(largest))
         requests = ((c.worker, CutChunk(c.part, build.dtype)) for c in step.cuts)
@@ -181,6 +197,7 @@ class Builder:
     async def _encode(
         self, step: Encode, dtype: np.dtype, fetcher: Fetcher
     ) -> list[_Built]:
+        """Build a stripe's parity, fetching its rows a few megabytes at a time."""
         built = []
         for kind in dict.fromkeys(piece.kind for piece in step.serials):
             pieces = [piece for piece in step.serials if piece.kind == kind]
@@ -201,6 +218,7 @@ class Builder:
 
 
 def _peak(step: Load | Copy | Peel | Encode | Store, fetcher: Fetcher) -> int:
+    """Return about the most memory that a step takes."""
     if isinstance(step, Store):
         return step.rows.nbytes
     if isinstance(step, Load):  # What comes in a message is copied, to align it.
@@ -209,6 +227,7 @@ def _peak(step: Load | Copy | Peel | Encode | Store, fetcher: Fetcher) -> int:
 
 
 def _as_one_block(build: Build, step: Load | Peel | Store, rows: Rows) -> _Built:
+    """Make a piece whose rows all lie in one new chunk of our own."""
     whole = Rows.of(blocks.compact(rows.joined()))
     return _view(build, step, whole, whole.tiles if all(rows.shape) else ())
 
@@ -216,7 +235,7 @@ def _as_one_block(build: Build, step: Load | Peel | Store, rows: Rows) -> _Built
 def _view(
     build: Build, step: Load | Peel | Store, rows: Rows, given: Sequence[Part | Tile]
 ) -> _Built:
-    """A piece of ``rows``. Each tile among its parts becomes a chunk of our own."""
+    """Make a piece of ``rows``. Each tile that is given becomes a chunk of ours."""
     parts, chunks, pointers = [], {}, {}
     for index, part in enumerate(given):
         if isinstance(part, Tile):

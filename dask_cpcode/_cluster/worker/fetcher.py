@@ -1,4 +1,8 @@
-"""Getting a build's inputs, from this worker or from others."""
+"""Gets the inputs of a build, from this worker or from others.
+
+The builder asks a `Fetcher`, and need not know where an input lies. `cut` and `rows_of`
+read local data, both for this worker's builds and in answer to other workers.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,7 @@ Call = Callable[[Peer, object], Awaitable[Any]]
 
 
 async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
-    """Rows of a chunk on this worker, and whether the chunk is plain."""
+    """Return rows of a local chunk, and whether it multiplies as it is stored."""
     part, dtype = request
     arguments = (store.chunk(part.key), part.shape, dtype, part.rows, part.turned)
     try:
@@ -39,6 +43,7 @@ async def cut(store: PieceStore, request: CutChunk) -> tuple[Block, bool]:
 
 
 def rows_of(store: PieceStore, request: GetRows) -> Block:
+    """Return a run of rows of a local piece, and all later rows if it is on disk."""
     token, serial, run = request
     piece = store.peek(token, serial)
     if piece is None:  # Reading it from disk again for each run would cost more.
@@ -50,11 +55,12 @@ def rows_of(store: PieceStore, request: GetRows) -> Block:
 
 
 class Fetcher:
-    """For one build."""
+    """Fetches chunks and pieces. The builder makes one for each build."""
 
     def __init__(self, call: Call, store: PieceStore, token: str) -> None:
         self._call, self._store, self._token = call, store, token
-        #: By serial: the first row of what came beyond a run, and those rows.
+        #: A piece on disk comes with more rows than were asked for. This keeps them for
+        #: the next run: by serial, the index of the first row, and the block.
         self._ahead: dict[int, tuple[int, Block]] = {}
 
     def is_local(self, peer: Peer) -> bool:
@@ -72,7 +78,7 @@ class Fetcher:
         return cast(Piece, await self._call(held.worker, request))
 
     async def rows(self, held: HeldPiece, run: range) -> Block:
-        """Runs of a piece are asked for in order."""
+        """Return a run of rows of a piece. Runs must be asked for in order."""
         start, block = self._ahead.pop(held.serial, (run.start, None))
         if block is None:
             request = GetRows(self._token, held.serial, run)
@@ -89,7 +95,7 @@ class Fetcher:
 
 
 async def gather(work: Iterable[Awaitable[T]]) -> list[T]:
-    """As asyncio's, but a failure ends the rest."""
+    """Act as `asyncio.gather` does, but cancel the rest if one fails."""
     tasks = list(map(asyncio.ensure_future, work))
     try:
         return await asyncio.gather(*tasks)

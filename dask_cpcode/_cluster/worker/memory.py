@@ -1,6 +1,7 @@
-"""How much a worker can take, and making room in it.
+"""Measures how much a worker can take, and frees memory on it.
 
-::
+Dask pauses a worker that is too full, which would make it a straggler. So our pieces
+keep below three limits, all under Dask's pause threshold::
 
     0         target     spill            pause       limit
     ├───────────┼──────────┼────────┬──┬──┬─┼───────────┤
@@ -8,7 +9,9 @@
                                     │  └ above this, redundancy is given up
                                     └ redundancy is built up to here
 
-Redundancy is *cold*: it is read only when someone is late, so it goes to disk first.
+Redundancy is read only when some worker is late, so it is the first to go to disk. A
+worker can spill it, or refuse to build more, but never deletes it. It reports
+`MemoryPressure`, and the scheduler gives up the same level on every worker.
 """
 
 from __future__ import annotations
@@ -27,15 +30,21 @@ from distributed import Worker
 from dask_cpcode._cluster import comms, internals
 from dask_cpcode._cluster.messages import FreeMemory, MemoryPressure, WorkerFullError
 
-#: The parts of the limit that each line of the drawing lies below the pause.
+#: How far each mark in the drawing lies below the pause, as a fraction of the limit.
 _BUILD_MARGIN, _GIVE_UP_MARGIN, _ROWS_MARGIN = 0.11, 0.07, 0.03
-#: Seconds between looks at the memory, and that the scheduler gets to free some.
+#: Seconds between checks of the memory, and seconds that the scheduler gets to free
+#: some.
 _INTERVAL, _EVICTION_WAIT = 0.05, 0.3
 #: Seconds after one chunk of a lazy A in which the next is expected.
 _LOADING = 3.0
 
 
 class Memory:
+    """Decides what fits on one worker. Its `PieceStore` owns it for life.
+
+    On a worker with no memory limit, everything fits.
+    """
+
     def __init__(
         self, worker: Worker, announce: Callable[[MemoryPressure], None]
     ) -> None:
@@ -62,12 +71,13 @@ class Memory:
         return int(self._worker.monitor.get_process_memory()) + self._reserved
 
     def _free(self) -> float:
-        """What can be added with nothing spilled, and nothing given up."""
+        """Return the bytes that can be added with nothing spilled or given up."""
         if not self._limit:
             return math.inf
         return min(self._build_limit - self._used(), self.spill.below_target())
 
     def _free_disk(self) -> float:
+        """Return the bytes that we may still spill."""
         if not self.spill.possible:
             return 0.0
         try:
@@ -81,6 +91,7 @@ class Memory:
         return sum(internals.size_of(self._worker, key) for key in keys)
 
     def free_memory(self) -> FreeMemory:
+        """Return the figures from which the scheduler plans layouts and redundancy."""
         if not self._limit:
             return FreeMemory()
         if self._used() > self._build_limit / 2:
@@ -100,14 +111,15 @@ class Memory:
         return self._free() >= nbytes
 
     def fits(self, nbytes: int) -> bool:
-        """Whether to make a copy of rows that would only be quicker.
+        """Return whether there is memory for a copy of rows that only adds speed.
 
-        Those that get none are converted in each product, which needs room as well.
+        Rows that get no copy are converted in each product, so a tenth of the limit is
+        left for that.
         """
         return self.spill.possible or nbytes + self._limit / 10 <= self._free()
 
     def spill_redundancy(self, nbytes: int) -> bool:
-        """Put redundancy on disk until ``nbytes`` are free. False if they are not."""
+        """Spill redundancy until ``nbytes`` are free, and return whether they are."""
         if self._free() < nbytes:
             self.on_shortage()
         for key in list(self._redundant) if self.spill.possible else ():
@@ -124,7 +136,10 @@ class Memory:
         return evicted
 
     def has_free_memory_for(self, key: Key, nbytes: int) -> bool:
-        """Whether a value on disk should come back to stay. Rows displace parity."""
+        """Return whether a spilled value should come back into memory to stay.
+
+        Redundancy is spilled to make way for rows, but not for other redundancy.
+        """
         if key in self._redundant:
             return self._free() >= nbytes
         if self._free() < nbytes:
@@ -136,7 +151,8 @@ class Memory:
         if self._limit and self.spill.possible and not self.spill_redundancy(nbytes):
             excess = self._used() + nbytes - self._give_up_limit
             before = self.spill.below_target()
-            # By the bytes evicted too, as a value that is in use frees nothing yet.
+            # The bytes evicted are limited too, as evicting a value that is in use
+            # frees nothing yet.
             while (
                 self._used() + nbytes > self._give_up_limit
                 and self.spill.below_target() - before < 2 * excess
@@ -145,7 +161,7 @@ class Memory:
                 pass
 
     def keep_free(self, nbytes: int) -> None:
-        """`make_way` for some seconds, while tasks that we asked for add to memory."""
+        """Keep calling `make_way` for some seconds, while Dask computes chunks."""
 
         async def keep_free() -> None:
             for _ in range(round(_LOADING / _INTERVAL * 4)):
@@ -160,7 +176,11 @@ class Memory:
 
     @contextlib.asynccontextmanager
     async def reserve(self, nbytes: int, redundant: bool) -> AsyncIterator[None]:
-        """Room for one step of a build. Raises `WorkerFullError`."""
+        """Reserve memory for one step of a build, or raise `WorkerFullError`.
+
+        Before it refuses rows, it asks the scheduler to take redundancy off this
+        worker.
+        """
         while self._reserved and self._lacking(nbytes, redundant) > 0:
             await asyncio.sleep(0.01)  # Another array's step is about to end.
         if self._limit and nbytes and self._free() < nbytes:
@@ -184,6 +204,7 @@ class Memory:
             self._reserved -= nbytes
 
     def _lacking(self, nbytes: int, redundant: bool) -> float:
+        """Return the bytes that are lacking for a step. Zero or less means it fits."""
         if not (self._limit and nbytes):
             return 0.0
         if redundant:
@@ -191,6 +212,7 @@ class Memory:
         return 0.0 if self.spill.possible else self._used() + nbytes - self._rows_limit
 
     def mark_redundant(self, keys: Iterable[Key]) -> None:
+        """Note keys that may be spilled first, and watch memory while any is held."""
         if self._limit:
             self._redundant.update(keys)
             self.spill_redundancy(0)
@@ -225,6 +247,9 @@ class Memory:
 
 
 def _trim() -> None:
-    """With no nanny, glibc keeps freed memory, and Dask takes it for used."""
+    """Return freed memory to the system.
+
+    With no nanny, glibc keeps it, and Dask counts it as used.
+    """
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

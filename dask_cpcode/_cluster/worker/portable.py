@@ -1,4 +1,4 @@
-"""The form in which a piece lies among a worker's data.
+"""Wraps a piece, so that any worker can hold it among its data.
 
 Dask may move any key to any worker, as when one retires. A worker that lacks this
 package could not unpickle a piece, and Dask would try again for ever. So a piece
@@ -15,7 +15,7 @@ from dask_cpcode._stripes.views import View
 
 
 class PortablePiece:
-    """Holds a piece for Dask, until Dask first spills or moves it."""
+    """Holds a piece in a worker's data, until Dask first spills or moves it."""
 
     __slots__ = ("piece",)
 
@@ -35,7 +35,7 @@ class PortablePiece:
 
 
 def piece_in(value: Any) -> Parity | View:
-    """The piece in a `PortablePiece`, or in the dict that it has become."""
+    """Return the piece in a `PortablePiece`, or in the dict that it has become."""
     if isinstance(value, PortablePiece):
         return value.piece
     if "parity" in value:

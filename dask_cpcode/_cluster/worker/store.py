@@ -1,4 +1,9 @@
-"""A worker's pieces. They are keys of Dask's, so they spill and outlive retirement."""
+"""Reads and writes a worker's pieces.
+
+Pieces are ordinary keys in the worker's data, so Dask counts and spills them, and moves
+them when the worker retires. Builds write through this module and products read through
+it. Only the scheduler decides when a piece is freed.
+"""
 
 from __future__ import annotations
 
@@ -26,12 +31,16 @@ from dask_cpcode._stripes.blocks import is_misaligned
 from dask_cpcode._stripes.pieces import Parity, Piece
 from dask_cpcode._stripes.views import Chunk, View
 
-#: A value this small comes back from disk whatever the room.
+#: A value of up to this many bytes comes back from disk however full the worker is.
 _TINY = 2**12
 
 
 class PieceStore:
-    """Its methods run on the event loop, but for `peek`."""
+    """Gives access to the pieces and chunks on one worker.
+
+    The worker's extension owns one for its whole life. Except for `peek`, its methods
+    must be called on the event loop.
+    """
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
@@ -40,10 +49,10 @@ class PieceStore:
         self._closed = False
 
     def chunk(self, key: Key) -> Chunk:
-        """Any value. One on disk stays there unless there is room for it.
+        """Return the value of any key. A spilled one stays on disk unless it fits.
 
-        Dask would bring it back in place of the oldest. In a loop over more than fits,
-        that is the next one needed, so all would be read and written every time.
+        Dask would bring it back in place of the oldest value. In a loop over more than
+        fits, that is the next one needed, so all would be read and written every time.
         """
         data, memory = self._worker.data, self.memory
         try:
@@ -58,13 +67,17 @@ class PieceStore:
                 value = data[key]
         except KeyError:
             raise MissingPieceError(f"{key} is not on {self.peer.address}.") from None
-        # What came in a message or from a file lies at any byte of that buffer.
+        # An array from a message or a file may start at any byte of that buffer, and
+        # BLAS needs it aligned.
         if is_misaligned(value) and memory.spill_redundancy(size):
             value = data[key] = copy.deepcopy(value)
         return value
 
     def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Piece]:
-        """Each is read, from disk if need be, as it is asked for."""
+        """Yield pieces one at a time, so that few need be read from disk at once.
+
+        If one cannot be read, tell the scheduler and raise `MissingPieceError`.
+        """
         last: dict[Key, Chunk] = {}
 
         def chunk(key: Key) -> Chunk:
@@ -89,7 +102,7 @@ class PieceStore:
         return next(self.pieces(token, [serial]))
 
     def peek(self, token: str, serial: int) -> Piece | None:
-        """From any thread: the piece if it is all in memory, and else None."""
+        """Return a piece if it is all in memory, or None. Any thread may call this."""
         memory = self.memory.spill.memory
         try:
             piece = piece_in(memory[piece_key(token, serial)])
@@ -103,7 +116,7 @@ class PieceStore:
         return piece.resolve(chunks.__getitem__)
 
     def put(self, key: Key, value: object) -> int:
-        """Returns the bytes that Dask counts for it."""
+        """Store a piece or a chunk, and return the bytes that Dask counts for it."""
         if self._closed:
             raise OSError(f"{self.peer.address} takes no more pieces.")
         if isinstance(value, Parity | View):
