@@ -1,13 +1,16 @@
-"""Stripes on a Dask cluster. No algebra. Private.
+"""Puts the stripes on a Dask cluster. This package is private, and has no algebra.
 
-::
+There is a folder for each kind of process, and none imports another. The modules beside
+them have what they share, such as the messages::
 
-    client/                    scheduler/                      worker/
-    ───────                    ──────────                      ───────
-    Session ── Open, Follow ─▶ CodedArrayPlugin ── Build ────▶ WorkerExtension
-            ◀─ Report ───────                   ◀─ Made ─────
-    Product ── Multiply, as a task or directly ──────────────▶
+    client/                        scheduler/                    worker/
+    ───────                        ──────────                    ───────
+    ClientExtension ─ Open ──────▶ CodedArrayPlugin ─ Build ───▶ WorkerExtension
+                    ─ Follow ────▶                  ◀─ Made ────
+                    ◀─ Report ────
+    Product ─ requests, as tasks or directly ──────────────────▶
 
-The scheduler owns the pieces, so they heal whichever clients come and go. An array
-has *tables*: number 0 is A, and the others hold the targets of a fit beside its rows.
+The scheduler owns the pieces, so they heal whichever clients come and go. A coded array
+stores one or more *matrices*. Number 0 is A, and the others are *aligned arrays*, such
+as the targets of a fit, whose rows lie beside A's.
 """

@@ -1,4 +1,9 @@
-"""Starting our part of another process, which may lack the package."""
+"""Starts our part of a scheduler or a worker, which may lack this package.
+
+A process that cannot unpickle a function fails with an error that names no fix. So we
+send one that needs only the standard library, and that tries the import itself. A
+client sends it to the scheduler, and the scheduler sends it to each worker.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +13,10 @@ from dask_cpcode import __version__
 
 
 def installer(side: str) -> Callable[..., object]:
-    """A function for `Client.run`. It is pickled by value, and so runs anywhere.
+    """Return a function for `Client.run` that installs the module ``side``.
 
-    It returns what ``install`` in the side's main module does, or the fault as text.
+    The function is pickled by value, so it runs anywhere. It returns the result of that
+    module's ``install``, or a text that says why the package cannot be used.
     """
     version = __version__
     module = f"dask_cpcode._cluster.{side}"
@@ -35,6 +41,7 @@ def installer(side: str) -> Callable[..., object]:
 
 
 def install_error(machines: str, fault: str, otherwise: str = "") -> ImportError:
+    """Return the error that tells a user to install the package on ``machines``."""
     return ImportError(
         f"{machines} {fault}. Install dask-cpcode {__version__}, as on this client, on "
         f"the scheduler and every worker, and restart them{otherwise}."

@@ -1,4 +1,10 @@
-"""Calls from one process to another, over Dask's comms."""
+"""Calls from one process to another, over Dask's comms.
+
+A call is one message from ``messages.py`` and one reply. We pickle both ourselves, so
+that the scheduler can relay them unopened, and an error that the callee raises is
+raised again in the caller. Clients, the scheduler and workers all use `CommPool` to
+call, and `reply_to` to answer.
+"""
 
 from __future__ import annotations
 
@@ -35,10 +41,13 @@ ANY_SCHEDULER = "any scheduler"
 
 
 class _Failure(NamedTuple):
+    """A reply that stands for an exception, which `unpack` raises."""
+
     error: bytes
 
 
 def pack(message: object) -> Packed:
+    """Pickle a message. Large arrays become frames of their own, and are not copied."""
     buffers = []
 
     def inline(buffer: pickle.PickleBuffer) -> bool:
@@ -53,6 +62,7 @@ def pack(message: object) -> Packed:
 
 
 def unpack(packed: Packed) -> Any:
+    """Return the message in a packed one, or raise the error that it carries."""
     body, *buffers = map(internals.opened, (packed["body"], *packed["buffers"]))
     message = pickle.loads(body, buffers=buffers)
     if isinstance(message, _Failure):
@@ -61,6 +71,7 @@ def unpack(packed: Packed) -> Any:
 
 
 def dump_error(error: BaseException, traceback: object = None) -> bytes:
+    """Pickle an error with its traceback, or its repr if it cannot be unpickled."""
     try:
         dumped: bytes = cloudpickle.dumps((error, traceback or error.__traceback__))
         pickle.loads(dumped)
@@ -85,7 +96,7 @@ def pack_error(error: BaseException) -> Packed:
 async def reply_to(
     packed: Packed, handle: Callable[[object], Awaitable[object]]
 ) -> Packed:
-    """Whatever goes wrong, the caller hears of it."""
+    """Handle a packed request, and return the packed reply or the packed error."""
     try:
         return pack(await handle(unpack(packed)))
     except Exception as error:
@@ -109,7 +120,11 @@ async def while_connected(comm: Comm, work: Awaitable[T]) -> T:
 def spawn(
     coroutine: Coroutine[object, None, T], on_error: Callable[[str], None] | None = None
 ) -> asyncio.Task[T]:
-    """A task that is kept until it ends. A failure goes to ``on_error``, in words."""
+    """Start a task, and keep a reference to it until it ends, as asyncio does not.
+
+    If it fails, ``on_error`` gets a description. With no ``on_error``, nothing is
+    logged.
+    """
 
     def report(task: asyncio.Task[T]) -> None:
         if on_error and not task.cancelled() and (error := task.exception()):
@@ -134,9 +149,12 @@ def _forget(task: asyncio.Task[object]) -> None:
 
 
 class CommPool:
-    """Each call has a connection to itself, so a frozen process blocks no other call.
+    """The connections to one scheduler or worker.
 
-    A call raises `OSError` if the peer is out of reach.
+    Each call has a connection to itself, so a call that hangs blocks no other. A few
+    idle connections are kept for later calls. A call raises `OSError` if the peer is
+    out of reach, or another process has taken its address. Whoever creates a pool must
+    `close` it, which it does when the peer leaves.
     """
 
     def __init__(
@@ -155,9 +173,11 @@ class CommPool:
         return bool(self._busy)
 
     async def call(self, message: object) -> Any:
+        """Send one of our messages, and return its reply or raise its error."""
         return unpack(await self.send(pack(message)))
 
     async def send(self, packed: Packed, fresh: bool = False) -> Packed:
+        """Send a packed message, on a new connection if ``fresh``. Unpack nothing."""
         reply = await self.exchange({"op": NAME, **packed}, fresh)
         if not isinstance(reply, Mapping):
             raise OSError(f"{self.peer.address} says that our plugin was removed.")
@@ -167,13 +187,16 @@ class CommPool:
         return dict(reply)
 
     async def exchange(self, message: Packed, fresh: bool = False) -> Any:
-        """Any of Dask's requests, and its reply."""
+        """Send a request to any of the peer's handlers, and return its reply."""
         comm, reply = await self._request(message, fresh)
         self._keep(comm)
         return reply
 
     async def take_over(self) -> socket.socket | None:
-        """A connection that the worker now reads raw frames from, if that can be."""
+        """Return a socket from which the worker now reads raw frames.
+
+        Return None if the connection is not plain TCP, or the worker declines.
+        """
         if not self.peer.address.startswith("tcp://"):
             return None
         comm, agreed = await self._request({"op": NAME, "raw": True}, fresh=False)
@@ -182,7 +205,7 @@ class CommPool:
         broken = comm.closed() or self._closed
         comm.abort()
         if broken or agreed is None:  # None, if the worker has no handler yet.
-            raise OSError(f"{self.peer.address} takes no orders.")
+            raise OSError(f"{self.peer.address} accepts no requests.")
         return None
 
     async def _request(self, message: Packed, fresh: bool) -> tuple[Comm, object]:
@@ -229,6 +252,7 @@ class CommPool:
         return comm
 
     def hang_up(self) -> None:
+        """Abort every connection and call. Later calls connect again."""
         for connection in [*self._idle, *self._busy.values()]:
             if isinstance(connection, asyncio.Task):
                 connection.cancel()

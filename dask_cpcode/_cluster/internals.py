@@ -1,7 +1,9 @@
-"""Every use of Dask's private parts, but for the socket in `takeover`.
+"""Every use of Dask's private parts, except for the socket in `takeover`.
 
-``docs/how-it-works.md`` gives the reasons. ``tests/cluster/test_internals.py`` names
-each, so an upgrade that breaks one fails.
+The rest of the package calls these wrappers, so a change in Dask is mended in one file.
+``docs/how-it-works.md`` says, for each numbered section, why no public route serves.
+``tests/cluster/test_internals.py`` names each part, so an upgrade that breaks one
+fails.
 """
 
 from __future__ import annotations
@@ -28,6 +30,7 @@ from dask_cpcode._cluster.messages import NAME, has_prefix
 
 
 def serve(server: Scheduler | Worker, handler: Callable[..., object] | None) -> None:
+    """Route our requests to ``handler``, or with None stop serving them."""
     if handler:
         server.handlers[NAME] = handler
     else:
@@ -35,14 +38,14 @@ def serve(server: Scheduler | Worker, handler: Callable[..., object] | None) -> 
 
 
 def extensions(worker: Worker) -> dict[str, Any]:
-    """Where our state lives. The worker calls ``close`` on each when it closes."""
+    """Return the dict that keeps our extension. The worker closes each as it closes."""
     return worker.extensions
 
 
 async def connect(
     node: Client | Scheduler | Worker, address: str, deserialize: bool
 ) -> comm.Comm:
-    """A new connection, with the security of a client, scheduler or worker."""
+    """Open a connection, with the security settings of ``node``."""
     made: comm.Comm = await comm.connect(
         address, deserialize=deserialize, **node.connection_args
     )
@@ -51,7 +54,7 @@ async def connect(
 
 
 def opened(value: Any) -> Any:
-    """A value from a message, which the scheduler's comms leave serialised."""
+    """Deserialise a value from a message, if the comm has left it serialised."""
     if isinstance(value, Serialized):
         frames = (
             decompress(value.header, value.frames) if _is_compressed(value) else None
@@ -65,6 +68,7 @@ def _is_compressed(value: Serialized) -> bool:
 
 
 def takes_pickle(client: Client) -> bool:
+    """Return whether the client is allowed to unpickle what it receives."""
     allowed = client.rpc.deserializers
     return allowed is None or "pickle" in allowed
 
@@ -73,6 +77,7 @@ def takes_pickle(client: Client) -> bool:
 
 
 def give_resource(scheduler: Scheduler, address: str, name: str) -> None:
+    """Give a running worker a resource, with one unit for each thread."""
     state = scheduler.workers[address]
     scheduler.resources[name] = {address: state.nthreads}
     state.resources[name], state.used_resources[name] = state.nthreads, 0
@@ -80,7 +85,7 @@ def give_resource(scheduler: Scheduler, address: str, name: str) -> None:
 
 
 def take_resource(scheduler: Scheduler, address: str, name: str) -> bool:
-    """False while a task still uses it."""
+    """Take a resource back from a worker. Return False if a task still uses it."""
     state = scheduler.workers[address]
     if state.used_resources.get(name) or any(
         name in (task.resource_restrictions or ()) for task in state.processing
@@ -93,18 +98,24 @@ def take_resource(scheduler: Scheduler, address: str, name: str) -> bool:
 
 
 def forget_resources(scheduler: Scheduler) -> None:
-    """Dask keeps an empty entry for a gone worker's resource, and for a late task's."""
+    """Delete the empty entries that Dask keeps for our resources.
+
+    One stays behind for each worker that has gone, and for each task that came too
+    late.
+    """
     for name, workers in list(scheduler.resources.items()):
         if not workers and name.startswith(f"{NAME}-"):
             del scheduler.resources[name]
 
 
 def tell_worker(scheduler: Scheduler, address: str, what: str) -> None:
-    # On the stream that carries the tasks: a task with no resource ends its worker.
+    # This goes on the stream that carries the tasks, so that it arrives before them. A
+    # worker exits on a task whose resource it lacks.
     scheduler.worker_send(address, {"op": NAME, "what": what})
 
 
 def listen(worker: Worker, handler: Callable[[str], None] | None) -> None:
+    """Route what `tell_worker` sends to ``handler``, or with None stop listening."""
     if handler:
         worker.stream_handlers[NAME] = handler
     else:
@@ -112,6 +123,7 @@ def listen(worker: Worker, handler: Callable[[str], None] | None) -> None:
 
 
 def set_resource(worker: Worker, name: str, wanted: Callable[[], bool]) -> None:
+    """Add a resource on the worker's side, or remove it once no task needs it."""
     state = worker.state
     if wanted():
         state.total_resources.setdefault(name, state.nthreads)
@@ -137,6 +149,7 @@ def place(scheduler: Scheduler, keys: Iterable[Key]) -> None:
 
 
 def store(worker: Worker, key: Key, value: object) -> int:
+    """Put a value in a worker's data, and return the bytes that Dask counts for it."""
     return int(worker.update_data({key: value})["nbytes"][key])
 
 
@@ -152,9 +165,10 @@ _OWNER = f"{NAME}-owner"
 
 
 class Holds:
-    """The keys that we keep on the scheduler, each for as often as it is held.
+    """Keeps keys on the scheduler until each is released as often as it was held.
 
-    One name owns them all, as Dask keeps a log for every owner that it has had.
+    The scheduler plugin has one for its whole life. To Dask, a single made-up client
+    wants all these keys, since Dask keeps a log for every client that it has ever had.
     """
 
     def __init__(self, scheduler: Scheduler) -> None:
@@ -179,6 +193,7 @@ class Holds:
             self._scheduler.client_releases_keys(free, _OWNER, f"{NAME}-release")
 
     def leave(self) -> None:
+        """Remove our made-up client from the scheduler, if it holds nothing."""
         if not self._counts and _OWNER in self._scheduler.clients:
             self._scheduler.remove_client(_OWNER)
 
@@ -194,12 +209,13 @@ def release_for(scheduler: Scheduler, client: str, prefix: str) -> None:
 
 
 def published(scheduler: Scheduler) -> Iterator[object]:
-    """Each dataset as it was sent: serialised, or in one process as it is."""
+    """Return each published dataset as it was sent, which is usually serialised."""
     extension = scheduler.extensions.get("publish")
     return (d["data"] for d in extension.datasets.values()) if extension else iter(())
 
 
 def frames_of(dataset: object) -> Iterable[bytes | bytearray | memoryview] | None:
+    """Return the bytes of a dataset, or None if it was not serialised."""
     if not isinstance(dataset, Serialized):
         return None
     header, frames = dataset.header, dataset.frames
@@ -207,7 +223,10 @@ def frames_of(dataset: object) -> Iterable[bytes | bytearray | memoryview] | Non
 
 
 def drop_graph_note(scheduler: Scheduler, key: Key) -> None:
-    """A span keeps a note of every graph for good. Take that of one of ours back."""
+    """Remove the note that Dask's span has just made of one of our graphs.
+
+    A span keeps a note of every graph for good, so it would grow with each product.
+    """
     spans = getattr(scheduler.extensions.get("spans"), "spans", {})
     span = spans.get(scheduler.tasks[key].group.span_id)
     notes = (getattr(span, "metadata", None) or {}).get("collections", ())
@@ -224,12 +243,12 @@ def _adaptive(client: Client) -> Adaptive | None:
 
 
 def adaptive_maximum(client: Client) -> float:
-    """The most workers that an adaptive cluster may have; 0 for any other."""
+    """Return the most workers that an adaptive cluster may have, or 0 for any other."""
     return float(adaptive.maximum) if (adaptive := _adaptive(client)) else 0
 
 
 def target_duration(client: Client) -> float | None:
-    """The seconds in which an adaptive cluster aims to finish the tasks that wait."""
+    """Return the seconds in which an adaptive cluster aims to finish its tasks."""
     return float(adaptive.target_duration) if (adaptive := _adaptive(client)) else None
 
 
@@ -242,7 +261,7 @@ def restart_no_workers_timeout(scheduler: Scheduler, prefix: str) -> None:
 
 
 def as_if_processing(worker: WorkerState, task: TaskState) -> WorkerState:
-    """A copy of a worker's state, which shows it as busy with ``task`` too."""
+    """Return a copy of a worker's state that shows it as busy with ``task`` too."""
     busy = copy.copy(worker)
     busy.processing = worker.processing | {task}
     return busy
@@ -252,7 +271,7 @@ def as_if_processing(worker: WorkerState, task: TaskState) -> WorkerState:
 
 
 def memory_fractions(worker: Worker) -> tuple[float, float, float]:
-    """Its target, spill and pause. One that is off is 0."""
+    """Return a worker's target, spill and pause thresholds. One that is off is 0."""
     manager = worker.memory_manager
     return (
         float(manager.memory_target_fraction),
@@ -262,9 +281,11 @@ def memory_fractions(worker: Worker) -> tuple[float, float, float]:
 
 
 class Spill:
-    """Which of a worker's values are in memory. Dask's own route knows only the oldest.
+    """Tells which of a worker's values are in memory, and spills chosen ones.
 
-    A mapping of the user's own counts as all in memory.
+    Dask by itself spills only the oldest value. A worker's `Memory` owns one of these
+    for its whole life. If the user has given the worker another mapping for its data,
+    all values count as in memory, and none can be spilled.
     """
 
     def __init__(self, worker: Worker) -> None:
@@ -272,29 +293,30 @@ class Spill:
         self._buffer = data if isinstance(data, SpillBuffer) else None
         self._most = worker.memory_manager.max_spill or math.inf
         self.possible = self._buffer is not None
-        #: Safe in any thread.
+        #: The values that are in memory. Any thread may read this.
         self.memory: Mapping[Key, object] = data
         if self._buffer is not None:
             self.memory = self._buffer.fast
 
     def below_target(self) -> float:
-        """The bytes that can be added before the oldest values go to disk."""
+        """Return the bytes that can be added before Dask starts to spill."""
         if self._buffer is None:
             return math.inf
         return float(self._buffer.n - self._buffer.fast.total_weight)
 
     def allowance(self) -> float:
-        """The bytes that we may write, so that half of ``max-spill`` stays free."""
+        """Return the bytes that we may spill, so half of ``max-spill`` stays free."""
         if self._buffer is None:
             return 0.0
         return self._most / 2 - self._buffer.spilled_total.disk
 
     def read(self, key: Key) -> object:
-        """A value that stays on disk, so that nothing else has to go there."""
+        """Read a spilled value but leave it on disk, so that no other is spilled."""
         assert self._buffer is not None
         return self._buffer.disk[key]
 
     def evict(self, key: Key) -> bool:
+        """Try to spill one value, and return whether it is out of memory now."""
         if self._buffer is not None:
             with contextlib.suppress(Exception):  # Dask keeps it, as on a full disk.
                 self._buffer.fast.evict(key)

@@ -1,4 +1,13 @@
-"""What passes between client, scheduler and workers."""
+"""The messages that pass between clients, the scheduler and workers.
+
+The three processes import nothing from each other, so this is their whole contract,
+along with ``product_messages.py`` and the requests of a product. Messages are
+immutable, live for one call, and travel pickled (see `comms`). They are grouped below
+by who sends them to whom.
+
+Three kinds of id recur. A *token* names a coded array. A *number* names one of its
+matrices. A *serial* names one copy of a piece, and is never used again in that array.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +36,9 @@ PRODUCT = "cpcode-product"
 PIECE = "cpcode-piece"
 #: How the names of lazy products start.
 MATMUL = "cpcode-matmul"
-#: A task with this name, and a claim's id, gives the claim up.
+#: A task whose key is this name and a reference's id drops that reference.
 RELEASE = "cpcode-release"
-#: The number of the table that is A. The others hold the targets of fits.
+#: The number of the matrix that is A. The others are aligned arrays.
 MAIN = 0
 #: The row and column of a chunk in its dask array.
 ChunkId = tuple[int, int]
@@ -56,7 +65,7 @@ class WorkerFullError(MemoryError):
 
     def __init__(self, address: str, lacking: int, step: int = 0) -> None:
         super().__init__(address, lacking, step)
-        #: The last is the index of the step in its build.
+        #: ``step`` is the index of the refused step in its build.
         self.address, self.lacking, self.step = address, lacking, step
 
     def __str__(self) -> str:
@@ -84,21 +93,22 @@ class BadChunkError(Exception):
 
 
 def piece_key(token: str, serial: int) -> Key:
+    """Return the Dask key of a piece."""
     return (f"{PIECE}-{token}", serial)
 
 
 def block_key(token: str, serial: int, index: int) -> Key:
-    """Of a chunk of our own: rows that had to move or be converted for a piece."""
+    """Return the key of a chunk of our own, for rows that were moved or converted."""
     return (f"{PIECE}-rows-{token}", f"{serial}.{index}")
 
 
 def wanted_key(token: str, number: int) -> Key:
-    """Of a task that stands for an array's need of workers."""
+    """Return the key of a placeholder task, which asks for a worker for an array."""
     return (f"{NAME}-wanted-{token}", number)
 
 
 def has_prefix(key: Key, prefix: str) -> bool:
-    """Whether a key is a name and a number, as ours are, and the name starts so."""
+    """Return whether a key is a pair, as ours are, whose name has this prefix."""
     return isinstance(key, tuple) and len(key) == 2 and str(key[0]).startswith(prefix)
 
 
@@ -106,7 +116,7 @@ def has_prefix(key: Key, prefix: str) -> bool:
 
 
 class ListWorkers(NamedTuple):
-    """Ping the workers. The reply is a list of `WorkerInfo`."""
+    """Asks the scheduler to ping the workers. The reply is a list of `WorkerInfo`."""
 
 
 class TimeEcho(NamedTuple):
@@ -116,18 +126,20 @@ class TimeEcho(NamedTuple):
 
 
 class FreeMemory(NamedTuple):
-    """The bytes that a worker can take. Some may be negative."""
+    """How many more bytes a worker can take. A figure is negative if it is over."""
 
+    #: The worker's memory limit, or 0 if it has none.
     limit: int = 0
-    #: Redundancy that would stay in memory, and that would fit at all.
+    #: The redundancy that would stay in memory, and that would fit if some spilled.
     memory: float = math.inf
     total: float = math.inf
-    #: Rows, for which redundancy would go.
+    #: The rows that would fit, if all redundancy were given up for them.
     rows: float = math.inf
-    #: What it has of our redundancy on disk.
+    #: The bytes of our redundancy that the worker has spilled.
     on_disk: int = 0
 
     def capacity(self, threads: int) -> Capacity:
+        """Return the limits that a layout must keep to on this worker."""
         if not self.limit:
             return Capacity(threads, math.inf, math.inf)
         build = min(self.limit / 20, max(self.memory / 4, self.limit / 50))
@@ -135,6 +147,8 @@ class FreeMemory(NamedTuple):
 
 
 class WorkerInfo(NamedTuple):
+    """What a client needs to know of a worker, to choose it for an array."""
+
     peer: Peer
     name: str
     host: str
@@ -152,26 +166,30 @@ class WorkerInfo(NamedTuple):
 
 
 class Locate(NamedTuple):
-    """The reply has, for each key, the addresses that have it or are computing it.
+    """Asks where some keys are.
 
-    None stands for an unknown key.
+    The reply has, for each key, the addresses that have it or are computing it, or None
+    if the scheduler does not know the key.
     """
 
     keys: Sequence[Key]
 
 
 class Chunks(NamedTuple):
-    """A dask array, as the scheduler knows it."""
+    """The keys of a dask array's chunks, and the rows and columns where they start."""
 
     keys: Sequence[Sequence[Key]]
     edges: tuple[Sequence[int], Sequence[int]]
     #: Whether its client must be asked to compute the chunks.
     lazy: bool
-    #: Whether the table is its transpose. ``keys`` and ``edges`` are of the table.
+    #: Whether the stored matrix is the dask array's transpose. ``keys`` and ``edges``
+    #: describe the stored matrix.
     turned: bool = False
 
 
 class AddMatrix(NamedTuple):
+    """Adds an aligned array to a coded array. Inside `Open`, it describes A itself."""
+
     token: str
     number: int
     shape: tuple[int, int]
@@ -182,25 +200,30 @@ class AddMatrix(NamedTuple):
 
 
 class Open(NamedTuple):
+    """Creates a coded array and its first reference. The reply is a report version."""
+
     matrix: AddMatrix
     layout: Layout
     spec: Spec
-    #: What it takes to lay A out again.
+    #: What the scheduler needs to design another layout, when the array resizes.
     layout_inputs: LayoutInputs
     ref: str
     workers: Sequence[Peer]
     #: The aliases of the workers that may hold shares; None for all.
     pool: frozenset[str] | None
+    #: Seconds for which a worker may not respond before a spare takes its position.
     patience: float
 
 
 class DropMatrix(NamedTuple):
+    """Frees an aligned array."""
+
     token: str
     number: int
 
 
 class AddRef(NamedTuple):
-    """Keep an array until its release, or until the client leaves."""
+    """Keeps an array open until the matching `DropRef`, or until the client leaves."""
 
     token: str
     ref: str
@@ -208,11 +231,15 @@ class AddRef(NamedTuple):
 
 
 class DropRef(NamedTuple):
+    """Drops a reference. The array closes once nothing else keeps it open."""
+
     token: str
     ref: str
 
 
 class Close(NamedTuple):
+    """Closes an array at once, whoever else refers to it."""
+
     token: str
     #: A client, and how the names of its product tasks begin. Its own release of them
     #: is batched, and would come after the reply.
@@ -220,17 +247,18 @@ class Close(NamedTuple):
 
 
 class KnownReport(NamedTuple):
-    """What a follower has of one array."""
+    """What a follower already knows of one array, so that only news is sent."""
 
     version: int
-    #: The generation, and its tables, whose layouts it has.
+    #: The layout run, and the matrices in it, whose layouts the follower has.
     layout_run: int
     matrices: frozenset[int]
 
 
 class Follow(NamedTuple):
-    """The reply has, by token, the next `Report`, pickled, and its new layouts.
+    """Asks for the next reports on some arrays.
 
+    The reply has, by token, a pickled `Report` and the layouts that the follower lacks.
     It comes when there is news, after some seconds, or when the follower asks again.
     """
 
@@ -239,9 +267,10 @@ class Follow(NamedTuple):
 
 
 class Refresh(NamedTuple):
-    """Look at an array now, and try again what failed. The reply is a version."""
+    """Asks the scheduler to update an array now. The reply is its report's version."""
 
     token: str
+    #: Whether to try again the sources and the builds that have failed.
     retry: bool = False
     #: Parity that A needs from now on, or "rows" if no parity will do.
     kind: PieceKind | None = None
@@ -250,6 +279,8 @@ class Refresh(NamedTuple):
 
 
 class SourceFailed(NamedTuple):
+    """Tells the scheduler that a client could not serve an `Upload` or a `Compute`."""
+
     token: str
     number: int
     #: The upload or the computation that failed.
@@ -262,7 +293,7 @@ class SourceFailed(NamedTuple):
 
 
 class Share(NamedTuple):
-    """The state of one position."""
+    """The state of one position, and of the worker that is assigned to it."""
 
     status: Literal["ready", "building", "vacant", "lost"]
     worker: Peer | None = None
@@ -272,7 +303,7 @@ class Share(NamedTuple):
     #: Whether Dask has paused it, for lack of memory.
     paused: bool = False
     nbytes: int = 0
-    #: The user's own, by name.
+    #: The names of the worker's resources, without ours.
     resources: tuple[str, ...] = ()
     #: Its worker's memory limit, or 0.
     limit: int = 0
@@ -281,7 +312,7 @@ class Share(NamedTuple):
 class Upload(NamedTuple):
     """Asks the client that has A in its memory to send rows to a worker."""
 
-    #: That of its job.
+    #: The number of the scheduler's job that waits for these rows.
     number: int
     worker: Peer
     #: Each piece with its serial, and its rows.
@@ -292,18 +323,19 @@ class Compute(NamedTuple):
     """Asks the client that has a lazy A to compute chunks."""
 
     number: int
-    #: Each with the address where most of its rows belong.
+    #: The chunks, each with the address of the worker where most of its rows belong.
     chunks: Mapping[ChunkId, str | None]
     #: The only workers to use, if some must be avoided.
     workers: tuple[str, ...] | None
 
 
 class Shortfall(NamedTuple):
-    """What a table does without, for lack of memory."""
+    """The redundancy that a matrix does without, for lack of memory."""
 
-    #: Those that it still survives.
+    #: The number of stragglers that it still tolerates.
     stragglers: int
-    #: The kinds of parity that are not whole. With none, it is only that some spills.
+    #: The kinds of parity that lack a level. If there are none, all redundancy is
+    #: built, but some of it is on disk.
     kinds: tuple[PieceKind, ...]
     #: The worker that lacks most, how many bytes, and its limit.
     address: str
@@ -312,14 +344,16 @@ class Shortfall(NamedTuple):
 
 
 class MatrixReport(NamedTuple):
+    """The state of one matrix, and what it needs from the client that has its rows."""
+
     held: Mapping[PieceId, HeldPiece]
     kinds: tuple[PieceKind, ...]
-    #: Pieces on their own workers, and pieces in all.
+    #: The number of pieces that are in place, and the number that there should be.
     built: tuple[int, int]
     #: Whether every row is on some worker.
     loaded: bool
     sparse: bool
-    #: How far repairs may have moved the rows, relative to their norms.
+    #: A bound on the error that peeling has added, relative to the rows' norms.
     rounding_error: float
     #: Why some rows can never be had again, and the error behind that.
     lost: str | None
@@ -336,13 +370,15 @@ class WantedWorkers(NamedTuple):
 
     workers: int = 0
     threads: int = 1
-    #: For so many seconds after a product.
+    #: For how many seconds after a product the array wants them.
     seconds: float = 0.0
     #: Whether something that the client cannot see has been scaling the cluster down.
     pressed: bool = False
 
 
 class Report(NamedTuple):
+    """All that a client knows of an array. Each report replaces the one before."""
+
     version: int
     shares: Sequence[Share] = ()
     matrices: Mapping[int, MatrixReport] = {}
@@ -352,8 +388,8 @@ class Report(NamedTuple):
     spec: Spec | None = None
     #: Whether the user asked for this many stragglers.
     insists: bool = False
-    #: Whether the array follows the cluster's size, how many layouts it has had, and
-    #: whether the next is being built.
+    #: Whether the array follows the cluster's size, how often products have switched to
+    #: another layout, and whether the next layout is on its way.
     elastic: bool = False
     layout_run: int = 0
     moving: bool = False
@@ -368,11 +404,11 @@ class Report(NamedTuple):
     nbytes: float = 0.0
 
 
-# To a worker. What a product sends is in `asks`.
+# To a worker. The requests of a product are not in this file.
 
 
 class GetFreeMemory(NamedTuple):
-    """The reply is a `FreeMemory`."""
+    """Asks a worker how much it can take. The reply is a `FreeMemory`."""
 
 
 class Echo(NamedTuple):
@@ -382,6 +418,8 @@ class Echo(NamedTuple):
 
 
 class GetPiece(NamedTuple):
+    """Asks a worker for a whole piece."""
+
     token: str
     serial: int
 
@@ -398,36 +436,41 @@ class GetRows(NamedTuple):
 
 
 class CutChunk(NamedTuple):
+    """Asks a worker for some rows of a chunk, converted to ``dtype``."""
+
     part: Part
     dtype: np.dtype
 
 
 class Cut(NamedTuple):
-    """One part of a piece, and who has its chunk."""
+    """One part of a piece of rows, and the worker to fetch it from."""
 
     worker: Peer
     part: Part
-    #: About what it weighs.
+    #: About how many bytes the part has.
     nbytes: int
-    #: "refer": the chunk stays. "copy": the piece should not keep all of it alive.
-    #: "take": its key must go, as it would pass for what its task gives next time.
+    #: With "refer", the piece may point into the chunk. With "copy", it should not keep
+    #: the whole chunk alive. With "take", the chunk's key must be freed, or Dask would
+    #: take it for the result of its task the next time that runs.
     how: Literal["refer", "copy", "take"]
 
 
 class Load(NamedTuple):
+    """A step that makes a piece of rows from parts of chunks."""
+
     piece: PieceId
     serial: int
     shape: tuple[int, int]
     cuts: Sequence[Cut]
     #: Whether it is a further copy of rows that are held already.
     redundant: bool
-    #: What the rows had, where they come from an earlier piece and not from A.
+    #: The checksum that the rows must have, if they come from an earlier piece.
     checksum: int | None
     rounding_error: float
 
 
 class Copy(NamedTuple):
-    """Of parity."""
+    """A step that fetches a piece of parity from another worker."""
 
     piece: PieceId
     serial: int
@@ -437,6 +480,8 @@ class Copy(NamedTuple):
 
 
 class Peel(NamedTuple):
+    """A step that rebuilds a piece of rows from the other pieces of its stripe."""
+
     piece: PieceId
     serial: int
     stripe: Stripe
@@ -446,24 +491,30 @@ class Peel(NamedTuple):
 
 
 class Encode(NamedTuple):
+    """A step that builds a stripe's parity from its rows."""
+
     stripe: Stripe
     inputs: Sequence[HeldPiece]
     #: A serial for all the stripe's parity, though only some may be missing.
     serials: Mapping[PieceId, int]
     #: Parity that stays if the rows still give its digest.
     kept: Mapping[PieceId, int]
-    #: Of the largest input.
+    #: The size of the largest input.
     piece_bytes: int
     peak: int
 
 
 class Store(NamedTuple):
+    """A step that stores rows which a client has sent from its memory."""
+
     piece: PieceId
     serial: int
     rows: Rows
 
 
 class Build(NamedTuple):
+    """Asks a worker to take some steps in order. It sends a `Made` event for each."""
+
     token: str
     job: int
     dtype: np.dtype
@@ -474,11 +525,13 @@ class Build(NamedTuple):
 
 
 class Stored(NamedTuple):
+    """Describes a piece that a worker has just stored."""
+
     piece: PieceId
     serial: int
-    #: What Dask counts for its key.
+    #: The bytes that Dask counts for its key.
     nbytes: int
-    #: Of the rows as they came from A, or of a parity piece's exponents.
+    #: A checksum of the rows, or of the exponents that scale a piece of parity.
     digest: int
     sparse: bool = False
     #: For rows: their bytes, where they lie, and the new chunks with their bytes.
@@ -488,7 +541,7 @@ class Stored(NamedTuple):
 
 
 class Made(NamedTuple):
-    """One step of a build is done."""
+    """Tells the scheduler that one step of a build is done."""
 
     token: str
     #: The worker's id.
@@ -498,6 +551,8 @@ class Made(NamedTuple):
 
 
 class Unreadable(NamedTuple):
+    """Tells the scheduler that a worker could not read a piece that it should have."""
+
     token: str
     #: The worker's id.
     worker: str
@@ -507,7 +562,7 @@ class Unreadable(NamedTuple):
 class MemoryPressure(NamedTuple):
     """A worker nears its pause, and asks for redundancy to be taken off it."""
 
-    #: Its id.
+    #: The worker's id.
     worker: str
     excess: int
 
@@ -520,7 +575,7 @@ class GraphRef:
     """Travels in a pickled array, and shows the scheduler which graphs use the array.
 
     The scheduler unpickles a graph and calls its plugins in one coroutine, so the
-    markers that `take_graph_refs` finds are that graph's, however it was optimised.
+    references that `take_graph_refs` finds are that graph's, however it was optimised.
     """
 
     token: str
@@ -534,7 +589,7 @@ class GraphRef:
 #: The tokens of the arrays that this process's schedulers keep.
 open_tokens: set[str] = set()
 _arrived: contextvars.ContextVar[frozenset[GraphRef]] = contextvars.ContextVar(
-    "cpcode_markers", default=frozenset()
+    "cpcode_graph_refs", default=frozenset()
 )
 
 
@@ -547,6 +602,7 @@ def _arrive(token: str, avoid: tuple[str, ...]) -> GraphRef:
 
 
 def take_graph_refs() -> frozenset[GraphRef]:
+    """Return the references that this coroutine has unpickled since the last call."""
     if graph_refs := _arrived.get():
         _arrived.set(frozenset())
     return graph_refs

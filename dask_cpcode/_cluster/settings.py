@@ -1,4 +1,9 @@
-"""The scheduler's own settings, which its plugin hands to each client."""
+"""The scheduler's own settings, which its plugin hands to each client.
+
+A client needs them to keep the scheduler from idling out, and to ask an adaptive
+cluster for workers. It cannot read them from its own ``dask.config``, which may differ
+from the scheduler's.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +15,15 @@ from distributed import Scheduler
 
 
 class SchedulerSettings(NamedTuple):
-    """In seconds. A client's ``dask.config`` may well differ from its scheduler's."""
+    """Times in seconds. A client gets them once, when it installs the plugin."""
 
-    #: Of idleness, after which the scheduler shuts down.
+    #: How long the scheduler may be idle before it shuts down.
     idle_timeout: float | None = None
-    #: After which a task fails that no worker can run.
+    #: How long a task that no worker can run may wait before it fails.
     no_workers_timeout: float | None = None
-    #: What it assumes of a kind of task that has never run.
+    #: The duration that the scheduler assumes for a kind of task that has never run.
     unknown_task_duration: float = 0.5
-    #: In which adaptive scaling aims to finish the tasks, unless it is told otherwise.
+    #: The time in which adaptive scaling aims, by default, to finish all tasks.
     target_duration: float = 5.0
 
     @classmethod

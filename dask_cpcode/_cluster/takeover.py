@@ -1,6 +1,8 @@
-"""The socket under one of Dask's plain TCP comms, which is private to Dask.
+"""Takes the socket from under one of Dask's plain TCP comms.
 
-Where it cannot be had, products stay on Dask's comms.
+Small products are quicker as raw frames (see `wire`) than through a comm. Taking over a
+comm's connection gives us a socket without opening a port. That socket is private to
+Dask, so wherever it cannot be had, as with TLS, products stay on Dask's comms.
 """
 
 from __future__ import annotations
@@ -18,11 +20,15 @@ def _socket_of(comm: Comm) -> socket.socket | None:
 
 
 def is_possible(comm: Comm) -> bool:
+    """Return whether `take` can get this comm's socket."""
     return _socket_of(comm) is not None
 
 
 def take(comm: Comm) -> socket.socket:
-    """The connection of a comm that has nothing to read or write. The comm ends."""
+    """Close a comm, and return its connection as a socket.
+
+    The comm must have nothing left to read or write.
+    """
     try:
         if (found := _socket_of(comm)) is None:
             raise OSError("The connection has closed.")
