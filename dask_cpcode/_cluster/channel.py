@@ -20,7 +20,7 @@ _DOUBT, _PING_LIMIT = 0.5, 1.0
 #: The round trips through the scheduler that a direct ping may take on top.
 _DETOUR_PINGS = 10
 #: Seconds between tries to get back to the direct way.
-_RETRY = 15.0
+_DIRECT_RETRY = 15.0
 
 
 class WorkerChannel:
@@ -127,6 +127,6 @@ class WorkerChannel:
             pass
         finally:
             self._checking = None
-            self._check_at = monotonic() + _RETRY if self.detoured else None
+            self._check_at = monotonic() + _DIRECT_RETRY if self.detoured else None
             if self.in_use and not self.detoured:
                 self._check_at = monotonic() + 4 * _DOUBT

@@ -48,7 +48,7 @@ _TIMEOUT_MARGIN = 0.5
 CountersByDirection = Mapping[Direction, ProductStats]
 
 
-class _Aggregated(NamedTuple):
+class _AggregatorReply(NamedTuple):
     """An aggregator's reply."""
 
     result: WorkResult
@@ -144,7 +144,7 @@ class _Aggregation:
         layout = self._placement.layout
         calls = [comms.spawn(self._run_one(work._replace(only_set=at))) for at in sets]
         try:
-            replies = await self._within_timeout(asyncio.gather(*calls))
+            replies = await self._await_within_timeout(asyncio.gather(*calls))
         except Exception as error:
             if not isinstance(error, LayoutChangedError | FunctionError):
                 self._array.note_error()
@@ -164,13 +164,13 @@ class _Aggregation:
         if sets[0] is None:
             return results[0]
         entries = sum(result.product.size for result in results)
-        product = await aside(entries, lambda: _joined(work, layout, results))
+        product = await aside(entries, lambda: _join_sets(work, layout, results))
         sums = reduce(add_sums, (result.sums for result in results))
         return WorkResult(product, sums, self._used_other_parity)
 
-    async def _within_timeout(
-        self, replies: asyncio.Future[list[_Aggregated]]
-    ) -> list[_Aggregated]:
+    async def _await_within_timeout(
+        self, replies: asyncio.Future[list[_AggregatorReply]]
+    ) -> list[_AggregatorReply]:
         if (timeout := self._options.timeout) is not None:
             left = self._since + timeout + _TIMEOUT_MARGIN - monotonic()
             if not (await asyncio.wait([replies], timeout=max(left, 0)))[0]:
@@ -181,7 +181,7 @@ class _Aggregation:
                 )
         return await replies
 
-    async def _run_one(self, work: Work) -> _Aggregated:
+    async def _run_one(self, work: Work) -> _AggregatorReply:
         """Return the reply of one aggregator, for the whole array or for one set."""
         array, placement, options = self._array, self._placement, self._options
         waited = monotonic() - self._since
@@ -198,7 +198,7 @@ class _Aggregation:
         name = getattr(function, "users_name", None) or type(function)
         category = ("aggregated", work.direction, name, work.x.size.bit_length())
         timings = array.stats.timings(placement.layout, (category, work.only_set))
-        reply: _Aggregated | None = await ask_one_of(
+        reply: _AggregatorReply | None = await ask_one_of(
             array, work.only_set, RunAsClient(aggregate, arguments), timings
         )
         if (
@@ -220,7 +220,7 @@ async def aggregate(
     work: Work,
     options: Options,
     waited: float,
-) -> _Aggregated:
+) -> _AggregatorReply:
     """On a worker: run a client's work, once we know as much of the array as it does.
 
     This raises `OSError` if it is this worker that fails, so that another is asked.
@@ -244,7 +244,7 @@ async def aggregate(
 
 async def _run_for_client(
     array: RemoteArray, work: Work, options: Options, since: float
-) -> _Aggregated:
+) -> _AggregatorReply:
     """Run work whose x and product have only the rows of its set, if it names one."""
     counters_by_direction = {direction: ProductStats() for direction in Direction}
     if work.only_set is None:
@@ -270,7 +270,7 @@ async def _run_for_client(
         for direction, counters in counters_by_direction.items()
         if counters.products
     }
-    return _Aggregated(result, used, array.stats.lateness.lagging())
+    return _AggregatorReply(result, used, array.stats.lateness.lagging())
 
 
 def _is_forward(work: Work) -> bool:
@@ -288,7 +288,7 @@ def _spread(packed: np.ndarray, rows: Sequence[slice], out: np.ndarray) -> None:
         out[there] = packed[here]
 
 
-def _joined(work: Work, layout: Layout, results: Sequence[WorkResult]) -> np.ndarray:
+def _join_sets(work: Work, layout: Layout, results: Sequence[WorkResult]) -> np.ndarray:
     """Return the product of the whole array, from that of each set."""
     parts = [result.product for result in results]
     if not _is_forward(work):

@@ -22,7 +22,7 @@ from dask_cpcode._stripes.who_has import HeldPiece, Selection, WhoHas
 #: Seconds before a worker that was out of reach is asked again.
 REST = 0.2
 #: The orders to one worker whose columns are kept: its own rows, and a few covers.
-_UNIONS = 4
+_CACHED_UNIONS = 4
 
 
 class WorkerCalls:
@@ -53,7 +53,7 @@ class WorkerCalls:
         self._piece_columns: dict[int, UsedColumns] = {}
         self._unions: dict[Peer, dict[tuple[HeldPiece, ...], UsedColumns | None]] = {}
         #: The kinds of question that are out, each with its worker.
-        self._asking: set[tuple[Peer, type]] = set()
+        self._pending_questions: set[tuple[Peer, type]] = set()
 
     @property
     def task_owner(self) -> tuple[str, str] | None:
@@ -67,7 +67,7 @@ class WorkerCalls:
             return transports.Direct(*shared)
         return transports.Tasks(*shared, self._tasks)
 
-    def _inquire(
+    def _ask_in_background(
         self,
         worker: Peer,
         question: GetUsedColumns | GetExponents,
@@ -75,7 +75,7 @@ class WorkerCalls:
     ) -> None:
         """Have ``keep`` called with each serial, and what the worker says of it."""
 
-        async def inquire() -> None:
+        async def ask() -> None:
             try:
                 found = await self._extension.channel(worker).call(question)
                 for serial, fact in zip(question.serials, found, strict=True):
@@ -83,13 +83,16 @@ class WorkerCalls:
             except Exception:  # A product that still needs it asks again.
                 await asyncio.sleep(REST)
             finally:
-                self._asking.discard(topic)
+                self._pending_questions.discard(topic)
             if isinstance(question, GetExponents):  # None waits for a footprint.
                 self._reconsider()
 
-        if question.serials and (topic := (worker, type(question))) not in self._asking:
-            self._asking.add(topic)
-            self._open[call := comms.spawn(inquire())] = worker
+        if (
+            question.serials
+            and (topic := (worker, type(question))) not in self._pending_questions
+        ):
+            self._pending_questions.add(topic)
+            self._open[call := comms.spawn(ask())] = worker
             call.add_done_callback(self._open.pop)
 
     def ping(self, worker: Peer) -> asyncio.Task[object]:
@@ -103,7 +106,7 @@ class WorkerCalls:
         current = {piece.serial for piece in placement.pieces}
         self._exponents = {at: e for at, e in self._exponents.items() if at in current}
         self._piece_columns = {
-            at: f for at, f in self._piece_columns.items() if at in current
+            at: used for at, used in self._piece_columns.items() if at in current
         }
         self._unions = {w: u for w, u in self._unions.items() if w in placement.workers}
         for call, worker in list(self._open.items()):
@@ -137,11 +140,11 @@ class WorkerCalls:
             p.serial for p in pieces if p.serial not in self._piece_columns
         ]:
             question = GetUsedColumns(self._token, tuple(unknown))
-            self._inquire(worker, question, self._keep_used_columns)
+            self._ask_in_background(worker, question, self._keep_used_columns)
         else:
             union = UsedColumns.union([self._piece_columns[p.serial] for p in pieces])
             unions[pieces] = union if union.pays else None
-            if len(unions) > _UNIONS:
+            if len(unions) > _CACHED_UNIONS:
                 del unions[next(iter(unions))]
         return unions.get(pieces)
 
@@ -171,7 +174,7 @@ class WorkerCalls:
             return {piece.stripe: self._exponents[piece.serial] for piece in needed}
         for worker, pieces in who_has.everything.items():
             offered = [p for p in pieces if missing.get(p.stripe) == p.digest]
-            self._fetch_soon(worker, offered, who_has, from_disk=True)
+            self._fetch_exponents(worker, offered, who_has, from_disk=True)
         return None
 
     def prepare(self, who_has: WhoHas) -> None:
@@ -187,17 +190,19 @@ class WorkerCalls:
             ):
                 offers.setdefault(piece.worker, []).append(piece)
         for worker, pieces in offers.items():
-            self._fetch_soon(worker, pieces, who_has, from_disk=False)
+            self._fetch_exponents(worker, pieces, who_has, from_disk=False)
 
-    def _fetch_soon(
+    def _fetch_exponents(
         self, worker: Peer, pieces: list[HeldPiece], who_has: WhoHas, from_disk: bool
     ) -> None:
         by_serial = {piece.serial: piece for piece in pieces}
 
         def keep(serial: int, exponents: np.ndarray | None) -> None:
             piece = by_serial[serial]
-            for twin in who_has.stripes[piece.stripe]:
-                if twin and twin.digest == piece.digest and exponents is not None:
-                    self._exponents[twin.serial] = exponents
+            for alike in who_has.stripes[piece.stripe]:
+                if alike and alike.digest == piece.digest and exponents is not None:
+                    self._exponents[alike.serial] = exponents
 
-        self._inquire(worker, GetExponents(self._token, (*by_serial,), from_disk), keep)
+        self._ask_in_background(
+            worker, GetExponents(self._token, (*by_serial,), from_disk), keep
+        )

@@ -38,14 +38,14 @@ async def find_workers(
     """
     client = extension.client
     started = arrived = monotonic()
-    seen, cold = 0, False
-    told: float | None = None  # The limit that the log last named.
+    seen, started_empty = 0, False
+    logged_limit: float | None = None  # The limit that the log last named.
     while True:
         everyone: list[WorkerInfo] = await extension.call(ListWorkers())
         now = monotonic()
         if len(everyone) != seen:
             seen, arrived = len(everyone), now
-        cold = cold or not everyone
+        started_empty = started_empty or not everyone
         most = internals.adaptive_maximum(client)
         wanted = (
             max(least, WorkerDemand.DEFAULT_WORKERS)
@@ -54,8 +54,8 @@ async def find_workers(
         )
         planned = len(getattr(client.cluster, "plan", ()))
         expected = max(planned, min(most, wanted))
-        more_to_come = expected > seen or (cold and not expected)
-        if seen < wanted and (most > seen or (cold and not planned)):
+        more_to_come = expected > seen or (started_empty and not expected)
+        if seen < wanted and (most > seen or (started_empty and not planned)):
             demand.want(wanted, max((w.threads for w in everyone), default=1))
         workers, unknown = _select(everyone, names)
 
@@ -67,15 +67,15 @@ async def find_workers(
             if settled or not (take_all and more_to_come and not names):
                 return everyone, workers
         elif not more_to_come or (everyone and 0 < max(most, planned) < least):
-            raise ValueError(_too_few(everyone, workers, unknown, least))
+            raise ValueError(_too_few_message(everyone, workers, unknown, least))
         elif now - started > limit:
             raise NotEnoughWorkersError(
                 f"Waited {limit:g} s for {least} worker(s), and {len(workers)} "
                 f"came. Start more, call client.wait_for_workers({least}) first, or "
                 "raise cpcode.worker-wait in dask.config."
             )
-        elif limit != told:
-            told = limit
+        elif limit != logged_limit:
+            logged_limit = limit
             logger.warning(
                 "Waiting %s: %d of %d are there.",
                 "for the workers that the cluster has asked for"
@@ -98,17 +98,15 @@ def _select(
     everyone: list[WorkerInfo], names: Sequence[object] | None
 ) -> tuple[list[WorkerInfo], list[object]]:
     """The workers that ``names`` mean, in that order, and the names that mean none."""
-    everyone = sorted(everyone, key=lambda worker: _natural(worker.name))
+    everyone = sorted(everyone, key=lambda worker: _natural_sort_key(worker.name))
     if names is None:
         return everyone, []
-    matches = {
-        name: [w for w in everyone if _is_called(w, str(name))] for name in names
-    }
+    matches = {name: [w for w in everyone if _has_name(w, str(name))] for name in names}
     workers = dict.fromkeys(worker for found in matches.values() for worker in found)
     return list(workers), [name for name, found in matches.items() if not found]
 
 
-def _is_called(worker: WorkerInfo, name: str) -> bool:
+def _has_name(worker: WorkerInfo, name: str) -> bool:
     location = worker.peer.address.partition("://")[2]
     return name in (
         worker.peer.address,
@@ -118,11 +116,11 @@ def _is_called(worker: WorkerInfo, name: str) -> bool:
     )
 
 
-def _natural(name: str) -> list[int | str]:
+def _natural_sort_key(name: str) -> list[int | str]:
     return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
-def _too_few(
+def _too_few_message(
     everyone: list[WorkerInfo],
     workers: list[WorkerInfo],
     unknown: list[object],

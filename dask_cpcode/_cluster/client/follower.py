@@ -41,32 +41,34 @@ class ReportFollower:
     call: Callable[[Follow], Awaitable[Any]]
     fault: Callable[[], str | None]
     _name: str = field(default_factory=lambda: uuid.uuid4().hex)
-    _turn: int = 0
+    _latest: int = 0
 
     def ask_again(self) -> None:
         """For a new array. The scheduler then answers the question that is open."""
-        self._turn += 1
-        contextvars.Context().run(comms.spawn, self._follow(self._turn), self.end_all)
+        self._latest += 1
+        contextvars.Context().run(comms.spawn, self._follow(self._latest), self.end_all)
 
     def end_all(self, reason: str) -> None:
         for array in list(self.arrays.values()):
             array.end(reason)
 
-    async def _follow(self, turn: int) -> None:
+    async def _follow(self, number: int) -> None:
         failures = 0
-        while turn == self._turn and self.arrays:
+        while number == self._latest and self.arrays:
             arrays = dict(self.arrays)
             request = Follow(self._name, {at: one.known for at, one in arrays.items()})
             try:
                 news = await self.call(request)
             except Exception as error:
                 failures += 1
-                if turn == self._turn and (
+                if number == self._latest and (
                     failures > 1 or not isinstance(error, OSError)
                 ):
                     self.end_all(self.fault() or f"its scheduler is lost ({error})")
                 continue
             failures = 0
             # The next question is about what the arrays knew when it was asked.
-            for token, (report, layouts) in news.items() if turn == self._turn else ():
+            for token, (report, layouts) in (
+                news.items() if number == self._latest else ()
+            ):
                 arrays[token].take(pickle.loads(report), layouts)

@@ -19,9 +19,9 @@ from dask_cpcode._cluster.client.stats import SetTimings
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._stripes import policy
 
-#: The pings that a rival must answer first. The aggregator's own ping may need a new
+#: The pings that another worker must answer first. The aggregator may need a new
 #: connection, which takes up to five round trips under TLS.
-_ROUNDS = 6
+_PING_ROUNDS = 6
 #: The least seconds that the aggregator gets for its ping, and between two looks at it.
 _PING_LIMIT, _LONGEST_WAIT = 0.05, 0.5
 
@@ -66,13 +66,15 @@ async def ask_one_of(
                         timings.recent.append(monotonic() - started)
                     return call.result()
             if race and race.done():
-                if (rival := race.result()) and rival not in tried:
-                    ask(rival)
+                if (alternative := race.result()) and alternative not in tried:
+                    ask(alternative)
                 race, wait = None, min(2 * wait, _LONGEST_WAIT)
             elif race is None and calls and others:
                 # So many that one of them answers, whichever workers are late.
-                rivals = others[: array.placement.layout.stragglers + 1]
-                race = comms.spawn(_quicker_than(array, [*calls.values()][-1], rivals))
+                alternatives = others[: array.placement.layout.stragglers + 1]
+                race = comms.spawn(
+                    _quicker_than(array, [*calls.values()][-1], alternatives)
+                )
     finally:
         for task in filter(None, [*calls, race]):
             task.cancel()
@@ -96,9 +98,9 @@ def _candidates(array: RemoteArray, only_set: int | None) -> list[Peer]:
 
 
 async def _quicker_than(
-    array: RemoteArray, aggregator: Peer, rivals: Sequence[Peer]
+    array: RemoteArray, aggregator: Peer, alternatives: Sequence[Peer]
 ) -> Peer | None:
-    """Return a rival that answers far sooner than the aggregator does, or None."""
+    """Return an alternative that answers far sooner than the aggregator, or None."""
 
     async def ping(worker: Peer, rounds: int) -> Peer:
         for _ in range(rounds):
@@ -110,7 +112,10 @@ async def _quicker_than(
     try:
         await asyncio.wait([own], timeout=_PING_LIMIT)
         if not own.done() or own.exception():
-            pings |= {comms.spawn(ping(rival, _ROUNDS)) for rival in rivals}
+            pings |= {
+                comms.spawn(ping(alternative, _PING_ROUNDS))
+                for alternative in alternatives
+            }
         while pings:
             done, pings = await asyncio.wait(pings, return_when="FIRST_COMPLETED")
             if answered := [task.result() for task in done if not task.exception()]:

@@ -8,7 +8,7 @@ from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client.extension import ClientExtension
 
 #: Seconds between tries. They double, from the first to the second of these.
-_FIRST_REST, _LONGEST_REST = 0.1, 5.0
+_FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
 #: By so many failures in a row, the scheduler has gone, and its arrays with it.
 _TRIES = 10
 
@@ -27,6 +27,6 @@ def tell(extension: ClientExtension, message: object) -> asyncio.Task[None]:
             except OSError:
                 if extension.fault():
                     return
-            await asyncio.sleep(min(_FIRST_REST * 2**attempt, _LONGEST_REST))
+            await asyncio.sleep(min(_FIRST_DELAY * 2**attempt, _LONGEST_DELAY))
 
     return comms.spawn(send())

@@ -18,11 +18,14 @@ from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 logger = logging.getLogger("dask_cpcode")
 
 #: The part of a worker's memory limit that one product's x and answer may take.
-_OPERAND_PART = 1 / 40
+_OPERAND_FRACTION = 1 / 40
 #: The same for an aggregator, which only one worker is at a time.
-_AGGREGATOR_PART = 1 / 20
+_AGGREGATOR_FRACTION = 1 / 20
 #: The products that each further kind of parity protects.
-_SERVED = {"wide": "products with a float64 x", "rescaled": "the last digits of fits"}
+_PROTECTED_BY = {
+    "wide": "products with a float64 x",
+    "rescaled": "the last digits of fits",
+}
 
 
 class Placement:
@@ -65,7 +68,7 @@ class Placement:
         # A worker that covers for others answers for more than its own rows.
         entries = layout.shape[1] + 2 * layout.shape[0] / layout.n
         column = max(1, entries) * max(8, layout.dtype.itemsize)
-        return max(1, int(_OPERAND_PART * min(limits, default=2**62) / column))
+        return max(1, int(_OPERAND_FRACTION * min(limits, default=2**62) / column))
 
     @cached_property
     def widest_for_aggregator(self) -> int:
@@ -75,7 +78,7 @@ class Placement:
         """
         limits = (share.limit for share in self.report.shares if share.limit)
         column = max(1, sum(self.layout.shape)) * max(8, self.layout.dtype.itemsize)
-        return int(_AGGREGATOR_PART * min(limits, default=2**62) / column)
+        return int(_AGGREGATOR_FRACTION * min(limits, default=2**62) / column)
 
     def kind_for_fits(self, first: Direction) -> PieceKind:
         """Return the parity whose errors are relative to each column of a fit's matrix.
@@ -117,8 +120,7 @@ class Placement:
         """Whether a piece is still thought to be where it was asked for."""
         held = self.main.held
         ids = (
-            PieceId(piece.stripe, piece.slot, wanted_kind)
-            for wanted_kind in (kind, "rows")
+            PieceId(piece.stripe, piece.slot, candidate) for candidate in (kind, "rows")
         )
         return piece in map(held.get, ids)
 
@@ -185,8 +187,10 @@ class Placement:
         elif short.stragglers < wanted:
             what = f"This array survives {short.stragglers} of {wanted} stragglers"
         else:
-            served = " and ".join(_SERVED.get(kind, kind) for kind in short.kinds)
-            what = f"This coded array does not fully protect {served}"
+            protected = " and ".join(
+                _PROTECTED_BY.get(kind, kind) for kind in short.kinds
+            )
+            what = f"This coded array does not fully protect {protected}"
         return (
             f"{what}, for lack of memory. {short.address} needs about "
             f"{format_bytes(short.lacking)} more free, of its limit of "
@@ -213,7 +217,7 @@ class Placement:
         if self.report.unfit and not before.unfit:
             logger.warning("%s", bootstrap.install_error(*self.report.unfit))
 
-    def _losses(self) -> str:
+    def _loss_text(self) -> str:
         shares = self.report.shares
         ready = sum(share.status == "ready" for share in shares)
         losses = "; ".join(self.report.losses)
@@ -225,11 +229,11 @@ class Placement:
         vacant = sum(share.status in ("vacant", "lost") for share in self.report.shares)
         if self.report.unfit:
             advice = bootstrap.install_error(*self.report.unfit)
-            return NotEnoughWorkersError(f"{self._losses()} {advice}")
+            return NotEnoughWorkersError(f"{self._loss_text()} {advice}")
         return NotEnoughWorkersError(
-            f"{self._losses()} No spare worker is free for {vacant} of the positions. "
-            "Add workers, and this array will heal by itself; or close it and call "
-            "coded(A) with a smaller n."
+            f"{self._loss_text()} No spare worker is free for {vacant} of the "
+            "positions. Add workers, and this array will heal by itself; or close it "
+            "and call coded(A) with a smaller n."
         )
 
     def loss(self, number: int) -> BaseException:
@@ -237,7 +241,7 @@ class Placement:
         if matrix.error:
             return comms.load_error(matrix.error)
         return NotEnoughWorkersError(
-            f"{self._losses()} The rest cannot be rebuilt"
+            f"{self._loss_text()} The rest cannot be rebuilt"
             + (f" from so few, nor from A, as {matrix.lost}." if matrix.lost else ".")
             + " Load A again and call coded(A)."
         )

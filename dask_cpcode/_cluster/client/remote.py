@@ -40,7 +40,7 @@ logger = logging.getLogger("dask_cpcode")
 _IDLE = 30.0
 
 
-class Keeper(Protocol):
+class ArrayHolder(Protocol):
     @property
     def in_use(self) -> bool:
         """Whether the user holds the array, and not only a cache."""
@@ -65,11 +65,11 @@ class RemoteArray:
         )
         self._changed = asyncio.Event()
         self._kinds_asked: set[PieceKind] = set()
-        self._told_of_loss = False
+        self._retry_due = False
         self._survey_after = 0.0
-        self._used_at, self._using = monotonic(), threading.Lock()
+        self._used_at, self._use_lock = monotonic(), threading.Lock()
         #: This process's claims on the array.
-        self.refs: weakref.WeakSet[Keeper] = weakref.WeakSet()
+        self.refs: weakref.WeakSet[ArrayHolder] = weakref.WeakSet()
         extension.arrays[token] = self
         extension.follower.ask_again()
         extension.keep_watch()
@@ -115,7 +115,7 @@ class RemoteArray:
                 source.follow(
                     self.token, number, known[number], report.matrices[number]
                 )
-        self._announce()
+        self._notify_waiters()
 
     def end(self, reason: str) -> None:
         if self.report.closed:
@@ -130,9 +130,9 @@ class RemoteArray:
             self.sources.popitem()[1].close()
         if self._demand:
             self._demand.drop()
-        self._announce()
+        self._notify_waiters()
 
-    def _announce(self) -> None:
+    def _notify_waiters(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
         self.reconsider()
@@ -146,7 +146,7 @@ class RemoteArray:
             product(False)
         if self.products:
             self.extension.note_activity()
-        with self._using:
+        with self._use_lock:
             if self.products:
                 self._used_at = monotonic()
             idle = monotonic() - self._used_at > _IDLE
@@ -178,14 +178,16 @@ class RemoteArray:
 
     def queue_wait(self) -> float:
         """The seconds to wait for ordered workers, if it follows them and has none."""
-        stranded = self.report.elastic and self.placement.is_short
+        has_no_worker = self.report.elastic and self.placement.is_short
         return (
-            self.extension.queue_wait(0) if stranded and not self.report.unfit else 0.0
+            self.extension.queue_wait(0)
+            if has_no_worker and not self.report.unfit
+            else 0.0
         )
 
     def use(self) -> bool:
         """From any thread: whether it is known and open. It then stays followed."""
-        with self._using:
+        with self._use_lock:
             self._used_at = monotonic()
             return bool(self.report.version and not self.report.closed)
 
@@ -258,13 +260,13 @@ class RemoteArray:
 
     async def retry_if_failed(self, timeout: float | None = None) -> None:
         """An error may pass, so one that the caller has seen is not the last word."""
-        if self._told_of_loss:
-            self._told_of_loss = False
+        if self._retry_due:
+            self._retry_due = False
             retry = self.send(Refresh(self.token, retry=True))
             try:
                 await asyncio.wait_for(retry, timeout)
             except asyncio.TimeoutError:
-                self._told_of_loss = True
+                self._retry_due = True
                 raise TimeoutError(
                     f"The scheduler did not answer in {timeout:g} s. Try again, or "
                     "raise timeout=."
@@ -317,14 +319,14 @@ class RemoteArray:
 
     def note_error(self) -> None:
         """Have the scheduler try again whatever failed, before the next product."""
-        self._told_of_loss = True
+        self._retry_due = True
 
     def shortage(self) -> BaseException:
-        self._told_of_loss = True
+        self._retry_due = True
         return self.placement.shortage()
 
     def loss(self, matrix: int) -> BaseException:
-        self._told_of_loss = True
+        self._retry_due = True
         return self.placement.loss(matrix)
 
 

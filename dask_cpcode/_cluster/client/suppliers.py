@@ -42,9 +42,9 @@ from dask_cpcode._stripes.layout import Layout, Ranges, height
 from dask_cpcode._stripes.pieces import Rows
 
 #: Seconds that a layout waits to see where persisted chunks end up.
-_PLACING = 5.0
+_LOCATE_WAIT = 5.0
 #: Up to so many bytes, all of a worker's rows go in one message.
-_ONE_MESSAGE = 2**20
+_ONE_MESSAGE_BYTES = 2**20
 
 
 class Supplier:
@@ -68,14 +68,14 @@ class Supplier:
         for old in self._running.keys() - requests.keys():
             self._running.pop(old).cancel()
         for new in requests.keys() - self._running.keys():
-            work = self._guarded(token, number, layout, requests[new])
+            work = self._serve_or_report(token, number, layout, requests[new])
             self._running[new] = comms.spawn(work)
 
     def close(self) -> None:
         while self._running:
             self._running.popitem()[1].cancel()
 
-    async def _guarded(
+    async def _serve_or_report(
         self, token: str, number: int, layout: Layout, request: Upload | Compute
     ) -> None:
         try:
@@ -111,7 +111,7 @@ class MemorySupplier(Supplier):
         self.private = private or copy
         self._block = block.copy() if copy else block
         self._saved: dict[Ranges, Rows] = {}
-        self._cutting = asyncio.Semaphore(2)
+        self._cut_limit = asyncio.Semaphore(2)
 
     def save_unsent(self, layout: Layout, report: MatrixReport) -> None:
         """Copy the rows that no worker has yet, as their owner may now change them."""
@@ -135,7 +135,7 @@ class MemorySupplier(Supplier):
     async def _serve(self, token: str, layout: Layout, request: Upload) -> None:
         row_bytes = blocks.nbytes(self._block) / max(1, layout.shape[0])
         ranges = [rows for _, _, rows in request.pieces]
-        small = sum(map(height, ranges)) * row_bytes < _ONE_MESSAGE
+        small = sum(map(height, ranges)) * row_bytes < _ONE_MESSAGE_BYTES
         count = len(ranges) if small else 1
 
         def cut(at: int) -> list[Store]:
@@ -145,7 +145,7 @@ class MemorySupplier(Supplier):
             ]
 
         for at in range(0, len(ranges), count):
-            async with self._cutting:
+            async with self._cut_limit:
                 steps = await in_thread(cut, at)
             build = Build(token, request.number, layout.dtype, steps)
             while True:  # Until it works, or the scheduler gives the piece to another.
@@ -216,7 +216,7 @@ class DaskSupplier(Supplier):
             layer = self._graph.layers[self._name]
             origins = {key: min(layer[key].dependencies) for key in origins}
         elif self.lazy and not self._computed:
-            origins = await in_thread(self._trace) if self._inputs else {}
+            origins = await in_thread(self._trace_to_inputs) if self._inputs else {}
         found: dict[Key | None, Sequence[str] | None] = {}
         placed, progress = 0, monotonic()
         while keys := list(dict.fromkeys(origins.values())):
@@ -229,10 +229,10 @@ class DaskSupplier(Supplier):
             futures = filter(None, map((self._computed | self._inputs).get, keys))
             if placed == len(keys) or any(f.status == "error" for f in futures):
                 break
-            if monotonic() - progress > _PLACING:
+            if monotonic() - progress > _LOCATE_WAIT:
                 if None not in found.values():
                     break
-                if monotonic() - progress > 6 * _PLACING:
+                if monotonic() - progress > 6 * _LOCATE_WAIT:
                     raise LostInputError(
                         "The scheduler does not know the futures that A is made of. "
                         "Pass the client= that A was persisted on."
@@ -240,13 +240,13 @@ class DaskSupplier(Supplier):
             await asyncio.sleep(0.005 + (monotonic() - progress) / 10)
         return [[found.get(origins.get(k)) or () for k in row] for row in self.keys]
 
-    def _trace(self) -> dict[Key, Key]:
+    def _trace_to_inputs(self) -> dict[Key, Key]:
         """The future that each chunk is made from, where that is only one."""
         graph = dict(self._optimize(self._graph, self.keys))
         chains = {key: self._chain(graph, key) for key in itertools.chain(*self.keys)}
         origins = {key: c[-1] for key, c in chains.items() if c[-1] in self._inputs}
-        pools = (graph[key] for chain in chains.values() for key in chain[:-1])
-        if len(origins) == len(chains) and all(isinstance(t, Alias) for t in pools):
+        between = (graph[key] for chain in chains.values() for key in chain[:-1])
+        if len(origins) == len(chains) and all(isinstance(t, Alias) for t in between):
             self.keys = [[origins[key] for key in row] for row in self.keys]
             self.lazy = False
             return {key: key for key in origins.values()}
@@ -280,27 +280,31 @@ class DaskSupplier(Supplier):
         placed = (
             one for one in layers if graphs.PLACEMENT & {*(one.annotations or ())}
         )
-        theirs = set().union(*placed)
+        user_placed = set().union(*placed)
         flat = dict(graph)
         places: dict[Key, list[str]] = {key: [] for key in flat}
         if allowed:
-            places |= {key: list(allowed) for key in flat.keys() - theirs}
+            places |= {key: list(allowed) for key in flat.keys() - user_placed}
         for key, home in zip(keys, homes.values(), strict=True):
             chain = self._chain(flat, key) if home and not allowed else []
-            if chain and chain[-1] not in self._inputs and theirs.isdisjoint(chain):
+            if (
+                chain
+                and chain[-1] not in self._inputs
+                and user_placed.isdisjoint(chain)
+            ):
                 places |= {step: [str(home)] for step in chain}
         loose = {key: bool(at) and not allowed for key, at in places.items()}
-        notes = self._annotations
-        if graphs.PLACEMENT.isdisjoint(notes):
+        annotations = self._annotations
+        if graphs.PLACEMENT.isdisjoint(annotations):
             ours = {
                 "workers": _lookup(places, []),
                 "allow_other_workers": _lookup(loose, False),
             }
-            notes = notes | ours
+            annotations = annotations | ours
         receipt = f"cpcode-receipt-0{uuid.uuid4().hex}"
         # The graph's own layers carry their annotations.
         graph = HighLevelGraph.merge(graphs.layered(graph), {receipt: None})
-        with dask.annotate(**notes):
+        with dask.annotate(**annotations):
             return graphs.submit(self._client, graph, [*keys, receipt])
 
     async def _compute(
