@@ -1,4 +1,9 @@
-"""Asking an adaptive cluster for workers, by the one thing that it heeds: tasks."""
+"""Asks an adaptive cluster for workers, by submitting placeholder tasks.
+
+Dask sizes an adaptive cluster by the tasks that wait on its scheduler. A coded array
+needs workers even while it has no tasks, so we submit some that require a resource
+which no worker has. They never run, but Dask counts them as work to be done.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +20,10 @@ from dask_cpcode._cluster.tasks import WANTED
 
 
 class WorkerDemand:
-    """Placeholder tasks that no worker can run, and that a cluster grows to fit.
+    """The placeholder tasks that one client holds for one array.
 
-    An array has them while it waits for its first workers, and while it is in use.
+    `coded` has one while it waits for the first workers. After that the client's
+    `RemoteArray` has one, which holds tasks only while the array is in use.
     """
 
     #: The workers to ask for, where the arguments of `coded` leave that open.
@@ -28,11 +34,12 @@ class WorkerDemand:
         self._futures: list[Future[int]] = []
 
     def want(self, workers: int, threads: int = 1) -> None:
-        """Have as many tasks as make Dask aim for ``workers`` of ``threads`` each."""
+        """Hold enough tasks to make Dask aim for ``workers`` of ``threads`` each."""
         settings = ClientExtension.of(self._client).settings
         target = internals.target_duration(self._client) or settings.target_duration
         per_thread = max(1, target / settings.unknown_task_duration)
-        # Dask rounds up, and counts our products too.
+        # Dask rounds its target up, and counts our product tasks too. So we stay half a
+        # thread's worth of tasks below it.
         count = math.floor(workers * threads * per_thread) - int(per_thread / 2)
         self._keep(count)
         if count > len(self._futures) and self._client.status == "running":
@@ -47,9 +54,11 @@ class WorkerDemand:
             )
 
     def drop(self) -> None:
+        """Release all the tasks, so that the cluster may scale down."""
         self._keep(0)
 
     def _keep(self, count: int) -> None:
+        """Release all but the first ``count`` tasks."""
         # A client that is closing releases them itself.
         while len(self._futures) > count and self._client.status == "running":
             self._futures.pop().release()

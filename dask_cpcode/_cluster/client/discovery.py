@@ -1,4 +1,8 @@
-"""Finding the workers for a new array, and waiting for those that are on their way."""
+"""Finds the workers for a new array, and waits for those that are on their way.
+
+`coded` uses this before it chooses a layout. Once the array is open, it is the
+scheduler that picks spares and follows the size of the cluster.
+"""
 
 from __future__ import annotations
 
@@ -30,16 +34,39 @@ async def find_workers(
     worker_wait: float,
     waits_for_queue: bool,
 ) -> tuple[list[WorkerInfo], list[WorkerInfo]]:
-    """All workers, and ``least`` or more of them, among ``names`` if given.
+    """Return all the cluster's workers, and those of them that the array may use.
 
-    Waits only where more workers are to be expected: the cluster has none yet, is
-    adaptive, or its manager is still starting some. The wait lasts ``worker_wait``
-    seconds, or with ``waits_for_queue`` for as long as the manager has some on order.
+    This waits only where more workers are to be expected: the cluster has none yet, is
+    adaptive, or its manager is still starting some.
+
+    Parameters
+    ----------
+    demand : WorkerDemand
+        Is used to ask an adaptive cluster for the missing workers.
+    names : sequence or None
+        The user's ``workers=``. None allows every worker.
+    least : int
+        The fewest workers that will do.
+    take_all : bool
+        Whether the array uses as many workers as there are. A cluster that is starting
+        is then given time to settle, even once it has ``least``.
+    worker_wait : float
+        The seconds to wait for ``least`` workers.
+    waits_for_queue : bool
+        Whether to wait longer, while the cluster's manager has workers on order.
+
+    Raises
+    ------
+    ValueError
+        If there are too few workers or a name is unknown, and no more are expected.
+    NotEnoughWorkersError
+        If the expected workers do not come in time.
     """
     client = extension.client
     started = arrived = monotonic()
     seen, started_empty = 0, False
-    logged_limit: float | None = None  # The limit that the log last named.
+    # The wait is logged again only when its limit changes.
+    logged_limit: float | None = None
     while True:
         everyone: list[WorkerInfo] = await extension.call(ListWorkers())
         now = monotonic()
@@ -88,7 +115,10 @@ async def find_workers(
 
 
 def choose_workers(workers: Sequence[WorkerInfo], n: int) -> list[WorkerInfo]:
-    """``n`` workers in their given order, leaving out those that look worst."""
+    """Return ``n`` of the workers, in their given order.
+
+    The first to be left out cannot run our code, and the next do not respond.
+    """
     ranked = sorted(workers, key=lambda w: (w.fault is not None, not w.responsive))
     chosen = set(ranked[:n])
     return [worker for worker in workers if worker in chosen]
@@ -97,7 +127,7 @@ def choose_workers(workers: Sequence[WorkerInfo], n: int) -> list[WorkerInfo]:
 def _select(
     everyone: list[WorkerInfo], names: Sequence[object] | None
 ) -> tuple[list[WorkerInfo], list[object]]:
-    """The workers that ``names`` mean, in that order, and the names that mean none."""
+    """Return the workers that match ``names``, in order, and the unmatched names."""
     everyone = sorted(everyone, key=lambda worker: _natural_sort_key(worker.name))
     if names is None:
         return everyone, []
@@ -107,6 +137,7 @@ def _select(
 
 
 def _has_name(worker: WorkerInfo, name: str) -> bool:
+    """Return whether this is the worker's name, address, ``host:port`` or host."""
     location = worker.peer.address.partition("://")[2]
     return name in (
         worker.peer.address,
@@ -117,6 +148,7 @@ def _has_name(worker: WorkerInfo, name: str) -> bool:
 
 
 def _natural_sort_key(name: str) -> list[int | str]:
+    """Return a key that sorts "worker-2" before "worker-10"."""
     return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
@@ -140,6 +172,7 @@ def _too_few_message(
 
 
 def check_installed(workers: Sequence[WorkerInfo]) -> None:
+    """Raise an error that names the fix, if some of the workers cannot run our code."""
     if broken := [worker for worker in workers if worker.fault]:
         alike = [
             worker.peer.address for worker in broken if worker.fault == broken[0].fault

@@ -1,4 +1,10 @@
-"""The cluster inside this process that serves when the user has no client."""
+"""Runs a cluster inside this process, for a user who has no `Client`.
+
+`coded` then works with no set-up, through the same code as on any other cluster. There
+is one such cluster in a process. It starts at the first use, grows on demand, and stops
+when the process exits. Its client never becomes Dask's default, so the user's other
+computations are not affected.
+"""
 
 from __future__ import annotations
 
@@ -16,18 +22,20 @@ from tornado.ioloop import IOLoop
 
 from dask_cpcode._cluster import internals
 
+#: The size of the cluster, where the arguments of `coded` leave that open.
 DEFAULT_WORKERS = 4
 
 _lock = threading.Lock()
 _exiting = threading.Event()
 _running: tuple[LocalCluster, Client] | None = None
-#: Those of the processes that this one was forked from. They are kept, as collecting a
-#: client closes it, and that would wait for an event loop that does not run here.
+#: The clusters of the processes that this one was forked from. They are kept, as
+#: collecting a client closes it, and that would wait for an event loop that does not
+#: run here.
 _inherited: list[tuple[LocalCluster, Client]] = []
 
 
 def client_with(workers: int) -> Client:
-    """The embedded cluster's client, with at least ``workers`` workers."""
+    """Return the embedded cluster's client, once it has ``workers`` workers or more."""
     global _running
     with _lock, warnings.catch_warnings():
         # Dask looks for this host's address, which workers in one process never use.
@@ -55,9 +63,10 @@ def client_with(workers: int) -> Client:
 
 @functools.cache
 def _quiet_loop() -> IOLoop:
-    """An event loop in a thread of its own, whose log Dask prints only for errors.
+    """Return an event loop in a thread of its own, from which Dask logs only errors.
 
-    ``silence_logs`` would silence the user's own clusters too.
+    We filter the log by thread, as ``silence_logs`` would silence the user's own
+    clusters too.
     """
     name = "cpcode-embedded"
     for handler in logging.getLogger("distributed").handlers:
@@ -81,6 +90,7 @@ def _worth_printing(record: logging.LogRecord) -> bool:
 
 
 def running_client() -> Client | None:
+    """Return the embedded cluster's client if there is one, without starting it."""
     return _running[1] if _running else None
 
 

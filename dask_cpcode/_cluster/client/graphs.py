@@ -1,4 +1,9 @@
-"""Sending a user's graph to the cluster, whatever objects it holds."""
+"""Submits a user's graph to the cluster, to compute the chunks of a lazy input.
+
+A user who has no client may have a graph that cannot be pickled, as Dask's threaded
+scheduler never pickles it. The embedded cluster runs in this process, so it is sent
+references to such a graph's tasks in place of the tasks themselves.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +23,19 @@ from dask_cpcode._cluster.client import embedded
 
 Graph: TypeAlias = Mapping[Key, Any]
 
-#: Begins the name of a layer whose tasks each read one chunk that the cluster has
-#: computed already. To optimise such a graph would be to compute those chunks again.
+#: The prefix of a layer whose tasks each read one chunk that the cluster has computed
+#: already (see `dask_cpcode._passes.evaluation`). A graph with such a layer must not be
+#: optimised, as that would compute those chunks again.
 EVALUATED = "cpcode-evaluated"
 #: The annotations that say where a task may run.
 PLACEMENT = frozenset({"workers", "resources", "allow_other_workers"})
 
 
 def layered(graph: Graph) -> HighLevelGraph:
-    """Dask insists on hashing a plain dict, but not this."""
+    """Return the graph as a `HighLevelGraph`.
+
+    Dask would hash all of a plain dict to name it, which a random name avoids.
+    """
     if isinstance(graph, HighLevelGraph):
         return graph
     return HighLevelGraph.from_collections(f"graph-{uuid.uuid4().hex}", dict(graph))
@@ -35,6 +44,7 @@ def layered(graph: Graph) -> HighLevelGraph:
 def submit(
     client: Client, graph: Graph, keys: Sequence[Key], workers: list[str] | None = None
 ) -> list[Future[object]]:
+    """Submit the graph, and return a future for each of ``keys`` without waiting."""
     tasks: list[_LocalTask] = []
     # With no client, Dask's own threads would run this graph without pickling it.
     if client is embedded.running_client() and not _pickles(graph):
@@ -42,7 +52,9 @@ def submit(
         tasks = [_LocalTask(flat, key) for key in flat]
         graph = {t.key: Task(t.key, t, *map(TaskRef, t.needs)) for t in tasks}
     futures = list(client.get(layered(graph), list(keys), workers=workers, sync=False))
-    if tasks:  # Until the scheduler holds them.
+    # `_local_tasks` is weak, so the tasks must be kept alive until the scheduler has
+    # unpickled them. The finalizer holds them for as long as the last future lives.
+    if tasks:
         weakref.finalize(futures[-1], tasks.clear)
     return futures
 
@@ -56,7 +68,11 @@ def _pickles(graph: Graph) -> bool:
 
 
 class _LocalTask:
-    """Runs one task of a graph. Within this process, it pickles as a reference."""
+    """One task of a graph, wrapped so that it pickles as a reference to itself.
+
+    It can be unpickled only in this process, and only while it is alive. `submit` keeps
+    it alive at first, and the embedded scheduler's own task does so later.
+    """
 
     def __init__(self, graph: dict[Key, Any], key: Key) -> None:
         self.key, self._task = key, graph[key]

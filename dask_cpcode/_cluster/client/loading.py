@@ -1,4 +1,8 @@
-"""Opens a new array on the scheduler, or a new table of one, and supplies its rows.
+"""Opens a stored matrix on the scheduler, and supplies its rows.
+
+The matrix is either the A of a new coded array, or an aligned array that is added to
+one. The scheduler decides where each piece goes. Its reports ask for the rows, and a
+`Supplier` provides them.
 
 This is apart from `remote`, so that an aggregator need not import ``dask.array``.
 """
@@ -16,10 +20,16 @@ from dask_cpcode._cluster.messages import MAIN, AddMatrix, Close, DropMatrix, Op
 async def open_matrix(
     extension: ClientExtension, request: Open | AddMatrix, source: Supplier
 ) -> None:
-    """Have the scheduler load a new array, or a new table of one, from ``source``."""
+    """Have the scheduler load a new array, or a new matrix of one, from ``source``.
+
+    This returns once the scheduler asks nothing more of ``source`` that the caller must
+    stay for. Parity may still be building then. After an error or a cancellation, the
+    scheduler is told to drop the matrix.
+    """
     token, number, *_ = request.matrix if isinstance(request, Open) else request
     if number == MAIN and extension.client.direct_to_workers is not False:
-        await extension.distance.measure()  # Before uploads fill the link.
+        # Measure the link now, before our uploads make it seem slow.
+        await extension.distance.measure()
     try:
         version = await extension.call(request)
         array = RemoteArray.of(extension, token)
@@ -30,8 +40,9 @@ async def open_matrix(
         source.follow(token, number, layout, array.report.matrices[number])
 
         def is_supplied() -> bool:
-            # Once we return, the caller may change A, or leave the cluster. An aligned
-            # array is a copy, and goes with its client, so no late worker is awaited.
+            # Once we return, the caller may change A or leave the cluster, so its
+            # uploads must be over. An aligned array is a private copy and ends with its
+            # client, so we need not wait for its uploads to a late worker.
             report = array.report.matrices[number]
             return not (report.computes or (report.uploads and number == MAIN))
 

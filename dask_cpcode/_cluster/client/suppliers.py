@@ -1,4 +1,11 @@
-"""The client's side of loading: sending rows from memory, or computing chunks."""
+"""The client's side of loading: it uploads rows, or has Dask compute chunks.
+
+The scheduler plans every piece, but only the client has the user's matrix. So a report
+lists what the scheduler needs of the client: an `Upload` of rows that are in the
+client's memory, or a `Compute` of chunks of a lazy dask array. A supplier works on each
+request for as long as the reports list it. A repair makes the same requests as the
+first build does.
+"""
 
 from __future__ import annotations
 
@@ -41,28 +48,37 @@ from dask_cpcode._stripes.blocks import Block
 from dask_cpcode._stripes.layout import Layout, Ranges, height
 from dask_cpcode._stripes.pieces import Rows
 
-#: Seconds that a layout waits to see where persisted chunks end up.
+#: `DaskSupplier.locate` stops waiting when no more chunks have got a worker for so many
+#: seconds.
 _LOCATE_WAIT = 5.0
 #: Up to so many bytes, all of a worker's rows go in one message.
 _ONE_MESSAGE_BYTES = 2**20
 
 
 class Supplier:
-    """Does what the scheduler's reports on one table ask of its client."""
+    """Carries out the scheduler's requests for the rows of one stored matrix.
+
+    `open_matrix` hands it to the `RemoteArray`, which keeps it until the matrix is
+    dropped or the array closes, as a repair may need the rows again. A subclass
+    implements `_serve`.
+    """
 
     def __init__(self, extension: ClientExtension) -> None:
         self._extension = extension
+        #: The task that serves each request, by the request's number.
         self._running: dict[int, asyncio.Task[None]] = {}
 
     def chunks(self) -> Chunks | None:
+        """Describe the chunks for the scheduler, or return None if there are none."""
         return None
 
     def opened(self) -> None:
-        """The scheduler holds what it needs from now on."""
+        """Let go of what was kept only until the scheduler had opened the matrix."""
 
     def follow(
         self, token: str, number: int, layout: Layout, report: MatrixReport
     ) -> None:
+        """Start on the report's new requests, and cancel those that it has dropped."""
         asked: list[Upload | Compute] = [*report.uploads, *report.computes]
         requests = {request.number: request for request in asked}
         for old in self._running.keys() - requests.keys():
@@ -78,6 +94,7 @@ class Supplier:
     async def _serve_or_report(
         self, token: str, number: int, layout: Layout, request: Upload | Compute
     ) -> None:
+        """Serve one request, and tell the scheduler if that fails."""
         try:
             return await self._serve(token, layout, request)
         except LostInputError:
@@ -93,24 +110,32 @@ class Supplier:
 
 
 class LostInputError(RuntimeError):
+    """A dask array needs futures that are cancelled, or unknown to the scheduler."""
+
     pass
 
 
 class MemorySupplier(Supplier):
-    """Each piece goes straight to its worker, so a frozen one holds up only its own."""
+    """Uploads the rows of a NumPy or SciPy matrix in this process's memory.
 
-    #: Up to this size a copy is cheap, and makes later changes harmless.
+    Each piece goes straight to its worker, so a frozen worker holds up only its own.
+    The matrix is ``private`` if nobody else can change it. A small one is copied to
+    make it so, and a large one is only referred to.
+    """
+
+    #: Up to this size the matrix is copied, so that the user may change the original.
     COPY_BYTES = 2**25
 
     def __init__(
         self, extension: ClientExtension, block: Block, private: bool = False
     ) -> None:
-        """The block is ``private`` if nobody else can change it."""
         super().__init__(extension)
         copy = not private and blocks.nbytes(block) <= self.COPY_BYTES
         self.private = private or copy
         self._block = block.copy() if copy else block
+        #: The rows that `save_unsent` has copied.
         self._saved: dict[Ranges, Rows] = {}
+        #: Cutting rows out may copy them, so only two uploads do it at a time.
         self._cut_limit = asyncio.Semaphore(2)
 
     def save_unsent(self, layout: Layout, report: MatrixReport) -> None:
@@ -125,6 +150,7 @@ class MemorySupplier(Supplier):
                 self._saved[rows] = self._cut(rows, layout.dtype)
 
     def _cut(self, rows: Ranges, dtype: np.dtype) -> Rows:
+        """Return these rows of the matrix as one piece, converted to ``dtype``."""
         if rows in self._saved:
             return self._saved[rows]
         whole = blocks.stack([blocks.cut_rows(self._block, part) for part in rows])
@@ -148,7 +174,9 @@ class MemorySupplier(Supplier):
             async with self._cut_limit:
                 steps = await in_thread(cut, at)
             build = Build(token, request.number, layout.dtype, steps)
-            while True:  # Until it works, or the scheduler gives the piece to another.
+            # If the worker stays out of reach, the scheduler gives the piece to another
+            # and drops this request, which cancels us.
+            while True:
                 try:
                     await self._extension.channel(request.worker).call(build)
                     break
@@ -157,9 +185,14 @@ class MemorySupplier(Supplier):
 
 
 class DaskSupplier(Supplier):
-    """A dask array. It keeps the array's graph, but not the array.
+    """Submits the chunks of a dask array, when the scheduler asks for them.
 
-    If ``turned``, the table is its transpose, and ``keys`` and ``sizes`` are of that.
+    Before the matrix is opened, `coded` also uses it to inspect the chunks: see
+    `measure`, `apply` and `locate`. It keeps the array's graph but not the array, so
+    the user's object can be collected.
+
+    If ``turned``, the stored matrix is the array's transpose. ``keys`` and ``sizes``
+    always describe the chunks of the stored matrix.
     """
 
     def __init__(
@@ -178,23 +211,29 @@ class DaskSupplier(Supplier):
             self.keys = [list(column) for column in zip(*self.keys, strict=True)]
             self.sizes = self.sizes[::-1]
         self._annotations = dask.get_annotations()
+        #: The futures that the graph starts from. Holding them keeps their data.
         self._inputs = {future.key: future for future in futures_of(array)}
         for future in self._inputs.values():
             if future.client is None:  # It was unpickled.
                 future.bind_client(self._client)
+        #: Whether some chunks are not futures yet, and so must be computed.
         self.lazy = not self._inputs.keys() >= set(itertools.chain(*self.keys))
         #: The chunks of a lazy array that were computed in order to look at them.
         self._computed: dict[Key, Future[object]] = {}
-        #: The address of a worker that cannot run tasks while it waits for us.
+        #: The address of a worker whose thread is held by the task that called `coded`.
+        #: Our tasks must not go there, as they might never run.
         self.blocked: str | None = None
+        #: The addresses of the workers to choose from, when `blocked` is avoided.
         self.workers: Sequence[str] = ()
         self.check()
 
     def array(self) -> dask.array.Array:
+        """Return a dask array like the original, with any sizes measured since."""
         sizes = self.sizes[::-1] if self.turned else self.sizes
         return dask.array.Array(self._graph, self._name, sizes, meta=self._meta)
 
     def check(self) -> None:
+        """Raise `LostInputError` if a future that the array needs was cancelled."""
         if cancelled := [key for key, f in self._inputs.items() if f.cancelled()]:
             raise LostInputError(
                 f"{len(cancelled)} of the futures that A is made of were cancelled, "
@@ -210,7 +249,13 @@ class DaskSupplier(Supplier):
         self._computed.clear()
 
     async def locate(self) -> list[list[Sequence[str]]]:
-        """For each chunk, the addresses of the workers that have it, or its input."""
+        """Return, for each chunk, the addresses of the workers that have it.
+
+        The layout uses this to leave rows where they are. A lazy chunk that is made
+        from a single future counts as being where that future is. Any other has no
+        address. As the array may have been persisted only a moment ago, this waits
+        while the scheduler is still assigning its chunks to workers.
+        """
         origins = {key: key for key in itertools.chain(*self.keys)}
         if self._name.startswith(graphs.EVALUATED) and not self._computed:
             layer = self._graph.layers[self._name]
@@ -241,7 +286,11 @@ class DaskSupplier(Supplier):
         return [[found.get(origins.get(k)) or () for k in row] for row in self.keys]
 
     def _trace_to_inputs(self) -> dict[Key, Key]:
-        """The future that each chunk is made from, where that is only one."""
+        """Map each chunk that is made from a single future to that future's key.
+
+        If all chunks turn out to be mere aliases of futures, the array is not lazy
+        after all. `keys` then become those of the futures.
+        """
         graph = dict(self._optimize(self._graph, self.keys))
         chains = {key: self._chain(graph, key) for key in itertools.chain(*self.keys)}
         origins = {key: c[-1] for key, c in chains.items() if c[-1] in self._inputs}
@@ -253,6 +302,7 @@ class DaskSupplier(Supplier):
         return origins
 
     def _chain(self, graph: graphs.Graph, key: Key) -> list[Key]:
+        """Return ``key`` and its ancestors, for as long as each has one dependency."""
         chain = [key]
         while chain[-1] not in self._inputs and chain[-1] in graph:
             task = graph[chain[-1]]
@@ -268,8 +318,15 @@ class DaskSupplier(Supplier):
     def _submit(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
     ) -> list[Future[object]]:
-        """The chunks' futures, and then a receipt: a new key that fails only if the
-        scheduler refuses the graph. A chunk's may hear of an earlier attempt's error.
+        """Submit some chunks, and return their futures followed by a receipt.
+
+        ``homes`` has the address where each chunk's rows belong. The chunk is computed
+        there if possible, so that it need not move. If ``allowed`` is given, all tasks
+        are confined to those workers instead. The user's own restrictions come first.
+
+        The receipt is the future of a new key, which fails only if the scheduler
+        refuses the graph. A chunk's own future cannot tell us that, as it may receive
+        the error of an earlier attempt.
         """
         self.check()
         keys = [self.keys[i][j] for i, j in homes]
@@ -310,6 +367,7 @@ class DaskSupplier(Supplier):
     async def _compute(
         self, homes: Mapping[ChunkId, str | None], allowed: Sequence[str] | None
     ) -> list[Future[object]]:
+        """Call `_submit` in a thread, as a large graph takes long to optimise."""
         # Earlier futures for these keys must be released before they are asked anew.
         await asyncio.sleep(0)
         return await in_thread(contextvars.Context().run, self._submit, homes, allowed)
@@ -318,7 +376,9 @@ class DaskSupplier(Supplier):
         futures = await self._compute(request.chunks, request.workers)
         receipt = futures[-1]
         try:
-            while True:  # Until the scheduler has the tasks, and drops the request.
+            # Once the scheduler holds the tasks itself, it drops the request, which
+            # cancels us. Until then our futures keep the tasks alive.
+            while True:
                 await asyncio.sleep(0.1)
                 if receipt.status == "error":
                     raise await receipt.exception(asynchronous=True)
@@ -334,7 +394,11 @@ class DaskSupplier(Supplier):
         groups: Iterable[Sequence[ChunkId]],
         allowed: Sequence[str] | None,
     ) -> list[Future[object]]:
-        """``function`` of each group of chunks. They are kept, and computed once."""
+        """Submit ``function(*chunks)`` for each group, and return the futures.
+
+        The first call computes all the chunks of a lazy array. They are kept until the
+        matrix is opened, so that loading does not compute them again.
+        """
         if self.lazy and not self._computed:
             grid = itertools.product(range(len(self.keys)), range(len(self.keys[0])))
             futures = await self._compute(dict.fromkeys(grid), allowed)
@@ -353,7 +417,7 @@ class DaskSupplier(Supplier):
         ]
 
     async def measure(self, allowed: Sequence[str] | None) -> None:
-        """Find unknown chunk sizes."""
+        """Replace unknown chunk sizes in `sizes`, which computes a lazy array."""
         down = [(i, 0) for i in range(len(self.sizes[0]))]
         across = [(0, j) for j in range(1, len(self.sizes[1]))]
         futures = await self.apply(np.shape, ([at] for at in down + across), allowed)
@@ -366,8 +430,10 @@ class DaskSupplier(Supplier):
 
 
 def _cull(graph: HighLevelGraph, keys: list[Any]) -> HighLevelGraph:
+    """Stand in for Dask's optimisation, and only drop the tasks that are not needed."""
     return graph.cull(set(flatten(keys)))
 
 
 def _lookup(mapping: Mapping[Key, object], default: object) -> Callable[[Key], object]:
+    """Return an annotation that looks each key up, and is empty or False for others."""
     return collections.defaultdict(type(default), mapping).__getitem__
