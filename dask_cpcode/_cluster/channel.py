@@ -15,27 +15,32 @@ from typing import Any
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.comms import CommPool, Packed
 
-#: Seconds before a silent direct call is looked into, and for a direct ping.
+#: The seconds that a direct call may go unanswered before the channel checks the link,
+#: and the seconds that the direct ping of that check may take.
 _DOUBT, _PING_LIMIT = 0.5, 1.0
-#: The round trips through the scheduler that a direct ping may take on top.
+#: After that limit, the direct ping still has the time of so many pings through the
+#: scheduler.
 _DETOUR_PINGS = 10
-#: Seconds between tries to get back to the direct way.
+#: Seconds between checks of whether a detour is still needed.
 _DIRECT_RETRY = 15.0
 
 
 class WorkerChannel:
     """Carries calls to one worker, directly or on a detour through the scheduler.
 
-    Its owner calls `watch` several times a second, and `close` at the end. When a
-    direct call stays unanswered, the channel pings the worker both ways. If only the
-    scheduler gets through, the calls under way fail, and later ones take the detour.
+    When a direct call stays unanswered, the channel pings the worker both ways. If only
+    the scheduler gets through, the calls under way fail, and later ones take the
+    detour.
+
+    A `ClientExtension`, or a worker's `PeerChannels`, owns one for each worker that it
+    is using. The owner calls `watch` several times a second, and `close` at the end.
 
     Parameters
     ----------
-    direct, scheduler : Link
+    direct, scheduler : CommPool
         The connections to the worker and to the scheduler.
     on_detour : callable
-        Is told the worker's address whenever the channel changes to the detour.
+        Is called with the worker's address when the channel changes to the detour.
     may_be_direct : bool
         If False, every call takes the detour.
     cut_off : bool
@@ -54,6 +59,7 @@ class WorkerChannel:
         self._direct, self._scheduler = direct, scheduler
         self._on_detour = on_detour
         self.detoured = cut_off or not may_be_direct
+        #: When to check the direct link next, or None if there is no reason to.
         self._check_at = monotonic() if cut_off and may_be_direct else None
         self._checking: asyncio.Task[None] | None = None
 
@@ -74,14 +80,16 @@ class WorkerChannel:
         return comms.unpack(reply)
 
     def _on_call(self) -> None:
+        """Schedule a check, in case the direct call that is starting gets no answer."""
         if self._check_at is None:
             self._check_at = monotonic() + _DOUBT
 
     def _on_answer(self) -> None:
+        """Put the check off, as an answer has shown that the direct link works."""
         self._check_at = monotonic() + _DOUBT if self.in_use else None
 
     def watch(self) -> None:
-        """Start to look into a worker that does not answer, if that is due."""
+        """Start a check of the direct link, if one is due."""
         due = self._check_at is not None and monotonic() > self._check_at
         if due and self._checking is None:
             self._checking = comms.spawn(self._check())
@@ -102,14 +110,16 @@ class WorkerChannel:
         )
 
     async def _check(self) -> None:
+        """Ping the worker both ways, and choose the way for later calls."""
         ping = comms.pack(None)
         try:
-            # A frozen worker holds this up, so checks do not pile up.
+            # A frozen worker holds this ping up. So it is not mistaken for a cut link,
+            # and no further check starts meanwhile.
             comms.unpack(await self._through_scheduler(ping))
             direct = comms.spawn(self._direct.send(ping, fresh=True))
             try:
                 await asyncio.wait([direct], timeout=_PING_LIMIT)
-                # A slow worker is slow both ways, so the other way must win by far.
+                # A slow worker is slow both ways, so the detour must win by far.
                 for _ in range(_DETOUR_PINGS):
                     if not direct.done():
                         comms.unpack(await self._through_scheduler(ping))

@@ -42,24 +42,29 @@ from dask_cpcode._stripes.layout import Layout, placed
 from dask_cpcode._stripes.operations import Direction
 from dask_cpcode._stripes.row_functions import add_sums
 
-#: Seconds that a client waits past a timeout, for its aggregator to say who was late.
+#: Seconds that a client waits past a timeout, so that its aggregator can say which
+#: workers were late.
 _TIMEOUT_MARGIN = 0.5
 
 CountersByDirection = Mapping[Direction, ProductStats]
 
 
 class _AggregatorReply(NamedTuple):
-    """An aggregator's reply."""
+    """What an aggregator sends back: the result, and what it measured on the way."""
 
     result: WorkResult
-    #: The counts of this work alone, for the client's `stats`.
+    #: The counts of this work alone, which the client adds to its own `ArrayStats`.
     counters_by_direction: CountersByDirection
     #: The workers that the aggregator has found to be slow.
     lagging: Sequence[Peer]
 
 
 async def run(array: RemoteArray, work: Work, options: Options) -> WorkResult:
-    """Compute ``work`` in whichever process suits, within the options' timeout."""
+    """Compute ``work`` in whichever process suits, within the options' timeout.
+
+    Every product and every pass starts here. An error in a user's function is raised as
+    it was raised on the worker.
+    """
     since = monotonic()
     try:
         return await _run(
@@ -76,6 +81,10 @@ async def _run(
     since: float,
     counters_by_direction: CountersByDirection,
 ) -> WorkResult:
+    """Run ``work`` here or on aggregators, and start again if the layout changes.
+
+    The timeout counts from ``since``, so it spans all the tries.
+    """
     await array.retry_if_failed(options.timeout)
     while True:
         try:
@@ -93,7 +102,11 @@ async def _run(
 async def _aggregated_sets(
     array: RemoteArray, work: Work, options: Options
 ) -> Sequence[int | None]:
-    """Return the sets that get an aggregator each. None stands for all of them."""
+    """Return the indexes of the sets of workers that get an aggregator each.
+
+    ``(None,)`` means one aggregator for the whole array. An empty result means that
+    this process asks every worker itself.
+    """
     placement = array.placement
     wanted = options.aggregate
     if wanted is False or (wanted is None and options.transport == "tasks"):
@@ -113,7 +126,11 @@ async def _aggregated_sets(
 
 
 class _Aggregation:
-    """One try at some `Work` through aggregators, on the array's present layout."""
+    """One try at some `Work` through aggregators, on the array's present layout.
+
+    `_run` creates one for each try, and drops it afterwards. It is the counterpart of
+    `LocalRun`, and likewise raises `LayoutChangedError` if the array moves meanwhile.
+    """
 
     def __init__(
         self,
@@ -128,6 +145,10 @@ class _Aggregation:
         self._used_other_parity = False
 
     async def run(self, work: Work, sets: Sequence[int | None]) -> WorkResult:
+        """Return the result, a few columns at a time if x is too wide for a worker.
+
+        A pass that returns sums is never split, as its function needs all of x.
+        """
         x, most = work.x, self._placement.widest_for_aggregator
         has_sums = work.function is not None and work.rebuilds
         if has_sums or x.ndim == 1 or x.shape[1] <= most:
@@ -141,6 +162,7 @@ class _Aggregation:
         )
 
     async def _run_all(self, work: Work, sets: Sequence[int | None]) -> WorkResult:
+        """Ask one aggregator for each set, and join their results and counts."""
         layout = self._placement.layout
         calls = [comms.spawn(self._run_one(work._replace(only_set=at))) for at in sets]
         try:
@@ -201,9 +223,9 @@ class _Aggregation:
         reply: _AggregatorReply | None = await ask_one_of(
             array, work.only_set, RunAsClient(aggregate, arguments), timings
         )
-        if (
-            reply is None
-        ):  # No worker responds. The usual way waits, and tells for whom.
+        if reply is None:
+            # No worker could aggregate. So we run the work here, where a product waits
+            # for the workers to come back, and its errors name those that are missing.
             if array.placement.layout is not placement.layout:
                 raise LayoutChangedError
             direct = options._replace(aggregate=False)
@@ -221,7 +243,11 @@ async def aggregate(
     options: Options,
     waited: float,
 ) -> _AggregatorReply:
-    """On a worker: run a client's work, once we know as much of the array as it does.
+    """Run a client's work on this worker, which thereby acts as its aggregator.
+
+    The client sends this function in a `RunAsClient`. It first waits for a report that
+    is as new as the client's ``version``. ``waited`` is the part of the timeout that
+    the client has used up, in seconds, as the two do not share a clock.
 
     This raises `OSError` if it is this worker that fails, so that another is asked.
     """
@@ -245,7 +271,12 @@ async def aggregate(
 async def _run_for_client(
     array: RemoteArray, work: Work, options: Options, since: float
 ) -> _AggregatorReply:
-    """Run work whose x and product have only the rows of its set, if it names one."""
+    """Run ``work`` from this process, and return it as an aggregator's reply.
+
+    If the work names one set, only that set's rows travel. So the x of a transposed
+    product is first spread over all of A's rows, and a forward product is cut down to
+    the set's rows afterwards.
+    """
     counters_by_direction = {direction: ProductStats() for direction in Direction}
     if work.only_set is None:
         result = await _run(array, work, options, since, counters_by_direction)

@@ -1,4 +1,8 @@
-"""Finds out whether a client's link is far slower than the links inside its cluster."""
+"""Finds out whether a client's link is far slower than the links inside its cluster.
+
+Such a client is called *far*. `aggregation` then sends x to a single worker, which runs
+the product, so that x crosses the slow link only once.
+"""
 
 from __future__ import annotations
 
@@ -13,27 +17,33 @@ from typing import Any
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.messages import Echo, TimeEcho
 
-#: The bytes that go to the scheduler and back.
+#: The size of an echo, which goes to the scheduler and back.
 _ECHO_BYTES = 2**16
 #: A client is far if each of so many echoes takes more than these seconds, and more
 #: than this multiple of an echo between the scheduler and a worker.
 _TRIES, _NEAR_SECONDS, _RATIO = 3, 0.01, 4
-#: Seconds for which a measurement stands, and that anyone waits for one.
+#: The seconds for which a measurement stays valid, and the longest wait for one.
 _VALID, _LONGEST_WAIT = 60.0, 2.0
 
 
 class Distance:
-    """Times echoes to the scheduler, with ``call``. Each client's session has one."""
+    """Times echoes to the scheduler, which ``call`` sends, and keeps the verdict.
+
+    Each `ClientExtension` owns one for its whole life, so all its arrays share it.
+    """
 
     def __init__(self, call: Callable[[object], Awaitable[Any]]) -> None:
         self._call = call
-        #: None until it has been measured.
+        #: Whether the client is far. It is None before the first measurement.
         self.is_far: bool | None = None
         self._measured_at = -math.inf
         self._measuring: asyncio.Task[None] | None = None
 
     async def measure(self) -> None:
-        """Measure, unless that was done lately. The link should be idle meanwhile."""
+        """Set `is_far`, unless it was measured lately.
+
+        Call this while the link is idle, as our own uploads would make it seem slow.
+        """
         if monotonic() - self._measured_at > _VALID:
             self._measured_at = monotonic()
             self._measuring = comms.spawn(self._measure())

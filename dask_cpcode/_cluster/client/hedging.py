@@ -1,9 +1,12 @@
 """Sends one message to an aggregator, and to another if the first stops answering.
 
+An aggregator is a worker that runs a product for a client (see `aggregation`). It may
+be a straggler itself, and parity cannot cover for that.
+
 A long wait alone proves nothing: the work may be long, or the client's own link slow.
 So a client that has waited longer than usual pings the aggregator and some other
 workers. It asks another only if that one answers several pings before the aggregator
-answers one. A slow link of the client's delays them all alike.
+answers one. If it is the client's link that is slow, that delays them all alike.
 """
 
 from __future__ import annotations
@@ -19,17 +22,21 @@ from dask_cpcode._cluster.client.stats import SetTimings
 from dask_cpcode._cluster.messages import Peer
 from dask_cpcode._stripes import policy
 
-#: The pings that another worker must answer first. The aggregator may need a new
-#: connection, which takes up to five round trips under TLS.
+#: The pings that another worker must answer first. The aggregator's own ping may need a
+#: new connection, which takes up to five round trips under TLS.
 _PING_ROUNDS = 6
-#: The least seconds that the aggregator gets for its ping, and between two looks at it.
+#: The seconds that the aggregator has for its ping before others are pinged too, and
+#: the longest that the pause between two such races grows to.
 _PING_LIMIT, _LONGEST_WAIT = 0.05, 0.5
 
 
 async def ask_one_of(
     array: RemoteArray, only_set: int | None, message: object, timings: SetTimings
 ) -> Any:
-    """Return the first reply of a worker of that set, or of any set for None.
+    """Send ``message`` to a worker of one set, and return the first reply.
+
+    With ``only_set=None``, a worker of any set will do. ``timings`` tells how long a
+    reply usually takes, and this reply's time is added to it.
 
     This returns None if no worker is left to ask. The worker that answered is asked
     first next time, as its connections are open and it knows who is slow.
@@ -70,7 +77,8 @@ async def ask_one_of(
                     ask(alternative)
                 race, wait = None, min(2 * wait, _LONGEST_WAIT)
             elif race is None and calls and others:
-                # So many that one of them answers, whichever workers are late.
+                # The array tolerates s stragglers, so one of s + 1 workers should
+                # answer.
                 alternatives = others[: array.placement.layout.stragglers + 1]
                 race = comms.spawn(
                     _quicker_than(array, [*calls.values()][-1], alternatives)
@@ -81,7 +89,11 @@ async def ask_one_of(
 
 
 def _is_timeout(call: asyncio.Task[Any]) -> bool:
-    """Return whether the aggregator's product timed out, which is an `OSError` too."""
+    """Return whether the aggregator has replied that its product timed out.
+
+    `TimeoutError` is an `OSError`, but this one is no reason to ask another worker. A
+    timeout of the connection differs in that it has an ``errno``.
+    """
     error = call.exception()
     return isinstance(error, TimeoutError) and error.errno is None
 

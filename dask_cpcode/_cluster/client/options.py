@@ -1,4 +1,9 @@
-"""How one `coded` call wants its products made."""
+"""The settings that govern a coded array's products.
+
+They are read once, from the arguments of `coded` and from ``dask.config``, and then
+passed along with every product. So they hold in tasks and on aggregators too, whatever
+the configuration of those processes is.
+"""
 
 from __future__ import annotations
 
@@ -8,33 +13,49 @@ from dask_cpcode import _config
 
 
 def waits_for_queue() -> bool:
-    """Whether to wait for ordered workers. A limit that the user has set is kept."""
+    """Return whether to wait past ``cpcode.worker-wait`` for workers that are on order.
+
+    A batch queue may take far longer than the default allows. But a limit that the user
+    has set is respected.
+    """
     return not _config.is_changed("worker-wait")
 
 
 class Options(NamedTuple):
-    #: None unless the user chose one: tasks for ``C @ x``, and direct for solvers.
+    """How to run the products of the array that one `coded` call returned.
+
+    It is an immutable value, which that array keeps. Two calls that share the pieces of
+    one matrix may have different options.
+    """
+
+    #: "tasks" or "direct". If the user chose neither it is None, which means tasks for
+    #: ``C @ x``, and direct for solvers.
     transport: str | None
+    #: "rows" to ask for parity only once a worker is late, or "all" to ask at once.
     ask: str
+    #: Seconds after which a product raises `TimeoutError`, or None for no limit.
     timeout: float | None
     #: Seconds to wait for new workers when too few are left.
     patience: float
-    #: None to learn it from the products' times.
+    #: Seconds that a worker may overrun its usual time before others cover for it. If
+    #: it is None, it is learnt from the times of earlier products.
     grace: float | None
     #: Whether x and the answers go as raw frames where they can.
     raw: bool = True
-    #: Seconds to wait for a first worker, for an array that could do with one.
+    #: Seconds that an array which follows the cluster's size waits for a new worker,
+    #: when it has none left.
     worker_wait: float = 0.0
     #: Whether that wait goes on while the cluster has workers on order.
     waits_for_queue: bool = False
-    #: Whether a worker runs each product for the client. None where that pays.
+    #: Whether a worker runs each product for the client. If it is None, `aggregation`
+    #: decides for each product.
     aggregate: bool | None = None
 
     @classmethod
     def of(
         cls, transport: str | None, ask: str | None, timeout: float | str | None
     ) -> Options:
-        """The arguments, checked, with defaults from ``dask.config``."""
+        """Check these arguments of `coded`, and take the rest from ``dask.config``."""
         limit = _config.seconds("timeout", _config.setting("timeout", timeout))
         transport = _config.setting("transport", transport)
         if transport not in (None, "tasks", "direct"):
@@ -70,4 +91,9 @@ class Options(NamedTuple):
         )
 
     def for_solvers(self) -> Options:
+        """Return these options with the direct transport, unless the user chose one.
+
+        A solver runs many products in a row, and tasks would add a round trip through
+        the scheduler to each.
+        """
         return self if self.transport else self._replace(transport="direct")
