@@ -1,4 +1,9 @@
-"""One array's calls to its workers. They end when the worker, or the array, goes."""
+"""Keeps track of one array's calls to its workers, and of what they have revealed.
+
+A product gets its transport here, and two facts about pieces that the scheduler's
+reports leave out: the columns that a sparse piece has entries in, and the exponents by
+which the rows in a piece of parity are scaled. Each is fetched from a worker once.
+"""
 
 from __future__ import annotations
 
@@ -19,17 +24,26 @@ from dask_cpcode._cluster.product_messages import GetExponents, GetUsedColumns
 from dask_cpcode._stripes.used_columns import UsedColumns
 from dask_cpcode._stripes.who_has import HeldPiece, Selection, WhoHas
 
-#: Seconds before a worker that was out of reach is asked again.
+#: Seconds before a worker whose call has failed is asked again.
 REST = 0.2
-#: The orders to one worker whose columns are kept: its own rows, and a few covers.
+#: For each worker, the used columns are cached for so many combinations of pieces. That
+#: is enough for its own rows and a few covers.
 _CACHED_UNIONS = 4
 
 
 class WorkerCalls:
-    """Gives products their transport, and what they must know of the pieces.
+    """The open calls of one array, and a cache of facts about its pieces.
 
-    That is the columns that pieces use, and the exponents of parity. Workers are asked
-    for them in the background, and ``reconsider`` then wakes the products that waited.
+    A `RemoteArray` owns one for its whole life, and shows it each report with `update`.
+    A call is cancelled when its worker leaves the array or the array closes, so that
+    nothing waits for ever on a frozen worker.
+
+    Parameters
+    ----------
+    reconsider : callable
+        Wakes the array's products. It is called when a request for exponents ends.
+    close_array : callable
+        Closes the array with a reason, if its product tasks cannot be followed.
     """
 
     def __init__(
@@ -45,22 +59,30 @@ class WorkerCalls:
             if extension.in_task
             else transports.ProductTasks(extension.client, close_array)
         )
+        #: Each call that is under way, with its worker.
         self._open: transports.UnderWay = {}
-        #: By the serial of a parity piece, as no other layout has the same one.
+        #: The exponents of each parity piece, by its serial. A serial is never used
+        #: again, so entries stay valid when the layout changes.
         self._exponents: dict[int, np.ndarray] = {}
+        #: The arguments that `prepare` has dealt with already.
         self._prepared: weakref.WeakSet[WhoHas] = weakref.WeakSet()
-        #: Of each piece by its serial, and of each worker's last few orders.
+        #: The columns that each piece uses, by its serial.
         self._piece_columns: dict[int, UsedColumns] = {}
+        #: The results of `used_columns` for each worker, least recently used first.
         self._unions: dict[Peer, dict[tuple[HeldPiece, ...], UsedColumns | None]] = {}
-        #: The kinds of question that are out, each with its worker.
+        #: A worker gets only one question of each type at a time. These are open.
         self._pending_questions: set[tuple[Peer, type]] = set()
 
     @property
     def task_owner(self) -> tuple[str, str] | None:
-        """The client of the product tasks, and how their names begin."""
+        """The id of the client that submits the product tasks, and their prefix.
+
+        It is None on a worker, which submits no tasks.
+        """
         return (self._tasks.client.id, self._tasks.prefix) if self._tasks else None
 
     def transport(self, options: Options, feed: transports.Feed) -> transports.Direct:
+        """Return the transport for one product, which hands its answers to ``feed``."""
         # A task must not wait for other tasks: they may need the thread that it holds.
         shared = self._extension, self._token, feed, options.raw, self._open
         if options.transport == "direct" or self._tasks is None:
@@ -73,7 +95,10 @@ class WorkerCalls:
         question: GetUsedColumns | GetExponents,
         keep: Callable[[int, Any], None],
     ) -> None:
-        """Have ``keep`` called with each serial, and what the worker says of it."""
+        """Ask a worker about some pieces, and call ``keep(serial, fact)`` for each.
+
+        This does nothing while that worker has a question of the same type open.
+        """
 
         async def ask() -> None:
             try:
@@ -84,7 +109,8 @@ class WorkerCalls:
                 await asyncio.sleep(REST)
             finally:
                 self._pending_questions.discard(topic)
-            if isinstance(question, GetExponents):  # None waits for a footprint.
+            # Products wait for exponents, but never for used columns.
+            if isinstance(question, GetExponents):
                 self._reconsider()
 
         if (
@@ -103,6 +129,7 @@ class WorkerCalls:
         return call
 
     def update(self, placement: Placement) -> None:
+        """Let go of the pieces, calls and tasks that a new report has made obsolete."""
         current = {piece.serial for piece in placement.pieces}
         self._exponents = {at: e for at, e in self._exponents.items() if at in current}
         self._piece_columns = {
@@ -121,16 +148,20 @@ class WorkerCalls:
         self.tidy()
 
     def tidy(self) -> None:
+        """Release the product tasks that have finished, or can never run."""
         if self._tasks:
             self._tasks.tidy()
 
     def close(self) -> None:
+        """Cancel every call, by pretending that all workers have left."""
         self.update(Placement(Report(0), {}))
 
     def used_columns(self, pieces: tuple[HeldPiece, ...]) -> UsedColumns | None:
-        """The columns that one worker's pieces use. None if that is nearly all.
+        """Return the columns that these pieces, all on one worker, have entries in.
 
-        It is None too until the worker has told, which it is asked once for each piece.
+        None means that all of x must be sent. Either the pieces use nearly every
+        column, or their columns are not known yet. In that case the worker is asked in
+        the background, for the sake of later products.
         """
         worker = pieces[0].worker
         unions = self._unions.setdefault(worker, {})
@@ -163,7 +194,11 @@ class WorkerCalls:
     def exponents(
         self, selection: Selection, who_has: WhoHas
     ) -> dict[int, np.ndarray] | None:
-        """What decoding needs, or None while those who have it are being asked."""
+        """Return, by stripe, the exponents that are needed to decode ``selection``.
+
+        If some are missing, this returns None and asks every worker that has them, as
+        any one may be late. The array's products are woken when a reply comes.
+        """
         needed = [
             pieces[0] for pieces in selection.covered.values() if pieces[0].digest
         ]
@@ -178,7 +213,10 @@ class WorkerCalls:
         return None
 
     def prepare(self, who_has: WhoHas) -> None:
-        """Fetch what decoding needs ahead of the first cover, if it is in memory."""
+        """Fetch exponents before any cover needs them, to save it a round trip.
+
+        Parity that has been spilled is not read back for this.
+        """
         if who_has in self._prepared:
             return
         self._prepared.add(who_has)
@@ -195,10 +233,12 @@ class WorkerCalls:
     def _fetch_exponents(
         self, worker: Peer, pieces: list[HeldPiece], who_has: WhoHas, from_disk: bool
     ) -> None:
+        """Ask a worker in the background for the exponents of these parity pieces."""
         by_serial = {piece.serial: piece for piece in pieces}
 
         def keep(serial: int, exponents: np.ndarray | None) -> None:
             piece = by_serial[serial]
+            # Pieces of one stripe that have the same digest share their exponents.
             for alike in who_has.stripes[piece.stripe]:
                 if alike and alike.digest == piece.digest and exponents is not None:
                     self._exponents[alike.serial] = exponents

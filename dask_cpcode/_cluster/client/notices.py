@@ -1,4 +1,8 @@
-"""Messages to the scheduler whose reply nobody waits for, but which must arrive."""
+"""Sends the scheduler messages whose reply nobody waits for, but which must arrive.
+
+An example is the message that closes an array. Its sender may be a finalizer, which can
+neither wait nor handle an error, and yet a lost message would leak the pieces.
+"""
 
 from __future__ import annotations
 
@@ -7,16 +11,17 @@ import asyncio
 from dask_cpcode._cluster import comms
 from dask_cpcode._cluster.client.extension import ClientExtension
 
-#: Seconds between tries. They double, from the first to the second of these.
+#: The seconds between tries double, from the first of these up to the second.
 _FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
-#: By so many failures in a row, the scheduler has gone, and its arrays with it.
+#: After so many failures in a row, we take it that the scheduler and its arrays are
+#: gone.
 _TRIES = 10
 
 
 def tell(extension: ClientExtension, message: object) -> asyncio.Task[None]:
     """Send a message in the background, and again if the connection fails.
 
-    The message must be safe to receive twice. Call this on the session's event loop.
+    The message must be safe to receive twice. Call this on the extension's event loop.
     """
 
     async def send() -> None:

@@ -1,4 +1,10 @@
-"""What one report from the scheduler means for products, and for error messages."""
+"""Interprets one of the scheduler's reports on an array.
+
+A `Report` lists each position's worker and the pieces that exist. This module derives
+from it what products need: who has which piece, whether enough workers are left, and
+how wide an x they have memory for. It also puts the array's state into words, for logs
+and errors. It sends nothing.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +23,11 @@ from dask_cpcode._stripes.who_has import HeldPiece, WhoHas
 
 logger = logging.getLogger("dask_cpcode")
 
-#: The part of a worker's memory limit that one product's x and answer may take.
+#: The fraction of a worker's memory limit that one product's x and answer may take.
 _OPERAND_FRACTION = 1 / 40
-#: The same for an aggregator, which only one worker is at a time.
+#: The fraction for an aggregator. It is larger, as one worker at a time has that role.
 _AGGREGATOR_FRACTION = 1 / 20
-#: The products that each further kind of parity protects.
+#: What each additional kind of parity protects, in the words of a warning.
 _PROTECTED_BY = {
     "wide": "products with a float64 x",
     "rescaled": "the last digits of fits",
@@ -29,7 +35,12 @@ _PROTECTED_BY = {
 
 
 class Placement:
-    """Where an array's pieces are. It never changes: each report brings a new one."""
+    """Where an array's pieces are, according to one report.
+
+    A `RemoteArray` holds the latest one, and replaces it at each report. It never
+    changes, so it can cache what it derives, and other threads can read it. ``layouts``
+    has the layout of each stored matrix, by that matrix's number.
+    """
 
     def __init__(self, report: Report, layouts: Mapping[int, Layout]) -> None:
         self.report, self.layouts = report, layouts
@@ -38,31 +49,38 @@ class Placement:
 
     @property
     def main(self) -> MatrixReport:
+        """The report on A itself, as opposed to its aligned arrays."""
         return self.report.matrices[MAIN]
 
     @property
     def layout(self) -> Layout:
+        """The layout of A."""
         return self.layouts[MAIN]
 
     @property
     def is_dense(self) -> bool:
+        """Whether A is known to be dense, which takes all its rows to be loaded."""
         return self.main.loaded and not self.main.sparse
 
     @cached_property
     def pieces(self) -> list[HeldPiece]:
+        """Every piece that a worker holds, of A and of its aligned arrays."""
         return [
             p for matrix in self.report.matrices.values() for p in matrix.held.values()
         ]
 
     @cached_property
     def workers(self) -> frozenset[Peer]:
-        """Those that have a position or a piece."""
+        """The workers that have a position in the array, or hold a piece of it."""
         assigned = (share.worker for share in self.report.shares if share.worker)
         return frozenset([*assigned, *(piece.worker for piece in self.pieces)])
 
     @cached_property
     def widest_operand(self) -> int:
-        """The most columns of x at once, so that no worker is brought to its pause."""
+        """The most columns of x that one product may have.
+
+        A wider x could make Dask pause a worker for lack of memory, so it is split.
+        """
         layout = self.layout
         limits = (share.limit for share in self.report.shares if share.limit)
         # A worker that covers for others answers for more than its own rows.
@@ -72,18 +90,20 @@ class Placement:
 
     @cached_property
     def widest_for_aggregator(self) -> int:
-        """The most columns of x for one worker that holds all of x and of the product.
+        """The most columns of x that an aggregator may be sent.
 
-        It is 0 if even one column is too much.
+        An aggregator holds all of x and all of the product. This is 0 if even one
+        column is too much.
         """
         limits = (share.limit for share in self.report.shares if share.limit)
         column = max(1, sum(self.layout.shape)) * max(8, self.layout.dtype.itemsize)
         return int(_AGGREGATOR_FRACTION * min(limits, default=2**62) / column)
 
     def kind_for_fits(self, first: Direction) -> PieceKind:
-        """Return the parity whose errors are relative to each column of a fit's matrix.
+        """Return the kind of parity that keeps the digits of each column in a fit.
 
-        ``first`` is the direction of the stored matrix that gives that matrix.
+        The rounding errors of that kind are relative to each column of the fit's
+        matrix. ``first`` says whether that matrix is the stored one or its transpose.
         """
         if self.report.copies or self.report.scaled == (first is Direction.TRANSPOSED):
             return "float"
@@ -92,7 +112,11 @@ class Placement:
     def who_has(
         self, index: int, kind: PieceKind, wanted: Mapping[int, Set[int]] | None
     ) -> WhoHas:
-        """Return the pieces of A that the set ``index`` has."""
+        """Return who has the rows of A, and its parity of ``kind``, in one set.
+
+        ``index`` is that of the set of workers. ``wanted`` limits the result to some
+        slots of some stripes, for a product that needs only those rows.
+        """
         if wanted is None and (index, kind) in self._who_has:
             return self._who_has[index, kind]
         found = WhoHas.of(self.layout, index, self.main.held, kind, wanted)
@@ -109,7 +133,7 @@ class Placement:
         return self._copies[matrix].get(stripe, ())
 
     def can_decode(self, kind: PieceKind, without: Set[Peer]) -> bool:
-        """Whether the rows and parity of ``kind`` suffice, ``without`` some workers."""
+        """Return whether parity of ``kind`` can cover the workers in ``without``."""
         barred = dict.fromkeys(without, 0)
         return all(
             self.who_has(index, kind, None).select(barred)
@@ -117,7 +141,10 @@ class Placement:
         )
 
     def has(self, piece: HeldPiece, kind: PieceKind) -> bool:
-        """Whether a piece is still thought to be where it was asked for."""
+        """Return whether this report still lists the piece, on the same worker.
+
+        The piece is either rows, or parity of ``kind``.
+        """
         held = self.main.held
         ids = (
             PieceId(piece.stripe, piece.slot, candidate) for candidate in (kind, "rows")
@@ -126,7 +153,11 @@ class Placement:
 
     @cached_property
     def is_short(self) -> bool:
-        """Whether a set has lost more workers than it can do without."""
+        """Whether a set has lost more workers than it can do without.
+
+        An array that follows the cluster's size can move onto a single worker, so it is
+        short only when it has none.
+        """
         shares, layout = self.report.shares, self.layout
         if self.report.elastic:
             return all(share.status in ("vacant", "lost") for share in shares)
@@ -138,13 +169,18 @@ class Placement:
 
     @property
     def is_ready(self) -> bool:
+        """Whether every share is built, and no move to another layout is under way."""
         statuses = {share.status for share in self.report.shares}
         return statuses == {"ready"} and not self.report.moving
 
-    # In words
+    # Text for logs and errors
 
     def describe(self, workers: Collection[Peer] | None = None) -> str:
-        """Some workers and the vacancies; by default, all that are not ready."""
+        """Return a list in words of these workers, and of the vacant positions.
+
+        By default it names the workers that do not respond or lack part of their share.
+        If it has nobody to name, the wait must be for the scheduler, and it says so.
+        """
         shares = self.report.shares
 
         def words(position: int, share: Share) -> str:
@@ -172,7 +208,7 @@ class Placement:
 
     @cached_property
     def shortfall(self) -> str | None:
-        """What has been given up for lack of memory, and what would restore it."""
+        """A warning that says what was given up for lack of memory, or else None."""
         found = (matrix.shortfall for matrix in self.report.matrices.values())
         if not (
             short := min(filter(None, found), key=lambda s: not s.kinds, default=None)
@@ -199,11 +235,13 @@ class Placement:
         )
 
     def check_memory(self) -> None:
+        """Raise `MemoryError` if the ``stragglers`` that the user set do not fit."""
         short = self.main.shortfall
         if self.report.insists and short and short.stragglers < self.layout.stragglers:
             raise MemoryError(f"{self.shortfall} Products work meanwhile.")
 
     def log_changes(self, before: Report) -> None:
+        """Log a change of size, or a new worker that cannot run our code."""
         old, new = before.spec, self.report.spec
         moved = before.layout_run != self.report.layout_run
         if old and new and moved and (old.n, old.k) != (new.n, new.k):
@@ -218,6 +256,7 @@ class Placement:
             logger.warning("%s", bootstrap.install_error(*self.report.unfit))
 
     def _loss_text(self) -> str:
+        """Return a sentence on how many shares are left, and how the rest were lost."""
         shares = self.report.shares
         ready = sum(share.status == "ready" for share in shares)
         losses = "; ".join(self.report.losses)
@@ -226,6 +265,7 @@ class Placement:
         )
 
     def shortage(self) -> BaseException:
+        """Return the error for an array that has too few workers, but could heal."""
         vacant = sum(share.status in ("vacant", "lost") for share in self.report.shares)
         if self.report.unfit:
             advice = bootstrap.install_error(*self.report.unfit)
@@ -237,6 +277,7 @@ class Placement:
         )
 
     def loss(self, number: int) -> BaseException:
+        """Return the error for a stored matrix that has lost rows for good."""
         matrix = self.report.matrices[number]
         if matrix.error:
             return comms.load_error(matrix.error)

@@ -1,4 +1,10 @@
-"""One coded array as a session sees it: the scheduler's reports, and what they mean."""
+"""One coded array, as a client or a worker that uses it sees it.
+
+The scheduler owns the array's pieces, and publishes a report whenever they change. A
+`RemoteArray` holds the latest report, wakes whatever waits for one, and keeps the state
+that the array's products share. It does not keep the array alive: the references in
+`dask_cpcode._operator.refs` do that.
+"""
 
 from __future__ import annotations
 
@@ -35,25 +41,38 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("dask_cpcode")
 
-#: Seconds of idleness after which a worker stops following an array, and a cache lets
-#: go of one that nothing else holds.
+#: After so many seconds with no product, a worker stops following an array, and a
+#: client's cache lets go of an array that the user no longer holds.
 _IDLE = 30.0
 
 
 class ArrayHolder(Protocol):
+    """What a `RemoteArray` needs of an `ArrayRef`, which this package cannot import."""
+
     @property
     def in_use(self) -> bool:
         """Whether the user holds the array, and not only a cache."""
 
-    def unpin(self) -> None: ...
+    def unpin(self) -> None:
+        """Stop the cache of `coded` from keeping the array alive."""
 
 
 class RemoteArray:
-    """Follows one array's reports, and keeps what its products share."""
+    """Follows the reports on one array, and keeps what its products share.
+
+    A `ClientExtension` has at most one for each token, which `of` returns. It lives
+    until `end` is called: because the array is closed or the scheduler is lost, or on a
+    worker because it has been idle. It is never opened again, but `of` then creates a
+    new one.
+
+    Its methods run on the extension's event loop, unless they say otherwise.
+    """
 
     def __init__(self, extension: ClientExtension, token: str) -> None:
         self.extension, self.token = extension, token
+        #: The latest report. Its version is 0 until the first one arrives.
         self.placement = Placement(Report(0), {})
+        #: The suppliers of the matrices that this process has loaded, by number.
         self.sources: dict[int, Supplier] = {}
         self.stats = ArrayStats()
         self.calls = WorkerCalls(extension, token, self.reconsider, self.end)
@@ -63,12 +82,14 @@ class RemoteArray:
         self._demand = (
             None if extension.in_task else WorkerDemand(extension.client, token)
         )
+        #: Is set at each report, and replaced with a new event.
         self._changed = asyncio.Event()
         self._kinds_asked: set[PieceKind] = set()
+        #: Whether the caller has seen an error since the scheduler last tried again.
         self._retry_due = False
         self._survey_after = 0.0
         self._used_at, self._use_lock = monotonic(), threading.Lock()
-        #: This process's claims on the array.
+        #: This process's references to the array.
         self.refs: weakref.WeakSet[ArrayHolder] = weakref.WeakSet()
         extension.arrays[token] = self
         extension.follower.ask_again()
@@ -76,10 +97,12 @@ class RemoteArray:
 
     @staticmethod
     def followed(extension: ClientExtension, token: str) -> RemoteArray | None:
+        """Return the extension's array with this token, or None if it has none."""
         return cast("RemoteArray | None", extension.arrays.get(token))
 
     @classmethod
     def of(cls, extension: ClientExtension, token: str) -> RemoteArray:
+        """Return the extension's array with this token, and create it if need be."""
         return cls.followed(extension, token) or cls(extension, token)
 
     @property
@@ -94,13 +117,17 @@ class RemoteArray:
 
     @property
     def known(self) -> KnownReport:
+        """Which report and layouts we have, so that they are not sent again."""
         report = self.report
         return KnownReport(
             report.version, report.layout_run, frozenset(report.matrices)
         )
 
     def take(self, report: Report, layouts: Mapping[int, Layout]) -> None:
-        """A new report, with the layouts that were not known."""
+        """Accept a new report, and pass it on to all that depend on it.
+
+        ``layouts`` has only the layouts that we did not have yet.
+        """
         if report.closed or self.report.closed:
             return self.end(report.closed or "")
         before, known = self.report, {**self.placement.layouts, **layouts}
@@ -118,6 +145,11 @@ class RemoteArray:
         self._notify_waiters()
 
     def end(self, reason: str) -> None:
+        """Close the array in this process, and fail whatever waits for it.
+
+        ``reason`` completes the sentence "This coded array is closed: ...". The
+        scheduler is not told; `close_array` does that.
+        """
         if self.report.closed:
             return
         self.placement = Placement(
@@ -138,10 +170,12 @@ class RemoteArray:
         self.reconsider()
 
     def reconsider(self) -> None:
+        """Have every product under way decide again, as something has changed."""
         for product in list(self.products):
             product(True)
 
     def watch(self) -> None:
+        """Do the periodic checks. The extension calls this ten times a second."""
         for product in list(self.products):
             product(False)
         if self.products:
@@ -168,7 +202,8 @@ class RemoteArray:
         held = idle < 1 or any(ref.in_use for ref in list(self.refs))
         adaptive = internals.adaptive_maximum(client)
         if held and idle < keep.seconds and (keep.pressed or adaptive):
-            # It may have started on the first few, while the others' jobs were queued.
+            # The array may have started on a few workers, while the jobs of the others
+            # were still queued. We go on asking for those.
             least = (
                 WorkerDemand.DEFAULT_WORKERS if adaptive and self.report.elastic else 0
             )
@@ -177,7 +212,10 @@ class RemoteArray:
             self._demand.drop()
 
     def queue_wait(self) -> float:
-        """The seconds to wait for ordered workers, if it follows them and has none."""
+        """Return the seconds to wait for workers that the cluster has on order.
+
+        That is 0 unless the array follows the cluster's size and has no worker left.
+        """
         has_no_worker = self.report.elastic and self.placement.is_short
         return (
             self.extension.queue_wait(0)
@@ -186,13 +224,17 @@ class RemoteArray:
         )
 
     def use(self) -> bool:
-        """From any thread: whether it is known and open. It then stays followed."""
+        """Restart the idle time, and return whether the array is known and open.
+
+        Any thread may call this. After it returns True, a worker goes on following the
+        array for at least `_IDLE` seconds.
+        """
         with self._use_lock:
             self._used_at = monotonic()
             return bool(self.report.version and not self.report.closed)
 
     def note_use(self) -> None:
-        """Count as busy, while an aggregator runs a product for this process."""
+        """Keep the array and the scheduler from seeming idle during aggregated work."""
         self.use()
         self.extension.note_activity()
 
@@ -225,6 +267,7 @@ class RemoteArray:
 
     @property
     def computing(self) -> bool:
+        """Whether Dask's tasks are computing chunks that some piece waits for."""
         return any(matrix.computing for matrix in self.report.matrices.values())
 
     async def survey(self) -> None:
@@ -235,6 +278,7 @@ class RemoteArray:
             self._survey_after = monotonic() + min(1.0, 10 * (monotonic() - started))
 
     def check(self) -> None:
+        """Raise `RuntimeError` if the array is closed."""
         if self.report.closed:
             raise closed_error(self.report.closed)
 
@@ -244,6 +288,7 @@ class RemoteArray:
             await asyncio.wait_for(self._changed.wait(), timeout)
 
     async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for reports until ``condition()`` holds. Raise if the array closes."""
         self.check()
         while not condition():
             await self.change(1.0)
@@ -259,7 +304,11 @@ class RemoteArray:
         await self.until(lambda: version is not None and self.report.version >= version)
 
     async def retry_if_failed(self, timeout: float | None = None) -> None:
-        """An error may pass, so one that the caller has seen is not the last word."""
+        """Have the scheduler try again what failed, if the caller has seen an error.
+
+        The cause may have passed, or the user may have fixed it. So the next call must
+        not simply raise the same error from the old report.
+        """
         if self._retry_due:
             self._retry_due = False
             retry = self.send(Refresh(self.token, retry=True))
@@ -273,20 +322,28 @@ class RemoteArray:
                 ) from None
 
     def want(self, kind: PieceKind) -> None:
+        """Tell the scheduler, once, that products need this kind of piece.
+
+        That is a kind of parity to build, or "rows" if no parity can serve a product.
+        """
         if kind not in self._kinds_asked:
             self._kinds_asked.add(kind)
             tell(self.extension, Refresh(self.token, kind=kind))
 
     def stragglers(self) -> set[Peer]:
-        """The workers that do not respond, or are far behind the others."""
+        """Return the workers that do not respond, or are far behind the others."""
         silent = (s.worker for s in self.report.shares if s.worker and not s.responsive)
         return {*silent, *self.stats.lateness.lagging(), *self.stats.lagging_elsewhere}
 
     async def all_ready(self, worker_wait: float, waits_for_queue: bool) -> None:
-        """Wait for every share, but for a new worker only ``worker_wait`` seconds."""
-        await self.extension.call(
-            ListWorkers()
-        )  # It finds a worker that died a moment ago.
+        """Wait until every share is built, as `CodedArray.wait` does.
+
+        A build may take any time. A position with no worker is an error after
+        ``worker_wait`` seconds, or with ``waits_for_queue`` after `queue_wait` if that
+        is longer.
+        """
+        # This has the scheduler ping its workers, and so find one that has just died.
+        await self.extension.call(ListWorkers())
         await self.retry_if_failed()
         await self.send(Refresh(self.token, grow=True))
         started = filled = monotonic()
@@ -322,16 +379,21 @@ class RemoteArray:
         self._retry_due = True
 
     def shortage(self) -> BaseException:
+        """Return the error for too few workers, and retry before the next product."""
         self._retry_due = True
         return self.placement.shortage()
 
     def loss(self, matrix: int) -> BaseException:
+        """Return the error for lost rows, and retry before the next product."""
         self._retry_due = True
         return self.placement.loss(matrix)
 
 
 async def close_array(extension: ClientExtension, token: str, limit: float) -> None:
-    """Release an array's pieces now, whoever else uses them."""
+    """Have the scheduler release an array's pieces now, whoever else uses them.
+
+    This waits at most ``limit`` seconds for the reply. The message is sent regardless.
+    """
     request = Close(token)
     if array := RemoteArray.followed(extension, token):
         array.end("it was closed")

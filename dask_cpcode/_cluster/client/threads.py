@@ -1,4 +1,9 @@
-"""Threads for the work that would hold up a client's event loop."""
+"""Runs work in a thread, where it would otherwise hold up the event loop.
+
+The loop also serves Dask's own client or worker, and times the workers' answers. So
+large copies, decoding and graph optimisation go through `in_thread`. Each loop has one
+pool of threads, which is dropped when the loop is collected.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +21,11 @@ _pools = weakref.WeakKeyDictionary()
 
 
 async def in_thread(function: Callable[..., T], *args: object) -> T:
-    """As `asyncio.to_thread`, but not in the loop's default executor.
+    """Call ``function`` as `asyncio.to_thread` does, but in a pool of our own.
 
-    Callers who wait for our products may fill that one. And if it has been used, a
-    client that closes may log a stray "Future exception was never retrieved".
+    The loop's default executor could deadlock, as callers who wait for our products may
+    fill it. And once it has been used, a client that closes may log a stray "Future
+    exception was never retrieved".
     """
     loop = asyncio.get_running_loop()
     if loop not in _pools:
