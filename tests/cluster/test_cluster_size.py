@@ -115,7 +115,7 @@ def test_growing_while_every_kind_of_product_runs(farm, caplog):
         assert handle.n == 6
     assert [(C.n, C.k) for C in arrays[:4]] == [(6, 4), (6, 4), (6, 4), (6, 5)]
     assert "n=6, k=4, protected" in repr(C)
-    assert "to 6 workers; any 4 answer" in caplog.text
+    assert "to 6 workers, and now tolerates 2" in caplog.text
     assert coded(source).n == 6
     assert [sorted(C.workers) for C in pinned] == [first, first]
     for C, matrix in cases:

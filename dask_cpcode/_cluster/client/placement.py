@@ -247,10 +247,11 @@ class Placement:
         if old and new and moved and (old.n, old.k) != (new.n, new.k):
             logger.log(
                 logging.WARNING if new.n < old.n else logging.INFO,
-                "A coded array has moved from %d to %d workers; any %d answer.",
+                "A coded array has moved from %d to %d workers, and now tolerates %d "
+                "straggler(s).",
                 old.n,
                 new.n,
-                new.k,
+                new.n - new.k,
             )
         if self.report.unfit and not before.unfit:
             logger.warning("%s", bootstrap.install_error(*self.report.unfit))
