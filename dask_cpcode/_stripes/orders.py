@@ -106,10 +106,9 @@ class PassOrder(NamedTuple):
     @property
     def is_simple(self) -> bool:
         """Whether all its pieces are on the worker, and the function is our own."""
-        function = self.function
         return not (
             self.rebuilds
-            or (isinstance(function, BlockFunction) and function.users_name)
+            or self.function.users_name
             or any(isinstance(at, HeldPiece) for found in self.aligned for at in found)
         )
 

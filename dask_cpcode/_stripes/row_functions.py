@@ -62,6 +62,11 @@ class ProductFunction:
     conjugate: bool
     step: Step | None = None
 
+    @property
+    def users_name(self) -> str | None:
+        """As in `BlockFunction`. A step that calls a user's function has this too."""
+        return getattr(self.step, "users_name", None)
+
     def __call__(self, given: PassRows, x: np.ndarray, total: TransposedSum) -> Sums:
         """Add the product to ``total``, conjugated if it is to be, and return the sums.
 
@@ -158,6 +163,12 @@ def as_sums(result: object) -> Sums:
     if scipy.sparse.issparse(result):
         sparse = scipy.sparse.csr_array(cast(Any, result), copy=True)
         return sparse.astype(np.zeros(0, sparse.dtype).sum().dtype, copy=False)
+    if np.ma.isMaskedArray(result) or hasattr(result, "reindex"):
+        raise TypeError(
+            f"The function returned a {type(result).__name__}, whose labels or mask "
+            "would be ignored in the sum. Return a NumPy array whose entries mean the "
+            "same in every block, as with reindex(...).to_numpy() or filled(0)."
+        )
     values = np.asarray(result)
     if values.dtype.kind not in "biufc":
         raise TypeError(

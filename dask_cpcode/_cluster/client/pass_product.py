@@ -21,7 +21,6 @@ from dask_cpcode._stripes.operations import Operation
 from dask_cpcode._stripes.orders import Answer, Order
 from dask_cpcode._stripes.pass_operation import PassOperation
 from dask_cpcode._stripes.policy import Attempt, Decision, Lateness, Request
-from dask_cpcode._stripes.row_functions import BlockFunction
 from dask_cpcode._stripes.who_has import Selection
 
 
@@ -46,9 +45,8 @@ class PassProduct(Product):
     ) -> None:
         function = operation.function
         self._function_type, self._aligned = type(function), aligned
-        self._users_name = (
-            function.users_name if isinstance(function, BlockFunction) else None
-        )
+        self._users_name = function.users_name
+        self._has_hung_up = False
         super().__init__(array, operation, options, counters, since)
         self.blocked: asyncio.Future[set[int]] = self._loop.create_future()
         #: By set, since when it has waited for late rows that could have been rebuilt.
@@ -70,7 +68,8 @@ class PassProduct(Product):
     def _give_up(self) -> None:
         if not self._users_name:
             return super()._give_up()
-        # The function may be what is slow. Hanging up stops it at its next block.
+        # The function may be what is slow. Hanging up stops it at its next piece.
+        self._has_hung_up = True
         self._transport.cancel(list(self._set_of))
         for part in self._sets:
             self._leave(part, blame=False)
@@ -137,6 +136,9 @@ class PassProduct(Product):
         super()._feed(request, reply)
 
     def _on_error(self, request: Request, error: BaseException) -> None:
+        if self._has_hung_up:  # We ended this request, so its worker has not failed.
+            request.state = "lost"
+            return
         if not isinstance(error, LatePeerError | FunctionError):
             return super()._on_error(request, error)
         request.state = "lost"  # Neither is this worker's fault.

@@ -23,7 +23,6 @@ from dask_cpcode._cluster.worker.store import PieceStore
 from dask_cpcode._stripes.layout import cut_ranges
 from dask_cpcode._stripes.orders import Answer, Order, PassOrder, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece, Rows
-from dask_cpcode._stripes.row_functions import BlockFunction
 from dask_cpcode._stripes.who_has import HeldPiece
 
 T = TypeVar("T")
@@ -132,14 +131,17 @@ class RowPasses:
         self, row_pass: PassOrder, work: Callable[..., T], *arguments: object
     ) -> T:
         """Run ``work`` in a thread, which is a separate one for a user's function."""
-        function = row_pass.function
-        if not (isinstance(function, BlockFunction) and function.users_name):
+        if not row_pass.function.users_name:
             return await self._arithmetic.in_thread(work, *arguments)
 
         def guarded() -> T:
             try:
                 return work(*arguments)
-            except BaseException as error:
+            except Exception as error:
                 raise FunctionError(comms.dump_error(error)) from None
+            except BaseException as error:  # It would stop the caller's event loop.
+                stand_in = RuntimeError(f"The function raised {error!r}.")
+                dumped = comms.dump_error(stand_in, error.__traceback__)
+                raise FunctionError(dumped) from None
 
         return await asyncio.get_running_loop().run_in_executor(self._pool, guarded)
