@@ -55,6 +55,8 @@ class _OnWorkers(RowPass):
 
     def _run(self, work: Work) -> WorkResult:
         self._check_open()
+        for array in self._aligned:
+            array.wait_until_reported(self._origin.open_ref().remote())
         result = run_now(
             self._origin, work._replace(preferred_kind=self._precision.kind)
         )

@@ -1,8 +1,8 @@
 """Arrays whose rows lie on the workers beside the same rows of A, such as targets.
 
-Each is one more *table* of the coded array, in s + 1 plain copies: one beside the rows,
-and one on each worker that has their parity. So it survives whatever A survives, and a
-worker that rebuilds late rows has their aligned rows at hand.
+Each is one more stored matrix of the coded array, in s + 1 plain copies: one beside the
+rows, and one on each worker that has their parity. So it survives whatever A survives,
+and a worker that rebuilds late rows has their aligned rows at hand.
 """
 
 from __future__ import annotations
@@ -22,16 +22,18 @@ from dask_cpcode._cluster.messages import AddMatrix, DropMatrix
 
 
 class AlignedArray:
-    """A reference to one such table, which `place` returns.
+    """A reference to one such array, which `place` returns.
 
-    The table stays until this is closed or collected, or until its coded array closes
+    The array stays until this is closed or collected, or until its coded array closes
     or the process that placed it leaves. A pickled copy works in any process, and does
-    not own the table. So once this has been pickled, only `close` ends it early.
+    not own the array. So once this has been pickled, only `close` ends it early.
     """
 
-    def __init__(self, number: int) -> None:
-        #: The table's number within its coded array.
+    def __init__(self, number: int, version: int = 0) -> None:
+        #: Its number among the stored matrices of its coded array.
         self.number = number
+        #: The scheduler's reports list it from this version on.
+        self._version = version
         self._drop: weakref.finalize[..., AlignedArray] | None = None
         self._owner: tuple[ClientExtension, str] | None = None
 
@@ -68,10 +70,24 @@ class AlignedArray:
             array.token, matrix.number, shape, values.dtype, chunks, extension.owner
         )
         extension.block(open_matrix(extension, request, source))
+        matrix._version = array.report.version
         return matrix
 
+    async def reported(self, array: RemoteArray) -> None:
+        """Wait until this process has heard of it.
+
+        A pickled copy can reach a task before the scheduler's report does. A pass
+        would then take it for one that has been released.
+        """
+        await array.until(lambda: array.report.version >= self._version)
+
+    def wait_until_reported(self, array: RemoteArray) -> None:
+        """Do as `reported`, from a thread other than the event loop's."""
+        if array.report.version < self._version:
+            array.extension.block(self.reported(array))
+
     def close(self) -> None:
-        """Release the table, unless this is a pickled copy."""
+        """Release the array, unless this is a pickled copy."""
         if self._owner and self._drop:
             (extension, token), self._owner = self._owner, None
             self._drop.detach()
@@ -80,7 +96,7 @@ class AlignedArray:
     def __reduce__(self) -> tuple[object, ...]:
         if self._drop:  # The copy may be on its way to a task when this is collected.
             self._drop.detach()
-        return AlignedArray, (self.number,)
+        return AlignedArray, (self.number, self._version)
 
 
 def check_length(rows: int, targets: int) -> None:

@@ -45,6 +45,11 @@ _SMALL_WORK, _SMALL_ANSWER = 2**21, 2**15
 #: From so many bytes for all columns on, only those that a worker uses travel.
 _WIDE = 2**14
 
+_RELEASED = (
+    "The targets or aligned arrays were released: the original that placed them is "
+    "closed. Keep it open while copies are in use, or make a new one."
+)
+
 
 class LayoutChangedError(Exception):
     """The array has moved to other stripes. The product must start again."""
@@ -472,7 +477,7 @@ class Product:
             return self._fail(closed_error(report.closed))
         for number in (MAIN, *self._aligned):
             if number not in report.matrices:
-                return self._fail(closed_error("its targets were released"))
+                return self._fail(RuntimeError(_RELEASED))
             if report.matrices[number].lost:
                 return self._fail(array.loss(number))
         assert self._operation is not None
