@@ -22,6 +22,7 @@ from dask_cpcode._operator.algebra import Algebra, Apply
 from dask_cpcode._operator.lazy import Coordinator
 from dask_cpcode._operator.multiplication import Axis
 from dask_cpcode._operator.refs import Origin, UnpickledRef
+from dask_cpcode._passes import sum_blocks
 from dask_cpcode._passes.operators import holds_columns
 from dask_cpcode._passes.stored import run_now
 from dask_cpcode._stripes.operations import Direction
@@ -243,6 +244,95 @@ class CodedArray(Algebra):
     @property
     def _source_name(self) -> str:
         return self._origin.source_name
+
+    # A user's own functions
+
+    def sum_blocks(
+        self, func: Callable[..., object], /, *aligned: object, **kwargs: object
+    ) -> Any:
+        """Call a function on blocks of rows, on the workers, and add up its results.
+
+        The blocks hold every row exactly once. A late worker's rows are rebuilt from
+        parity on the others, so the sum does not wait for it. The function may thus
+        run twice on a block, of which one result counts, and rebuilt floats carry the
+        rounding error that `amplification` describes. Where blocks begin and end is
+        not fixed.
+
+        Parameters
+        ----------
+        func : callable
+            Called as ``func(rows, *aligned_rows, **kwargs)``, where ``rows`` is a
+            read-only NumPy or CSR array in the matrix's dtype. It returns a number, an
+            array or a tuple of them, with the same shapes for every block. If it takes
+            ``block_info``, then ``block_info[0]["row-numbers"]`` is the `range` of the
+            block's rows. ``"shape"`` is as in `dask.array.map_blocks`, and so is
+            ``"array-location"``, unless that range has gaps.
+        *aligned : array_like, Series, DataFrame, dask collection, or from `align`
+            Vectors or matrices with a row for each row of this one. The function gets
+            the block's rows of each, as a read-only NumPy array. They are sent at
+            every call, so in a loop pass what `align` returns.
+        **kwargs
+            Passed whole to every call of ``func``, which must not change them.
+
+        Returns
+        -------
+        number, array, or tuple of them
+            The sum. On an asynchronous client, await it.
+
+        Raises
+        ------
+        TypeError
+            If the workers do not hold this matrix's rows, as for a transpose.
+        ValueError
+            If the function's results differ in shape.
+        TimeoutError
+            If the ``timeout`` of `coded` passes first.
+        Exception
+            Whatever the function raises, at once and with its traceback.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dask_cpcode import coded
+        >>> def above(rows, y, limit):
+        ...     return rows[y > limit].sum(axis=0), np.sum(y > limit)
+        >>> with coded(np.arange(8).reshape(4, 2), n=3, k=2) as C:
+        ...     sums, count = C.sum_blocks(above, [0.1, 0.9, 0.2, 0.7], limit=0.5)
+        >>> sums, int(count)
+        (array([ 8, 10]), 2)
+        """
+        return sum_blocks.sum_blocks(self, func, aligned, kwargs)
+
+    def align(self, *arrays: object) -> Any:
+        """Put arrays on the workers once, beside the rows, for many `sum_blocks` calls.
+
+        They survive whatever the matrix survives. If the matrix was coded from a
+        frame, their labels are matched with its rows. Lazy arrays come from one
+        evaluation, so pass those that share a source in one call.
+
+        Parameters
+        ----------
+        *arrays : array_like, Series, DataFrame or dask collection
+            Vectors or matrices of numbers, dates or text, with a row for each row of
+            this matrix. Dask collections may have any chunks.
+
+        Returns
+        -------
+        Aligned
+            One object that stands for all the arrays, in order, among the arguments of
+            `sum_blocks`. Its ``close()``, the end of a ``with`` block or garbage
+            collection releases them. A pickled copy works in tasks until the original
+            is closed. On an asynchronous client, await it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dask_cpcode import coded
+        >>> with coded(np.eye(3, dtype=int), n=3, k=2) as C, C.align([4, 5, 6]) as y:
+        ...     [C.sum_blocks(lambda rows, y: y**p @ rows, y) for p in (1, 2)]
+        [array([4, 5, 6]), array([16, 25, 36])]
+        """
+        return sum_blocks.align(self, arrays)
 
     # Life cycle
 

@@ -34,6 +34,12 @@ from dask_cpcode._stripes.operations import Direction
 Apply = Callable[[np.ndarray], np.ndarray]
 Scalar = complex | np.number | np.bool_ | np.ndarray
 
+_NO_ROWS = (
+    "An operator such as 2 * C or C.T @ C is lazy, so no worker holds its rows. Call "
+    "{} on the coded array itself and do the arithmetic in your function, or "
+    "compute the matrix and pass that to coded()."
+)
+
 
 class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufuncs off.
     """The operators that `CodedArray` and `CodedOperator` share."""
@@ -67,6 +73,16 @@ class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufunc
     def _stored(self) -> tuple[Origin, Direction] | None:
         """The matrix on the workers and its direction, if this is exactly that."""
         return None
+
+    def sum_blocks(
+        self, func: Callable[..., object], /, *aligned: object, **kwargs: object
+    ) -> Any:
+        """Refuse, as only a `CodedArray` has rows to call a function on."""
+        raise TypeError(_NO_ROWS.format("sum_blocks"))
+
+    def align(self, *arrays: object) -> Any:
+        """Refuse, as only a `CodedArray` has rows to put arrays beside."""
+        raise TypeError(_NO_ROWS.format("align"))
 
     def _fused(self, right: object) -> Apply | None:
         """A faster way to multiply by the factors ``self @ right``, if there is one."""

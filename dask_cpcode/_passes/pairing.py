@@ -92,9 +92,10 @@ class Paired:
                 order = None
                 if ours and id(column) in indexes:
                     order = self._order(ours, column, indexes[id(column)])
-                values = self._values(
-                    column, lazies.get(id(column)), beside and order is None
-                )
+                # Objects that are not class labels can only be converted all at once.
+                by_chunk = column.labels or column.values.dtype != object
+                stays = beside and by_chunk and order is None
+                values = self._values(column, lazies.get(id(column)), stays)
                 self.columns.append(values if order is None else values[order])
             self.classes = self._classes(columns[0], lazies.get(id(columns[0])))
         except BaseException:
