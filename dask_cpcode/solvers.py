@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting.descent import Descent
-from dask_cpcode._fitting.objective import named_problem
+from dask_cpcode._fitting.objective import LossFunction, named_problem
 from dask_cpcode._fitting.problem import Problem
 from dask_cpcode._fitting.svd import svd
 from dask_cpcode._inputs import labels
@@ -28,7 +28,7 @@ def objective(
     C: LinearOperator | Block,
     b: object,
     *,
-    loss: str = "squared",
+    loss: str | LossFunction = "squared",
     weights: object = None,
     intercept: bool = False,
     l2: float = 0.0,
@@ -45,9 +45,12 @@ def objective(
     b : array_like, Series or dask array, of shape (rows,) or (rows, 1)
         The targets. For the logistic loss, labels 0 and 1, or -1 and 1. For the
         multinomial loss, whole numbers or text.
-    loss : {"squared", "logistic", "multinomial", "poisson"}
+    loss : {"squared", "logistic", "multinomial", "poisson"} or callable
         Of a prediction ``z``: ``(z - b)² / 2``; ``log(1 + exp(-b z))`` with ``b`` as
-        -1 and 1; ``-log(softmax(z)[b])``; or ``exp(z) - b z``.
+        -1 and 1; ``-log(softmax(z)[b])``; or ``exp(z) - b z``. A function
+        ``loss(z, b)`` gets vectors for some of the rows, with ``b`` as float64, and
+        returns two such vectors: each row's loss, and its derivative by ``z``. It runs
+        on the workers, as the function of `CodedArray.sum_blocks` does.
     weights : array_like, Series or dask array, of shape (rows,), optional
         How much each row counts. None may be negative.
     intercept : bool
@@ -78,8 +81,8 @@ def objective(
     >>> coef.round(3), float(intercept.round(3))
     (array([1., 2.]), 5.0)
     """
-    if loss not in _LOSSES:
-        raise ValueError(f"Unknown loss {loss!r}. Use one of {_LOSSES}.")
+    if not callable(loss) and loss not in _LOSSES:
+        raise ValueError(f"Unknown loss {loss!r}. Use one of {_LOSSES}, or a function.")
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, not {intercept!r}.")
     _check_rules(("l2", l2, 0 <= l2 < np.inf, "0 or more"))
@@ -163,7 +166,7 @@ def gradient_descent(
     b: object,
     x0: object = None,
     *,
-    loss: str = "squared",
+    loss: str | LossFunction = "squared",
     l2: float = 0.0,
     step: float | None = None,
     momentum: float | None = None,
@@ -182,12 +185,15 @@ def gradient_descent(
         The targets. For the logistic loss, labels 0 and 1, or -1 and 1.
     x0 : array_like of shape (columns,), optional
         Where to start. Default: zeros.
-    loss : {"squared", "logistic"}
-        ``(z - b)² / 2``, or ``log(1 + exp(-b z))`` with ``b`` as -1 and 1.
+    loss : {"squared", "logistic"} or callable
+        ``(z - b)² / 2``, or ``log(1 + exp(-b z))`` with ``b`` as -1 and 1. A function
+        ``loss(z, b)`` returns each row's loss and its derivative, as in `objective`.
     l2 : float
         The weight of the penalty.
     step : float, optional
-        Default: one over the largest curvature, found by a few power iterations.
+        Default: one over the largest curvature, found by a few power iterations. A
+        callable loss starts from the squared loss's step, which is halved whenever
+        it proves too long.
     momentum : float, optional
         Nesterov's momentum, from 0 (none) up to but not including 1. Default: it
         grows from step to step, and starts over when it points uphill.
@@ -227,9 +233,10 @@ def gradient_descent(
         ("tol", tol, tol >= 0, "0 or more"),
         ("maxiter", maxiter, whole and maxiter >= 0, "an integer, 0 or more"),
     )
-    if loss not in ("squared", "logistic"):
+    if not callable(loss) and loss not in ("squared", "logistic"):
         raise ValueError(
-            f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or see objective()."
+            f"Unknown loss {loss!r}. Use 'squared' or 'logistic', or a function, or "
+            "see objective()."
         )
     start = None
     if x0 is not None:

@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from dask_cpcode._display.progress import ProgressBar
 from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.problem import Point, Problem
+from dask_cpcode._fitting.users_loss import UsersLoss
 from dask_cpcode._passes import targets
 
 #: The objective has diverged once it is this many times its first value.
@@ -26,7 +27,7 @@ _MESSAGES = (
 
 @dataclass
 class Descent:
-    """`solvers.gradient_descent` has the meaning of the options."""
+    """One run of `solvers.gradient_descent`, which explains the options."""
 
     problem: Problem
     is_complex: bool
@@ -63,9 +64,11 @@ class Descent:
                 "products overflow. Clean or rescale the data."
             )
         reference = point if x0 is None else self._at(origin)
-        ceiling = max(_DIVERGED * point.fun, reference.fun)
+        ceiling = max(_DIVERGED * abs(point.fun), reference.fun)
         goal = self.tol * (np.linalg.norm(reference.jac) or np.linalg.norm(point.jac))
         step = self.step or 1 / (self._curvature() or 1.0)
+        # Nothing bounds the curvature of a user's loss, so that step is only a guess.
+        guessed = self.step is None and isinstance(self.problem.loss, UsersLoss)
 
         x, momentum, status, steps, streak = point.x, self.momentum, 1, 0, 0
         with ProgressBar("Descending", progress) as bar, np.errstate(all="ignore"):
@@ -74,8 +77,10 @@ class Descent:
                 uphill = np.vdot(point.jac, x - previous).real > 0
                 streak = 0 if uphill else streak + 1
                 weight = streak / (streak + 3) if momentum is None else momentum
-                point = self._at(x + weight * (x - previous))
+                last, point = point, self._at(x + weight * (x - previous))
                 steps += 1
+                if guessed and _is_too_long(step, last, point):
+                    point, x, streak, step = last, last.x, 0, step / 2
                 if not (point.fun <= ceiling and np.isfinite(point.jac).all()):
                     status, point = 2, best
                     break
@@ -105,6 +110,12 @@ class Descent:
             v /= largest
         steepest = 0.25 if isinstance(self.problem.loss, losses.Logistic) else 1.0
         return 1.1 * largest * steepest + self.problem.l2
+
+
+def _is_too_long(step: float, start: Point, end: Point) -> bool:
+    """Return whether the curvature between two points is more than ``step`` allows."""
+    change = np.linalg.norm(end.jac - start.jac)
+    return not step * change <= np.linalg.norm(end.x - start.x)
 
 
 def _result(point: Point, **more: object) -> OptimizeResult:

@@ -16,6 +16,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import expit, softmax
 
+from dask_cpcode._fitting.users_loss import UsersLoss
 from dask_cpcode._stripes.layout import Ranges
 
 Answer: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -146,7 +147,7 @@ class Poisson:
         return np.asarray(np.exp(np.minimum(z, _largest_exponent(z.dtype))))
 
 
-Loss: TypeAlias = Squared | Logistic | Multinomial | Poisson
+Loss: TypeAlias = Squared | Logistic | Multinomial | Poisson | UsersLoss
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +175,11 @@ class Gradient:
     loss: Loss
     weights: Weights
     intercepts: np.ndarray
+
+    @property
+    def users_name(self) -> str | None:
+        """The name of the loss if a user wrote it, so that workers treat it as such."""
+        return self.loss.function.name if isinstance(self.loss, UsersLoss) else None
 
     @np.errstate(all="ignore")
     def __call__(self, z: np.ndarray, table: np.ndarray, rows: Ranges) -> Answer:

@@ -1,18 +1,25 @@
-"""A loss given by its name, checked against the targets."""
+"""Makes the `Problem` for a loss that a user has named or written, and its targets."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._fitting.users_loss import UsersLoss
 from dask_cpcode._passes import targets
 from dask_cpcode._passes.operators import as_operator
 from dask_cpcode._passes.pairing import Matrix, Paired, from_one_evaluation
+from dask_cpcode._passes.sum_blocks import pickle_function
 from dask_cpcode._stripes.blocks import Block
+
+#: Maps the predictions and the targets to each row's loss, and to its derivative.
+LossFunction = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _NAMES = Names("A", "b", "weights")
 
@@ -21,13 +28,15 @@ _NAMES = Names("A", "b", "weights")
 def named_problem(
     C: LinearOperator | Block,
     b: object,
-    loss: str,
+    loss: str | LossFunction,
     weights: object,
     intercept: bool,
     l2: float,
 ) -> tuple[Problem, bool]:
-    """The problem, whose data the caller closes, and whether it is complex."""
+    """Return the problem, whose data the caller closes, and whether it is complex."""
     C = as_operator(C)
+    own = UsersLoss(pickle_function(loss, {})) if callable(loss) else None
+    name = loss if isinstance(loss, str) else "callable"
     labels = loss in ("logistic", "multinomial")
     read = targets.as_labels if loss == "multinomial" else targets.as_numbers
     y = targets.Column("b", b, read(b, "b"), labels).flat()
@@ -36,12 +45,13 @@ def named_problem(
     is_complex = "c" in (C.dtype.kind, y.values.dtype.kind)
     if is_complex and loss != "squared":
         raise ValueError(
-            f"The {loss} loss needs real data and real {'labels' if labels else 'b'}."
+            f"The {name} loss needs real data and real {'labels' if labels else 'b'}."
         )
     with closing(Paired(Matrix("A", C, C), columns)) as paired:
         data = Data(C, paired, _NAMES)
     try:
-        return Problem(data, _loss(loss, data, is_complex), l2, intercept), is_complex
+        chosen = own or _loss(name, data, is_complex)
+        return Problem(data, chosen, l2, intercept), is_complex
     except BaseException:
         data.close()
         raise

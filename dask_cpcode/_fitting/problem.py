@@ -12,6 +12,7 @@ import numpy as np
 
 from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
+from dask_cpcode._fitting.users_loss import UsersLoss
 
 #: A sweep takes this many columns, or more while all its rows have few entries. That
 #: bounds the products of an operator, which the client holds.
@@ -94,7 +95,7 @@ class Problem:
 
     def hessian(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The Hessian at ``x`` along ``directions``, by direction and then output."""
-        assert not isinstance(self.loss, losses.Squared)
+        assert not isinstance(self.loss, losses.Squared | UsersLoss)
         count, outputs = directions.shape[1], self.loss.outputs
         hessian = np.empty((count, outputs, count, outputs))
         every_pair = np.transpose(np.triu_indices(outputs))
