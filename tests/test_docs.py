@@ -25,6 +25,8 @@ def run_example(name, address):
     [
         ("pipeline", "loss"),
         ("solvers", "steps"),
+        ("kmeans", "centres"),
+        ("huber", "outliers"),
         ("pca", "variance"),
         ("field", "maps"),
     ],
