@@ -1,4 +1,8 @@
-"""`CodedArray`: the operators and attributes that users touch."""
+"""Defines `CodedArray`, the object that `coded` returns and users work with.
+
+It holds no data. Its `Origin` refers to the array on the cluster, `_operator` gives it
+its arithmetic, and `_passes` runs functions over its rows.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +47,7 @@ class CodedArray(Algebra):
     ``compute()`` and ``persist()``. The product of a dask ``x`` is a lazy dask array.
 
     On an asynchronous client, await the array itself, its products, `wait` and
-    `close`. It pickles as a small handle, which works in tasks and other clients.
+    `close`. Its pickle is a small reference, which works in tasks and other clients.
 
     Examples
     --------
@@ -63,7 +67,7 @@ class CodedArray(Algebra):
         if not isinstance(origin, Origin):
             raise TypeError("Make a CodedArray with dask_cpcode.coded(A).")
         self._origin = origin
-        #: Of what the workers hold. By default, that which gives the source.
+        #: Whether this is the matrix that the workers hold, or its transpose.
         self._direction = direction = direction or origin.direction
         self._conjugate = conjugate
         # The original keeps its views alive, and they only know of it, so that
@@ -222,7 +226,7 @@ class CodedArray(Algebra):
         return functools.partial(right._gram_after, self._conjugate)
 
     def _gram_after(self, left_conjugate: bool, x: np.ndarray) -> np.ndarray:
-        """``left @ (self @ x)``, where ``left`` is Aᵀ or Aᴴ, and this is A or Ā."""
+        """Return ``left @ (self @ x)``, for ``left`` Aᵀ or Aᴴ, and self A or Ā."""
         if self._conjugate:
             return self._gram(x.conj(), not left_conjugate).conj()
         return self._gram(x, left_conjugate)
@@ -340,8 +344,8 @@ class CodedArray(Algebra):
         """Block until the array is protected: all rows and parity are in place.
 
         Products need no wait: they start from the rows alone. An array that follows the
-        cluster's size takes in new workers at once. Redundancy that memory has no room
-        for is not waited for.
+        cluster's size takes in new workers at once. Redundancy that does not fit in
+        memory is not waited for.
 
         Parameters
         ----------
@@ -365,7 +369,7 @@ class CodedArray(Algebra):
     def close(self) -> Any:
         """Release all that this array and its transpose hold on the cluster.
 
-        Garbage collection does the same. Closing an unpickled handle, or one of two
+        Garbage collection does the same. Closing an unpickled copy, or one of two
         arrays made from the same dask array, leaves the other one working.
         """
         return self._origin.ref.close(self._origin)
@@ -436,8 +440,8 @@ class CodedArray(Algebra):
         if origin.ref.starting:
             return f"CodedArray<{origin.source_name}, starting>"
         spec, array = self._spec, None if origin.closed else origin.ref.peek()
-        handle = isinstance(origin.ref, UnpickledRef) and not origin.closed
-        state = "handle" if handle else "closed"
+        unpickled = isinstance(origin.ref, UnpickledRef) and not origin.closed
+        state = "unpickled" if unpickled else "closed"
         why = f" (auto: {spec.reason})" if spec.reason else ""
         across = origin.by_columns and holds_columns(self)
         how = "striped by columns, " if across else ""

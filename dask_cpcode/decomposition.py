@@ -46,7 +46,11 @@ _Self = TypeVar("_Self", bound="_Decomposition")
 
 
 class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
-    """Stands before scikit-learn's class, which gives the parameters and the names."""
+    """The methods that `PCA` and `TruncatedSVD` share.
+
+    It comes before scikit-learn's class among their bases. That class gives them their
+    parameters and the names of their outputs.
+    """
 
     _centred: ClassVar[bool]
 
@@ -226,7 +230,10 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         raise NotImplementedError
 
     def _mean_and_units(self) -> tuple[np.ndarray, np.ndarray]:
-        """In float64: what samples lose first, and what scores are divided by."""
+        """Return what is subtracted from samples, and what scores are divided by.
+
+        Both are in float64.
+        """
         return np.zeros(self.components_.shape[1]), np.ones(len(self.components_))
 
     def _dtype(self, X: Operand) -> np.dtype:

@@ -1,4 +1,7 @@
-"""The arguments that choose a code, with defaults from ``dask.config``."""
+"""Reads the arguments that choose a code, with defaults from ``dask.config``.
+
+`coded` and `plan` both use it, so that a plan describes what `coded` would do.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""`coded`: from a user's array and arguments to shares on a cluster."""
+"""Implements `coded`, which spreads a user's matrix over a cluster.
+
+It checks the arguments, finds a client, and reuses an earlier encoding of the same dask
+array if there is one. Otherwise `ArrayOpener` makes a new one.
+"""
 
 from __future__ import annotations
 
@@ -137,7 +141,7 @@ def coded(
 
 
 def coded_for_passes(A: object, copies: bool) -> CodedArray:
-    """For a fit: as `coded`, but with errors that are relative to each column.
+    """Encode the matrix of a fit, with errors that are relative to each column.
 
     It takes ``copies`` in place of parity only if the user has chosen no scheme.
     """

@@ -1,4 +1,9 @@
-"""Putting a new matrix on the cluster: look, choose in the caller's thread, open."""
+"""Puts a new matrix on the cluster, for `coded`.
+
+This takes three steps. On the event loop, it finds the workers and looks at the matrix.
+In the caller's thread, it chooses the code, so that warnings point at the caller's
+line. Back on the loop, it has the scheduler open the array, and supplies the rows.
+"""
 
 from __future__ import annotations
 
@@ -53,8 +58,9 @@ _SAMPLE_GRACE = 1.0
 class ArrayOpener:
     """Chooses the workers and the code for one `coded` call, and opens its array.
 
-    ``_by_columns`` is for a dask array, whose transpose is then laid out.
-    ``_holds_thread`` is true in a task that cannot make way for A's own tasks.
+    It lives only until the array is open. With ``_by_columns``, it lays out the
+    transpose of a dask array. ``_holds_thread`` is True in a task that cannot give its
+    thread to A's own tasks.
     """
 
     _extension: ClientExtension
@@ -91,7 +97,7 @@ class ArrayOpener:
             chosen = self._settle(ref, extension.block(self._look()))
             extension.block(self._open(ref, *chosen))
         except KeyboardInterrupt as interrupt:
-            # A prompt keeps the last traceback, and that the chunks computed so far.
+            # An interactive prompt keeps the last traceback, which holds our chunks.
             traceback.clear_frames(interrupt.__traceback__)
             del self._source
             raise

@@ -1,4 +1,7 @@
-"""`plan`: what each scheme would cost, with no cluster and no encoding."""
+"""Implements `plan`, which estimates what each scheme would cost.
+
+It makes the same choices as `coded`, but needs no cluster and encodes nothing.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ _DEFAULT_WORKERS = 6
 
 @dataclass(frozen=True)
 class Estimate:
-    """One scheme's row in a `Plan`."""
+    """The estimated costs of one scheme, which make one row of a `Plan`."""
 
     nbytes: int
     nonzeros: int
@@ -36,7 +39,7 @@ class Estimate:
 
 @dataclass(frozen=True, repr=False)
 class Plan(Tabular):
-    """What `plan` returns. Shows as a table."""
+    """The estimates that `plan` returns to the user. It shows as a table."""
 
     shape: tuple[int, int]
     nbytes: int

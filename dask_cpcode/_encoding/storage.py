@@ -1,4 +1,8 @@
-"""Checks, before any memory is spent, that the workers can load and hold a matrix."""
+"""Checks, before any memory is spent, that the workers can load and hold a matrix.
+
+`ArrayOpener` calls these checks while it chooses a code. They warn, refuse, or rechunk
+the matrix.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +46,10 @@ def warn_of_waste(chooser: SchemeChooser, scheme: str) -> None:
 
 
 def check_rows_fit(nbytes: float, workers: Sequence[WorkerInfo]) -> None:
-    """For an A that is not on the cluster yet. Its chunks come before we can refuse."""
+    """Refuse a matrix that is not on the cluster yet, and is too large to go there.
+
+    This must come first, as its chunks would arrive before any later check.
+    """
     worker = min(workers, key=lambda worker: worker.free_memory.rows)
     if nbytes / len(workers) > max(worker.free_memory.rows, NEGLIGIBLE):
         raise MemoryError(

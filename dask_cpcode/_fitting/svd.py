@@ -1,4 +1,8 @@
-"""The truncated singular value decomposition, from a user's matrix to its factors."""
+"""Implements `solvers.svd`, from a user's matrix to its truncated factors.
+
+This module encodes the matrix, has `spectrum` search it, and builds the long factor
+lazily. `PCA` and `TruncatedSVD` use the same steps.
+"""
 
 from __future__ import annotations
 
@@ -122,7 +126,7 @@ def svd(
 
 
 def result_dtype(A: Operand) -> np.dtype:
-    """Single precision stays single, and all else is double."""
+    """Return single precision for single precision, and double for all else."""
     held = blocks.float_dtype(np.dtype(A.dtype))
     if np.finfo(held).bits <= 64:
         return held
@@ -130,13 +134,13 @@ def result_dtype(A: Operand) -> np.dtype:
 
 
 def tolerance(tol: float, dtype: np.dtype) -> float:
-    """What ``tol`` means for a result of ``dtype``. Lanczos can reach no less."""
+    """Return the tolerance for a result of ``dtype``, within what Lanczos can reach."""
     return max(tol, 1e-10) if tol else 1e-6 if np.finfo(dtype).bits <= 32 else 1e-8
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
-    """Unless it was asked for, it shows only once the work has proved long."""
+    """Show a progress bar. Unless it was asked for, it appears only for long work."""
     latest = 0, 1, "0 passes"
 
     def report(done: int, count: int, passes: int) -> None:
@@ -151,7 +155,7 @@ def progress_bar(label: str, enabled: bool | None) -> Iterator[spectrum.Report]:
 def as_tall_operator(
     A: Operand, count: int | None, name: str, keep: bool = False
 ) -> Iterator[LinearOperator]:
-    """``A`` as an operator, encoded along its long side, for ``count`` values.
+    """Yield ``A`` as an operator, encoded along its long side, for ``count`` values.
 
     What this encodes is closed at the end, unless all went well and it should ``keep``
     for lazy products. It then goes with the last of them.
@@ -203,7 +207,10 @@ def _parity_serves(A: dask.array.Array | Block) -> bool:
 
 
 def lazy_product(C: LinearOperator, x: np.ndarray) -> dask.array.Array:
-    """``C @ x``. An operator that is not ours may not pickle, and is applied here."""
+    """Return ``C @ x`` as a dask array.
+
+    An operator that is not ours may not pickle, so it is applied here and now.
+    """
     product: dask.array.Array
     if isinstance(C, Multiplying):
         product = C @ dask.array.from_array(x, chunks=-1)
@@ -213,7 +220,7 @@ def lazy_product(C: LinearOperator, x: np.ndarray) -> dask.array.Array:
 
 
 def chunked_like(y: dask.array.Array, heights: tuple[float, ...]) -> dask.array.Array:
-    """``y`` in whole rows, cut as its source is. Unknown sizes are so already."""
+    """Return ``y`` in whole rows, cut at ``heights`` unless those are unknown."""
     cuts: Any = {1: -1} if np.isnan(heights).any() else {0: heights, 1: -1}
     rechunked: dask.array.Array = y.rechunk(cuts, method="tasks")
     return rechunked

@@ -1,4 +1,8 @@
-"""The column labels that an estimator remembers, and matching later data to them."""
+"""Records the column labels of a fit, and matches later data to them.
+
+An estimator keeps the `Features` of its X. Predictions and transforms then accept the
+same columns in any order, and refuse others.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""pandas, dask.dataframe and xarray objects as arrays, with NaN for a missing value.
+"""Converts pandas, dask.dataframe and xarray objects to arrays of numbers.
+
+Matrices, operands and targets all pass through `unwrap`. A missing value becomes NaN.
+`labels` deals with the labels, which are dropped here.
 
 None of these libraries is imported unless the user's value comes from it.
 """
@@ -26,7 +29,7 @@ LazyFrame: TypeAlias = "dask.dataframe.DataFrame | dask.dataframe.Series"
 
 
 def unwrap(value: Any, name: str) -> Any:
-    """A labelled object as a NumPy, CSR or dask array, and anything else as it is.
+    """Return a labelled object as a NumPy, CSR or dask array, and others as they are.
 
     Labels are dropped. Only a frame can give a CSR array, or CSR chunks. ``name`` is
     what messages call the value.
@@ -92,7 +95,7 @@ def _title(label: object, name: str) -> str:
 
 
 def _number_dtype(dtype: Any, title: str) -> np.dtype:
-    """The NumPy dtype for the values that a column of ``dtype`` is not missing."""
+    """Return the NumPy dtype for a column's values, leaving missing ones aside."""
     plain = dtype
     if _is(dtype, "pandas", "SparseDtype"):
         plain = dtype.subtype
@@ -153,7 +156,7 @@ def _from_objects(values: np.ndarray, title: str) -> np.ndarray:
         ):
             raise _not_numbers(title, f"holds {sample!r:.40}")
     converted = np.array(present.tolist())
-    if converted.dtype == object:  # Decimals, fractions or huge integers
+    if converted.dtype == object:  # They are decimals, fractions or huge integers.
         converted = converted.astype(
             complex if any(map(np.iscomplexobj, samples)) else float
         )
@@ -165,7 +168,7 @@ def _from_objects(values: np.ndarray, title: str) -> np.ndarray:
 
 
 def _is_sparse(dtype: Any) -> bool:
-    """Whether a column stores numbers, and leaves out zeros rather than NaN."""
+    """Return whether a column stores numbers, and leaves out zeros and not NaN."""
     return (
         _is(dtype, "pandas", "SparseDtype")
         and dtype.subtype.kind in "biufc"
@@ -179,12 +182,12 @@ def _common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
 
 
 def _matrix(frame: Any, name: str, sparse: bool | None = None) -> Block:
-    """``frame`` as an array: CSR if ``sparse``, by default if that is smaller."""
+    """Return ``frame`` as an array: CSR if ``sparse``, or by default if smaller."""
     dtypes = set(frame.dtypes)
     if len(dtypes) == 1 and not sparse:
         (dtype,) = dtypes
         if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
-            return np.asarray(frame.to_numpy())  # Often a view
+            return np.asarray(frame.to_numpy())  # This is often a view.
 
     # Each column is its stored values, and their rows unless they are all there.
     rows: list[np.ndarray | None] = []
@@ -245,7 +248,7 @@ def _lazy_array(frame: LazyFrame, name: str) -> dask.array.Array:
 
 
 def reader(frame: LazyFrame, name: str) -> tuple[Callable[[object], Block], Block]:
-    """What makes a chunk of each partition of a dask frame, and an empty such chunk."""
+    """Return a function that makes a chunk of a partition, and an empty chunk."""
     if frame.ndim == 1:
         labels, titled = None, [(name, frame.dtype)]
     else:
@@ -264,7 +267,7 @@ def reader(frame: LazyFrame, name: str) -> tuple[Callable[[object], Block], Bloc
 
 
 def _lazy_dtype(dtype: Any, title: str) -> np.dtype:
-    """The dtype for a column that nobody has looked at: NaN must fit if it may come."""
+    """Return the dtype for a lazy column, which must hold NaN if NaN may come."""
     plain = _number_dtype(dtype, title)
     complete = isinstance(dtype, np.dtype) or _is_sparse(dtype)
     return plain if complete else _with_nan(plain)

@@ -1,4 +1,7 @@
-"""The labels of pandas, dask.dataframe and xarray objects, and aligning them.
+"""Reads the labels of pandas, dask.dataframe and xarray objects, and matches them.
+
+Products use this to put an operand in the order of a matrix's columns, and fits to put
+targets in the order of its rows.
 
 Equal labels match by position, duplicates too. Otherwise they must be the same unique
 labels in another order. Anything else is an error.
@@ -29,7 +32,7 @@ _BY_POSITION = "To multiply by position, pass a plain array, as from .to_numpy()
 
 @dataclass(frozen=True)
 class _Packed:
-    """Labels as they travel, for processes that may not have pandas."""
+    """The pickled form of an axis's labels, which opens without pandas."""
 
     #: The labels themselves if they are few, or else a digest. With neither, they are
     #: those of a dask DataFrame, and were never computed.
@@ -38,7 +41,9 @@ class _Packed:
 
 
 class Labels:
-    """Those of one axis.
+    """The labels along one axis of a matrix or an operand.
+
+    A coded array's `Origin` keeps those of its source. An operand's last for one call.
 
     Attributes
     ----------
@@ -46,7 +51,7 @@ class Labels:
     dimension : str or None
         xarray's name for the axis.
     frame : dask DataFrame or None
-        The one whose rows they label. It is not pickled.
+        The frame whose rows they label. It is not pickled.
     """
 
     def __init__(
@@ -92,7 +97,7 @@ class Labels:
 
 
 def of(value: Any, axis: int) -> Labels | None:
-    """The labels on one axis of ``value``. A vector's one axis stands for any."""
+    """Return the labels on an axis of ``value``. A vector has them on every axis."""
     if _is(value, "xarray", "DataArray", "Variable") and value.ndim:
         name = value.dims[axis if value.ndim > 1 else 0]
         index = getattr(value, "indexes", {}).get(name)
@@ -118,10 +123,10 @@ def is_index(value: object) -> TypeGuard[pandas.Index]:
 
 
 def order(ours: Labels | None, theirs: Labels | None, name: str, lazy: bool) -> Any:
-    """The index that puts the entries of the operand ``name`` in our order.
+    """Return the index that puts the entries of the operand ``name`` in our order.
 
-    None if they are in order. If the operand is ``lazy`` nothing is computed, and the
-    index may be a `Delayed`, which then is what raises.
+    It is None if they are in order. For a ``lazy`` operand nothing is computed, and
+    the index may be a `Delayed`, which then is what raises.
     """
     if ours is None or theirs is None or ours is theirs:
         return None
@@ -139,7 +144,7 @@ def order(ours: Labels | None, theirs: Labels | None, name: str, lazy: bool) -> 
 
 
 def common(left: Labels | None, right: Labels | None) -> Labels | None:
-    """The labels of an axis that two operators share. They are never reordered."""
+    """Return the labels of an axis that two operators share, with no reordering."""
     if order(left, right, "the other operator", lazy=False) is not None:
         raise ValueError(
             "The two operators have the same labels in different orders. Align their "

@@ -1,4 +1,4 @@
-"""What the graphs of lazy inputs tell about their rows, before anything is computed.
+"""Reads the graphs of lazy inputs, to tell whether their rows can be paired safely.
 
 A shuffle or a sample may give its rows in another order each time. Two inputs that come
 from one only belong together if they come from the same evaluation of it.
@@ -30,7 +30,7 @@ _CONVERTED = re.compile(r"(^|-)values-[0-9a-f]{32}$")
 def partitions(
     frames: Sequence[LazyFrame],
 ) -> tuple[dict[Key, object], list[list[Key]]]:
-    """One graph for all the frames, and the keys of each.
+    """Return one graph for all the frames, and the keys of each frame.
 
     Optimised apart, each would get its own copy of their source, with fewer columns.
     """
@@ -41,7 +41,7 @@ def partitions(
 
 
 def repeats(frame: LazyFrame) -> bool:
-    """Whether a frame is sure to give the same rows whenever it is computed."""
+    """Return whether a frame is sure to give the same rows whenever it is computed."""
     kinds = [{c.__name__ for c in type(step).__mro__} for step in frame.expr.walk()]
     return all(kind & _STEADY and not kind & _USERS for kind in kinds)
 
@@ -52,12 +52,12 @@ def is_persisted(array: dask.array.Array) -> bool:
 
 
 def conversions(graph: HighLevelGraph) -> frozenset[str]:
-    """The layers that were frames. Each has its own copy of its source."""
+    """Return the layers that were frames. Each has its own copy of its source."""
     return frozenset(filter(_CONVERTED.search, graph.layers))
 
 
 def is_shuffled(array: dask.array.Array) -> bool:
-    """Whether it was a frame whose rows lie as they happened to reach a disk."""
+    """Return whether an array comes from a shuffle that leaves rows in any order."""
     layers = (array.dask.layers[name] for name in conversions(array.dask))
     # A sort afterwards is no cure, as rows with equal keys keep that order.
     return any(key_split(key) == "diskshuffle" for layer in layers for key in layer)

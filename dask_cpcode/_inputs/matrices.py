@@ -1,4 +1,7 @@
-"""The user's matrix, checked."""
+"""Checks the matrix that a user passes to `coded`, to `plan` or to a fit.
+
+Whatever its container, it leaves here as a dask array, a NumPy array or a CSR array.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ Operand: TypeAlias = LinearOperator | dask.array.Array | blocks.Block
 
 
 def check_matrix(matrix: Any, name: str = "A") -> tuple[Any, np.dtype]:
-    """``matrix`` as a dask array or a block, and its dtype."""
+    """Return ``matrix`` as a dask, NumPy or CSR array, together with its dtype."""
     frames.check_two_dimensions(matrix, name)
     matrix = frames.unwrap(matrix, name)
     kind = type(matrix)

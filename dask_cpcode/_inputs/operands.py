@@ -1,4 +1,7 @@
-"""The user's x, checked."""
+"""Checks the vector or matrix that a user multiplies a coded array by.
+
+Every product calls this before it sends anything to the workers.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,12 @@ from dask_cpcode._stripes import blocks
 
 
 def as_operand(x: object, name: str = "x") -> np.ndarray:
-    """``x`` from any container, as a NumPy array of numbers."""
+    """Return ``x``, from any container, as a NumPy array of numbers."""
     return np.asarray(as_array(x, name))
 
 
 def as_array(x: Any, name: str = "x") -> Any:
-    """As `as_operand`, but what is lazy stays so, as a dask array."""
+    """Do as `as_operand`, but return a dask array if ``x`` is lazy."""
     if type(x) is not np.ndarray:
         x = frames.unwrap(x, name)
         if isinstance(x, dask.array.Array):
@@ -30,7 +33,7 @@ def as_array(x: Any, name: str = "x") -> Any:
 
 
 def check_shapes(matrix: tuple[int, int], x: tuple[float, ...]) -> None:
-    """For ``matrix @ x``."""
+    """Refuse shapes that do not fit ``matrix @ x``."""
     if not x:
         raise ValueError(
             f"x must be a vector or a matrix of {matrix[1]} rows, but it is a scalar. "
@@ -46,7 +49,7 @@ def check_shapes(matrix: tuple[int, int], x: tuple[float, ...]) -> None:
 
 
 def check_left_shapes(b: tuple[float, ...], matrix: tuple[int, int]) -> None:
-    """For ``b @ matrix``."""
+    """Refuse shapes that do not fit ``b @ matrix``."""
     rows = matrix[0]
     if not b or not (b[-1] == rows or np.isnan(b[-1])):
         raise ValueError(

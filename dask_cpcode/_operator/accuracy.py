@@ -1,4 +1,8 @@
-"""The warnings that results may be less accurate, or less protected, than promised."""
+"""Warns that results may be less accurate, or less protected, than promised.
+
+Products and passes ask `Warnings` to check before and after they run. Other modules
+call `warn`, so that a warning points at the user's code and not at ours.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +45,7 @@ def check_code(spec: Spec) -> None:
 
 
 def _check_widening(spec: Spec, result: np.dtype) -> None:
-    """No parity is wider than float64, unless A is."""
+    """Warn if a result is wider than the parity that it may be decoded from."""
     held = dtype_of("wide", spec.dtype)
     if (
         spec.has_parity
@@ -57,7 +61,10 @@ def _check_widening(spec: Spec, result: np.dtype) -> None:
 
 
 class Warnings:
-    """Gives each warning once for an array."""
+    """Remembers which warnings an array has given, so that each comes once.
+
+    Each `ArrayRef` owns one, for as long as it lives.
+    """
 
     def __init__(self) -> None:
         self.code_checked = self._told_of_memory = False
@@ -80,7 +87,10 @@ class Warnings:
             self._results.add(result)
 
     def after_product(self, array: RemoteArray, result: np.dtype) -> None:
-        """Warn of lacking room, and of rows that repairs have worn, at each tenfold."""
+        """Warn if memory is short, or if repairs have left rounding error in the rows.
+
+        The second warning comes again each time that error has grown tenfold.
+        """
         self.check_memory(array)
         rounding_error = array.placement.main.rounding_error
         if not rounding_error or result.kind not in "fc":

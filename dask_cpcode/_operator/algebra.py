@@ -42,7 +42,11 @@ _NO_ROWS = (
 
 
 class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufuncs off.
-    """The operators that `CodedArray` and `CodedOperator` share."""
+    """The base class with the arithmetic that `CodedArray` and `CodedOperator` share.
+
+    Its private properties are how the layers below `CodedArray` learn what an operator
+    is made of.
+    """
 
     #: The operator is ``_scale`` times the product of its `_factors`.
     _scale: complex = 1
@@ -56,22 +60,22 @@ class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufunc
 
     @property
     def _coded(self) -> tuple[Algebra, ...]:
-        """The coded arrays in it."""
+        """The coded arrays that this operator is made of."""
         return (self,)
 
     @property
     def _origins(self) -> tuple[Origin, ...]:
-        """What each of the coded arrays in it was made from."""
+        """The `Origin` of each coded array that this operator is made of."""
         return tuple(origin for array in self._coded for origin in array._origins)
 
     @property
     def _on_loop(self) -> bool:
-        """Whether this is the event loop of an asynchronous client that it uses."""
+        """Whether the caller is on the event loop of one of its arrays' clients."""
         return any(array._on_loop for array in self._coded)
 
     @property
     def _stored(self) -> tuple[Origin, Direction] | None:
-        """The matrix on the workers and its direction, if this is exactly that."""
+        """The origin and direction, if this is a stored matrix or its transpose."""
         return None
 
     def sum_blocks(
@@ -85,11 +89,11 @@ class Algebra(Dispatch, Multiplying):  # type: ignore[misc]  # SciPy turns ufunc
         raise TypeError(_NO_ROWS.format("align"))
 
     def _fused(self, right: object) -> Apply | None:
-        """A faster way to multiply by the factors ``self @ right``, if there is one."""
+        """Return a faster way to multiply by ``self @ right``, if there is one."""
         return None
 
     def _term(self, other: object) -> Algebra:
-        """``other`` as one of us."""
+        """Return the other term of a sum or product as an `Algebra`."""
         if isinstance(other, Algebra):
             return other
         if is_operator(other):
@@ -232,7 +236,7 @@ class CodedOperator(Algebra):
     multiplies and combines as a `CodedArray` does, and is a SciPy linear operator.
     """
 
-    # What a coded array works out, an expression stores.
+    # These are properties of a coded array, and plain attributes of an expression.
     _factors: tuple[LinearOperator, ...] = ()
     _coded: tuple[Algebra, ...] = ()
     _axes: tuple[Axis, Axis] = (Axis(), Axis())
@@ -352,7 +356,7 @@ def _joined(
 
 
 def _in_scipy(expression: Algebra) -> LinearOperator:
-    """``expression`` in SciPy's own operators, with neighbours fused where they can."""
+    """Return ``expression`` in SciPy's operators, fusing factors where possible."""
     steps, factors = [], list(expression._factors)
     while factors:
         left = factors.pop(0)
@@ -388,7 +392,7 @@ def _is_scalar(value: object) -> TypeGuard[Scalar]:
 
 
 def _number(scalar: Scalar) -> complex:
-    """As Python's own, so that a float32 does not round the scalars that it meets."""
+    """Return a Python number, as a float32 would round the scalars that it meets."""
     return cast(complex, scalar.item() if hasattr(scalar, "item") else scalar)
 
 

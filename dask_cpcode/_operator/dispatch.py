@@ -1,4 +1,8 @@
-"""What NumPy and others may do with a coded array, and how the rest is refused."""
+"""Answers NumPy's protocols for coded arrays and for expressions in them.
+
+A NumPy function that is a product or a sum goes to the matching operator. Everything
+else is refused at the call, with an error that says what to use instead.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import dask.array
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-#: The functions of two arguments that are one of our operators.
+#: These NumPy functions of two arguments each mean one of our operators.
 _OPERATORS = {
     np.add: "add",
     np.subtract: "sub",
@@ -29,7 +33,7 @@ _UNARY: dict[object, Callable[[LinearOperator], object]] = {
     np.matrix_transpose: lambda C: C.T,
     np.linalg.matrix_transpose: lambda C: C.T,
 }
-#: Those that look only at dtypes.
+#: These NumPy functions look only at dtypes, so they are allowed.
 _OF_DTYPES = {np.iscomplexobj, np.isrealobj, np.result_type, np.common_type}
 _HOW_TO_MULTIPLY = (
     "To multiply, write C @ x or b @ C. If b is sparse or from pandas or xarray, "
@@ -38,7 +42,7 @@ _HOW_TO_MULTIPLY = (
 
 
 def is_operator(value: object) -> TypeGuard[LinearOperator]:
-    """Whether SciPy takes ``value`` for a linear operator. PyLops' count too."""
+    """Return whether SciPy takes ``value`` for a linear operator."""
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
@@ -50,11 +54,14 @@ def _refusal(operation: str) -> Callable[..., NoReturn]:
 
 
 class Dispatch:
-    """Routes NumPy's functions to the operators, and refuses the rest at the call."""
+    """A base class that routes NumPy's functions to operators, and refuses the rest.
+
+    It has no state. `Algebra` inherits from it.
+    """
 
     @property
     def _source_name(self) -> str:
-        """The user's array, as messages name it."""
+        """The name that error messages give to the user's source array."""
         raise NotImplementedError
 
     def _unsupported(self, operation: str, advice: str = _HOW_TO_MULTIPLY) -> str:

@@ -1,4 +1,8 @@
-"""The product of a dask ``x``: a dask array, each of whose chunks is one product."""
+"""Builds the lazy product of a coded array with a dask ``x``.
+
+The result is a dask array. Each of its chunks is a task that runs one product from its
+worker, as a client would. `multiplication` calls this for every lazy operand.
+"""
 
 from __future__ import annotations
 
@@ -25,14 +29,16 @@ _WIDTH = 64
 
 @dataclass(frozen=True)
 class Coordinator:
-    """What a product task runs.
+    """The function that the tasks of a lazy product run.
+
+    The operator makes one for each lazy product, and it lives in that product's graph.
 
     Attributes
     ----------
     multiply : callable
-        The product with a NumPy matrix, of which it returns only ``rows=``.
-    markers : tuple
-        They ride along, to show the scheduler which arrays the graph uses.
+        Multiplies by a NumPy matrix, and returns only the rows given as ``rows=``.
+    graph_refs : tuple
+        They are never called. They show the scheduler which arrays the graph uses.
     cuts_rows : bool
         Whether some rows of the result cost less than all of them.
     """
@@ -50,7 +56,7 @@ class Coordinator:
 
 
 class _ProductTask(Task):
-    """Never fused, so that the scheduler knows it by its key."""
+    """A task that Dask never fuses, so that the scheduler knows it by its key."""
 
     __slots__ = ()
 
@@ -66,7 +72,7 @@ def lazy_product(
     order: object,
     dtype: np.dtype,
 ) -> dask.array.Array:
-    """``matrix`` times the first axis of ``x``, in chunks of ``array.chunk-size``.
+    """Return ``matrix`` times the first axis of ``x``, in chunks of Dask's usual size.
 
     ``order`` is None, or an index to apply to that axis first, which may be delayed.
     """
@@ -98,19 +104,19 @@ def _chunks(
     itemsize: int,
     cuts_rows: bool,
 ) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
-    """The result's chunks of rows, and x's ``given`` chunks, split where too wide.
+    """Return the result's chunks of rows, and x's chunks, split where too wide.
 
     A task holds all the rows of its part of x, so one column is the least it can do.
     """
     rows, inner = shape
     entries = max(parse_bytes(dask.config.get("array.chunk-size")) // itemsize, 1)
-    room = entries // max(rows, inner, 1)
+    columns_that_fit = entries // max(rows, inner, 1)
     if cuts_rows:
-        room = max(room, min(_WIDTH, entries // max(inner, 1)))
+        columns_that_fit = max(columns_that_fit, min(_WIDTH, entries // max(inner, 1)))
     widths, width = [], 1
     for sizes in reversed(given):
         if not math.isnan(sum(sizes)):
-            limit = max(room // width, 1)
+            limit = max(columns_that_fit // width, 1)
             if max(sizes) > limit:
                 sizes = tuple(part for size in sizes for part in _split(size, limit))
             width *= max(*sizes, 1)
@@ -120,6 +126,6 @@ def _chunks(
 
 
 def _split(size: int, limit: int) -> tuple[int, ...]:
-    """The fewest parts of at most ``limit``, as even as they can be."""
+    """Return the sizes of the fewest even parts that are each at most ``limit``."""
     count = max(-(-size // limit), 1)
     return tuple((size + index) // count for index in reversed(range(count)))

@@ -1,4 +1,9 @@
-"""Products with arrays: every way to write one, for any kind of operand."""
+"""Turns every way to write a product, with any kind of operand, into one call.
+
+``C @ x``, ``b @ C``, ``dot`` and SciPy's ``matvec`` family all start here. This module
+checks the operand, matches its labels and moves its axes. A subclass then only has to
+multiply by a NumPy vector or matrix. Lazy operands go on to `lazy`.
+"""
 
 # SciPy's stubs promise its own private classes, and numpy.matrix for one.
 # mypy: disable-error-code="override"
@@ -26,14 +31,14 @@ _Array = TypeVar("_Array", np.ndarray, dask.array.Array)
 
 
 class Labelled(Protocol):
-    """A frame, a series or an xarray, which may be lazy or not."""
+    """The type of a frame, a series or an xarray, whether it is lazy or not."""
 
     @property
     def values(self) -> object: ...
 
 
 class Axis(NamedTuple):
-    """What the source says of the rows, or of the columns, beside their number."""
+    """What is known of an operator's rows or columns, apart from their number."""
 
     labels: labels.Labels | None = None
     #: The sizes of its chunks, if Dask does not know them and so we measured them.
@@ -41,7 +46,7 @@ class Axis(NamedTuple):
 
 
 class Multiplying(LinearOperator):
-    """Brings any operand down to `_multiply`, which a subclass supplies."""
+    """A base class that reduces every product to its subclass's `_multiply`."""
 
     ndim = 2
     #: SciPy lists an operator's operands here. Ours are not shown.
@@ -60,7 +65,7 @@ class Multiplying(LinearOperator):
 
     @property
     def _axes(self) -> tuple[Axis, Axis]:
-        """For the rows, and for the columns."""
+        """The `Axis` of the rows, and that of the columns."""
         raise NotImplementedError
 
     def _multiply(
@@ -70,15 +75,16 @@ class Multiplying(LinearOperator):
         rows: slice | None,
         solver: bool,
     ) -> Any:
-        """``then`` of the product with a vector or matrix, or of some ``rows`` of it.
+        """Multiply by a vector or a matrix, and return ``then`` of the product.
 
-        ``solver`` tells that it came by SciPy's protocol. On an asynchronous client's
-        loop, an awaitable of that.
+        With ``rows``, only those rows of the product are computed. ``solver`` is True
+        if the call came through SciPy's protocol. On an asynchronous client's event
+        loop, this returns an awaitable.
         """
         raise NotImplementedError
 
     def _coordinator(self, dtype: np.dtype) -> Coordinator:
-        """For the tasks of a lazy product whose result has ``dtype``."""
+        """Return what the tasks of a lazy product with this ``dtype`` run."""
         raise NotImplementedError
 
     def _now(
@@ -88,7 +94,7 @@ class Multiplying(LinearOperator):
         rows: slice | None = None,
         solver: bool = False,
     ) -> Any:
-        """The product with the first axis of ``x``. All the others go as columns."""
+        """Multiply by the first axis of ``x``. Its other axes count as columns."""
         if x.ndim <= 2:
             return self._multiply(x, then, rows, solver)
         rest = x.shape[1:]
@@ -98,12 +104,12 @@ class Multiplying(LinearOperator):
         )
 
     def _aligned(self, given: object, axis: int, name: str, lazy: bool) -> Any:
-        """The index that puts ``axis`` of the operand in the order of our columns."""
+        """Return the index that puts the operand's ``axis`` in our columns' order."""
         theirs = None if type(given) is np.ndarray else labels.of(given, axis)
         return theirs and labels.order(self._axes[1].labels, theirs, name, lazy)
 
     def _contract(self, x: _Array, order: Any, axis: int, place: int) -> object:
-        """The product with ``axis`` of ``x``. Our rows become the axis ``place``."""
+        """Multiply by ``axis`` of ``x``, and make our rows the axis ``place``."""
         x = _move(x, axis, 0)
         if isinstance(x, dask.array.Array):
             dtype = np.result_type(self.dtype, x.dtype.newbyteorder("="))

@@ -1,17 +1,27 @@
-"""Who keeps an array alive.
+"""Keeps a coded array alive on the cluster for as long as something refers to it.
 
-The scheduler keeps an array while it has a claim on it, and this is the only place that
-makes or ends one::
+The scheduler keeps an array while it knows of a reference to it. This is the only
+module that makes or ends one::
 
-    CodedArray ─▶ Origin ─▶ Claim ◀─ Cache, on the dask array that it came from
-                              │
-                              ▼  pickled, as in a task graph or a published dataset
-                            Marker, which the scheduler counts as a claim
-                              │
-                              ▼  unpickled
-                            Handle, a claim of its own
+    CodedArray ─▶ Origin ─▶ ArrayRef ◀─ RefCache, on the source dask array
+                               │
+                               ▼  pickled, as in a task graph or a published dataset
+                            GraphRef, which the scheduler counts as a reference
+                               │
+                               ▼  unpickled
+                            UnpickledRef, a reference of its own
 
-A claim ends when Python collects it, or when the last of its origins is closed.
+Two `coded` calls on one dask array share an `ArrayRef`, so that it is encoded once.
+Each has its own `Origin`, so that it has its own options and can be closed alone.
+
+A reference ends in one of two ways:
+
+- It is *dropped* when Python collects it, or when an `UnpickledRef` is closed. The
+  array stays if a graph, a dataset or another client still refers to it.
+- The last open origin of the original `ArrayRef` is *closed*. That frees the memory at
+  once, whoever else refers to the array.
+
+`ArrayRef.unpin` ends nothing. It only stops the source from keeping the reference.
 """
 
 from __future__ import annotations
@@ -49,16 +59,20 @@ _CLOSE_LIMIT = 5.0
 
 @dataclass(eq=False)
 class Origin:
-    """What one `coded` call was given. Its array and their transposes share it."""
+    """The options and labels of one `coded` call, with the reference to its array.
+
+    The `CodedArray` of that call and its transposes share one, and keep it alive.
+    Closing any of them closes the origin, and so all of them.
+    """
 
     ref: ArrayRef
     options: Options
     source_name: str
-    #: Those of the source's rows and columns. They pickle small, however many they are.
+    #: The labels of the source's rows and columns. Many labels pickle as a digest.
     labels: tuple[Labels | None, Labels | None]
     #: By axis, whether the source's chunk sizes are unknown to Dask.
     unsized: tuple[bool, ...] = (False, False)
-    #: Whether the workers hold the source's transpose. The above are of the source.
+    #: Whether the workers hold the source's transpose. Other fields ignore this.
     by_columns: bool = False
 
     def __post_init__(self) -> None:
@@ -84,27 +98,31 @@ class Origin:
 
 
 class ArrayRef:
-    """Keeps one array on the cluster, and finds its `RemoteArray`."""
+    """A reference that keeps one array on the cluster, and finds its `RemoteArray`.
+
+    `ArrayOpener` makes it. Origins, a `RefCache` and the graphs of lazy results hold
+    it, and the scheduler is told when the last of them lets go.
+    """
 
     def __init__(self, token: str, extension: ClientExtension | None) -> None:
         self.token, self.name, self._extension = token, uuid.uuid4().hex, extension
         #: Set while an asynchronous client is still choosing workers and a code.
         self.starting: asyncio.Task[None] | None = None
         self.warnings = Warnings()
-        #: A dask source's true chunk sizes, by axis. A handle does not have them.
+        #: A dask source's true chunk sizes, by axis. They are not pickled.
         self.chunks: tuple[tuple[int, ...], ...] = ((), ())
-        #: Those that are open.
+        #: The origins that use this reference and have not been closed.
         self.origins: weakref.WeakSet[Origin] = weakref.WeakSet()
-        #: Held to add an origin to a claim that others share, and to close one.
+        #: Held to add an origin to a reference that others share, and to close one.
         self.lock = threading.Lock()
         #: Set when the last origin closes, which is before the scheduler hears of it.
         self._closing = False
-        #: What keeps it for later `coded` calls, until `unpin`.
+        #: The cache that keeps this reference for later `coded` calls, until `unpin`.
         self.cache: weakref.ref[RefCache] | None = None
         self._scheduler = ""
         self._spec: Spec | None = None
         self._array: RemoteArray | None = None
-        #: Set once a task graph may hold a handle.
+        #: Set once a task graph may hold a pickled copy.
         self._pickled = threading.Event()
         self._release: weakref.finalize[..., ArrayRef] | None = None
 
@@ -145,7 +163,7 @@ class ArrayRef:
 
     @property
     def spec(self) -> Spec:
-        """As last reported: the array may have followed the cluster."""
+        """The array's shape and code as last reported. Resizing changes the code."""
         if spec := (self._array and self._array.report.spec) or self._spec:
             return spec
         raise RuntimeError(
@@ -160,7 +178,7 @@ class ArrayRef:
 
     @property
     def usable(self) -> bool:
-        """Whether it can still serve a new `coded` call."""
+        """Whether a new `coded` call may share this reference."""
         if self._closing:
             return False
         if self.starting:
@@ -169,14 +187,14 @@ class ArrayRef:
         return array is not None and not array.placement.main.lost
 
     def peek(self, extension: ClientExtension | None = None) -> RemoteArray | None:
-        """What this process knows of the array, without asking the cluster."""
+        """Return what this process knows of the array, without asking the cluster."""
         if (extension := extension or self._extension) is None:
             return None
         array = RemoteArray.followed(extension, self.token)
         return array if array and array.use() and not extension.fault() else None
 
     async def array(self, extension: ClientExtension) -> RemoteArray:
-        """The array, once the scheduler has reported on it."""
+        """Return the array, once the scheduler has reported on it."""
         if self.starting:
             await asyncio.shield(self.starting)
         if array := self.peek(extension):
@@ -198,7 +216,10 @@ class ArrayRef:
         return extension.block(self.array(extension))
 
     def graph_ref(self) -> GraphRef:
-        """For a lazy product's task. The scheduler first learns who is frozen now."""
+        """Return a reference for a lazy product's tasks, with the late workers.
+
+        The scheduler first checks who is frozen, so that it puts no task there.
+        """
         extension = self._extension
         array = self.peek()
         if extension is None or array is None:
@@ -241,13 +262,18 @@ class ArrayRef:
         return end()
 
     def unpin(self) -> None:
-        """The user looks after this array, so its source need no longer keep it."""
+        """Stop the source from keeping this array, as the user now looks after it."""
         if cache := self.cache and self.cache():
             cache.pinned.discard(self)
 
 
 class UnpickledRef(ArrayRef):
-    """An unpickled claim. It looks for a session when it is first used."""
+    """A reference that came out of a pickle, in a task or in another client.
+
+    It looks for a client or a worker when it is first used. On a client, it then
+    registers with the scheduler until it is closed or collected. In a task it need not,
+    as the task's graph keeps the array.
+    """
 
     def __init__(self, graph_ref: GraphRef, scheduler: str, spec: Spec) -> None:
         super().__init__(graph_ref.token, None)
@@ -280,8 +306,9 @@ class UnpickledRef(ArrayRef):
                 if info.get("id") == self._scheduler:
                     return client
         raise RuntimeError(
-            "This coded array is a handle to shares on a cluster, and this process has "
-            "no client of that cluster. Connect a Client to it, or call coded(A) again."
+            "This coded array was unpickled, and this process has no client of the "
+            "cluster that holds its data. Connect a Client to it, or call coded(A) "
+            "again."
         )
 
     async def array(self, extension: ClientExtension) -> RemoteArray:
@@ -292,13 +319,17 @@ class UnpickledRef(ArrayRef):
         return await super().array(extension)
 
     def _end(self, extension: ClientExtension) -> None:
-        """Give up only this claim."""
+        """Drop only this reference, and leave the array to any others."""
         if self._release:
             self._release()
 
 
 class RefCache:
-    """The encodings of one dask array, kept on the array so that they go with it."""
+    """The encodings of one dask array, which later `coded` calls on it reuse.
+
+    It is an attribute of that dask array, and so goes with it. It keeps the *pinned*
+    references alive, and only knows of the others.
+    """
 
     def __init__(self) -> None:
         self.pinned: set[ArrayRef] = set()
@@ -315,7 +346,7 @@ class RefCache:
         origin_of: Callable[[ArrayRef], Origin],
         refresh: bool,
     ) -> Origin:
-        """A new origin of the encoding for the array ``name`` and ``key``.
+        """Return a new origin of the encoding for the array ``name`` and ``key``.
 
         The encoding is started if there is none. The origin is made here, so that no
         other thread can close the encoding between our finding it and our using it.

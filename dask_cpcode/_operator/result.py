@@ -1,4 +1,8 @@
-"""The array that a product returns, and the scalars that it reduces to."""
+"""Defines the array that a product returns, and the scalars that it reduces to.
+
+A product with an operand in memory is computed at once. Code that was written for ``A @
+x`` on a dask array still calls ``compute()`` on it, so these types have that too.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ _Self = TypeVar("_Self")
 
 
 class _Computed:
-    """What lets lines that were written for a dask array run on a value in memory."""
+    """A mixin that gives a value in memory Dask's ``compute`` and ``persist``."""
 
     __slots__ = ()
 
@@ -63,7 +67,7 @@ _CHAINED = frozenset(
 
 
 class _Scalar(_Computed):
-    """Mixed into a NumPy scalar type: it has ``compute()``, as has what it gives."""
+    """A mixin for NumPy's scalar types, whose results keep ``compute()`` too."""
 
     __slots__ = ()
 
@@ -83,7 +87,7 @@ def _scalar_type(base: type) -> type:
 
 
 def _computable(value: object) -> Any:
-    """A NumPy array or scalar as one with ``compute()``; anything else as it is."""
+    """Return a NumPy array or scalar with ``compute()``, and anything else as it is."""
     if isinstance(value, np.number) and value.dtype.kind != "m":
         base: type = value.dtype.type
         return _scalar_type(base)(value)

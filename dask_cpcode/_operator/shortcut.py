@@ -30,7 +30,7 @@ _Tasks = dict[Key, Any]
 
 #: Tells a pickle that this process made from one that another process made.
 _PROCESS = uuid.uuid4().hex
-#: The claims that shortcuts in this process hold, by the token of their array.
+#: The references that shortcuts in this process hold, by the token of their array.
 _refs: weakref.WeakValueDictionary[str, ArrayRef] = weakref.WeakValueDictionary()
 
 
@@ -45,8 +45,8 @@ def with_shortcut(
         The result as an expression of the user's own lazy input.
     quick : dask.array.Array
         The same result, in the same chunks, from the evaluation that a fit has read.
-    claim : Claim or None
-        The claim on the coded array that ``quick`` uses, if it uses one.
+    ref : ArrayRef or None
+        The reference to the coded array that ``quick`` uses, if it uses one.
     """
     assert plain.numblocks == quick.numblocks
     name = f"shortcut-0{uuid.uuid4().hex}"
@@ -76,7 +76,10 @@ def without_shortcuts(array: dask.array.Array) -> dask.array.Array:
 
 
 class _Shortcut(MaterializedLayer):
-    """Aliases of the plain result, which `cull` may replace with the ``quick`` tasks.
+    """A graph layer of aliases, which `cull` may replace with the ``quick`` tasks.
+
+    It belongs to the graph of one lazy result, and keeps the coded array alive for as
+    long as that graph lives in this process.
 
     Dask culls on the client or on the scheduler, so the layer must survive the pickle
     that takes a graph there. Once the coded array is gone, it unpickles as plain

@@ -17,7 +17,7 @@ from dask_cpcode._operator.result import Result
 def hide_sizes(
     y: dask.array.Array, axis: int, sizes: tuple[int, ...]
 ) -> dask.array.Array:
-    """``y`` cut into ``sizes`` along ``axis``, which Dask is not told."""
+    """Return ``y`` cut into ``sizes`` along ``axis``, which Dask is not told."""
     y = y.rechunk({axis: sizes}, method="tasks")
     chunks: list[tuple[float, ...]] = list(y.chunks)
     if y.size == 0:  # Dask does not rechunk it.

@@ -1,4 +1,7 @@
-"""`CodedArray.wait`: waiting for protection, with a progress bar."""
+"""Implements `CodedArray.wait`, which waits until an array tolerates stragglers.
+
+It follows the scheduler's reports, and shows a progress bar meanwhile.
+"""
 
 from __future__ import annotations
 

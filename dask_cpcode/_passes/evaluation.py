@@ -1,4 +1,7 @@
-"""One evaluation of several lazy inputs, which waits for no straggler.
+"""Computes several lazy inputs together, and waits for no straggler.
+
+`pairing` needs a matrix and its targets from the same evaluation of their source, as a
+shuffle or a sample may give other rows the next time.
 
 All chunks are computed by one graph, and stay on the workers. The client gets a small
 `Summary` of each, with a digest. Whatever reads a chunk later checks that digest, so a
@@ -44,12 +47,15 @@ _SILENCE = 5.0
 
 
 class ChangedError(ValueError):
-    """A chunk was computed again, and came out otherwise."""
+    """A chunk was computed again, and its values were not the same."""
 
 
 @dataclass(eq=False)
 class Lazy:
-    """One input: a dask array, or a dask frame whose partitions ``convert`` reads."""
+    """One input of an `Evaluation`, which is a dask array or a dask frame.
+
+    For a frame, ``convert`` turns each partition into a chunk.
+    """
 
     name: str
     source: dask.array.Array | frames.LazyFrame
@@ -61,13 +67,15 @@ class Lazy:
 
 
 class Summary(NamedTuple):
+    """What the client learns about one chunk, without fetching it."""
+
     shape: tuple[int, ...]
     digest: int
     note: Any
 
 
 class _Read(NamedTuple):
-    """A task: a function of one chunk, and of more arguments."""
+    """A task that calls a function on one chunk, with further arguments."""
 
     function: Callable[..., object]
     chunk: Key
@@ -75,7 +83,11 @@ class _Read(NamedTuple):
 
 
 class Evaluation:
-    """Computes the inputs on ``client``, or with None in this process."""
+    """One computation of some inputs, on ``client`` or, with None, in this process.
+
+    It computes them when it is made. Whoever made it, usually a `Paired`, must close it
+    to release the chunks.
+    """
 
     def __init__(self, client: Client | None, inputs: Sequence[Lazy]) -> None:
         self._client = client
@@ -99,11 +111,11 @@ class Evaluation:
         return list(itertools.chain(*self._keys[lazy]))
 
     def summaries(self, lazy: Lazy) -> list[Summary]:
-        """One for each chunk, row after row."""
+        """Return the summary of each chunk of an input, row after row."""
         return self._summaries[lazy]
 
     def sizes(self, lazy: Lazy) -> tuple[tuple[int, ...], ...]:
-        """By axis, the sizes of the chunks."""
+        """Return the sizes of an input's chunks along each axis."""
         shapes = [summary.shape for summary in self._summaries[lazy]]
         across = len(self._keys[lazy][0])
         heights = tuple(shape[0] for shape in shapes[::across])
@@ -118,7 +130,7 @@ class Evaluation:
         ]
 
     def array(self, lazy: Lazy, meta: object) -> dask.array.Array:
-        """The input, with known sizes. It reads the chunks that are there, if any."""
+        """Return the input with known sizes, as an array that reads these chunks."""
         name, sizes = f"{graphs.EVALUATED}-0{uuid.uuid4().hex}", self.sizes(lazy)
         keys: list[Key] = list(
             itertools.product([name], *(range(len(s)) for s in sizes))
@@ -127,14 +139,15 @@ class Evaluation:
         return dask.array.Array(graph, name, sizes, meta=meta)
 
     def fetch(self, lazy: Lazy) -> list[list[Any]]:
-        """The input's chunks, by row."""
+        """Bring the input's chunks to this process, as a list for each row of them."""
         chunks = iter(self._run(self._checks(lazy), []))
         return [[next(chunks) for _ in row] for row in self._keys[lazy]]
 
     def close(self) -> None:
-        """Leave the chunks to whoever has asked for them by now.
+        """Release the chunks, which then stay only if another graph needs them.
 
-        One that we hold on a frozen worker could not be computed on another.
+        If we held on to a chunk on a frozen worker, Dask could not compute it on
+        another.
         """
         while self._held:
             self._held.pop().release()
@@ -142,7 +155,7 @@ class Evaluation:
     def _with(
         self, keys: Sequence[Key], tasks: Sequence[_Read], name: str
     ) -> HighLevelGraph:
-        """The graph, with one more layer."""
+        """Return the graph with one more layer, which holds ``tasks``."""
         layer = {
             key: Task(key, function, TaskRef(chunk), *rest)
             for key, (function, chunk, rest) in zip(keys, tasks, strict=True)
@@ -154,7 +167,7 @@ class Evaluation:
         )
 
     def _run(self, tasks: list[_Read], kept: list[Key]) -> list[Any]:
-        """The results of ``tasks``. The chunks ``kept`` stay until `close`."""
+        """Return the results of ``tasks``. The chunks ``kept`` stay until `close`."""
         with outside_thread_pool() as may_wait:
             if self._client is not None and may_wait:
                 return self._run_on(self._client, tasks, kept)
@@ -164,7 +177,7 @@ class Evaluation:
     def _graph_for(
         self, tasks: list[_Read], kept: list[Key]
     ) -> tuple[HighLevelGraph, list[Key]]:
-        """A graph for ``tasks`` and the chunks ``kept``, and the tasks' new keys."""
+        """Return a graph for ``tasks`` and the chunks ``kept``, and the tasks' keys."""
         name = f"cpcode-look-0{uuid.uuid4().hex}"
         keys: list[Key] = [(name, index) for index in range(len(tasks))]
         return self._with(keys, tasks, name).cull({*keys, *kept}), keys
@@ -211,7 +224,9 @@ class Evaluation:
 
 
 class _Watch:
-    """Tells when an attempt should be given up, unless it is ``patient``.
+    """Watches the workers during one attempt, and tells when to start again.
+
+    A ``patient`` one lets the attempt go on as long as it has any worker left.
 
     After a worker has gone, Dask would join what is left of one evaluation to parts of
     another. A silent worker may only be busy, so it gets as long again as has passed.
@@ -229,7 +244,7 @@ class _Watch:
         return workers
 
     async def start(self) -> list[str] | None:
-        """The workers to compute on, where that is not all of them."""
+        """Return the workers to compute on, or None if all of them respond."""
         await self._extension.install()
         workers = await self._survey()
         self._able = {worker.peer for worker in workers if worker.responsive}
@@ -237,7 +252,7 @@ class _Watch:
         return [peer.address for peer in self._able] if self._restricted else None
 
     async def gather(self, futures: list[Future[object]]) -> list[object] | None:
-        """The results, or None to start again."""
+        """Return the results, or None if the evaluation should start again."""
         client = self._extension.client
         results = asyncio.ensure_future(_results(client, futures))
         started = healthy = monotonic()
@@ -276,7 +291,7 @@ async def _results(client: Client, futures: list[Future[object]]) -> list[object
 def _one_graph(
     inputs: Sequence[Lazy],
 ) -> tuple[HighLevelGraph, dict[Lazy, list[list[Key]]]]:
-    """The optimised graph of all inputs, and each one's keys by row of chunks."""
+    """Return one optimised graph of all inputs, and their keys by row of chunks."""
     sources = {
         id(one.source): one.source for one in inputs if frames.is_lazy(one.source)
     }
@@ -335,6 +350,6 @@ def _digest(chunk: object) -> int:
         return xxhash.xxh3_64_intdigest(repr(values.tolist()).encode())
     if values.ndim == 1:
         values = values[:, None]
-    elif values.flags.f_contiguous:  # As a frame's are, which are read fastest so.
+    elif values.flags.f_contiguous:  # A frame's values are fastest to read by column.
         values = values.T
     return views.checksum(Rows.of(values))

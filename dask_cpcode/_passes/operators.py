@@ -1,4 +1,8 @@
-"""Gives any matrix or operator its `RowPass`."""
+"""Gives any matrix or operator its `RowPass`.
+
+Fits also ask here what they need to know about a coded array, so that they read none of
+its private members.
+"""
 
 from __future__ import annotations
 
@@ -73,7 +77,7 @@ def as_operator(C: LinearOperator | Block) -> LinearOperator:
 
 
 class OperatorPass(TwoProducts):
-    """A pass over a SciPy linear operator, by its own products."""
+    """A pass over a SciPy linear operator, which uses that operator's own products."""
 
     def __init__(
         self, operator: LinearOperator, targets: np.ndarray | dask.array.Array | None

@@ -1,4 +1,6 @@
-"""Giving each row of a matrix its own target and weight.
+"""Matches each row of a matrix with its own target, weight or other aligned values.
+
+Fits and `alignment` do this before they send anything to the workers.
 
 All that is lazy comes from one `Evaluation`. A matrix that was encoded earlier came
 from another, so unless its source is sure to repeat, that source joins this evaluation
@@ -44,9 +46,11 @@ _PROBES, _FOLDS = 4, 256
 
 
 class Matrix(NamedTuple):
+    """A matrix to pair: its name in messages, the user's object, and its values."""
+
     name: str
     given: object
-    #: An operator, a dask array or a block.
+    #: This is an operator, a dask array, a NumPy array or a CSR array.
     values: Any
     #: Maps each chunk of all columns, where only that is needed of a lazy matrix.
     then: Callable[[object], np.ndarray] | None = None
@@ -55,10 +59,12 @@ class Matrix(NamedTuple):
 class Paired:
     """A matrix and its columns of targets, whose rows are in the same order.
 
+    The caller closes it once it has sent them to the workers.
+
     Attributes
     ----------
     matrix
-        As it was given, or a dask array with known sizes.
+        The matrix as it was given, or a dask array with known sizes.
     columns : list of NumPy or dask arrays
         They stay lazy only if the rows that they belong beside are on the cluster.
     classes : numpy.ndarray or None
@@ -133,7 +139,7 @@ class Paired:
     def _order(
         self, ours: labels.Labels, column: Column, index: Lazy | None
     ) -> np.ndarray | None:
-        """The positions in ``column`` of the matrix's rows, unless they agree."""
+        """Return where the matrix's rows are in ``column``, or None if in order."""
         theirs = labels.of(column.given, 0)
         if index and self._index and self._digests(index) == self._digests(self._index):
             return None
@@ -221,7 +227,7 @@ def _digests(client: Client | None, lazy: Lazy) -> list[int]:
 
 
 def _client(matrix: Matrix) -> tuple[Client | None, bool]:
-    """Where to compute, and whether the columns should stay there."""
+    """Return the client to compute on, and whether the columns stay on its cluster."""
     X = matrix.values
     if origins := _origins_in(X):
         extension = origins[0].open_ref().extension
@@ -230,7 +236,7 @@ def _client(matrix: Matrix) -> tuple[Client | None, bool]:
         return client, bool(client and beside)
     client = current_client()
     if targets.is_lazy(X) and not matrix.then and client is None:
-        # As `coded` will choose.
+        # This is the client that `coded` will choose.
         in_task = current_worker() is not None
         size = embedded.DEFAULT_WORKERS
         client = get_client() if in_task else embedded.client_with(size)
@@ -297,7 +303,7 @@ def _after(
 def _doubtful_sources(
     X: object, name: str, related: Sequence[Lazy]
 ) -> dict[Lazy, Origin]:
-    """The sources of the coded arrays in ``X`` that may not give their rows again."""
+    """Return the sources of X's coded arrays that may not give the same rows again."""
     arrays = [one.source for one in related if targets.is_lazy(one.source)]
     layers = {layer for array in arrays for layer in array.dask.layers}
     from_frames = len(arrays) < len(related) or any(
@@ -321,7 +327,7 @@ def _doubtful_sources(
 
 
 def _second_opinion(client: Client | None, inputs: list[Lazy]) -> dict[Lazy, list[int]]:
-    """Digests from another evaluation, where the inputs cannot share one.
+    """Return digests from a second evaluation, if the inputs cannot share one.
 
     That is so if the user has turned frames into arrays one by one.
     """
@@ -347,7 +353,7 @@ def _signs(row: int, height: int) -> np.ndarray:
 
 
 def _probe(chunk: object, row: int) -> np.ndarray:
-    """For each column, random sums of its entries, and then the sum of squares."""
+    """Return some random sums of each column's entries, and its sum of squares."""
     block = blocks.as_block(chunk)
     signs = _signs(row, block.shape[0]).astype(float)
     wide = np.result_type(block.dtype, float)
@@ -362,7 +368,7 @@ def _probe(chunk: object, row: int) -> np.ndarray:
 
 
 def _folded(values: np.ndarray) -> np.ndarray:
-    """Rows added up into at most `_FOLDS`, so that a wide chunk's summary is small."""
+    """Add up the rows into at most `_FOLDS`, to keep a wide chunk's summary small."""
     if len(values) <= _FOLDS:
         return values
     return np.stack([values[start::_FOLDS].sum(axis=0) for start in range(_FOLDS)])

@@ -1,4 +1,4 @@
-"""A dask frame that a fit has persisted, standing in for the user's own frame.
+"""Lets a dask frame that a fit has persisted stand in for the user's own frame.
 
 This does for frames what `dask_cpcode._operator.shortcut` does for arrays. It imports
 ``dask.dataframe``, so it is imported only once a user has passed a dask frame.
@@ -32,6 +32,8 @@ def as_tall_operator_in(
 
 
 class _StandIn(expr.Expr):
+    """An expression that is optimised into the source or the persisted frame."""
+
     # The two are in a tuple, so that the optimiser does not take them for inputs.
     _parameters: ClassVar[list[str]] = ["choices"]  # type: ignore[misc]
 

@@ -38,7 +38,7 @@ _losses: weakref.WeakKeyDictionary[ArrayRef, float] = weakref.WeakKeyDictionary(
 class Precision:
     """Asks for the parity that a fit's passes need, and warns if they lack it.
 
-    Each pass over a coded array has one.
+    Each `RowPass` over a coded array owns one, for as long as it lives.
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ class Precision:
 
     Attributes
     ----------
-    form : str
+    kind : str
         The parity that passes should use where it is built.
     """
 

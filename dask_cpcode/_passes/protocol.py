@@ -1,4 +1,8 @@
-"""What a fit may ask of its matrix: to go over the rows, and add something up."""
+"""Defines `RowPass`, which is all that a fit may ask of its matrix.
+
+A fit goes over the rows and adds something up. It does not know whether they are on a
+cluster or behind an operator.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Passes over the matrix that a coded array's workers hold, or over its transpose."""
+"""Implements `RowPass` for the matrix that the workers hold, and for its transpose.
+
+Each pass becomes a `Work`, which `aggregation` runs on the cluster.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,7 @@ def run_now(origin: Origin, work: Work) -> WorkResult:
 
 
 class _OnWorkers(RowPass):
-    """What the passes over a stored matrix and over its transpose have in common."""
+    """The base class of the passes over a stored matrix and over its transpose."""
 
     has_blocks = True
     _origin: Origin
@@ -84,7 +87,7 @@ class _OnWorkers(RowPass):
 
 
 class StoredRows(_OnWorkers):
-    """Each worker goes over its own rows, with the targets that lie beside them.
+    """A pass in which each worker goes over its own rows, and the targets beside them.
 
     Only x and the sums travel. The rows of a late worker are rebuilt on the cluster.
     """
@@ -116,7 +119,7 @@ class StoredRows(_OnWorkers):
 
 
 class StoredColumns(_OnWorkers, TwoProducts):
-    """The workers hold A's columns, so a pass is two products, with the step here.
+    """A pass over a matrix whose columns the workers hold, made of two products.
 
     The vector between the two is as long as a row of what the workers hold.
     """

@@ -1,4 +1,8 @@
-"""Targets and weights from any container, as columns that stay lazy if they came so."""
+"""Reads targets and weights from any container, and keeps lazy ones lazy.
+
+Fits and `alignment` make a `Column` of each, for `pairing`. The other functions here
+work alike on NumPy and dask arrays, so their callers need not tell the two apart.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,10 @@ _FEW_ENTRIES = 2**21
 
 
 class Column(NamedTuple):
-    """Targets or weights. Those of a dask frame are read from ``given``."""
+    """Targets or weights: their name in messages, the user's object, and its values.
+
+    The values of a dask frame are read again from ``given``, when they are computed.
+    """
 
     name: str
     given: object
@@ -32,7 +39,7 @@ class Column(NamedTuple):
     labels: bool = False
 
     def flat(self) -> Column:
-        """As a vector, if it is a matrix of one column."""
+        """Return this column as a vector, if it is a matrix of one column."""
         one = self.values.ndim == 2 and self.values.shape[1] == 1
         return self._replace(values=self.values[:, 0]) if one else self
 
@@ -42,14 +49,14 @@ def is_lazy(value: object) -> TypeGuard[dask.array.Array]:
 
 
 def as_numbers(value: object, name: str) -> Values:
-    """``value`` as a dense NumPy or dask array of numbers."""
+    """Return ``value`` as a dense NumPy or dask array of numbers."""
     values = _dense(frames.unwrap(value, name), name)
     blocks.check_dtype(values.dtype, name)
     return values
 
 
 def as_labels(value: Any, name: str) -> Values:
-    """As `as_numbers`, but text and other objects may stay."""
+    """Do as `as_numbers`, but let text and other objects through."""
     try:
         return _dense(frames.unwrap(value, name), name)
     except TypeError:
@@ -66,9 +73,9 @@ def as_labels(value: Any, name: str) -> Values:
 
 
 def reader(column: Column) -> Callable[[object], object]:
-    """Reads one partition of a column that was given as a dask frame."""
+    """Return a function that reads one partition of a column from a dask frame."""
     assert frames.is_lazy(column.given)
-    # Labels keep the dtype that they turn out to have, with no room made for NaN.
+    # Labels keep the dtype that they turn out to have, and are not widened for NaN.
     read = as_labels if column.labels or column.values.dtype == object else as_numbers
     return functools.partial(read, name=column.name)
 
@@ -133,7 +140,7 @@ def _map_whole_rows(
 
 
 def axis_labels(C: object, axis: int) -> labels.Labels | None:
-    """Those of a coded frame. Other matrices are matched by position."""
+    """Return an axis's labels if C was coded from a frame, and otherwise None."""
     return C._axes[axis].labels if isinstance(C, Multiplying) else None
 
 
@@ -144,7 +151,7 @@ def check_vector(value: Values, rows: float, name: str) -> None:
 
 
 def weights_column(value: object, rows: float, name: str) -> list[Column]:
-    """One real weight for each row, or no column for None."""
+    """Return a list with the column of weights, or an empty list for None."""
     if value is None:
         return []
     weights = as_numbers(value, name)
@@ -162,20 +169,20 @@ def constant_beside(y: Values, value: float) -> Values:
 
 
 def joined(chunks: list[list[np.ndarray]]) -> np.ndarray:
-    """One array from its chunks, by row. An empty one has no say in the dtype."""
+    """Join chunks, given by row, into one array. Empty ones do not set its dtype."""
     rows = [np.hstack(row) for row in chunks]
     return np.concatenate([row for row in rows if len(row)] or rows)
 
 
 def side_by_side(*columns: Values) -> Values:
-    """Vectors and matrices as one float64 table."""
+    """Return vectors and matrices as the columns of one float64 matrix."""
     parts = [part[:, None] if part.ndim == 1 else part for part in in_step(*columns)]
     table: Values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
     return table.astype(float)
 
 
 def in_step(*arrays: Values) -> list[Values]:
-    """Arrays of known sizes. If any is lazy, all are, and cut at the same rows."""
+    """Return arrays of known sizes all lazy and cut alike, if any of them is lazy."""
     if len(lengths := {len(array) for array in arrays}) > 1:
         raise ValueError(
             f"The data, targets and weights have different lengths: {sorted(lengths)}. "
@@ -193,7 +200,7 @@ def in_step(*arrays: Values) -> list[Values]:
 
 
 def codes(classes: np.ndarray, y: Values) -> Values:
-    """Each label's index among the sorted classes."""
+    """Return each label's index among the sorted classes."""
     if is_lazy(y):
         return map_chunks(
             y, functools.partial(codes, classes), meta=np.empty(0, np.intp)
@@ -212,7 +219,7 @@ def few_distinct(y: np.ndarray, name: str) -> np.ndarray:
 
 
 def distinct(y: np.ndarray, name: str) -> np.ndarray:
-    """The sorted classes."""
+    """Return the sorted classes, and refuse values that cannot be labels."""
     if y.dtype != object:
         classes = np.unique(y)
         if classes.dtype.kind == "f" and not np.isfinite(classes).all():

@@ -1,4 +1,7 @@
-"""A pass over the rows for a matrix that can only multiply."""
+"""Implements a pass over the rows for a matrix that can only multiply.
+
+SciPy's operators use this, and so does a coded array whose columns the workers hold.
+"""
 
 from __future__ import annotations
 
