@@ -256,6 +256,11 @@ class Scheduler:
         stimulus = "retire-workers" if heir else "worker-died"
         self.plugin.remove_worker(self, worker.address, stimulus_id=stimulus)
 
+    def move(self, key, giver, taker):
+        """Move a key as ``rebalance`` does, of which no plugin is told."""
+        taker.data[key] = giver.data.pop(key)
+        self.tasks[key].who_has = (self.tasks[key].who_has - {giver}) | {taker}
+
     def submit(self, key, rows, address):
         self.clients["client"].add(key)
         if key not in self.tasks:

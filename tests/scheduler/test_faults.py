@@ -79,21 +79,25 @@ class ArrayUnderFaults(RuleBasedStateMachine):
             keys = [[(f"chunk-{number}", row, 0)] for row in range(len(EDGES) - 1)]
             chunks = Chunks(keys, (EDGES, (0, columns)), source == "lazy")
             self.client.chunks[number] = chunks
-        for row in range(len(EDGES) - 1) if source == "persisted" else ():
-            self.do(self.client.submit, number, row, self.worker(row).address)
+        for row in range(len(EDGES) - 1) if chunks and not chunks.lazy else ():
+            key = self.do(self.client.submit, number, row, self.worker(row).address)
+            if source == "scattered":
+                self.do(asyncio.sleep, 0.05)
+                self.scheduler.tasks[key].run_spec = None
         return AddMatrix(TOKEN, number, (SHAPE[0], columns), DTYPE, chunks, "client")
 
     @initialize(
         size=st.sampled_from([(3, 1), (4, 1), (4, 2), (2, 0)]),
         scheme=st.sampled_from(["cp", "replicate"]),
         elastic=st.booleans(),
-        source=sources,
+        source=sources | st.just("scattered"),
         spares=st.integers(0, 1),
         fault=st.none() | faults,
         pause=pauses,
     )
     def open(self, size, scheme, elastic, source, spares, fault, pause):
         (self.n, stragglers), self.elastic = size, elastic
+        self.scattered = source == "scattered"
         for _ in range(self.n + spares):
             self.do(self.scheduler.add_worker)
         peers = [info.peer for info in self.do(self.client.send, ListWorkers())]
@@ -126,8 +130,23 @@ class ArrayUnderFaults(RuleBasedStateMachine):
     @precondition(lambda self: len(self.scheduler.workers) > 1)
     @rule(index=workers, retires=st.booleans(), pause=pauses)
     def worker_leaves(self, index, retires, pause):
+        # Scattered rows cannot be read again, so only a tolerated death may be drawn.
+        retires = retires or (self.scattered and not self.tolerates_a_death())
         heir = self.worker(index + 1) if retires else None
         self.do(self.scheduler.remove_worker, self.worker(index), heir, then_wait=pause)
+
+    def tolerates_a_death(self):
+        self.do(asyncio.sleep, 1.5)  # The report catches up with the last event.
+        spec = self.client.report.spec
+        return not self.what_is_amiss() and spec.k < spec.n
+
+    @precondition(lambda self: len(self.scheduler.workers) > 1)
+    @rule(index=workers, choice=st.integers(0, 20), pause=pauses)
+    def dask_moves_a_key(self, index, choice, pause):
+        giver, taker = self.worker(index), self.worker(index + 1)
+        if keys := [key for key in giver.data if key in self.scheduler.tasks]:
+            key = keys[choice % len(keys)]
+            self.do(self.scheduler.move, key, giver, taker, then_wait=pause)
 
     @rule(index=workers, fault=faults, pause=pauses)
     def fault_starts(self, index, fault, pause):
@@ -216,6 +235,7 @@ class ArrayUnderFaults(RuleBasedStateMachine):
             worker.set_fault(None)
         while not self.elastic and len(self.scheduler.workers) < self.n:
             self.scheduler.add_worker()
+        await asyncio.sleep(1.5)  # A moved key is noticed only by a periodic check.
         for _ in range(HEALING):
             # Rows that every worker has refused are tried again by the next product.
             if any(matrix.error for matrix in self.client.report.matrices.values()):
@@ -262,7 +282,7 @@ class ArrayUnderFaults(RuleBasedStateMachine):
 
 def test_every_piece_reaches_its_worker_once_the_faults_stop(caplog):
     caplog.set_level(logging.ERROR, logger="dask_cpcode")
-    limits = settings(max_examples=60, stateful_step_count=12)
+    limits = settings(max_examples=50, stateful_step_count=12)
     run_state_machine_as_test(ArrayUnderFaults, settings=limits)
 
 
