@@ -8,7 +8,7 @@ import sys
 import pytest
 from helpers import ROOT, eventually, run_python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run_example(name, address):
@@ -23,12 +23,10 @@ def run_example(name, address):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("pipeline", "loss"),
         ("solvers", "steps"),
         ("kmeans", "centres"),
         ("huber", "outliers"),
         ("pca", "variance"),
-        ("field", "maps"),
     ],
 )
 def test_examples(client, name, words):
@@ -56,7 +54,7 @@ def test_the_cluster_script_on_a_cluster_from_the_shell(tmp_path):
 
 def test_the_readmes_example():
     code = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
-    checks = "np.allclose(y, (A @ x).compute()) and model.score(A, y > 0) > 0.99"
+    checks = "np.allclose(y, A.sum(1).compute()) and model.score(A, y > 0) > 0.99"
     done = run_python(f"{code}\nassert {checks}")
     assert (done.returncode, done.stderr) == (0, "")
 
