@@ -57,8 +57,8 @@ def frame(kind: bytes, note: bytes, parts: Sequence[np.ndarray]) -> list[Buffer]
     """Return the buffers to send. The matrix is the contiguous ``parts``, stacked."""
     if len(note) > LONG_NOTE:
         raise ValueError(
-            f"A step, or its sums, take {len(note):,} bytes, which is too many for a "
-            "raw frame. Set cpcode.raw-frames to false."
+            f"A function or its result takes {len(note):,} bytes, which is too many "
+            "for a raw frame. Set cpcode.raw-frames to false."
         )
     first, rows = parts[0], sum(map(len, parts))
     fields = _FIELDS.pack(

@@ -39,8 +39,9 @@ def protection(spec: Spec, array: RemoteArray) -> str:
     if main.built[0] < main.built[1]:
         return f"not yet protected: {100 * main.built[0] // main.built[1]}% built"
     if short:
-        lacks = f"with no room for {' or '.join(short.kinds)} parity"
-        return f"protected, {lacks if short.kinds else 'with parity on disk'}"
+        if short.kinds:
+            return "protected, but not in every kind of product, for lack of memory"
+        return "protected, with redundancy on disk"
     hosts = [share.host for share in shares]
     if len(set(hosts)) == spec.n:
         return "protected"

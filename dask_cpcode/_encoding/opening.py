@@ -214,8 +214,8 @@ class ArrayOpener:
             parts = {runs[index][0]: part for index, part in found.items()}
             return estimate.joined(parts, chooser.shape[0])
         logger.warning(
-            "No sample of A came within %g s, so the size of its parity is unchecked. "
-            "dask_cpcode.plan(A) tells it.",
+            "No sample of A came within %g s, so the memory that its redundancy takes "
+            "is unchecked. dask_cpcode.plan(A) tells it.",
             self._worker_wait,
         )
         return None
@@ -252,9 +252,10 @@ class ArrayOpener:
             accuracy.warn(UserWarning(message))
         if reason and not chooser.is_accurate(scheme):
             message = (
-                f"storage={request.storage!r} needs sets of {len(layout.sets[0])} "
-                "workers, in which decoding can magnify rounding error "
-                f"{spec.amplification:.2g} times. Raise storage, or leave it out."
+                f"storage={request.storage!r} is so small that the rows of "
+                f"{len(layout.sets[0])} workers must be combined. Making up for a late "
+                f"one can then magnify rounding error {spec.amplification:.2g} times. "
+                "Raise storage, or leave it out."
             )
             accuracy.warn(AccuracyWarning(message))
         elif self._dtype.kind in "fc":  # Integers are warned of if a float x comes.

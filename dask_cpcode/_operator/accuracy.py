@@ -36,8 +36,8 @@ def check_code(spec: Spec) -> None:
         return
     digits = -np.log10(float(np.finfo(held).eps))
     message = (
-        f"With scheme={spec.scheme!r}, n={spec.n} and k={spec.k}, decoding can magnify "
-        f"rounding error {spec.amplification:.2g} times, and cost "
+        f"With scheme={spec.scheme!r}, n={spec.n} and k={spec.k}, making up for a late "
+        f"worker can magnify rounding error {spec.amplification:.2g} times, and cost "
         f"{min(np.log10(spec.amplification), digits):.0f} of {held}'s {digits:.0f} "
         "digits. Use scheme='auto', which is the default, or scheme='quaternion'."
     )
@@ -102,7 +102,7 @@ class Warnings:
         if rounding_error > limit and mark not in self._rounding_errors:
             self._rounding_errors.add(mark)
             message = (
-                "Lost rows were rebuilt from parity, and may now be off by "
+                "Lost rows were rebuilt from sums of rows, and may now be off by "
                 f"{rounding_error:.1g} of their size. Load A again and call coded(A) "
                 "to restore full accuracy."
             )

@@ -63,5 +63,5 @@ async def _protected(
         absent = array.placement.describe() if array else "the scheduler"
         raise TimeoutError(
             f"After {timeout:g} s, still waiting for {absent}. Products work "
-            "meanwhile; add workers if a position has none."
+            "meanwhile; add workers if any are gone."
         )

@@ -87,10 +87,10 @@ class Precision:
         if not self._loss > _HARMLESS:
             return
         if placement.main.rounding_error:
-            cause = "Lost rows were rebuilt from parity"
+            cause = "Lost rows were rebuilt from sums of rows"
             fix = "Load the data again and call coded() on it"
         elif used_other_parity:
-            cause = "Late workers' rows were decoded from parity"
+            cause = "Late workers' rows were rebuilt from sums of rows"
             fix = "Fit again once all workers respond"
         else:
             return

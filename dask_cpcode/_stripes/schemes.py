@@ -242,10 +242,10 @@ class SchemeChooser:
         if not self.stragglers:
             return first, "nothing is coded"
         if self.sparse and self.census is None and others:
-            return others[-1], "no sample of A came in time, and copies never fill in"
+            return others[-1], "no sample of A came in time, and copies are safe"
 
         if self.sparse and self._short_of_memory and "replicate" in others:
-            return "replicate", "there is no room for the copy that parity needs"
+            return "replicate", "too little memory is free to rearrange A"
 
         def held(scheme: str) -> float:
             if self.sparse:
@@ -263,9 +263,9 @@ class SchemeChooser:
         if scheme == first:
             return scheme, f"CP loses digits with {self.stragglers} stragglers"
         if self.sparse and held(first) <= _COMPACT * held(scheme):
-            return scheme, "with parity, far more of x would travel"
+            return scheme, "copies need far less network traffic"
         if self.sparse:
-            return scheme, "A's scattered entries would fill parity in"
+            return scheme, "copies are smaller, as A's entries are scattered"
         return scheme, "lighter than CP on so few rows"
 
     def spec(self, scheme: str, reason: str) -> Spec:

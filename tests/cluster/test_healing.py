@@ -211,7 +211,7 @@ def test_retiring_loses_nothing_and_two_shares_on_one_worker_do_not_count(farm):
     testing.kill(client, spare)  # Takes part of A with it.
     client.retire_workers(C.workers[:1], close_workers=True)
     assert_accurate(C @ x, A, x)
-    with pytest.raises(TimeoutError, match=r"position 0 \(it has no worker\)"):
+    with pytest.raises(TimeoutError, match=r"workers\[0\] \(gone, and not replaced\)"):
         C.wait(0.5)
 
     client.retire_workers(C.workers[1:2], close_workers=True)
@@ -234,7 +234,7 @@ def test_a_retirement_between_two_looks_is_called_one(farm, monkeypatch):
         client.retire_workers(C.workers[:1], close_workers=True)
     with (
         dask.config.set({"cpcode.worker-wait": "0s"}),
-        pytest.raises(NotEnoughWorkersError, match=r"\(position 0\) retired"),
+        pytest.raises(NotEnoughWorkersError, match=r"\(C\.workers\[0\]\) retired"),
     ):
         C.wait()
 
@@ -278,7 +278,7 @@ def test_too_few_shares_raise_and_leave_no_task_waiting(farm):
             lost @ x
         assert all(word in str(caught.value) for word in [*workers[:2], "scattered"])
         for use in (lost.wait, computable.wait, lambda: computable @ x):
-            with pytest.raises(NotEnoughWorkersError, match="Only 2 of 4 shares"):
+            with pytest.raises(NotEnoughWorkersError, match="Only 2 of 4 workers"):
                 use()
     eventually(lambda: not on_scheduler(client, lambda s: len(s.unrunnable)))
     farm.add(1)

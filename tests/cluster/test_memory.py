@@ -231,7 +231,7 @@ def test_second_parities_targets_and_several_arrays_at_once(unspilling):
     for C in arrays:
         C.wait(60)
         check(C)
-    assert any("for lack of memory" in repr(C) or "no room" in repr(C) for C in arrays)
+    assert any("for lack of memory" in repr(C) for C in arrays)
     for C in arrays:
         C.close()
 
@@ -302,7 +302,7 @@ def test_parity_goes_to_disk_and_rows_stay_in_memory(spilling):
 
         # A build or a cover may make Dask spill rows. A product brings them back.
         eventually(check_with_no_cover)
-        assert "protected, with parity on disk" in repr(C)
+        assert "protected, with redundancy on disk" in repr(C)
         values = spilled(spilling)  # In one look, as parity may be on its way there.
         assert sum(nbytes for _, nbytes in values) > 0
         assert [key for key, _ in values if "cpcode-piece-0" not in key] == []
@@ -358,7 +358,9 @@ def test_a_paused_worker_is_called_that(client):
         C.wait()
         with paused(client, C.workers[:1]):
             eventually(lambda: C._origin.ref.peek().report.shares[0].paused)
-            with pytest.raises(TimeoutError, match=r"position 0, paused for memory\)"):
+            with pytest.raises(
+                TimeoutError, match=r"workers\[0\], paused for memory\)"
+            ):
                 C @ normal(40)
 
 

@@ -99,7 +99,7 @@ def test_float32_rows_that_only_a_frozen_worker_has_give_a_warning_and_heal(clie
         C.wait()
         with (
             testing.freeze(client, C.workers[2]),
-            pytest.warns(AccuracyWarning, match="rebuilt from parity"),
+            pytest.warns(AccuracyWarning, match="rebuilt from sums of rows"),
         ):
             assert_accurate(C @ x, matrix, x, 2e-5)
         eventually(lambda: row_error(C @ x, matrix, x) < 1e-13)

@@ -166,7 +166,7 @@ def _too_few_message(
         )
     where = "the cluster has" if len(workers) == len(everyone) else "workers= names"
     return (
-        f"This code needs {least} workers, but {where} only {len(workers)}. Add "
+        f"This array needs {least} workers, but {where} only {len(workers)}. Add "
         f"workers, or choose n, k and stragglers so that n is at most {len(workers)}."
     )
 

@@ -185,11 +185,11 @@ class Placement:
 
         def words(position: int, share: Share) -> str:
             if share.worker is None:
-                return f"position {position} (it has no worker)"
-            notes = [f"position {position}"]
+                return f"C.workers[{position}] (gone, and not replaced)"
+            notes = [f"C.workers[{position}]"]
             if not share.responsive:
                 notes += ["paused for memory" if share.paused else "not responding"]
-            notes += [] if share.status == "ready" else ["share not built"]
+            notes += [] if share.status == "ready" else ["still loading its part"]
             return f"{share.worker.address} ({', '.join(notes)})"
 
         if workers is None:
@@ -261,7 +261,7 @@ class Placement:
         shares = self.report.shares
         ready = sum(share.status == "ready" for share in shares)
         losses = "; ".join(self.report.losses)
-        return f"Only {ready} of {len(shares)} shares are in place" + (
+        return f"Only {ready} of {len(shares)} workers hold their part of A" + (
             f": {losses}." if losses else "."
         )
 
@@ -272,9 +272,9 @@ class Placement:
             advice = bootstrap.install_error(*self.report.unfit)
             return NotEnoughWorkersError(f"{self._loss_text()} {advice}")
         return NotEnoughWorkersError(
-            f"{self._loss_text()} No spare worker is free for {vacant} of the "
-            "positions. Add workers, and this array will heal by itself; or close it "
-            "and call coded(A) with a smaller n."
+            f"{self._loss_text()} {vacant} must be replaced, and no other worker is "
+            "free. Add workers, and this array will heal by itself; or close it and "
+            "call coded(A) with a smaller n."
         )
 
     def loss(self, number: int) -> BaseException:

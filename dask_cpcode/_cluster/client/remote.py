@@ -368,7 +368,8 @@ class RemoteArray:
             if stuck and is_slow(monotonic() - started, None, reports):
                 reports += 1
                 logger.warning(
-                    "Waiting for the shares of %s.", self.placement.describe()
+                    "The array is not protected yet. Waiting for %s.",
+                    self.placement.describe(),
                 )
             await self.change(0.25)
 

@@ -173,12 +173,17 @@ class BuildJobs:
     def _note_failure(self, worker: Peer, error: Exception) -> None:
         transient = isinstance(error, OSError | LookupError)
         level = logging.INFO if transient else logging.WARNING
-        logger.log(level, "Could not build pieces on %s: %r", worker.address, error)
+        logger.log(
+            level,
+            "%s could not build its part of a coded array: %r",
+            worker.address,
+            error,
+        )
         failures = self._failures.setdefault(worker, _Failures())
         rest = min(_FIRST_REST * 2 ** min(failures.count, 16), _LONGEST_REST)
         failures.count += 1
         failures.retry_at = self._clock() + rest
-        failures.last_error = f"building pieces on {worker.address} raised {error!r}"
+        failures.last_error = f"{worker.address} could not build its part: {error!r}"
 
     def on_made(self, worker: Peer, made: Made) -> None:
         """Hand a step's pieces to their matrix, unless the job has been ended."""

@@ -72,7 +72,7 @@ class Reporter:
         return self._runs.current
 
     def note_loss(self, worker: Peer, position: int, what: str) -> None:
-        self.losses.append(f"{worker.address} (position {position}) {what}")
+        self.losses.append(f"{worker.address} (C.workers[{position}]) {what}")
         logger.info("%s.", self.losses[-1])
 
     def update(self, moving: bool, keep: WantedWorkers) -> None:

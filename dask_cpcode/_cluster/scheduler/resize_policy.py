@@ -76,7 +76,9 @@ class ResizePolicy:
             return None
         designed, self._designing = self._designing, None
         if error := designed.exception():
-            logger.warning("A coded array cannot follow the cluster: %r", error)
+            logger.warning(
+                "A coded array could not be resized, and will try again: %r", error
+            )
             self._not_before = self._clock() + 10 * _RETRY_DELAY
             return None
         return designed.result()

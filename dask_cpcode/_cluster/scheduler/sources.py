@@ -68,7 +68,9 @@ class Source:
         """Stop giving rows until `retry`. Only the first fault is kept."""
         if self.fault is None:
             if fault != self._logged:
-                logger.warning("Rows cannot be loaded from A: %s.", fault)
+                logger.warning(
+                    "A coded array cannot read its source matrix A: %s.", fault
+                )
             self._logged = fault
             self.fault, self.error = fault, error
 

@@ -57,7 +57,7 @@ def replace_workers(
             if position in overdue:
                 note_loss(overdue[position], position, "stopped responding")
             assigned[position] = spare
-            logger.info("Position %d moves to %s.", position, spare.address)
+            logger.info("%s takes over as C.workers[%d].", spare.address, position)
     return assigned != before
 
 
