@@ -46,7 +46,7 @@ def product(client):
     return product
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", FORMS)
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(
     ("low", "high", "x_size"),
@@ -112,7 +112,7 @@ def test_float16_has_wider_arithmetic_inside(product):
     assert_accurate(y, matrix, vector, np.finfo("f2").eps)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", FORMS)
 @pytest.mark.parametrize("dtype", ["?", "i1", "u1", "u4", "i8", "u8"])
 def test_integers_are_exact_and_take_a_float_x_too(client, kind, dtype):
     rng = np.random.default_rng(0)
@@ -137,7 +137,7 @@ def test_integers_are_exact_in_a_scheme_that_rounds(client, scheme):
             np.testing.assert_array_equal(y, plain @ (plain[1] + 1))
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", FORMS)
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_nan_and_infinity_in_a_stay_in_their_rows(product, kind, dtype):
     matrix = A.astype(dtype)
