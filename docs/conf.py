@@ -13,7 +13,7 @@ version = release = __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 html_theme = "dask_sphinx_theme"
 html_show_copyright = False
-html_static_path, html_css_files = ["static"], ["fonts.css"]
+html_static_path, html_css_files = ["static"], ["fonts.css", "code.css"]
 html_theme_options = {"navbar_persistent": []}  # The sidebar has a search field too.
 highlight_language = "none"  # A block with no language is a drawing.
 
