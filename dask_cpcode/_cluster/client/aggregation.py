@@ -92,6 +92,7 @@ async def _run(
                 return await _Aggregation(
                     array, options, since, counters_by_direction
                 ).run(work, sets)
+            array.stats.lagging_elsewhere = frozenset()  # This process will know best.
             return await LocalRun(
                 array, work, options, since, counters_by_direction
             ).run()
