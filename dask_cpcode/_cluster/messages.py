@@ -118,6 +118,9 @@ def has_prefix(key: Key, prefix: str) -> bool:
 class ListWorkers(NamedTuple):
     """Asks the scheduler to ping the workers. The reply is a list of `WorkerInfo`."""
 
+    #: Whether a worker that answers far later than the others counts as unresponsive.
+    quick: bool = False
+
 
 class TimeEcho(NamedTuple):
     """Asks for the seconds that an `Echo` of so many bytes takes to a worker."""

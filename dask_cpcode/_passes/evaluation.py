@@ -239,14 +239,15 @@ class _Watch:
         #: Whether a worker has gone.
         self.lost = False
 
-    async def _survey(self) -> list[WorkerInfo]:
-        workers: list[WorkerInfo] = await self._extension.call(ListWorkers())
+    async def _survey(self, quick: bool = False) -> list[WorkerInfo]:
+        workers: list[WorkerInfo] = await self._extension.call(ListWorkers(quick))
         return workers
 
     async def start(self) -> list[str] | None:
         """Return the workers to compute on, or None if all of them respond."""
         await self._extension.install()
-        workers = await self._survey()
+        # A worker that has only just stopped would cost every fit a ping's whole limit.
+        workers = await self._survey(quick=True)
         self._able = {worker.peer for worker in workers if worker.responsive}
         self._restricted = 0 < len(self._able) < len(workers)
         return [peer.address for peer in self._able] if self._restricted else None

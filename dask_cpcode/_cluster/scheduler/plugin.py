@@ -271,8 +271,8 @@ class CodedArrayPlugin(SchedulerPlugin):
 
     async def _reply(self, message: Any) -> object:
         match message:
-            case ListWorkers():
-                return await self._monitor.survey()
+            case ListWorkers(quick):
+                return await self._monitor.survey(quick)
             case Echo(data):
                 return data
             case TimeEcho(nbytes):

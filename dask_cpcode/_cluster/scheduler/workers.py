@@ -35,6 +35,8 @@ from dask_cpcode._stripes.views import Part
 
 #: Seconds that a healthy worker may take to answer a ping, and to import us.
 _PING_LIMIT, _IMPORT_LIMIT = 1.0, 20.0
+#: The least seconds that a quick survey waits, once half of the workers have answered.
+_QUICK_LIMIT = 0.1
 
 
 @dataclass
@@ -256,16 +258,21 @@ class WorkerMonitor:
         self._slow_links.forget(peer)
         member.comms.close()
 
-    async def survey(self) -> list[WorkerInfo]:
-        """Ping every worker, and wait only for those that may still answer in time."""
+    async def survey(self, quick: bool) -> list[WorkerInfo]:
+        """Ping every worker, and wait only for those that may still answer in time.
+
+        If ``quick``, the last ones get only a little longer than the first half took.
+        """
         self.refresh()
         members, trusted = list(self.members.values()), set(self.reachable)
         for member in members:
             self._start_probe(member)
+        late = await self._late_to_answer(members) if quick else set()
         while waiting := {
             member.probe: member.deadline - self._clock()
             for member in members
             if member.probe and member.deadline and self._clock() <= member.deadline
+            if member.probe not in late
         }:
             await asyncio.wait(waiting, timeout=min(0.5, *waiting.values()))
             self.refresh()
@@ -278,12 +285,27 @@ class WorkerMonitor:
                 member.aliases,
                 member.state.nthreads,
                 member.free_memory,
-                peer in self.responsive,
+                peer in self.responsive and member.probe not in late,
                 member.fault,
             )
             for peer, member in self.members.items()
             if not member.leaving
         ]
+
+    async def _late_to_answer(self, members: list[Member]) -> set[asyncio.Task[None]]:
+        """Wait for half of the pings and a little longer, and return the others."""
+        probes = {one.probe for one in members if one.probe and one.installed}
+        started, half = self._clock(), len(probes) // 2
+        while len(probes) > half:
+            done, probes = await asyncio.wait(
+                probes, timeout=_PING_LIMIT, return_when="FIRST_COMPLETED"
+            )
+            if not done:
+                return set()
+        if probes:
+            limit = _QUICK_LIMIT + 4 * (self._clock() - started)
+            probes = (await asyncio.wait(probes, timeout=min(limit, _PING_LIMIT)))[1]
+        return probes
 
     async def _wait_for_removal(self, peers: set[Peer]) -> None:
         """Wait a moment for Dask to remove the workers that just refused a probe.
