@@ -270,7 +270,10 @@ class Follow(NamedTuple):
 
 
 class Refresh(NamedTuple):
-    """Asks the scheduler to update an array now. The reply is its report's version."""
+    """Asks the scheduler to update an array now. The reply is its report's version.
+
+    The first one also lets a new array's parity and copies be built.
+    """
 
     token: str
     #: Whether to try again the sources and the builds that have failed.

@@ -8,9 +8,10 @@ from helpers import assert_accurate, decoded_product, eventually, normal, on_sch
 from network import Network
 
 from dask_cpcode import coded
+from dask_cpcode._cluster.client import remote
 from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._cluster.messages import Refresh
-from dask_cpcode._cluster.scheduler import jobs
+from dask_cpcode._cluster.scheduler import jobs, state
 from dask_cpcode._command.local import scatter_rows
 from dask_cpcode.linear_model import Ridge
 from dask_cpcode.solvers import objective
@@ -31,6 +32,10 @@ def shared_network():
 def network(shared_network):
     with shared_network.client.as_current():
         yield shared_network
+
+
+def state_of(scheduler, C):
+    return scheduler.plugins["cpcode"]._arrays[C._remote.token]
 
 
 def plain_product(client, source, vector):
@@ -78,6 +83,18 @@ def test_persisted_rows_serve_where_they_lie_behind_a_slow_link(network, excess)
         assert_accurate(decoded_product(network.client, C, x), A, x)
 
 
+def test_parity_leaves_the_links_to_the_first_product(client, monkeypatch):
+    monkeypatch.setattr(state, "_FIRST_PRODUCT", 3600)
+    monkeypatch.setattr(remote, "_FIRST_PRODUCT_WAIT", 3600)
+    with coded(A[:600], timeout=20) as C:
+        eventually(lambda: C._remote.placement.main.loaded)
+        on_scheduler(client, lambda scheduler: scheduler.plugins["cpcode"]._update())
+        assert not on_scheduler(client, lambda s: state_of(s, C).jobs._jobs)
+        assert {piece.kind for piece in C._remote.placement.main.held} == {"rows"}
+        assert_accurate(C @ x, A[:600], x)
+        eventually(lambda: C._remote.placement.is_ready)
+
+
 @pytest.mark.parametrize("lazy", [True, False], ids=["lazy", "in memory"])
 def test_rows_that_are_not_on_the_cluster_go_around_a_slow_link(network, lazy):
     source = da.random.default_rng(0).random(A.shape, chunks=(370, -1)) if lazy else A
@@ -103,7 +120,7 @@ def test_a_worker_that_was_given_up_holds_up_no_fit_and_is_tried_again(
     client, monkeypatch
 ):
     def given_up(scheduler):
-        return scheduler.plugins["cpcode"]._arrays[C._remote.token].jobs.given_up
+        return state_of(scheduler, C).jobs.given_up
 
     monkeypatch.setattr(jobs, "_FIRST_REST", 0.01)
     X, w = A[:600, :20], x[:20]

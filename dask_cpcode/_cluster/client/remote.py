@@ -44,6 +44,8 @@ logger = logging.getLogger("dask_cpcode")
 #: After so many seconds with no product, a worker stops following an array, and a
 #: client's cache lets go of an array that the user no longer holds.
 _IDLE = 30.0
+#: Seconds within which a new array's first product must start, for parity to wait.
+_FIRST_PRODUCT_WAIT = 0.05
 
 
 class ArrayHolder(Protocol):
@@ -84,6 +86,7 @@ class RemoteArray:
         )
         #: Is set at each report, and replaced with a new event.
         self._changed = asyncio.Event()
+        self._told_to_protect = False
         self._kinds_asked: set[PieceKind] = set()
         #: Whether the caller has seen an error since the scheduler last tried again.
         self._retry_due = False
@@ -190,7 +193,18 @@ class RemoteArray:
             if not ref.in_use:
                 ref.unpin()
         self.calls.tidy()
+        self._let_redundancy_start()
         self._ask_for_workers()
+
+    def _let_redundancy_start(self) -> None:
+        """Tell the scheduler once the first product is done, or if none has started."""
+        if self._told_to_protect or MAIN not in self.sources:
+            return
+        counters = self.stats.counters_by_direction.values()
+        idle = not self.products and monotonic() - self._used_at > _FIRST_PRODUCT_WAIT
+        if idle or any(one.products for one in counters):
+            self._told_to_protect = True
+            tell(self.extension, Refresh(self.token))
 
     def _ask_for_workers(self) -> None:
         """Keep an adaptive cluster from scaling down under an array that is in use."""

@@ -72,6 +72,8 @@ class Planner:
     needs_rows: bool
     #: Whether the first copy of some rows is late, so that the others should not wait.
     hurries_copies: bool = False
+    #: Whether parity and copies wait, so that a first product has the links to itself.
+    rows_only: bool = False
     steps: dict[Peer, list[Step]] = field(default_factory=dict)
     #: The rows whose source chunks must be computed or kept, each with its worker.
     needs: list[tuple[Ranges, Peer]] = field(default_factory=list)
@@ -99,7 +101,7 @@ class Planner:
                     self._add(self._usable_worker(piece), piece, Copy, held, peak)
             self._plan_replicas(index)
         # A build of parity would wait for a slow link, and keep its worker from rows.
-        for index, _ in () if self.slow else open_stripes:
+        for index, _ in () if self.slow or self.rows_only else open_stripes:
             self._plan_parity(index)
 
     def _usable_worker(self, piece: PieceId) -> Peer | None:
@@ -145,7 +147,8 @@ class Planner:
             return
         # Copies wait for the first, so that A is read once.
         first = min(filter(self._usable_worker, matrix.copies_of(piece)))
-        if piece == first or self.hurries_copies or matrix.available(piece):
+        copies = not self.rows_only and (self.hurries_copies or matrix.available(piece))
+        if piece == first or copies:
             self._restore(piece, worker)
 
     def _is_local(self, piece: PieceId, worker: Peer) -> bool:

@@ -58,6 +58,9 @@ _LOOK_INTERVAL = 1.0
 _BUSY = 30.0
 #: Seconds between updates while some rows of an aligned array are absent.
 _ALIGNED_INTERVAL = 0.05
+#: The most seconds for which a new array's redundancy waits for its first product. On a
+#: slow link, a build would hold that product up for seconds.
+_FIRST_PRODUCT = 2.0
 
 
 class ArrayState:
@@ -104,6 +107,7 @@ class ArrayState:
         threads = min((member.state.nthreads for member in members), default=1)
         #: What the array asks of an adaptive cluster.
         self.keep = WantedWorkers(request.layout.n, threads, idle)
+        self._rows_only_until = self._clock() + _FIRST_PRODUCT
         self._serials = itertools.count(1)
         self._looked_at, self._monitor_version = 0.0, -1
         self.add_matrix(request.matrix)
@@ -135,6 +139,7 @@ class ArrayState:
 
     def refresh(self, request: Refresh) -> None:
         """Note what a client asks for, and locate the pieces in the next update."""
+        self._rows_only_until = 0.0
         if request.kind:
             for run in self._runs.all():
                 run.matrices[MAIN].want(request.kind)
@@ -299,6 +304,7 @@ class ArrayState:
             self._elastic,
             "rows" in matrix.wanted or self._runs.upcoming is not None,
             is_aligned and matrix.has_stragglers(),
+            not is_aligned and self._clock() < self._rows_only_until,
         )
         if is_aligned and any(matrix.absent_rows()):  # A pass is waiting for these.
             self._wake(_ALIGNED_INTERVAL)
