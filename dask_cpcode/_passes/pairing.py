@@ -36,6 +36,9 @@ from dask_cpcode._passes.operators import holds_rows
 from dask_cpcode._passes.stored import run_now
 from dask_cpcode._passes.targets import Column, Values
 from dask_cpcode._stripes import blocks
+from dask_cpcode._stripes.layout import Ranges
+from dask_cpcode._stripes.operations import Direction
+from dask_cpcode._stripes.row_functions import ProductFunction
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -156,16 +159,26 @@ class Paired:
 
     def _compare(self, lazy: Lazy, origin: Origin) -> None:
         """Refuse a source that no longer gives the rows that were encoded."""
-        ref, transposed = origin.open_ref(), origin.direction.flipped
+        ref = origin.open_ref()
         heights, widths = self._found.sizes(lazy)
         if (sum(heights), sum(widths)) != origin.direction.orient(ref.spec.shape):
             raise _encoded_apart(self._name)
         dtype = blocks.float_dtype(ref.spec.dtype)
-        signs = np.vstack([_signs(row, h) for row, h in enumerate(heights)])
-        work = Work(transposed, signs.astype(np.finfo(dtype).dtype))
-        decoded = Stats(ref.remote(), transposed).decoded
+        real = np.finfo(dtype).dtype
+        signs = _SignsStep(np.cumsum([0, *heights]))
+        if origin.direction is Direction.FORWARD:  # The workers draw their own signs.
+            x, function = (
+                np.zeros((sum(widths), 1), real),
+                ProductFunction(False, signs),
+            )
+            work = Work(Direction.FORWARD, x, function=function)
+        else:
+            work = Work(
+                Direction.FORWARD, signs.of((range(sum(heights)),)).astype(real)
+            )
+        decoded = Stats(ref.remote(), Direction.FORWARD).decoded
         held = run_now(origin, work).product
-        decoded = Stats(ref.remote(), transposed).decoded - decoded
+        decoded = Stats(ref.remote(), Direction.FORWARD).decoded - decoded
         notes = [summary.note for summary in self._found.summaries(lazy)]
         by_column = [sum(notes[j :: len(widths)]) for j in range(len(widths))]
         found = np.vstack(by_column)
@@ -345,17 +358,40 @@ def _second_opinion(client: Client | None, inputs: list[Lazy]) -> dict[Lazy, lis
     return {first: _digests(client, Lazy(first.name, first.source, kept=False))}
 
 
-def _signs(row: int, height: int) -> np.ndarray:
-    return (
-        np.random.default_rng(row).integers(2, size=(height, _PROBES), dtype="i1") * 2
-        - 1
-    )
+def _signs(chunks: np.ndarray | int, places: np.ndarray) -> np.ndarray:
+    """Return `_PROBES` random signs for each row, from its chunk and its place in it.
+
+    They are the top bits of the SplitMix64 hash, so any process can draw any row's.
+    """
+    bits = places.astype(np.uint64) + (np.asarray(chunks, np.uint64) << np.uint64(40))
+    bits = (bits + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    shifts = np.arange(64 - _PROBES, 64, dtype=np.uint64)
+    return np.asarray((bits[:, None] >> shifts) & np.uint64(1), np.int8) * 2 - 1
+
+
+class _SignsStep(NamedTuple):
+    """A step whose slopes are the `_signs` of its rows."""
+
+    #: The first row of each of the source's chunks.
+    edges: np.ndarray
+
+    def of(self, rows: Ranges) -> np.ndarray:
+        numbers = np.concatenate([np.arange(r.start, r.stop, r.step) for r in rows])
+        chunks = self.edges.searchsorted(numbers, side="right") - 1
+        return _signs(chunks, numbers - self.edges[chunks])
+
+    def __call__(
+        self, z: np.ndarray, targets: np.ndarray, rows: Ranges
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.of(rows), np.zeros(0)
 
 
 def _probe(chunk: object, row: int) -> np.ndarray:
     """Return some random sums of each column's entries, and its sum of squares."""
     block = blocks.as_block(chunk)
-    signs = _signs(row, block.shape[0]).astype(float)
+    signs = _signs(row, np.arange(block.shape[0])).astype(float)
     wide = np.result_type(block.dtype, float)
     row_bytes = 8 * block.size / max(block.shape[0], 1)
     total = np.zeros((block.shape[1], _PROBES + 1), wide)
