@@ -75,6 +75,8 @@ class ArrayOpener:
         self._worker_wait = _config.duration("worker-wait")
         self._waits_for_queue = waits_for_queue()
         self._patience = _config.duration("patience")
+        #: The bytes of a sparse matrix, judged by a few of its chunks.
+        self._rough_nbytes = 0.0
 
     def start(self) -> ArrayRef:
         extension = self._extension
@@ -165,6 +167,7 @@ class ArrayOpener:
         shape = (int(sum(source.sizes[0])), int(sum(source.sizes[1])))
         chooser = chooser_for(shape)
         if sparse:
+            chooser.rough_nbytes = self._rough_nbytes
             chooser.census = await self._sample(source, chooser_for(shape), allowed)
         # Until here the first source kept the chunks that it has computed.
         self._source = source
@@ -189,6 +192,7 @@ class ArrayOpener:
                 await source.apply(storage.bytes_per_entry, some, allowed)
             )
             entry_bytes = sum(found.values()) / max(len(found), 1)
+            self._rough_nbytes = entry_bytes * A.size
         matrix = await in_thread(storage.loadable, A, entry_bytes, self._workers)
         if matrix is A:
             return source

@@ -105,13 +105,15 @@ class SchemeChooser:
     chunks: Sequence[tuple[int, int | None]] = ()
     #: None for a dense matrix, and for a sparse one that has not been sampled.
     census: estimate.Census | None = None
+    #: The bytes of a sparse matrix by a few of its chunks, in case no census comes.
+    rough_nbytes: float = 0.0
     _layouts: dict[tuple[str, float], Layout] = field(default_factory=dict)
 
     @property
     def nbytes(self) -> float:
         """The bytes of the matrix, or 0 for a sparse one that has not been sampled."""
         if self.sparse and self.census is None:
-            return 0.0
+            return self.rough_nbytes
         return estimate.matrix_bytes(self.shape, self.dtype, self.census)
 
     @property

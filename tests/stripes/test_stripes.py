@@ -279,3 +279,11 @@ def test_repeated_repairs_keep_the_promise(scheme, n, k, dtype, limit):
         array.repair(rng.choice(n, n - k, replace=False).tolist())
         missing = rng.choice(n, n - k, replace=False).tolist()
         assert 0 < row_error(array.forward(x, missing), A, x) <= limit
+
+
+def test_a_sparse_matrix_with_no_census_is_still_cut_into_small_pieces():
+    chooser = chooser_for(banded(6000, 1), 6, 4)
+    chooser.census, chooser.rough_nbytes = None, 2**32
+    layout = chooser.layout(chooser.choose()[0])
+    tallest = max(max(stripe.heights) for stripe in layout.stripes)
+    assert tallest / 6000 * 2**32 <= 33 * 2**20
