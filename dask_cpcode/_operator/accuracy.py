@@ -6,6 +6,7 @@ call `warn`, so that a warning points at the user's code and not at ours.
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import warnings
 from pathlib import Path
@@ -25,7 +26,9 @@ _PACKAGE = str(Path(__file__).parent.parent)
 def warn(warning: Warning) -> None:
     """Warn at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_code.co_filename.startswith(
+        (_PACKAGE, contextlib.__file__)
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
 
