@@ -14,6 +14,7 @@ import itertools
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import dask.array
@@ -371,7 +372,8 @@ def _signs(chunks: np.ndarray | int, places: np.ndarray) -> np.ndarray:
     return np.asarray((bits[:, None] >> shifts) & np.uint64(1), np.int8) * 2 - 1
 
 
-class _SignsStep(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _SignsStep:
     """A step whose slopes are the `_signs` of its rows."""
 
     #: The first row of each of the source's chunks.
