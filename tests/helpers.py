@@ -131,6 +131,15 @@ def decoded_product(client, C, x):
     return y
 
 
+@contextlib.contextmanager
+def two_frozen(client, X, **options):
+    with coded(X, transport="direct", timeout=30, **options) as C:
+        C.wait()
+        with testing.freeze(client, C.workers[4:]):
+            yield C
+            assert C.stats().decoded > 0
+
+
 def under_way(C):
     """The products that have started and not ended."""
     return C._origin.ref.peek().products

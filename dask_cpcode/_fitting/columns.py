@@ -1,4 +1,7 @@
-"""Where each column of the data lies, and how widely it spreads."""
+"""This module finds the mean and the spread of each column of a fit's matrix.
+
+Fits centre and scale the columns by them, and leave out those that are constant.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,9 @@ from dask_cpcode._operator import accuracy
 
 
 class Columns:
-    """Estimates from the survey's probes, which are exact where much hangs on them.
+    """The columns' statistics, as the random probes of the first pass estimate them.
+
+    A column that may be constant is measured exactly, in a further pass.
 
     Attributes
     ----------
@@ -52,6 +57,12 @@ class Columns:
             )
             accuracy.warn(AccuracyWarning(message))
         self.spreads[constant] = 0
+
+    def rounding(self, eps: float) -> float:
+        """Return the relative error of a gradient, which large offsets magnify."""
+        live = self.spreads > 0
+        offset = np.max(self.sizes[live] / self.spreads[live], initial=1)
+        return float(min(16 * eps * offset, 0.01))
 
     def _sizes(self, unweighted: np.ndarray) -> np.ndarray:
         # Decoding leaks rounding errors from rows of no weight into the others, though

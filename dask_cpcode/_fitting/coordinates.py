@@ -1,4 +1,4 @@
-"""Coordinates in which the Hessian is close to the identity.
+"""This module gives `minimize` coordinates in which the Hessian is near the identity.
 
 `expand` turns a flat vector of coordinates into a change of the parameters, and
 `contract` is its transpose, for gradients. `size` measures a gradient: half its square
@@ -23,7 +23,7 @@ _FAINT = 1e-4
 
 
 class Scaled:
-    """Centres and scales each column. It costs no sweep, and suits any width.
+    """Centres and scales each column. It costs no pass, and suits any width.
 
     ``curvature`` is a typical second derivative of a row's loss.
     """
@@ -85,7 +85,7 @@ class Whitened:
         return float(np.linalg.norm(u if self.strides is None else u * self.strides))
 
     def shortest(self, x: np.ndarray, columns: int) -> np.ndarray:
-        """The parameters that predict as ``x`` does, with the least coefficients."""
+        """Return the parameters of least coefficients that predict as ``x`` does."""
         return np.asarray(x - self.null @ (self.null[:columns].T @ x[:columns]))
 
 
@@ -171,7 +171,7 @@ def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _orthonormal(directions: np.ndarray, width: int) -> np.ndarray:
-    """The same span, with orthonormal coefficients."""
+    """Return directions of the same span, with orthonormal coefficients."""
     if not directions.size:
         return directions
     _, triangle = scipy.linalg.qr(directions[:width], mode="economic")
@@ -181,7 +181,7 @@ def _orthonormal(directions: np.ndarray, width: int) -> np.ndarray:
 def _warn_of_dropped(
     data: Data, roots: np.ndarray, terms: np.ndarray, cutoff: float
 ) -> None:
-    """Unless the singular values ``roots`` are those of exactly dependent columns."""
+    """Warn, unless the singular values ``roots`` come from exact dependencies."""
     # Beside a large offset, rounding hides even a plain difference between columns.
     unsure = (roots > data.rounding * terms) | (data.rounding * terms > _FAINT)
     if not unsure.any():
@@ -198,7 +198,7 @@ def _warn_of_dropped(
 
 
 def newton(problem: Problem, basis: Whitened, x: np.ndarray, low: float) -> Whitened:
-    """``basis``, mixed so that the Hessian at ``x`` is the identity.
+    """Return ``basis``, mixed so that the Hessian at ``x`` is the identity.
 
     Predictions matter in full down to rows of ``low`` times the typical curvature.
     """

@@ -1,4 +1,4 @@
-"""Minimising a problem in few sweeps, however its columns are scaled.
+"""This module minimises a smooth `Problem` in few passes, however X is scaled.
 
 SciPy's L-BFGS does the work, in coordinates that improve as it goes. It starts on
 scaled columns. Whenever it has spent about what second derivatives would cost, they are
@@ -19,25 +19,27 @@ from dask_cpcode._fitting.problem import Point, Problem, pass_width
 
 #: The most rows of a matrix that the client factors.
 LARGEST_FACTOR = 2048
-#: Up to this many columns, a sweep costs much the same for all of them as for one.
+#: Up to this many columns, a pass costs much the same for all of them as for one.
 NARROW = 32
 #: Second derivatives that take fewer seconds than this are not worth saving.
 _CHEAP = 0.25
 #: Where some rows have less than this part of the typical curvature, only a Hessian
 #: can tell whether they are fitted.
 _UNEVEN = 1e-2
-#: Sweeps with no better gradient, after which only rounding errors are left.
+#: Passes with no better gradient, after which only rounding errors are left.
 _PATIENCE = 8
 
 
 class Fit(NamedTuple):
+    """The parameters that a minimisation found, and how it ended."""
+
     x: np.ndarray
     iterations: int
     converged: bool
 
 
 def _seconds(rows: float, columns: int, width: int) -> float:
-    """Roughly what products with ``width`` columns take, by a fixed model of a core."""
+    """Estimate the time of products with ``width`` columns, on a typical core."""
     passes = -(-width // pass_width(int(rows)))
     per_row = passes * (columns + 15) + width * (columns / 10 + 3)
     return passes * 5e-3 + rows * per_row * 1e-9
@@ -59,14 +61,17 @@ def probes_for(rows: float, columns: int) -> int:
     return 1 if whitens_at_once(rows, columns) else 32
 
 
-def _start(problem: Problem) -> tuple[np.ndarray, float]:
-    """The best parameters with no coefficients, and a typical row's curvature."""
+def start_of(problem: Problem) -> tuple[np.ndarray, float]:
+    """Return the best parameters with no coefficients, and a typical curvature."""
     data, loss, tiny = problem.data, problem.loss, 1e-12
     if isinstance(loss, losses.Squared):
         intercepts, curvature = data.means[list(loss.columns)], 1.0
     elif isinstance(loss, losses.Poisson):
         curvature = data.means[0] or tiny
         intercepts = np.log([curvature])
+    elif isinstance(loss, losses.Tweedie):
+        intercepts = np.array([np.log(loss.scale) if loss.log_link else loss.scale])
+        curvature = loss.scale ** (2 * loss.log_link - loss.power)
     else:
         factors = 1 if problem.class_weights is None else problem.class_weights
         shares = np.maximum(factors * data.masses / problem.total, tiny)
@@ -76,8 +81,21 @@ def _start(problem: Problem) -> tuple[np.ndarray, float]:
             intercepts, curvature = np.diff(intercepts), curvature / 2
     x = np.zeros(problem.shape)
     if problem.intercept:
-        x[-1] = intercepts
+        x[-1] = intercepts - data.mean_offset
     return x, float(curvature)
+
+
+def _least_curvature(problem: Problem) -> float:
+    """Estimate the least curvature of a row, over the typical one.
+
+    A count's curvature is the count, so small ones hardly show in the gradient.
+    """
+    loss, data = problem.loss, problem.data
+    if not (isinstance(loss, losses.Poisson | losses.Tweedie) and data.low > 0):
+        return 1.0
+    exponent = 1 if isinstance(loss, losses.Poisson) else 2 * loss.log_link - loss.power
+    ratio = data.low / max(data.means[0], data.low)
+    return float(ratio ** min(abs(exponent), 2))
 
 
 def _first_point(problem: Problem, x: np.ndarray) -> Point:
@@ -92,7 +110,7 @@ def _first_point(problem: Problem, x: np.ndarray) -> Point:
 
 def least_squares(problem: Problem, basis: coordinates.Whitened) -> Fit:
     """Solve the normal equations, and refine the answer while that pays."""
-    point = _first_point(problem, _start(problem)[0])
+    point = _first_point(problem, start_of(problem)[0])
     eps = problem.data.eps
     spread, first, last = np.sqrt(2 * point.fun), None, np.inf
     for steps in range(1, 12):  # noqa: B007
@@ -117,10 +135,10 @@ def minimize(
     """Go on until the next step would move the predictions by less than ``tol``.
 
     That is a root mean square over the rows, before any link function, and for the
-    squared loss it is relative to the spread of the targets. ``report`` is told the
-    iterations so far and the loss.
+    squared loss it is relative to the spread of the targets, or for another loss with
+    no link, to their mean. ``report`` is told the iterations so far and the loss.
     """
-    data, (x, curvature) = problem.data, _start(problem)
+    data, (x, curvature) = problem.data, start_of(problem)
     squared = isinstance(problem.loss, losses.Squared)
     if warm is not None:
         x, constant = warm.copy(), np.flatnonzero(columns.spreads == 0)
@@ -131,9 +149,9 @@ def minimize(
     unit = np.sqrt(2 * point.fun if squared else curvature)
     shape = data.rows, data.columns
     seconds = np.inf if squared else _hessian_seconds(*shape, problem.loss.outputs)
-    # A count's curvature is the count, so small ones hardly show in the gradient.
-    poisson = isinstance(problem.loss, losses.Poisson) and data.low > 0
-    low = min(data.low / curvature, 1.0) if poisson else 1.0
+    if isinstance(problem.loss, losses.Tweedie) and not problem.loss.log_link:
+        unit *= problem.loss.scale
+    low = _least_curvature(problem)
     needs_newton = low < _UNEVEN and seconds < np.inf
     if low < _UNEVEN and not needs_newton:
         tol *= low / _UNEVEN
@@ -175,7 +193,7 @@ class _Stalled(Exception):
 
 
 class _Search:
-    """Runs of L-BFGS, one after another, and the decision to stop."""
+    """Runs L-BFGS in one basis after another, and decides when to stop."""
 
     def __init__(
         self,
@@ -189,9 +207,8 @@ class _Search:
     ) -> None:
         self._problem, self._max_iter, self._report = problem, max_iter, report
         self.point, self.iterations, self.converged = point, 0, False
-        eps, live = problem.data.eps, columns.spreads > 0
-        offset = np.max(columns.sizes[live] / columns.spreads[live], initial=1)
-        self._rounding = min(16 * eps * offset, 0.01)
+        eps = problem.data.eps
+        self._rounding = columns.rounding(eps)
         self._unit = unit
         self.goal = max(tol, 16 * eps) * unit
         if isinstance(problem.loss, losses.Squared):
@@ -297,7 +314,7 @@ class _Search:
             self._idle += 1
 
     def _rise(self, old: Point, new: Point) -> float:
-        """How much the objective rose. Near the minimum, gradients tell that better."""
+        """Return how much the objective rose, by the gradients if it is very little."""
         rise = new.fun - old.fun
         trapezoid = float(np.vdot(old.jac + new.jac, new.x - old.x)) / 2
         noise = self._rounding * max(abs(old.fun), self._unit**2)

@@ -1,4 +1,7 @@
-"""The links of classifiers, and scores that stay on the cluster with the data."""
+"""This module turns a linear model's outputs into classes, probabilities and scores.
+
+The scores of lazy predictions are reduced on the cluster, where the data is.
+"""
 
 from __future__ import annotations
 
@@ -26,10 +29,21 @@ def chances(z: np.ndarray) -> np.ndarray:
     return np.asarray(np.exp(log_chances(z)))
 
 
-def lazy_score(kind: str, *given: targets.Values) -> float:
-    """The accuracy, R² or Poisson D² of predictions, targets and perhaps weights.
+def link_of_sum(
+    link: Callable[[np.ndarray], np.ndarray], dtype: np.dtype, rows: Any
+) -> np.ndarray:
+    """Apply ``link`` to the sum of two columns: a model's outputs, and offsets."""
+    if not np.isfinite(rows).all():
+        raise targets.not_finite("offset")
+    return link(rows.sum(axis=1).astype(dtype))
 
-    They have been evaluated, and an optimised graph would compute them again.
+
+def lazy_score(power: float | None, *given: targets.Values) -> float:
+    """Score predictions against targets, which weights may follow.
+
+    The score is the D² of the Tweedie deviance with this ``power``, which for 0 is R².
+    With no power it is the accuracy. The inputs have been evaluated, and an optimised
+    graph would compute them again.
     """
     predicted, y, *rest = (
         array[:, None] if array.ndim == 1 else array
@@ -43,17 +57,38 @@ def lazy_score(kind: str, *given: targets.Values) -> float:
             return values.mean(axis=0)
         return (values * rest[0]).sum(axis=0) / rest[0].sum()
 
-    if kind == "accuracy":
+    if power is None:
         scores = mean(predicted == y).compute(optimize_graph=False)
     else:
-        y, deviance = y.astype(float), _DEVIANCES[kind]
+        y = y.astype(float)
         ours, null = dask.compute(
-            mean(deviance(y, predicted)),
-            mean(deviance(y, mean(y))),
+            mean(_deviance(power, y, predicted)),
+            mean(_deviance(power, y, mean(y))),
             optimize_graph=False,
         )
         with np.errstate(all="ignore"):  # As scikit-learn scores a constant y.
             scores = np.where(null == 0, ours == 0, 1 - ours / null)
+    return _checked(scores)
+
+
+def mean_log_chance(classes: np.ndarray, *given: targets.Values) -> float:
+    """Return the negative log loss of `log_chances`, labels and perhaps weights."""
+    logs, y, *rest = targets.in_step(*given)
+    own = y[:, None] == classes
+    weights = rest[0] if rest else np.ones_like(logs[:, 0])
+    # As scikit-learn does, count no probability as less than the rounding error.
+    logs = np.maximum(logs, np.log(np.finfo(logs.dtype).eps))
+    score, known = dask.compute(
+        ((logs * own).sum(axis=1) * weights).sum() / weights.sum(),
+        own.any(axis=1).all(),
+        optimize_graph=False,
+    )
+    if not known:
+        raise ValueError(f"y has labels that are not among the classes, {classes}.")
+    return _checked(score)
+
+
+def _checked(scores: Any) -> float:
     if not np.isfinite(scores).all():
         raise ValueError(
             "The score is not finite: y or sample_weight holds NaN, infinity or values "
@@ -62,7 +97,14 @@ def lazy_score(kind: str, *given: targets.Values) -> float:
     return float(scores.mean())
 
 
-_DEVIANCES: dict[str, Callable[[Any, Any], Any]] = {
-    "r2": lambda y, predicted: (y - predicted) ** 2,
-    "d2": scipy.special.kl_div,
-}
+def _deviance(power: float, y: Any, mean: Any) -> Any:
+    """Return the Tweedie deviance of each prediction, apart from a constant factor."""
+    if power == 0:
+        return (y - mean) ** 2
+    if power == 1:
+        return scipy.special.kl_div(y, mean)
+    if power == 2:
+        return np.log(mean / y) + y / mean - 1
+    first, second = 1 - power, 2 - power
+    own = (np.maximum(y, 0) if power < 0 else y) ** second / (first * second)
+    return own - y * mean**first / first + mean**second / second

@@ -1,4 +1,4 @@
-"""The objective of a linear model, and its derivatives, by sweeps.
+"""This module computes the objective of a linear model and its derivatives, by passes.
 
 Parameters are a matrix with a column for each output, and a row for each column of the
 data. If the model has intercepts, they are one more row at the end.
@@ -14,7 +14,7 @@ from dask_cpcode._fitting import losses
 from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.users_loss import UsersLoss
 
-#: A sweep takes this many columns, or more while all its rows have few entries. That
+#: A pass takes this many columns, or more while all its rows have few entries. That
 #: bounds the products of an operator, which the client holds.
 _WIDTH, _ENTRIES = 64, 2**22
 
@@ -24,6 +24,8 @@ def pass_width(rows: int) -> int:
 
 
 class Point(NamedTuple):
+    """Some parameters, with the objective's value and gradient there."""
+
     x: np.ndarray
     fun: float
     jac: np.ndarray
@@ -45,10 +47,10 @@ class Problem:
     ) -> None:
         self.data, self.loss, self.l2, self.intercept = data, loss, l2, intercept
         self.shape = data.columns + intercept, loss.outputs
-        self._weights, self.total = data.weights, data.total
+        self.weights, self.total = data.weights, data.total
         self.class_weights = class_weights
         if class_weights is not None:
-            self._weights = losses.Weights(data.weights.in_table, class_weights)
+            self.weights = losses.Weights(data.weights.in_table, class_weights)
             self.total = float(class_weights @ data.masses)
         if isinstance(loss, losses.Poisson) and data.negative:
             raise ValueError(
@@ -56,8 +58,14 @@ class Problem:
                 "valid range of the Poisson loss. Use counts, or the squared loss."
             )
 
+    @property
+    def built_in_loss(self) -> losses.BuiltIn:
+        """The loss, for code that needs its second derivatives."""
+        assert isinstance(self.loss, losses.BuiltIn)
+        return self.loss
+
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and the intercepts, in the precision of the products."""
+        """Return the coefficients and the intercepts, in the products' precision."""
         dtype = self.data.dtype
         x = x.astype(np.result_type(dtype, 1j) if x.dtype.kind == "c" else dtype)
         return (x[:-1], x[-1]) if self.intercept else (x, np.zeros(x.shape[1], x.dtype))
@@ -69,11 +77,13 @@ class Problem:
 
     @np.errstate(all="ignore")
     def at(self, x: np.ndarray) -> Point:
-        """The value and the gradient. Both are infinite where anything overflows."""
+        """Return the value and the gradient, which are infinite after an overflow."""
         coefficients, intercepts = self.split(x)
         # The product of a vector that is not finite may wait for stragglers.
         if np.isfinite(coefficients).all():
-            step = losses.Gradient(self.loss, self._weights, intercepts)
+            step = losses.Gradient(
+                self.loss, self.weights, intercepts, self.data.offset
+            )
             products, sums = self.data.one_pass(coefficients, step)
             fun, jac = sums[0] / self.total, self._mean(products, sums[1:])
             if self.l2:
@@ -85,16 +95,16 @@ class Problem:
         return Point(x, np.inf, np.full_like(x, np.inf))
 
     def times_gram(self, directions: np.ndarray) -> np.ndarray:
-        """The weighted mean of the rows' outer products, times ``directions``."""
+        """Return the rows' weighted mean outer product, times ``directions``."""
         width, parts = pass_width(self.data.rows), []
         for start in range(0, directions.shape[1], width):
             x, intercepts = self.split(directions[:, start : start + width])
-            step = losses.GramStep(self._weights, intercepts)
+            step = losses.GramStep(self.weights, intercepts)
             parts.append(self._mean(*self.data.one_pass(x, step)))
         return np.hstack(parts)
 
     def hessian(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The Hessian at ``x`` along ``directions``, by direction and then output."""
+        """Return the Hessian at ``x`` along ``directions``, by direction and output."""
         assert not isinstance(self.loss, losses.Squared | UsersLoss)
         count, outputs = directions.shape[1], self.loss.outputs
         hessian = np.empty((count, outputs, count, outputs))
@@ -104,7 +114,9 @@ class Problem:
             for start in range(0, count, width // len(pairs)):
                 some = slice(start, start + width // len(pairs))
                 both, intercepts = self.split(np.hstack([x, directions[:, some]]))
-                step = losses.Hessian(self.loss, self._weights, intercepts, pairs)
+                step = losses.Hessian(
+                    self.loss, self.weights, intercepts, pairs, self.data.offset
+                )
                 parts = directions.T @ self._mean(*self.data.one_pass(both, step))
                 for (i, j), part in zip(
                     pairs, np.hsplit(parts, len(pairs)), strict=True

@@ -70,12 +70,15 @@ class Paired:
     matrix
         The matrix as it was given, or a dask array with known sizes.
     columns : list of NumPy or dask arrays
-        They stay lazy only if the rows that they belong beside are on the cluster.
+        They stay lazy only if the rows that they belong beside are on the cluster,
+        and never with ``local``.
     classes : numpy.ndarray or None
         If the first column holds labels, the sorted classes.
     """
 
-    def __init__(self, matrix: Matrix, columns: Sequence[Column]) -> None:
+    def __init__(
+        self, matrix: Matrix, columns: Sequence[Column], local: bool = False
+    ) -> None:
         X, self._name = matrix.values, matrix.name
         lazies = {id(c): _lazy_column(c) for c in columns if targets.is_lazy(c.values)}
         own = _lazy_matrix(matrix) if lazies or matrix.then else None
@@ -88,6 +91,7 @@ class Paired:
 
         inputs = [*lazies.values(), own, *indexes.values(), self._index]
         client, beside = _client(matrix)
+        beside &= not local
         earlier = _second_opinion(client, [*filter(None, [*lazies.values(), own])])
         self._found = Evaluation(client, [*filter(None, inputs), *sources])
         try:

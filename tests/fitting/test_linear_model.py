@@ -1,6 +1,5 @@
 """The estimators beside scikit-learn's: on a cluster, and their arithmetic without."""
 
-import contextlib
 import inspect
 import pickle
 
@@ -13,15 +12,22 @@ import pytest
 import scipy.sparse
 import sparse
 import xarray
-from helpers import ROOT, eventually, leftovers, normal, run_python, scattered
+from helpers import (
+    ROOT,
+    eventually,
+    leftovers,
+    normal,
+    run_python,
+    scattered,
+    two_frozen,
+)
 from sklearn import base, datasets, model_selection, pipeline, preprocessing
 from sklearn import linear_model as theirs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import estimator_checks
 
-from dask_cpcode import AccuracyWarning, coded, testing
+from dask_cpcode import AccuracyWarning, coded
 from dask_cpcode import linear_model as ours
-from dask_cpcode._encoding import coded as encoding
 from dask_cpcode._fitting import minimize
 from dask_cpcode._inputs import labels
 from dask_cpcode._passes.two_products import TwoProducts
@@ -37,21 +43,11 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 MODELS = [LinearRegression, Ridge, LogisticRegression, PoissonRegressor]
+ALL = [getattr(ours, name) for name in ours.__all__]
+#: With these, the checks of a search take few fits.
+SHORT = {"alphas": 3, "Cs": [1], "cv": 2}
 X = normal(120, 4) * [1, 10, 0.1, 1] + [0, 50, 0, -3]
 y = np.digitize(X[:, 0] + normal(120), [-0.7, 0.7])
-
-
-@pytest.fixture
-def uncoded(monkeypatch):
-    """``fit`` multiplies with NumPy, for tests of arithmetic. Lists the schemes."""
-    calls = []
-
-    def leave_plain(X, request, options):
-        calls.append(request.scheme)
-        return contextlib.nullcontext(dask.compute(X)[0])
-
-    monkeypatch.setattr(encoding, "encode", leave_plain)
-    return calls
 
 
 @pytest.fixture
@@ -88,15 +84,6 @@ def assert_same(model, expected, tolerance=1e-6):
 
 def assert_matches(model, X, y, weights=None, tolerance=1e-6):
     assert_same(model.fit(X, y, weights), reference(model, X, y, weights), tolerance)
-
-
-@contextlib.contextmanager
-def two_frozen(client, X):
-    with coded(X, transport="direct", timeout=30) as C:
-        C.wait()
-        with testing.freeze(client, C.workers[4:]):
-            yield C
-            assert C.stats().decoded > 0
 
 
 # On a cluster
@@ -145,15 +132,18 @@ def test_decoding_noise_is_not_fitted(client, dtype, tolerance):
 @pytest.mark.parametrize(
     # Each makes 80 fits. One on the cluster shows that their matrices can be coded.
     ("make", "where"),
-    [(Ridge, "farm"), *((make, "uncoded") for make in MODELS if make is not Ridge)],
+    [(Ridge, "farm"), *((make, "uncoded") for make in ALL if make is not Ridge)],
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_own_checks(request, make, where):
     found = request.getfixturevalue(where)
     if where == "farm":
         found.add(3)
-    estimator_checks.check_estimator(make())
-    estimator_checks.check_dataframe_column_names_consistency(make.__name__, make())
+    model = make()
+    if make is not ours.RidgeCV:
+        model.set_params(**{k: v for k, v in SHORT.items() if k in model.get_params()})
+    estimator_checks.check_estimator(model)
+    estimator_checks.check_dataframe_column_names_consistency(make.__name__, model)
 
 
 def test_a_grid_search_over_a_pipeline(client):
@@ -464,13 +454,13 @@ def test_how_fit_encodes(uncoded):
 @pytest.mark.parametrize(
     ("make", "name", "value"),
     [
-        (LinearRegression, "positive", True),
+        (LinearRegression, "positive", "yes"),
         (LinearRegression, "n_jobs", 2),
         (Ridge, "solver", "sag"),
         (Ridge, "alpha", -1),
         (Ridge, "alpha", [1, 2]),
-        (LogisticRegression, "penalty", "l1"),
-        (LogisticRegression, "l1_ratio", 0.5),
+        (LogisticRegression, "penalty", "l0"),
+        (LogisticRegression, "l1_ratio", 1.5),
         (LogisticRegression, "dual", True),
         (LogisticRegression, "solver", "liblinear"),
         (LogisticRegression, "intercept_scaling", 2),
@@ -513,7 +503,10 @@ def test_the_estimators_have_scikit_learns_parameters_and_are_documented():
     manual = (ROOT / "docs" / "api.md").read_text()
     for name in ours.__all__:
         parameters = getattr(ours, name)().get_params()
-        wanted = getattr(theirs, name)().get_params().keys() - {"multi_class"}
+        wanted = getattr(theirs, name)().get_params().keys() - {
+            "multi_class",
+            "n_alphas",
+        }
         assert parameters.keys() >= wanted
         assert name in manual
         assert all(key in inspect.getdoc(getattr(ours, name)) for key in parameters)
