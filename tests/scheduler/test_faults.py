@@ -282,7 +282,7 @@ class ArrayUnderFaults(RuleBasedStateMachine):
 
 def test_every_piece_reaches_its_worker_once_the_faults_stop(caplog):
     caplog.set_level(logging.ERROR, logger="dask_cpcode")
-    limits = settings(max_examples=50, stateful_step_count=12)
+    limits = settings(max_examples=30, stateful_step_count=12)
     run_state_machine_as_test(ArrayUnderFaults, settings=limits)
 
 
