@@ -35,7 +35,7 @@ class Columns:
         products, probes = data.products.astype(float), slice(1, 1 + data.probes)
         self.means = products[:, 0] / data.total * centred
         gaps = products[:, probes] - np.outer(self.means, data.probe_sums[probes])
-        self.spreads = np.hypot.reduce(abs(gaps), 1) / np.sqrt(data.probes * data.total)
+        self.spreads = _row_norms(gaps) / np.sqrt(data.probes * data.total)
         unweighted = abs(products[:, -1]) / np.sqrt(data.rows) * data.weights.in_table
 
         doubtful = self.spreads < data.eps ** (1 / 3) * self._sizes(unweighted)
@@ -81,6 +81,15 @@ class Columns:
         self.means[some] += shifts
         self.spreads[some] = np.sqrt(np.maximum(squares / data.total - shifts**2, 0))
         return np.asarray(np.sqrt(unweighted / data.rows))
+
+
+def _row_norms(values: np.ndarray) -> np.ndarray:
+    """Return each row's norm, by the slow `numpy.hypot` only where squares fail."""
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->i", values, values.conj()).real)
+    extreme = ~((norms > 1e-140) & (norms < np.inf)) & values.any(axis=1)
+    norms[extreme] = np.hypot.reduce(abs(values[extreme]), 1)
+    return np.asarray(norms)
 
 
 def _pool(spreads: np.ndarray, probes: int) -> None:
