@@ -10,7 +10,7 @@ run() {
     timeout 900 .venv/bin/python -m "benchmarks.$1" "${@:2}" --quick --out "$out" >/dev/null
 }
 
-for name in speed paper_noise paper_sparse accuracy pca blocks soak; do
+for name in speed paper_noise paper_sparse accuracy pca models blocks soak; do
     run "$name"
 done
 cat "$out/soak.md"
