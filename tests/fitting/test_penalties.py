@@ -14,6 +14,7 @@ from sklearn import datasets, model_selection, preprocessing
 from sklearn import linear_model as theirs
 from sklearn.exceptions import ConvergenceWarning
 
+from dask_cpcode import AccuracyWarning
 from dask_cpcode._fitting import minimize
 from dask_cpcode._passes.stored import StoredRows
 from dask_cpcode.linear_model import (
@@ -200,6 +201,20 @@ def test_more_columns_than_rows_and_dependent_ones(uncoded):
     expected = reference(model, wide, y[:20])
     np.testing.assert_allclose(model.predict(wide), expected.predict(wide), atol=1e-7)
     assert abs(model.coef_).sum() == pytest.approx(abs(expected.coef_).sum())
+
+
+def test_positive_keeps_the_digits_of_nearly_dependent_columns(uncoded):
+    powers = np.linspace(0, 1, 300)[:, None] ** np.arange(1, 11)
+    target, model = powers @ np.arange(1, 11), LinearRegression(positive=True, tol=0)
+    np.testing.assert_allclose(model.fit(powers, target).coef_, np.arange(1, 11), 1e-5)
+    dependent = np.c_[X, 1e6 * X[:, 0], np.eye(3)[labels], np.ones(120)]
+    expected = reference(model, dependent, y).predict(dependent)
+    np.testing.assert_allclose(model.fit(dependent, y).predict(dependent), expected)
+
+
+def test_leaving_out_rows_that_decide_their_own_fit_warns(uncoded):
+    with pytest.warns(AccuracyWarning, match="larger alphas"):
+        RidgeCV([1e-9, 1]).fit(WIDE[:10], y[:10])
 
 
 @pytest.mark.parametrize("model", [Lasso(0.1), LassoCV(alphas=5)], ids=repr)

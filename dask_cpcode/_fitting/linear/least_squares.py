@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin
@@ -156,17 +157,21 @@ class LinearRegression(LeastSquares, WithErrors):
             columns = Columns(data, intercept)
             if hasattr(self, "rank_"):
                 del self.rank_, self.singular_
-            if self.positive:
+            if data.columns <= minimize.LARGEST_FACTOR:
+                problem = self._problem(data)
+                basis = coordinates.whiten(problem, columns, 1, self.tol)
+                fit = minimize.least_squares(problem, basis)
+                self._describe(data, basis)
+                if self.positive:
+                    x = _nearest_positive(fit.x, basis, columns, self.rank_)
+                    fit = fit._replace(x=x)
+                fits = [fit]
+            elif self.positive:
                 penalties = [Penalty(0, 0, True) for _ in every]
                 each = fit_each_target(
                     data, columns, intercept, penalties, self.tol, _MAX_ITER
                 )
                 fits = [fit for fit, _ in each]
-            elif data.columns <= minimize.LARGEST_FACTOR:
-                problem = self._problem(data)
-                basis = coordinates.whiten(problem, columns, 1, self.tol)
-                fits = [minimize.least_squares(problem, basis)]
-                self._describe(data, basis)
             else:
                 problems = (
                     Problem(data, losses.Squared((j,)), 0, intercept) for j in every
@@ -190,6 +195,31 @@ class LinearRegression(LeastSquares, WithErrors):
         inverses = scipy.linalg.svdvals(basis.directions[: data.columns])[: self.rank_]
         self.singular_ = np.zeros(min(data.rows, data.columns), data.dtype)
         self.singular_[: self.rank_] = np.sqrt(data.total) / inverses[::-1]
+
+
+def _nearest_positive(
+    x: np.ndarray, basis: coordinates.Whitened, columns: Columns, rank: int
+) -> np.ndarray:
+    """Return the best fit with no negative coefficients, given the best fit ``x``.
+
+    It is the one whose predictions are nearest to those of ``x``. The basis whitens X,
+    so its inverse measures that distance, with more digits than a Gram matrix has.
+    """
+    if not rank:
+        return x
+    live, width = np.flatnonzero(columns.spreads), len(columns.spreads)
+    spreads = columns.spreads[live, None]
+    directions = spreads * basis.directions[live]
+    null, _ = np.linalg.qr(spreads * basis.null[live])
+    directions -= null @ (null.T @ directions)
+    vectors, roots, _ = np.linalg.svd(directions, full_matrices=False)
+    factor = (vectors[:, :rank] / roots[:rank]).T
+    nearest = x.copy()
+    for target, predictions in enumerate((factor @ (spreads * x[live])).T):
+        found, _ = scipy.optimize.nnls(factor, predictions, maxiter=30 * len(live))
+        nearest[live, target] = found / spreads[:, 0]
+    nearest[width:] += columns.means @ (x - nearest)[:width]
+    return nearest
 
 
 class Ridge(LeastSquares):

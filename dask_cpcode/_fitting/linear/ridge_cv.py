@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dask_cpcode._errors import AccuracyWarning
 from dask_cpcode._fitting import losses, minimize
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.conventions import (
@@ -29,6 +30,7 @@ from dask_cpcode._fitting.linear.penalised import Solver
 from dask_cpcode._fitting.linear.quadratic import Penalty
 from dask_cpcode._fitting.linear.splitting import CV, Splitting
 from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._operator import accuracy
 
 #: The precision and the limit of the folds' fits, where they are iterative.
 _TOL, _MAX_ITER = 1e-5, 1000
@@ -187,13 +189,22 @@ class RidgeCV(LeastSquares):
             np.pad(inverses, padding) / data.total,
             np.pad(vectors.T @ found.whole.products, padding) * data.total,
             intercept / data.total,
+            100 * data.noise,
         )
-        squares = data.one_pass(x, step)[1].reshape(len(alphas), -1)
+        _, sums = data.one_pass(x, step)
+        squares = sums[:-1].reshape(len(alphas), -1)
         if not np.isfinite(squares).all():
             raise ValueError(
                 "Some row decides its own fit, so it cannot be left out. Use larger "
                 "alphas, or pass cv=5."
             )
+        if sums[-1]:
+            message = (
+                "With the smallest alphas, some rows nearly decide their own fit, so "
+                "the errors of leaving them out have few digits. Use larger alphas, or "
+                "pass cv=5."
+            )
+            accuracy.warn(AccuracyWarning(message))
         if self.scoring is None:
             return np.asarray(-squares / data.rows)
         variances = found.whole.squares - (data.means - found.levels) ** 2

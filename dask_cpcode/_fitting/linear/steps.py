@@ -197,6 +197,8 @@ class LeaveOneOut:
     products: np.ndarray
     #: What the intercept adds to the leverage of a row of weight 1.
     intercept_leverage: float
+    #: A last sum counts the leverages that are closer to 1 than this.
+    margin: float
 
     def __call__(self, z: np.ndarray, table: np.ndarray, numbers: Ranges) -> Answer:
         rows, weights = z + self.shifts, self.weights.of_all(table)
@@ -206,7 +208,8 @@ class LeaveOneOut:
             fitted = rows @ (self.inverses * self.products[:, target, None])
             errors = (table[:, target, None] - level - fitted) / remaining
             sums.append(weights @ errors**2)
-        return _only_sums(z, np.transpose(sums))
+        close = np.count_nonzero(remaining < self.margin)
+        return _only_sums(z, np.append(np.transpose(sums), close))
 
 
 @dataclass(frozen=True, eq=False)
