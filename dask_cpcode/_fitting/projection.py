@@ -1,4 +1,7 @@
-"""Maps of a matrix's rows to new rows, in the container that the matrix came in."""
+"""This module maps a matrix's rows to new rows, in the container that they came in.
+
+The predictions of linear models and the scores of decompositions are such maps.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ Labelled: TypeAlias = "Values | pandas.DataFrame | xarray.DataArray"
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """``link(rows @ weights + shift)``: a model's predictions, or a PCA's scores."""
+    """The map ``link(rows @ weights + shift)``, which gives predictions or scores."""
 
     weights: np.ndarray
     shift: np.ndarray
@@ -89,7 +92,7 @@ def _term(chunk: object, weights: np.ndarray) -> np.ndarray:
 
 
 def by_rows(function: Callable[[object], np.ndarray], X: Operand) -> Values:
-    """``function`` of all rows, which is lazy if ``X`` is a dask array."""
+    """Return ``function`` of all rows, which is lazy if ``X`` is a dask array."""
     if isinstance(X, LinearOperator):
         if not isinstance(function, Projection):
             raise TypeError(
@@ -109,7 +112,7 @@ def by_partitions(
     frame: dask.dataframe.DataFrame,
     names: Features,
 ) -> dask.dataframe.DataFrame:
-    """`by_rows` for a dask frame. A row and its label come from one evaluation."""
+    """Do `by_rows` for a dask frame. A row and its label come from one evaluation."""
     # Bound, as Dask would search plain arguments for collections, and rebuild them.
     of_partition = functools.partial(_of_partition, function, frame.columns, names)
     mapped: dask.dataframe.DataFrame = frame.map_partitions(

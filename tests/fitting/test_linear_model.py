@@ -51,13 +51,13 @@ y = np.digitize(X[:, 0] + normal(120), [-0.7, 0.7])
 
 
 @pytest.fixture
-def sweeps(monkeypatch):
-    """The x of each sweep so far."""
-    seen, sweep = [], TwoProducts.__call__
+def passes(monkeypatch):
+    """The x of each pass so far."""
+    seen, one_pass = [], TwoProducts.__call__
 
     def spy(self, x, step):
         seen.append(x)
-        return sweep(self, x, step)
+        return one_pass(self, x, step)
 
     monkeypatch.setattr(TwoProducts, "__call__", spy)
     return seen
@@ -313,11 +313,11 @@ def test_a_column_of_timestamps(uncoded, make):
 
 
 @pytest.mark.parametrize("make", MODELS)
-def test_float32_stays_float32(uncoded, sweeps, make):
+def test_float32_stays_float32(uncoded, passes, make):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     X, model = X.astype("f4"), make()
     assert_matches(model, X, y, tolerance=2e-3)
-    assert {x.dtype for x in sweeps} == {model.coef_.dtype} == {np.dtype("f4")}
+    assert {x.dtype for x in passes} == {model.coef_.dtype} == {np.dtype("f4")}
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
@@ -344,24 +344,24 @@ def test_separable_classes_with_no_penalty(uncoded, dtype):
     ],
     ids=["scaled", "unscaled", "correlated"],
 )
-def test_large_problems_take_few_sweeps(
-    uncoded, sweeps, monkeypatch, make, change, most
+def test_large_problems_take_few_passes(
+    uncoded, passes, monkeypatch, make, change, most
 ):
     monkeypatch.setattr(minimize, "_CHEAP", 0)  # As if it were large.
     X = normal(5000, 60)
     y = np.digitize(X.mean(axis=1) * 5 + normal(5000), [-0.7, 0.7])
     assert_matches(make(), change(X), y, tolerance=2e-3)
-    assert len(sweeps) <= most
+    assert len(passes) <= most
 
 
 @pytest.mark.parametrize("make", MODELS)
 @pytest.mark.parametrize("rows", [400, 40])
-def test_too_many_columns_to_factor(uncoded, sweeps, monkeypatch, make, rows):
+def test_too_many_columns_to_factor(uncoded, passes, monkeypatch, make, rows):
     monkeypatch.setattr(minimize, "LARGEST_FACTOR", 10)
     X, y = scattered(rows, 80, 0.1), np.arange(rows) % 2
     model = make(tol=1e-8)
     assert_matches(model, X, y, tolerance=1e-5)
-    assert max(x.shape[1] for x in sweeps) < 10
+    assert max(x.shape[1] for x in passes) < 10
 
 
 def test_a_fit_that_does_not_converge_warns(uncoded, monkeypatch):
