@@ -2,7 +2,8 @@
 
 Our fits start from persisted dask arrays, so their times include the encoding. Every
 fit's objective is computed off the clock, and ours must be as low as any rival's. A
-rival is stopped after a time limit, and its time is then a lower bound.
+rival's time is a lower bound if it was stopped at the time limit, or ended with a
+higher objective. dask-ml penalises the intercept, so it always ends a little higher.
 """
 
 import contextlib
@@ -17,6 +18,7 @@ from unittest import mock
 import dask.array as da
 import numpy as np
 import scipy.sparse
+import sparse
 import threadpoolctl
 from distributed import wait
 
@@ -132,22 +134,31 @@ def _time_limit():
         signal.signal(signal.SIGALRM, before)
 
 
+def _with_ones(rows):
+    return sparse.COO(scipy.sparse.hstack([rows, np.ones((rows.shape[0], 1))]))
+
+
 def with_dask_ml(X, y, C):
-    import sparse
     from dask_ml.linear_model import LogisticRegression
 
-    if scipy.sparse.issparse(X._meta):
-        meta = sparse.zeros((0, 0))
-        X = X.map_blocks(sparse.COO.from_scipy_sparse, meta=meta).persist()
+    count, dense = X.shape[1] + 1, not scipy.sparse.issparse(X._meta)
+    if not dense:  # dask-ml cannot add the intercept's column to a sparse array.
+        chunks, meta = (X.chunks[0], count), sparse.zeros((0, 0))
+        X = X.map_blocks(_with_ones, chunks=chunks, meta=meta).persist()
         wait(X)
-    # It would otherwise penalise the coefficients of standardised columns.
     model = LogisticRegression(
-        "l1", C=C, solver="proximal_grad", solver_kwargs={"normalize": False}
+        "l1",
+        C=C,
+        fit_intercept=dense,
+        solver="proximal_grad",
+        # It would otherwise penalise the coefficients of standardised columns.
+        solver_kwargs={"normalize": False},
     )
     try:
         with warnings.catch_warnings(), _time_limit():
             warnings.simplefilter("ignore")
-            return timed(model, X, y)
+            result = timed(model, X, y)
+        return result._replace(parameters=result.parameters[:count])
     except _Stopped:
         return Result(LIMIT, note="stopped")
     except Exception as error:
