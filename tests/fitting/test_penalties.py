@@ -16,6 +16,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dask_cpcode import AccuracyWarning
 from dask_cpcode._fitting import minimize
+from dask_cpcode._fitting.linear import objective
+from dask_cpcode._passes.evaluation import Evaluation
 from dask_cpcode._passes.stored import StoredRows
 from dask_cpcode.linear_model import (
     ElasticNet,
@@ -137,6 +139,13 @@ def test_a_whole_search_takes_two_passes(client, monkeypatch):
     assert len(passes) == 2
     assert_same(model, reference(model, X, y, weights), names=["alphas_", "mse_path_"])
     assert b"_fitting" not in pickle.dumps(model)
+
+
+def test_stratified_folds_leave_lazy_labels_on_the_cluster(client, monkeypatch):
+    monkeypatch.setattr(Evaluation, "fetch", pytest.fail)
+    model = LogisticRegressionCV(Cs=[1], cv=3, scoring="neg_log_loss")
+    model.fit(da.from_array(X, 50), da.from_array(labels, 70))
+    assert_same(model, reference(model, X, labels), 1e-4, ["scores_"])
 
 
 # Arithmetic
@@ -263,6 +272,12 @@ def test_paths(route, model):
 def test_splitters(uncoded, cv):
     model = LassoCV(alphas=3, cv=cv)
     assert_same(model.fit(X, y), reference(model, X, y), names=["mse_path_"])
+
+
+def test_folds_that_need_several_passes(uncoded, monkeypatch):
+    monkeypatch.setattr(objective, "pass_width", lambda rows: 7)
+    model = LogisticRegressionCV(Cs=[1], scoring="neg_log_loss").fit(X, labels)
+    assert_same(model, reference(model, X, labels), 1e-4, ["scores_", "coefs_paths_"])
 
 
 def test_groups(uncoded):

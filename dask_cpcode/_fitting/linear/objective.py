@@ -8,6 +8,7 @@ for the *centred* columns, which stay zero if the models have none.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from dask_cpcode._fitting import losses, minimize
 from dask_cpcode._fitting.columns import Columns
 from dask_cpcode._fitting.linear import grams, steps
 from dask_cpcode._fitting.linear.folds import Folds
-from dask_cpcode._fitting.problem import Problem
+from dask_cpcode._fitting.problem import Problem, pass_width
 
 
 class Points(NamedTuple):
@@ -94,21 +95,34 @@ class Objective:
         x[:, -1] -= self.columns.means @ x[:, :-1]
         return x
 
-    def _operands(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return all models' coefficients side by side, and their intercepts."""
-        joined = np.hstack(list(self.uncentred(x))).astype(self.data.dtype, copy=False)
-        return joined[:-1], joined[-1]
+    def _run(
+        self,
+        x: np.ndarray,
+        models: steps.Models,
+        kind: type[steps.Gradients | steps.TestScores],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a step's products side by side, and a row of sums for each model.
+
+        That is one pass, unless memory has no room for the operands of all models.
+        """
+        one_pass, x = self.data.one_pass, self.uncentred(x).astype(self.data.dtype)
+        width = one_pass.widest if one_pass.has_rows else pass_width(self.data.rows)
+        count, products, sums = max(width // x.shape[2], 1), [], []
+        for start in range(0, len(x), count):
+            some = slice(start, start + count)
+            joined = np.hstack(list(x[some]))
+            found = one_pass(joined[:-1], kind(replace(models, some=some), joined[-1]))
+            products.append(found[0])
+            sums.append(found[1])
+        return np.hstack(products), np.hstack(sums).reshape(len(x), -1)
 
     @np.errstate(all="ignore")
     def at(self, x: np.ndarray) -> Points:
-        """Evaluate all models in one pass. A loss that overflows is infinite."""
-        coefficients, intercepts = self._operands(x)
+        """Evaluate all models. A loss that overflows is infinite."""
         # The product of a vector that is not finite may wait for stragglers.
-        if not np.isfinite(coefficients).all():
+        if not abs(x).max() < np.finfo(self.data.dtype).max:
             return Points(x, np.full(len(x), np.inf), np.zeros_like(x))
-        step = steps.Gradients(self.models, intercepts)
-        products, sums = self.data.one_pass(coefficients, step)
-        sums = sums.reshape(len(x), -1)
+        products, sums = self._run(x, self.models, steps.Gradients)
         self.totals, jac = sums[:, 0], np.empty_like(x)
         jac[:, :-1] = products.reshape(len(products), len(x), -1).transpose(1, 0, 2)
         jac[:, :-1] -= self.columns.means[:, None] * sums[:, None, 2:]
@@ -142,13 +156,8 @@ class Objective:
 
         As in scikit-learn, the weights of classes do not count here.
         """
-        models = self.models
-        models = steps.Models(
-            models.loss, self.data.weights, models.offset, models.folds
-        )
-        coefficients, intercepts = self._operands(x)
-        _, sums = self.data.one_pass(coefficients, steps.TestScores(models, intercepts))
-        totals, loss, right = sums.reshape(len(x), 3).T
+        models = replace(self.models, weights=self.data.weights)
+        totals, loss, right = self._run(x, models, steps.TestScores)[1].T
         check_weights(totals, "test")
         return loss / totals, right / totals
 

@@ -8,7 +8,7 @@ share a pass: z has the outputs of the first, then those of the second, and so o
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,17 +31,21 @@ class Models:
     #: The table's column of offsets, if it has one.
     offset: int | None = None
     folds: Folds | None = None
+    #: The folds whose models are in this pass.
+    some: slice = field(default_factory=lambda: slice(None))
 
     @property
     def count(self) -> int:
-        return self.folds.count if self.folds else 1
+        return len(range(self.folds.count)[self.some]) if self.folds else 1
 
     def each(
         self, z: np.ndarray, table: np.ndarray, numbers: Ranges, test: bool = False
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield a copy of each model's outputs, and its weight for each row."""
         weights = self.weights.of_all(table)
-        masks = self.folds.masks(table, numbers)[test] if self.folds else None
+        masks = (
+            self.folds.masks(table, numbers)[test][:, self.some] if self.folds else None
+        )
         z = losses.with_offset(z, table, self.offset)
         for index, own in enumerate(np.hsplit(z, self.count)):
             yield own.copy(), weights if masks is None else weights * masks[:, index]
