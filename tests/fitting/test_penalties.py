@@ -48,7 +48,7 @@ def reference(model, X, y, weights=None, **more):
         options |= {"tol": 1e-12, "max_iter": 100_000}
     if isinstance(model, LogisticRegression | LogisticRegressionCV):
         ratios = options.get("l1_ratio", options.get("l1_ratios", 0))
-        options |= {"solver": "newton-cholesky", "tol": 1e-9, "random_state": 0}
+        options |= {"solver": "newton-cg", "tol": 1e-9, "random_state": 0}
         if np.any(ratios):  # Before release 1.8, the ratio alone is not enough.
             options = {"penalty": "elasticnet"} | options | {"solver": "saga"}
         old = not hasattr(theirs.LogisticRegressionCV(), "use_legacy_attributes")
