@@ -254,14 +254,15 @@ def copied_rows(client):
     return bytes_held(client, "cpcode-piece-rows")
 
 
-def before_each_multiplication(dask_worker, action):
+def before_each_multiplication(dask_worker, action, only_transposed=False):
     """Call ``action(dask_worker, piece)`` first, until this is called with None."""
     from dask_cpcode._cluster.worker import arithmetic
     from dask_cpcode._stripes.orders import carry_out
 
     def instead(order, run, *rest):
-        for _, piece, _ in run:
-            action(dask_worker, piece)
+        if order.weights or not only_transposed:
+            for _, piece, _ in run:
+                action(dask_worker, piece)
         return carry_out(order, run, *rest)
 
     arithmetic.carry_out = instead if action else carry_out

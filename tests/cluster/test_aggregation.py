@@ -1,5 +1,6 @@
 """A worker runs the product for a client that is far away, or has many workers."""
 
+import contextlib
 import os
 import signal
 
@@ -141,11 +142,15 @@ def test_an_aggregator_fails_in_the_middle_of_a_sum(client, fault):
     with aggregated(matrix) as C:
         C @ matrix[0]
         first = aggregator(C)
-        client.run(before_each_multiplication, action=fail, workers=[first])
-        process = (
-            process_of(client, first) if fault == signal.SIGSTOP else paused(client, [])
+        # The first product may have returned while an order of it is still queued.
+        client.run(
+            before_each_multiplication,
+            action=fail,
+            only_transposed=True,
+            workers=[first],
         )
-        with process:
+        frozen = fault == signal.SIGSTOP
+        with process_of(client, first) if frozen else contextlib.nullcontext():
             np.testing.assert_array_equal(C.T @ matrix[:, 0], matrix[:, 0] @ matrix)
             assert aggregator(C) != first
         assert (C.T.stats().products, C.T.stats().decoded) == (1, 1)
