@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dask_cpcode._encoding.plan import plan
     from dask_cpcode.array import CodedArray
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 __all__ = [
     "AccuracyWarning",
     "CodedArray",
