@@ -34,7 +34,7 @@ from dask_cpcode._fitting.conventions import (
 )
 from dask_cpcode._fitting.data import Data, Names
 from dask_cpcode._fitting.linear.covariance import covariance
-from dask_cpcode._fitting.linear.objective import Objective
+from dask_cpcode._fitting.linear.objective import FoldObjective
 from dask_cpcode._fitting.linear.penalised import Solver
 from dask_cpcode._fitting.linear.quadratic import Penalty
 from dask_cpcode._fitting.linear.splitting import Splitting
@@ -158,7 +158,7 @@ class LinearModel(Estimator):
                 bar.update(done, self.max_iter, f"loss {loss:.6g}")
 
             if l1:
-                objective = Objective(problem, columns, warm=warm)
+                objective = FoldObjective(problem, columns, warm=warm)
                 solver = Solver(objective, self.tol, self.max_iter)
                 found = solver.solve([Penalty(l1, problem.l2)], report)
                 x = objective.uncentred(found.x)[0, : problem.shape[0]]

@@ -34,7 +34,7 @@ from dask_cpcode._fitting.linear.base import (
 )
 from dask_cpcode._fitting.linear.folds import Folds
 from dask_cpcode._fitting.linear.least_squares import LeastSquares, fit_each_target
-from dask_cpcode._fitting.linear.objective import Objective
+from dask_cpcode._fitting.linear.objective import FoldObjective
 from dask_cpcode._fitting.linear.penalised import Solver
 from dask_cpcode._fitting.linear.quadratic import Penalty
 from dask_cpcode._fitting.linear.splitting import CV, Splitting
@@ -57,7 +57,7 @@ def _penalty(alpha: float, l1_ratio: float, positive: bool) -> Penalty:
     )
 
 
-def _dual_gap(objective: Objective, penalty: Penalty, fit: minimize.Fit) -> float:
+def _dual_gap(objective: FoldObjective, penalty: Penalty, fit: minimize.Fit) -> float:
     x, fun, jac = objective.at(objective.centred(fit.x))
     live = np.flatnonzero(objective.columns.spreads)
     return penalty.dual_gap(x[0, live, 0], fun[0], jac[0, live, 0])
@@ -328,7 +328,7 @@ class _PathCV(Regressor):
         ratios: np.ndarray,
         bar: ProgressBar,
     ) -> None:
-        found = moments.Moments(data, columns, bool(self.fit_intercept), folds)
+        found = moments.FoldSquares(data, columns, bool(self.fit_intercept), folds)
         whole, converged = found.whole, True
         grid = self._grid(-whole.products, ratios)
         errors = np.empty((*grid.shape, folds.count))
@@ -366,9 +366,9 @@ class _PathCV(Regressor):
         bar: ProgressBar,
     ) -> None:
         problem = Problem(data, losses.Squared(), 0, bool(self.fit_intercept))
-        gradient = Objective(problem, columns).start.jac[0, :-1]
+        gradient = FoldObjective(problem, columns).start.jac[0, :-1]
         grid = self._grid(gradient[columns.spreads > 0], ratios)
-        objective = Objective(problem, columns, folds)
+        objective = FoldObjective(problem, columns, folds)
         errors, converged = np.empty((*grid.shape, folds.count)), True
         for row, ratio in enumerate(ratios):
             solver = Solver(objective, self.tol, self.max_iter)

@@ -27,7 +27,7 @@ from dask_cpcode._fitting.linear.base import (
     Regressor,
     WithErrors,
 )
-from dask_cpcode._fitting.linear.objective import Objective
+from dask_cpcode._fitting.linear.objective import FoldObjective
 from dask_cpcode._fitting.linear.penalised import Solver
 from dask_cpcode._fitting.linear.quadratic import Penalty
 from dask_cpcode._fitting.problem import Problem
@@ -58,7 +58,7 @@ def fit_each_target(
     tol: float,
     max_iter: int,
     warm: np.ndarray | None = None,
-) -> Iterator[tuple[minimize.Fit, Objective]]:
+) -> Iterator[tuple[minimize.Fit, FoldObjective]]:
     """Fit each target with its penalty, which may be L1 or forbid negative signs."""
     solver = None
     if data.columns <= minimize.LARGEST_FACTOR:
@@ -68,7 +68,7 @@ def fit_each_target(
         start = None if warm is None else warm[:, [target]]
         if start is not None and penalty.positive:
             start[: data.columns] = start[: data.columns].clip(0)
-        objective = Objective(problem, columns, warm=start)
+        objective = FoldObjective(problem, columns, warm=start)
         solver = solver or Solver(objective, tol, max_iter)
         solver.switch_to(objective)
         found = solver.solve([penalty])

@@ -37,7 +37,7 @@ from dask_cpcode._fitting.linear.base import (
     WithErrors,
     one_offset_for_many_classes,
 )
-from dask_cpcode._fitting.linear.objective import Objective
+from dask_cpcode._fitting.linear.objective import FoldObjective
 from dask_cpcode._fitting.linear.penalised import Solver
 from dask_cpcode._fitting.linear.quadratic import Penalty
 from dask_cpcode._fitting.linear.splitting import CV, Splitting
@@ -487,7 +487,7 @@ class LogisticRegressionCV(_Classifier):
         with given as (data, _):
             problem = self._problem(data)
             columns = Columns(data, problem.intercept)
-            objective = Objective(problem, columns, splitting.folds(data))
+            objective = FoldObjective(problem, columns, splitting.folds(data))
             paths, scores, iterations = self._search(objective, ratios)
             # Ties go to the first C that was listed, and then to the first ratio.
             flat, folds = scores.reshape(len(scores), -1), np.arange(len(scores))
@@ -504,7 +504,7 @@ class LogisticRegressionCV(_Classifier):
         return self
 
     def _search(
-        self, objective: Objective, ratios: np.ndarray
+        self, objective: FoldObjective, ratios: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the parameters, scores and iterations, by fold, C and ratio."""
         folds, size, outputs = objective.start.x.shape

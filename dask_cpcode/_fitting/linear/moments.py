@@ -2,7 +2,7 @@
 
 The Gram matrix of ``[X, 1, y]`` on a fold's training rows gives its fit for every
 penalty, and that on its test rows gives the errors, all on the client. `elastic_net`
-and `ridge_cv` use `Moments` where those matrices fit in memory.
+and `ridge_cv` use `FoldSquares` where those matrices fit in memory.
 """
 
 from __future__ import annotations
@@ -81,7 +81,7 @@ class Squares(NamedTuple):
         return whitening @ turn.T, 1 / (1 + np.outer(roots**2, l2 - l2.min()))
 
 
-class Moments:
+class FoldSquares:
     """Measures the `Squares` of all rows, and of each fold's training and test rows.
 
     Attributes

@@ -28,7 +28,7 @@ class Points(NamedTuple):
     jac: np.ndarray
 
 
-class Objective:
+class FoldObjective:
     """The loss of ``problem``, without its penalty, on each fold's training rows.
 
     Attributes

@@ -1,4 +1,4 @@
-"""Minimises a penalised `Objective` whose coefficients are too many for a Hessian.
+"""Minimises a penalised `FoldObjective` whose coefficients are too many for a Hessian.
 
 While no coefficient changes its sign, an L1 penalty is linear. So SciPy's L-BFGS-B runs
 on the coefficients that are not zero or should not be, each bounded to keep its sign.
@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.optimize
 
-from dask_cpcode._fitting.linear.objective import Objective, Points
+from dask_cpcode._fitting.linear.objective import FoldObjective, Points
 from dask_cpcode._fitting.linear.quadratic import Penalty
 
 #: This many steps of L-BFGS-B count as one iteration, as one Newton step does.
@@ -21,7 +21,7 @@ STEPS_PER_ITERATION = 10
 
 
 def minimize(
-    objective: Objective,
+    objective: FoldObjective,
     points: Points,
     penalties: Sequence[Penalty],
     goal: float,
@@ -29,7 +29,7 @@ def minimize(
     report: Callable[[int, float], None] | None,
 ) -> tuple[Points, int, bool]:
     """Return the best points, the iterations, and whether they reached ``goal``."""
-    search = _Search(objective, points, penalties, goal, max_iter, report)
+    search = _OrthantSearch(objective, points, penalties, goal, max_iter, report)
     while not search.is_over:
         before = search.steps
         search.run()
@@ -39,12 +39,12 @@ def minimize(
     return search.points, search.iterations, search.size <= goal
 
 
-class _Search:
+class _OrthantSearch:
     """Runs of L-BFGS-B on the sum of all models' objectives, in scaled coordinates."""
 
     def __init__(
         self,
-        objective: Objective,
+        objective: FoldObjective,
         points: Points,
         penalties: Sequence[Penalty],
         goal: float,

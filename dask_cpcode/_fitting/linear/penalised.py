@@ -1,4 +1,4 @@
-"""Minimises an `Objective` with an L1 penalty, with signs, or on several folds at once.
+"""Minimises a `FoldObjective` with an L1 penalty, with signs, or on many folds at once.
 
 The method is proximal Newton on a *working set* of columns, as in glmnet and glum. One
 pass measures the Hessian of those columns, the client minimises the quadratic that it
@@ -17,7 +17,7 @@ import numpy as np
 
 from dask_cpcode._fitting import minimize
 from dask_cpcode._fitting.linear import grams, orthants
-from dask_cpcode._fitting.linear.objective import Objective, Points
+from dask_cpcode._fitting.linear.objective import FoldObjective, Points
 from dask_cpcode._fitting.linear.quadratic import DAMPING, Penalty, minimize_quadratic
 
 #: A working set has room for at least this many coefficients.
@@ -29,7 +29,7 @@ _ROUNDS = 10
 
 
 class Solution(NamedTuple):
-    """Parameters as `Objective` lays them out, and how they were reached."""
+    """Parameters as `FoldObjective` lays them out, and how they were reached."""
 
     x: np.ndarray
     iterations: int
@@ -43,7 +43,7 @@ class Solver:
     `minimize.minimize` does.
     """
 
-    def __init__(self, objective: Objective, tol: float, max_iter: int) -> None:
+    def __init__(self, objective: FoldObjective, tol: float, max_iter: int) -> None:
         self._objective, self._points = objective, objective.start
         self._max_iter, data = max_iter, objective.data
         self._goal = max(tol, 16 * data.eps)
@@ -57,7 +57,7 @@ class Solver:
         wide = data.columns > minimize.LARGEST_FACTOR
         self._most_columns = most // (outputs * (2 if wide else 1))
 
-    def switch_to(self, objective: Objective) -> None:
+    def switch_to(self, objective: FoldObjective) -> None:
         """Go on with another target of least squares, which has the same Hessian."""
         self._objective, self._points = objective, objective.start
 

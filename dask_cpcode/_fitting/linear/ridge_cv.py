@@ -25,7 +25,7 @@ from dask_cpcode._fitting.data import Data
 from dask_cpcode._fitting.linear import moments, steps
 from dask_cpcode._fitting.linear.folds import Folds
 from dask_cpcode._fitting.linear.least_squares import LeastSquares, Ridge
-from dask_cpcode._fitting.linear.objective import Objective
+from dask_cpcode._fitting.linear.objective import FoldObjective
 from dask_cpcode._fitting.linear.penalised import Solver
 from dask_cpcode._fitting.linear.quadratic import Penalty
 from dask_cpcode._fitting.linear.splitting import CV, Splitting
@@ -177,7 +177,7 @@ class RidgeCV(LeastSquares):
         if data.rows < 2:
             raise ValueError("Cannot leave out one row with n_samples=1.")
         intercept = bool(self.fit_intercept)
-        found = moments.Moments(data, columns, intercept, None)
+        found = moments.FoldSquares(data, columns, intercept, None)
         vectors, inverses = found.whole.ridge_inverses(alphas / data.total)
         x = np.zeros((data.columns, max(len(vectors), 1)), data.dtype)
         x[found.live, : len(vectors)] = vectors
@@ -217,7 +217,7 @@ class RidgeCV(LeastSquares):
         intercept = bool(self.fit_intercept)
         scores = np.empty((folds.count, len(alphas), len(data.means)))
         if moments.fit_in_memory(data, folds):
-            pairs = moments.Moments(data, columns, intercept, folds).folds()
+            pairs = moments.FoldSquares(data, columns, intercept, folds).folds()
             for own, (train, test) in zip(scores, pairs, strict=True):
                 vectors, inverses = train.ridge_inverses(alphas / train.total)
                 products = vectors.T @ train.products
@@ -229,7 +229,7 @@ class RidgeCV(LeastSquares):
             return np.asarray(scores.mean(axis=0))
         for target in range(len(data.means)):
             problem = Problem(data, losses.Squared((target,)), 0, intercept)
-            objective = Objective(problem, columns, folds)
+            objective = FoldObjective(problem, columns, folds)
             solver, variances = (
                 Solver(objective, _TOL, _MAX_ITER),
                 objective.test_variances(),
