@@ -16,6 +16,7 @@ import numpy as np
 
 from dask_cpcode import _config
 from dask_cpcode._cluster.client import aggregation
+from dask_cpcode._cluster.client.extension import current_worker
 from dask_cpcode._cluster.client.remote import RemoteArray
 from dask_cpcode._cluster.client.work import Work
 from dask_cpcode._display import notebook
@@ -168,14 +169,16 @@ class CodedArray(Algebra):
             x = x.conj()
         elif extension.on_loop:  # The caller goes on, and may change x.
             x = x.copy()
+        # A product's tasks could need the very thread that the calling task holds.
+        if solver or current_worker():
+            options = options.preferring_direct()
 
         async def product() -> tuple[RemoteArray, np.ndarray]:
             array = await ref.array(extension)
             if starting:
                 self._check(x)
-            chosen = options.for_solvers() if solver else options
             work = Work(self._direction, x, rows)
-            return array, (await aggregation.run(array, work, chosen)).product
+            return array, (await aggregation.run(array, work, options)).product
 
         def finish(found: tuple[RemoteArray, np.ndarray]) -> object:
             array, y = found

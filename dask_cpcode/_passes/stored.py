@@ -38,7 +38,7 @@ def run_now(origin: Origin, work: Work) -> WorkResult:
     array, spec = ref.remote(), ref.spec
     dtype = np.result_type(spec.dtype, work.x.dtype)
     ref.warnings.check_result(spec, dtype)
-    options = origin.options.for_solvers()
+    options = origin.options.preferring_direct()
     result = array.extension.block(aggregation.run(array, work, options))
     ref.warnings.after_product(array, dtype)
     return result

@@ -108,7 +108,7 @@ class _SumCall:
             dtype = np.result_type(ref.spec.dtype, work.x.dtype)
             ref.warnings.check_result(ref.spec, dtype)
             found = await aggregation.run(
-                array, work, self._origin.options.for_solvers()
+                array, work, self._origin.options.preferring_direct()
             )
             ref.warnings.after_product(array, dtype)
             return self._result(call, found.sums)

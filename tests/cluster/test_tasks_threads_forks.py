@@ -4,8 +4,15 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
-from distributed import Client, worker_client
-from helpers import assert_accurate, local_cluster, normal, persisted, run_python
+from distributed import Client, get_client, get_worker, worker_client
+from helpers import (
+    assert_accurate,
+    eventually,
+    local_cluster,
+    normal,
+    persisted,
+    run_python,
+)
 
 from dask_cpcode import coded
 from dask_cpcode._operator.refs import ArrayRef
@@ -41,6 +48,20 @@ def test_tasks_take_turns_on_a_worker_of_one_thread():
         together = client.map(product, [10, 11, 12])
         for shift, future in enumerate(together, 10):
             assert_accurate(future.result(30), A + shift, x)
+
+
+def test_a_task_that_is_back_in_the_pool_makes_way_for_a_task_behind_it():
+    def product():
+        # This leaves the pool and rejoins it, so Dask takes the one thread for free.
+        with coded(da.from_array(A, chunks=200), stragglers=0, transport="tasks") as C:
+            C.wait(30)
+            behind = get_client().submit(int, 7)
+            state = get_worker().state
+            eventually(lambda: behind.key in {task.key for task in state.executing})
+            return C @ x
+
+    with local_cluster(1) as cluster, Client(cluster) as client:
+        assert_accurate(client.submit(product).result(30), A, x)
 
 
 def test_a_thread_is_not_handed_an_array_that_another_is_closing(client, monkeypatch):

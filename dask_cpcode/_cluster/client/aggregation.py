@@ -262,7 +262,7 @@ async def aggregate(
         await array.until(lambda: array.report.version >= version)
         if work.only_set is not None and array.report.layout_run != layout_run:
             raise LayoutChangedError
-        return await _run_for_client(array, work, options.for_solvers(), since)
+        return await _run_for_client(array, work, options.preferring_direct(), since)
     except RuntimeError as error:
         if extension.fault() or RemoteArray.followed(extension, token) is None:
             raise OSError(f"{worker.address} has lost the array: {error}") from None

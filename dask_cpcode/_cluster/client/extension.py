@@ -213,7 +213,9 @@ class ClientExtension:
                 raise closed_error("its client's event loop has stopped")
             return finished.acquire(timeout=_INTERVAL)
 
-        while not any(array.computing for array in list(self.arrays.values())):
+        # A task that has a client of its own may have submitted anything. One that only
+        # has a handle stays in the pool, so that its worker starts no more than fits.
+        while self.in_task and not any(a.computing for a in list(self.arrays.values())):
             if ends_soon():
                 return
         with outside_thread_pool():

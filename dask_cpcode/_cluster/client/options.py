@@ -90,10 +90,10 @@ class Options(NamedTuple):
             None if aggregate == "auto" else aggregate,
         )
 
-    def for_solvers(self) -> Options:
+    def preferring_direct(self) -> Options:
         """Return these options with the direct transport, unless the user chose one.
 
         A solver runs many products in a row, and tasks would add a round trip through
-        the scheduler to each.
+        the scheduler to each. A caller that is itself a task needs this too.
         """
         return self if self.transport else self._replace(transport="direct")
