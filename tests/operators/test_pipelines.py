@@ -258,10 +258,13 @@ with Client(sys.argv[1]) as client:
 """
     assert run_python(script, client.scheduler.address).returncode == 0
     C = client.get_dataset("C")
-    testing.kill(client, C.workers[3])
     matrix = np.arange(6000.0).reshape(600, 10)
-    assert_accurate(decoded_product(client, C, x[:10]), matrix, x[:10])
-    client.unpublish_dataset("C")
+    try:
+        C.wait(60)  # The publisher may have left before the parity was built.
+        testing.kill(client, C.workers[3])
+        assert_accurate(decoded_product(client, C, x[:10]), matrix, x[:10])
+    finally:
+        client.unpublish_dataset("C")
     assert_accurate(C @ x[:10], matrix, x[:10])
 
 

@@ -212,7 +212,9 @@ class ArrayState:
         for number, matrix in list(self.matrices.items()):
             if matrix.source.client == client:
                 matrix.source.client = None
-                if number != MAIN:
+                if number == MAIN:  # Only parity can now bring lost rows back.
+                    self._rows_only_until = 0.0
+                else:
                     self.drop_matrix(number)
         self.dirty = True
 
