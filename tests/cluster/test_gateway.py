@@ -36,6 +36,10 @@ c.ClusterConfig.scheduler_cmd = [{dask!r}, "scheduler"]
 c.ClusterConfig.worker_cmd = [{dask!r}, "worker", "--no-nanny", "--host", "127.0.0.1"]
 """
 
+# It closes a second time, and raises, in whichever later test collects it. Python 3.11
+# fails if that traceback is formatted in the middle of `ast.parse`.
+dask_gateway.Gateway.__del__ = lambda self: None
+
 
 @pytest.fixture
 def gateway(tmp_path):
@@ -49,9 +53,9 @@ def gateway(tmp_path):
     with subprocess.Popen(command, cwd=tmp_path, start_new_session=True) as server:
         try:
             address = f"http://127.0.0.1:{port}"
-            gateway = dask_gateway.Gateway(address, auth="basic")  # It closes itself.
-            eventually(lambda: answers(gateway), 60)
-            yield gateway
+            with dask_gateway.Gateway(address, auth="basic") as gateway:
+                eventually(lambda: answers(gateway), 60)
+                yield gateway
         finally:
             os.kill(server.pid, signal.SIGTERM)
 
@@ -69,11 +73,13 @@ def test_the_users_size_wins_and_nothing_is_lost(gateway):
         cluster.get_client(set_as_default=False) as client,
         dask.config.set({"cpcode.patience": "1s"}),
     ):
+        client.direct_to_workers = False  # These workers are local, so in reach.
         cluster.scale(4)
         client.wait_for_workers(4, timeout=90)
         source = scatter_rows(client, A, sorted(client.nthreads()))
         with coded(source, client=client, timeout=60) as C:
             assert_accurate(decoded_product(client, C, x), A, x)
+            assert C._remote.stats.aggregators
             cluster.scale(2)
 
             def has_shrunk():

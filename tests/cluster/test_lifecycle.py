@@ -394,6 +394,10 @@ def test_tls_and_no_port_of_ours():
                 links = C._origin.ref.extension._channels.values()
                 assert not any(link.detoured for link in links)
                 assert listening() == ports
+        with dask.config.set({"cpcode.aggregate": True}), coded(A) as C:
+            assert_accurate(decoded_product(client, C, x), A, x)
+            assert C._remote.stats.aggregators
+            assert listening() == ports
 
 
 def test_with_no_cluster():
