@@ -126,6 +126,8 @@ def test_scores_alone_read_no_source_and_wait_for_no_frozen_worker(client, tmp_p
     Ridge().fit(scores, Y)
     assert len(list(tmp_path.iterdir())) == 6
     with testing.freeze(client, list(client.nthreads())[:1]):
+        # This graph is older than the freeze, so nothing has looked for it yet.
+        eventually(lambda: client.cluster.scheduler.plugins["cpcode"]._monitor.silent)
         np.testing.assert_allclose(client.compute(scores).result(30), expected)
 
 
