@@ -110,7 +110,7 @@ def test_auto_weighs_what_travels_beside_what_is_held():
         found = plan(given, n=20)
         assert found.schemes["quaternion"].nbytes < found.schemes["replicate"].nbytes
         assert found.recommended == "replicate"
-    assert "travel" in chooser_for(cube, 20, 18).choose()[1]
+    assert "network traffic" in chooser_for(cube, 20, 18).choose()[1]
 
 
 def test_planning_a_dense_dask_array_computes_nothing():

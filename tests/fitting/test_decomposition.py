@@ -240,7 +240,7 @@ def test_a_float32_array_needs_no_second_parity_for_plain_data(
         with testing.freeze(client, C.workers[2:4]):
             scores = (model := PCA(3)).fit_transform(C)
         assert C.stats().decoded
-        assert "wide" not in C._origin.ref.remote().placement.main.forms
+        assert "wide" not in C._origin.ref.remote().placement.main.kinds
     assert_same(model, expected := reference(model, A), rtol=1e-4)
     assert np.allclose(scores, expected.transform(A), atol=1e-3)
     with coded(A + 1e5) as C:
