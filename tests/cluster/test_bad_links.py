@@ -14,7 +14,6 @@ from dask_cpcode._cluster.messages import Refresh
 from dask_cpcode._cluster.scheduler import jobs, state
 from dask_cpcode._command.local import scatter_rows
 from dask_cpcode.linear_model import Ridge
-from dask_cpcode.solvers import objective
 
 A, x = normal(3000, 1000), normal(1000)
 #: A single piece of A would take 40 s on such a link, which is past the timeouts.
@@ -77,8 +76,9 @@ def test_persisted_rows_serve_where_they_lie_behind_a_slow_link(network, excess)
         C = coded(source, timeout=15)
         assert_accurate(C @ x, A, x)
         assert "not yet protected" in repr(C)
-        with objective(C, A @ x) as f:
-            assert f(x)[0] < 1e-20 < 1 < f(2 * x)[0]
+        # A gradient would be a long answer, and take seconds on this link.
+        total = C.sum_blocks(lambda rows, y: rows[:, 1] @ y, A[:, 0])
+        assert total == pytest.approx(A[:, 1] @ A[:, 0])
     with C:
         assert_accurate(decoded_product(network.client, C, x), A, x)
 
