@@ -2,6 +2,7 @@ import gc
 import logging
 import os
 import runpy
+import signal
 import tempfile
 import time
 
@@ -55,6 +56,12 @@ def pytest_collection_finish():
 def no_traceback_as_shared_clusters_close():
     yield
     _fail_on_tracebacks()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_interrupts():
+    """A run in the background starts with this signal ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -66,12 +66,10 @@ def test_a_slow_product_logs_whom_it_waits_for_and_survives_ctrl_c(
     with coded(A, transport=transport) as C:
         C.wait()
         C @ x
-        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         with testing.freeze(client, C.workers[3:]):
             threading.Thread(target=interrupt).start()
             with pytest.raises(KeyboardInterrupt):
                 C @ normal(40, seed=1)
-        signal.signal(signal.SIGINT, handler)
         assert all(address in log.text for address in C.workers[3:])
         assert_accurate(decoded_product(client, C, x), A, x)
 

@@ -337,10 +337,7 @@ def test_ctrl_c_leaves_nothing(client, monkeypatch):
         del held
 
 
-def test_ctrl_c_while_the_rows_are_counted_leaves_nothing(client, request):
-    # A run in the background starts with this signal ignored.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+def test_ctrl_c_while_the_rows_are_counted_leaves_nothing(client):
     reading, over = Event(client=client), Event(client=client)
 
     def read(chunk):
