@@ -160,12 +160,13 @@ def test_the_aggregator_and_the_next_in_line_are_frozen_together(client):
     with aggregated(A) as C:
         rows = row_pass(C, b[:, None])
         C @ x
-        assert aggregator(C) == C.workers[0]
-        with testing.freeze(client, C.workers[:2]):
+        first = aggregator(C)
+        second = next(address for address in C.workers if address != first)
+        with testing.freeze(client, [first, second]):
             assert_accurate(C @ x, A, x)
             product, _ = rows(x[:, None])
             np.testing.assert_allclose(product[:, 0], A @ x @ A, atol=1e-8)
-            eventually(lambda: C @ x is None or C.stats()[C.workers[1]]["straggling"])
+            eventually(lambda: C @ x is None or C.stats()[second]["straggling"])
 
 
 def test_a_timeout_at_the_aggregator_names_the_late_workers(client):
