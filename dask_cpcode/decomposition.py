@@ -135,11 +135,11 @@ class _Decomposition(TransformerMixin, Estimator):  # type: ignore[misc]
         return projection.labelled(scores, X, self._score_labels())
 
     def _fit_transform_frame(self, X: dask.dataframe.DataFrame) -> Any:
-        from dask_cpcode._passes.persisted import as_tall_operator_in
+        from dask_cpcode._passes.persisted import with_stand_in
 
         persisted = X.persist()
         try:
-            return self.fit(persisted).transform(as_tall_operator_in(X, persisted))
+            return self.fit(persisted).transform(with_stand_in(X, persisted))
         except KeyboardInterrupt as interrupt:  # A prompt keeps the last traceback.
             del persisted
             traceback.clear_frames(interrupt.__traceback__)

@@ -12,12 +12,13 @@ from weakref import ref
 
 import dask.dataframe
 from dask.dataframe.dask_expr import expr, new_collection
+from dask.task_spec import Alias
 from distributed import futures_of
 
 from dask_cpcode._cluster.client.extension import current_client
 
 
-def as_tall_operator_in(
+def with_stand_in(
     source: dask.dataframe.DataFrame, persisted: dask.dataframe.DataFrame
 ) -> dask.dataframe.DataFrame:
     """Return a frame that reads ``persisted`` where that is safe, and else ``source``.
@@ -66,6 +67,12 @@ class _StandIn(expr.Expr):
 
     def _lower(self) -> Any:
         return self.choices[0]
+
+    def _layer(self) -> dict[Any, Any]:
+        # Older releases of Dask ask for the graph of an expression before lowering it.
+        source = self.choices[0].lower_completely()
+        keys = zip(self.__dask_keys__(), source.__dask_keys__(), strict=True)
+        return {**source.__dask_graph__(), **{k: Alias(k, to) for k, to in keys}}
 
     def __reduce__(self) -> Any:
         return self.choices[0].__reduce__()
