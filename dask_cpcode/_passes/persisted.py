@@ -71,7 +71,7 @@ class _StandIn(expr.Expr):
     def _layer(self) -> dict[Any, Any]:
         # Older releases of Dask ask for the graph of an expression before lowering it.
         source = self.choices[0].lower_completely()
-        keys = zip(self.__dask_keys__(), source.__dask_keys__(), strict=True)
+        keys = [((self._name, i), (source._name, i)) for i in range(self.npartitions)]
         return {**source.__dask_graph__(), **{k: Alias(k, to) for k, to in keys}}
 
     def __reduce__(self) -> Any:
