@@ -283,14 +283,24 @@ def first_worker(client):
     return workloads.addresses(client)[0]
 
 
+def fewest_tasks(client):
+    """A move's old pieces are released a moment after it, but a leak stays."""
+    counts = []
+    for _ in range(30):
+        counts.append(len(client.cluster.scheduler.tasks))
+        sleep(0.1)
+    return min(counts)
+
+
 def census(client):
     workloads.settle(client)
+    tasks = fewest_tasks(client)
     workers = client.run(leaks.resident_mb)
     return {
         _RESIDENT: leaks.resident_mb(),
         _WORKER: workers[first_worker(client)],
         "the largest worker, MB": max(workers.values()),
-        _TASKS: len(client.cluster.scheduler.tasks),
+        _TASKS: tasks,
         _CONNECTIONS: len(psutil.Process().net_connections()),
     }
 
@@ -349,6 +359,7 @@ def main():
             before = faults + Counter(task=tasks.count)
             run_stage(pool, callers, each, trouble)
             work.append(faults + Counter(task=tasks.count) - before)
+            resize(client, cases, workloads.WORKERS)
             counts.append(census(client))
             took = perf_counter() - started
             print(f"{stage * each:,} after {took:.0f} s: {counts[-1]}", flush=True)
