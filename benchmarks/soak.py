@@ -47,7 +47,7 @@ _KILL_EVERY, _RESIZE_EVERY = 40, 400
 #: short run, caches and pools of connections are still filling up.
 FULL, QUICK = (100_000, 10, 2), (2400, 2, 8)
 _RESIDENT, _WORKER = "client and scheduler, MB", "the worker that is spared, MB"
-_TASKS, _CONNECTIONS = "scheduler's tasks", "open connections"
+_TASKS, _CONNECTIONS = "scheduler's other tasks", "open connections"
 _SETTINGS = {
     # Dask's logs are bounded, but fill for up to an hour, which would hide a leak.
     "distributed.admin.system-monitor.log-length": 10,
@@ -283,18 +283,24 @@ def first_worker(client):
     return workloads.addresses(client)[0]
 
 
-def fewest_tasks(client):
-    """A move's old pieces are released a moment after it, but a leak stays."""
+def spare_tasks(client, cases):
+    """Count the scheduler's tasks, less those of the pieces that are in use.
+
+    The pieces come and go by the dozen with repairs. One that leaks is not in use.
+    """
     counts = []
     for _ in range(30):
-        counts.append(len(client.cluster.scheduler.tasks))
+        reports = [m for case in cases for m in case.C._remote.report.matrices.values()]
+        # A piece of rows has a key of its own, and one for the chunk that it reads.
+        in_use = sum(1 + (piece.kind == "rows") for m in reports for piece in m.held)
+        counts.append(len(client.cluster.scheduler.tasks) - in_use)
         sleep(0.1)
-    return min(counts)
+    return int(np.median(counts))
 
 
-def census(client):
+def census(client, cases=()):
     workloads.settle(client)
-    tasks = fewest_tasks(client)
+    tasks = spare_tasks(client, cases)
     workers = client.run(leaks.resident_mb)
     return {
         _RESIDENT: leaks.resident_mb(),
@@ -360,7 +366,7 @@ def main():
             run_stage(pool, callers, each, trouble)
             work.append(faults + Counter(task=tasks.count) - before)
             resize(client, cases, workloads.WORKERS)
-            counts.append(census(client))
+            counts.append(census(client, cases))
             took = perf_counter() - started
             print(f"{stage * each:,} after {took:.0f} s: {counts[-1]}", flush=True)
             if options.trace:
