@@ -34,7 +34,7 @@ logger = logging.getLogger("dask_cpcode")
 
 T = TypeVar("T")
 
-#: Seconds between looks at the connections and at the products that wait.
+#: The connections and the waiting products are checked every so many seconds.
 _INTERVAL = 0.1
 #: The most seconds between the empty tasks that show the scheduler that we are busy.
 _ACTIVITY = 60.0
@@ -57,7 +57,8 @@ class ClientExtension:
         # Dask leaves the attributes that the two have in common untyped, or optional.
         self._node: Any = node
         self.loop: asyncio.AbstractEventLoop = cast(Any, node).loop.asyncio_loop
-        #: Inside a task there is no `client`, and products go straight from its worker.
+        #: Whether this belongs to a worker, and so has no `client`. That is the case in
+        #: a task that was handed a coded array. A task that calls `coded` has a client.
         self.in_task = not isinstance(node, Client)
         self._process = os.getpid()
         #: Dask's defaults, until `install` has asked the scheduler.
@@ -213,8 +214,9 @@ class ClientExtension:
                 raise closed_error("its client's event loop has stopped")
             return finished.acquire(timeout=_INTERVAL)
 
-        # A task that has a client of its own may have submitted anything. One that only
-        # has a handle stays in the pool, so that its worker starts no more than fits.
+        # A task with a client may wait for tasks that it has submitted, so it leaves
+        # the thread pool now. A task with no client leaves only while Dask computes an
+        # array's chunks, because its worker would start more tasks in its place.
         while self.in_task and not any(a.computing for a in list(self.arrays.values())):
             if ends_soon():
                 return
