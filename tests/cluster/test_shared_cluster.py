@@ -481,7 +481,13 @@ client = Client(sys.argv[1])
 C = coded(np.ones((600, 40)), stragglers=0)
 print(C.workers[0], flush=True)
 sys.stdin.readline()
-threading.Thread(target=C.matvec, args=[np.ones(40)], daemon=True).start()
+def multiply():
+    try:
+        C.matvec(np.ones(40))
+    except RuntimeError as error:  # Dask closes the client as the process exits.
+        if "its client is closed" not in str(error):
+            raise
+threading.Thread(target=multiply, daemon=True).start()
 while not C._origin.ref.peek().products:
     time.sleep(0.01)
 """
