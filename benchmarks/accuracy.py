@@ -117,7 +117,9 @@ class Case:
         }
         asks = list(selection.by_worker.values())
         answers = [
-            carry_out(o, [(i, self._pieces[s], ()) for i, s in enumerate(o.serials)])
+            carry_out(
+                o.widened(), [(i, self._pieces[s], ()) for i, s in enumerate(o.serials)]
+            )
             for o in self._operation.orders(asks, selection, exponents)
         ]
         outcome = Outcome(selection, list(zip(asks, answers, strict=True)), exponents)

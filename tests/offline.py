@@ -96,7 +96,7 @@ class Offline:
             asks = list(selection.by_worker.values())
             answers = [
                 carry_out(
-                    order,
+                    order.widened(),
                     [(i, self.pieces[ids[s]], ()) for i, s in enumerate(order.serials)],
                 )
                 for order in operation.orders(asks, selection, exponents)

@@ -16,7 +16,6 @@ from zlib import crc32
 import numpy as np
 
 from dask_cpcode._cluster import comms
-from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
 
 ORDER, ANSWER, FAILURE = b"cpO1", b"cpA1", b"cpF1"
@@ -186,37 +185,26 @@ class Reader:
 
 def order_frame(order: Order) -> list[Buffer]:
     """Return the buffers that carry an order."""
-    serials, x, weights, row_pass, used, token, task = order
-    if weights:
-        cuts = [(len(own[0]), own[1:]) for own in weights]
-        parts = [own[0] for own in weights]
-        shape = (sum(map(len, parts)), parts[0].shape[1])
-    else:
-        assert x is not None
-        cuts, parts, shape = [], [x], x.shape
-    # Plain tuples, which pickle several times faster than named ones.
-    fields = (shape, serials, cuts, row_pass, used, token, task)
+    serials, x, weights, *rest = order
+    parts = weights if x is None else [x]
+    shape = (sum(map(len, parts)), parts[0].shape[1])
+    # A plain tuple, which pickles several times faster than a named one.
+    fields = (shape, serials, x is None, *rest)
     return frame(ORDER, pickle.dumps(fields, 5), parts)
 
 
 def read_order(
     header: Header, note: bytes, allocate: Allocate
 ) -> tuple[Order, np.ndarray]:
-    """Return the order, and the matrix that its x or its weights are views of."""
+    """Return the order, and the matrix that is its x or its weights."""
     if header.kind != ORDER:
         raise FrameError("A frame is not an order.")
-    shape, serials, cuts, row_pass, used, token, task = pickle.loads(note)
+    shape, serials, has_weights, *rest = pickle.loads(note)
     if shape != header.shape:
         raise FrameError("A frame's size is not that of its order.")
     matrix = allocate(header.shape, header.dtype)
-    weights: list[Weights] = []
-    at = 0
-    for height, odd in cuts:
-        own = matrix[at : at + height]
-        weights.append((own, odd[0]) if odd else (own,))
-        at += height
-    x = None if cuts else matrix
-    return Order(serials, x, weights, row_pass, used, token, task), matrix
+    x, weights = (None, [matrix]) if has_weights else (matrix, ())
+    return Order(serials, x, weights, *rest), matrix
 
 
 # Answers

@@ -61,7 +61,7 @@ class Forward(Operation):
     def buffer(
         self, pieces: tuple[HeldPiece, ...], order: Order, sole: bool
     ) -> AnswerBuffer:
-        _, rows, places, _, _ = self._stack(pieces)
+        _, rows, places, _ = self._stack(pieces)
         buffer = AnswerBuffer(self.x.dtype, rows, self.x.shape[1])
         if (
             sole
@@ -79,7 +79,7 @@ class Forward(Operation):
             values: dict[int, np.ndarray] = {}
             done: set[int] = set()
             for pieces, answer in answers:
-                serials, _, places, _, _ = self._stack(pieces)
+                serials, _, places, _ = self._stack(pieces)
                 if self._copies_directly and places is not None:
                     done.update(serials)
                     for there, here in () if answer.values.base is y else places:

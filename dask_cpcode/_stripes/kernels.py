@@ -21,10 +21,6 @@ from dask_cpcode._stripes.pieces import Parity, Piece, Tile
 from dask_cpcode._stripes.scratch import Scratch
 from dask_cpcode._stripes.used_columns import UsedColumns
 
-#: What a piece's transpose is multiplied by: a weight for each row. For parity there
-#: may also be the indices of the odd rows (see `scaling`) whose weights come last.
-Weights = tuple[np.ndarray] | tuple[np.ndarray, np.ndarray]
-
 #: A result of more bytes costs more to allocate for each piece than to add to.
 _LONG = 2**16
 #: This much stays in the CPU's cache between two uses.
@@ -146,12 +142,16 @@ class TransposedSum:
     def _empty(self, rows: int, like: np.ndarray) -> np.ndarray:
         return self._scratch.empty((rows, like.shape[1]), like.dtype)
 
-    def add(self, piece: Piece, weights: Weights) -> None:
-        """Add ``piece.T @ weights`` to the sum."""
-        (b, *odd), tiles = weights, piece.tiles
+    def add(self, piece: Piece, b: np.ndarray, odd: np.ndarray | None = None) -> None:
+        """Add ``piece.T @ b`` to the sum.
+
+        Of the odd rows of parity (see `scaling`), only those listed in ``odd`` count.
+        """
+        tiles = piece.tiles
         if isinstance(piece, Parity):
-            below = piece.coded.shape[0]
-            tiles = [tiles[0], *(Tile(below, 0, piece.odd[rows]) for rows in odd)]
+            tiles = [tiles[0]]
+            if odd is not None:
+                tiles.append(Tile(piece.coded.shape[0], 0, piece.odd[odd]))
         out = self.values(b)
         # One running sum over all rows would cost single precision its digits.
         running = out.nbytes >= _LONG and out.real.itemsize >= 8

@@ -69,8 +69,6 @@ class _PieceStack(NamedTuple):
     places: tuple[tuple[slice, slice], ...] | None
     #: The first row of A in the stack, by which answers are sorted, or else -1.
     first_row: int
-    #: Where each piece's rows are in A, if each is one run of neighbours.
-    runs: tuple[slice, ...] | None
 
     @classmethod
     def of(cls, layout: Layout, pieces: Sequence[HeldPiece]) -> _PieceStack:
@@ -91,18 +89,11 @@ class _PieceStack(NamedTuple):
                     rows = range(runs.pop().start, rows.stop)
                 runs.append(rows)
         least = sum(map(len, runs))
-        own = (
-            []
-            if parity_rows
-            else [layout.stripes[p.stripe].rows(p.slot) for p in pieces]
-        )
-        simple = own and all(len(rows) == 1 == rows[0].step for rows in own)
         return cls(
             tuple(piece.serial for piece in pieces),
             range(least, least + max(1, parity_rows)),
             None if parity_rows else tuple(placed(tuple(runs))),
             runs[0].start if runs else -1,
-            tuple(slice(rows.start, rows.stop) for (rows,) in own) if simple else None,
         )
 
 

@@ -8,16 +8,16 @@ The classes here are messages and their parts, and last no longer than one reque
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cpcode._stripes import kernels
-from dask_cpcode._stripes.kernels import TransposedSum, Weights
+from dask_cpcode._stripes.kernels import TransposedSum
 from dask_cpcode._stripes.layout import PieceKind, Ranges, Stripe
-from dask_cpcode._stripes.pieces import Piece, Rows
+from dask_cpcode._stripes.pieces import Parity, Piece, Rows
 from dask_cpcode._stripes.row_functions import (
     BlockFunction,
     PassRows,
@@ -43,7 +43,8 @@ class Order(NamedTuple):
 
     serials: tuple[int, ...]
     x: np.ndarray | None = None
-    weights: Sequence[Weights] = ()
+    #: One on another, these have a weight for each row of each piece, in turn.
+    weights: Sequence[np.ndarray] = ()
     row_pass: PassOrder | None = None
     #: The only columns that the pieces use. A sum then has only those, and x may too.
     used: UsedColumns | None = None
@@ -51,11 +52,14 @@ class Order(NamedTuple):
     token: str = ""
     #: The key of the Dask task that carries the order out, or None to do it at once.
     task: Any = None
+    #: Parity has weights for its coded rows, and then for the odd rows (see `scaling`)
+    #: that are listed here, under the piece's index.
+    odd: Mapping[int, np.ndarray] | None = None
 
     @property
     def columns(self) -> int:
         """The number of vectors that the pieces are multiplied by."""
-        return int((self.weights[0][0] if self.x is None else self.x).shape[1])
+        return int((self.weights[0] if self.x is None else self.x).shape[1])
 
     def narrowed(self) -> Order:
         """Return the order as it travels, with only the used entries of x."""
@@ -64,7 +68,14 @@ class Order(NamedTuple):
         return self._replace(x=self.used.pick(self.x))
 
     def widened(self, scratch: Scratch = FRESH) -> Order:
-        """Undo `narrowed`. The entries of x that no piece uses may hold anything."""
+        """Undo `narrowed`, and join the weights into one matrix.
+
+        The entries of x that no piece uses may hold anything.
+        """
+        if len(self.weights) > 1:
+            return self._replace(weights=[np.concatenate(self.weights)]).widened(
+                scratch
+            )
         if self.used is None:
             return self
         x, used = self.x, scratch.recall(self.used, 8 * self.used.count)
@@ -73,6 +84,19 @@ class Order(NamedTuple):
             used.put(x, whole)
             x = whole
         return self._replace(x=x, used=used)
+
+    def weight_count(self, index: int, piece: Piece) -> int:
+        """Return how many of the weights belong to the piece with this index."""
+        if not isinstance(piece, Parity):
+            return piece.shape[0]
+        return int(piece.coded.shape[0]) + len((self.odd or {}).get(index, ()))
+
+    def after(self, run: Run) -> Order:
+        """Return a widened order for the pieces that follow its first ones, ``run``."""
+        if not self.weights:
+            return self
+        spent = sum(self.weight_count(index, piece) for index, piece, _ in run)
+        return self._replace(weights=[self.weights[0][spent:]])
 
 
 class Rebuild(NamedTuple):
@@ -146,7 +170,10 @@ class AnswerBuffer:
 
 
 def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
-    """Return the answer for some pieces of an order that has been `Order.widened`."""
+    """Return the answer for some pieces of an order that has been `Order.widened`.
+
+    The order's weights, if it has any, must begin with those of the first piece here.
+    """
     x = order.x
     if order.row_pass:
         assert x is not None
@@ -159,9 +186,11 @@ def carry_out(order: Order, run: Run, scratch: Scratch = FRESH) -> Answer:
                 kernels.multiply(piece, x, values[at : (at := at + height)])
             return Answer(values, heights)
         total = TransposedSum(run[0][1].shape[1], order.used, scratch)
-        for at, piece, _ in run:
-            total.add(piece, order.weights[at])
-        return Answer(total.result(order.weights[0][0]))
+        (weights,), at = order.weights, 0
+        for index, piece, _ in run:
+            own = weights[at : (at := at + order.weight_count(index, piece))]
+            total.add(piece, own, order.odd.get(index) if order.odd else None)
+        return Answer(total.result(weights))
 
 
 def _pass_over(

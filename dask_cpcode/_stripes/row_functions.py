@@ -82,7 +82,7 @@ class ProductFunction:
                 own = cut_ranges(numbers, run.start, run.stop)
                 z, more = apply_step(self.step, z, targets[run], own)
                 sums = more if sums is None else sums + more
-            total.add(band, (z.conj() if self.conjugate else z,))
+            total.add(band, z.conj() if self.conjugate else z)
         return sums
 
 

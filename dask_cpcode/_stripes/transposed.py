@@ -16,7 +16,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from dask_cpcode._stripes import scaling
-from dask_cpcode._stripes.kernels import Weights
 from dask_cpcode._stripes.layout import placed
 from dask_cpcode._stripes.operations import Exponents, Operation, Outcome
 from dask_cpcode._stripes.orders import Order
@@ -32,20 +31,26 @@ class Transposed(Operation):
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
-        covers: dict[int, Weights] = {}
+        covers: dict[int, np.ndarray] = {}
+        odd_rows: dict[int, np.ndarray] = {}
         for index, pieces in selection.covered.items():
-            covers |= self._cover_weights(index, pieces, exponents.get(index))
-        x, orders = self.x, []
-        weights: list[Weights]
+            found, odd_ones = self._cover_weights(index, pieces, exponents.get(index))
+            covers |= found
+            if odd_ones:
+                odd_rows[pieces[0].serial] = np.concatenate(odd_ones)
+        orders = []
         for pieces in asks:
-            stack = self._stack(pieces)
-            if stack.runs and not covers and self._shifts is None:
-                weights = [(x[rows],) for rows in stack.runs]
-            else:
-                weights = [
-                    covers.get(p.serial) or (self._own_weights(p),) for p in pieces
-                ]
-            orders.append(Order(stack.serials, None, weights))
+            serials, _, places, _ = self._stack(pieces)
+            if places and not covers and self._shifts is None:
+                weights = [np.ascontiguousarray(self.x[rows]) for rows, _ in places]
+                orders.append(Order(serials, None, weights))
+                continue
+            weights = [
+                covers[p.serial] if p.serial in covers else self._own_weights(p)
+                for p in pieces
+            ]
+            odd = {at: odd_rows[s] for at, s in enumerate(serials) if s in odd_rows}
+            orders.append(Order(serials, None, weights, odd=odd))
         return orders
 
     def _part_of_x(self, index: int, slot: int) -> np.ndarray:
@@ -67,8 +72,11 @@ class Transposed(Operation):
 
     def _cover_weights(
         self, index: int, pieces: Sequence[HeldPiece], exponents: np.ndarray | None
-    ) -> dict[int, Weights]:
-        """Return weights, by serial, with which k pieces give a whole stripe's sum."""
+    ) -> tuple[dict[int, np.ndarray], list[np.ndarray]]:
+        """Return weights, by serial, with which k pieces give a whole stripe's sum.
+
+        Also return the numbers of the odd rows that the first piece has weights for.
+        """
         stripe, columns, dtype = self.layout.stripes[index], self.columns, self.x.dtype
         code, width = stripe.code_of(self.kind), self.x.shape[1]
         groups = stripe.groups(self.kind)
@@ -90,7 +98,7 @@ class Transposed(Operation):
                 missing_weights.reshape(groups, code.group_rows, columns), present
             )
 
-        found: dict[int, Weights] = {}
+        found: dict[int, np.ndarray] = {}
         for piece in pieces:
             height = groups * code.job_count(piece.slot)
             extra = spread[piece.slot].reshape(height, columns)
@@ -103,11 +111,11 @@ class Transposed(Operation):
             else:
                 weights = np.zeros((height, width), dtype)
             weights[:, width - columns :] += extra
-            found[piece.serial] = (weights,)
+            found[piece.serial] = weights
         if odd:  # Every parity piece has the odd rows, and the first one adds them.
-            joined = np.concatenate([found[pieces[0].serial][0], *odd_weights])
-            found[pieces[0].serial] = (joined, np.concatenate(odd))
-        return found
+            first = pieces[0].serial
+            found[first] = np.concatenate([found[first], *odd_weights])
+        return found, odd
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         y = self._sum_answers(outcomes, self.x.shape[1])

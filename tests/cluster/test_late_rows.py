@@ -39,7 +39,7 @@ def longest_answer(monkeypatch):
 
     def multiply(self, order, *rest, multiply=ProductChannel.multiply):
         call = multiply(self, order, *rest)
-        note(order.x if order.x is not None else np.concatenate(order.weights[0]))
+        note(order.x if order.x is not None else np.concatenate(order.weights))
         call.add_done_callback(
             lambda c: c.cancelled() or c.exception() or note(c.result().values)
         )

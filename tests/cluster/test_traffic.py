@@ -37,7 +37,7 @@ def traffic(monkeypatch):
     counts = np.zeros(2, int)
 
     def multiply(self, order, buffer, raw, multiply=ProductChannel.multiply):
-        counts[0] += sum(len(own[0]) for own in order.weights)
+        counts[0] += sum(map(len, order.weights))
         counts[0] += 0 if order.x is None else len(order.x)
         call = multiply(self, order, buffer, raw)
         call.add_done_callback(count_answer)

@@ -23,7 +23,7 @@ ORDERS = [
     Order((1, 2), normal(300, 2)),
     Order((1,), normal(0, 1)),
     Order((1,), normal(5, 1, dtype=np.clongdouble), row_pass=bytes(20_000)),
-    Order((3, 4), weights=[(normal(7, 3),), (normal(900, 3), np.arange(2))]),
+    Order((3, 4), weights=[normal(7, 3), normal(900, 3)], odd={1: np.arange(2)}),
 ]
 
 
@@ -64,7 +64,7 @@ def forged(kind, rows, columns, note=b"", length=None):
 def test_an_order_arrives_however_its_bytes_are_cut(order):
     rng = random.Random(0)
     for _ in range(30):
-        np.testing.assert_equal(read(on_the_wire(order), rng), order)
+        np.testing.assert_equal(read(on_the_wire(order), rng), order.widened())
 
 
 @pytest.mark.parametrize("order", ORDERS)

@@ -47,10 +47,10 @@ def test_every_kind_of_order(name, columns, dtype):
     gram = PassOrder(ProductFunction(True), ((), ()), ((), ()), {})
     for order, expected in [
         (Order((0, 1), x), block @ x),
-        (Order((0, 1), weights=[(b[:100],), (b[100:],)]), block.T @ b),
+        (Order((0, 1), weights=[b[:100], b[100:]]), block.T @ b),
         (Order((0, 1), x, row_pass=gram), block.T @ (block @ x)),
     ]:
-        whole = carry_out(order, run).values
+        whole = carry_out(order.widened(), run).values
         np.testing.assert_allclose(whole, expected, atol=1e-12)
         sent = pickle.loads(pickle.dumps(order._replace(used=used).narrowed()))
         assert sent.x is None or len(sent.x) == used.count

@@ -7,6 +7,7 @@ products, so Dask stays free to spill or move them. `row_passes` has the other o
 from __future__ import annotations
 
 import asyncio
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -74,11 +75,11 @@ class Arithmetic:
         try:
             for batch, quick in self._batches(order, self._peek):
                 if quick:
-                    answers.append(carry_out(order, batch, scratch))
+                    answers.append(carry_out(*batch, scratch))
                     continue
-                first, *rest = self._runs(batch)
-                work = [self._pool.submit(self._work, order, run) for run in rest]
-                answers.append(self._work(order, first, scratch))
+                first, *rest = self._runs(*batch)
+                work = [self._pool.submit(self._work, *run) for run in rest]
+                answers.append(self._work(*first, scratch))
                 answers += [future.result() for future in work]
             return combine(answers, scratch)
         except (_NotInMemoryError, CancelledError):
@@ -92,15 +93,14 @@ class Arithmetic:
         aside = asyncio.get_running_loop().run_in_executor
         self._count(1)
         try:
-            if order.used:
+            if order.used or len(order.weights) > 1:
                 order = await aside(self._pool, order.widened)
             for batch, quick in self._batches(order, self._store.pieces):
                 if quick:
-                    answers.append(carry_out(order, batch))
+                    answers.append(carry_out(*batch))
                     continue
                 work = [
-                    aside(self._pool, self._work, order, run)
-                    for run in self._runs(batch)
+                    aside(self._pool, self._work, *run) for run in self._runs(*batch)
                 ]
                 answers += await asyncio.gather(*work) if work[1:] else [await work[0]]
             if len(answers) == 1:
@@ -130,11 +130,14 @@ class Arithmetic:
         with self._cores:
             return carry_out(order, run, scratch)
 
-    def _runs(self, batch: Run) -> list[Run]:
-        """Split a batch into one run of pieces for each thread."""
+    def _runs(self, order: Order, batch: Run) -> list[tuple[Order, Run]]:
+        """Split a batch into one run of pieces for each thread, with its order."""
         count = min(len(batch), self._threads)
         ends = [len(batch) * at // count for at in range(count + 1)]
-        return [batch[ends[at] : ends[at + 1]] for at in range(count)]
+        return [
+            (order.after(batch[:start]) if start else order, batch[start:stop])
+            for start, stop in itertools.pairwise(ends)
+        ]
 
     def _peek(self, token: str, serials: Iterable[int]) -> Iterator[Piece]:
         for serial in serials:
@@ -144,7 +147,7 @@ class Arithmetic:
 
     def _batches(
         self, order: Order, read: Callable[[str, Iterable[int]], Iterator[Piece]]
-    ) -> Iterator[tuple[Run, bool]]:
+    ) -> Iterator[tuple[tuple[Order, Run], bool]]:
         """Yield an order's pieces in batches, each with whether it is quick to do.
 
         The batches are few, as each one wakes threads, but small, as each may have to
@@ -162,6 +165,7 @@ class Arithmetic:
             if index == len(order.serials) - 1 or (
                 nbytes >= self._batch_bytes and len(batch) >= self._threads
             ):
-                yield batch, nbytes * cost <= _QUICK_BYTES
+                yield (order, batch), nbytes * cost <= _QUICK_BYTES
+                order = order.after(batch)
                 batch.clear()  # What came from disk goes before more is read.
                 nbytes = 0
