@@ -22,7 +22,7 @@ from dask_cpcode._stripes.scratch import Scratch
 from dask_cpcode._stripes.used_columns import UsedColumns
 
 #: A result of more bytes costs more to allocate for each piece than to add to.
-_LONG = 2**16
+LONG_SUM = 2**16
 #: This much stays in the CPU's cache between two uses.
 _CACHE_BYTES = 2**20
 
@@ -154,7 +154,7 @@ class TransposedSum:
                 tiles.append(Tile(piece.coded.shape[0], 0, piece.odd[odd]))
         out = self.values(b)
         # One running sum over all rows would cost single precision its digits.
-        running = out.nbytes >= _LONG and out.real.itemsize >= 8
+        running = out.nbytes >= LONG_SUM and out.real.itemsize >= 8
         for row, column, block in tiles:
             height, width = block.shape
             own, part = b[row : row + height], out[column : column + width]

@@ -57,9 +57,9 @@ class Order(NamedTuple):
     odd: Mapping[int, np.ndarray] | None = None
 
     @property
-    def columns(self) -> int:
-        """The number of vectors that the pieces are multiplied by."""
-        return int((self.weights[0] if self.x is None else self.x).shape[1])
+    def operand(self) -> np.ndarray:
+        """Either x or the first of the weights, which tell the dtype and columns."""
+        return self.weights[0] if self.x is None else self.x
 
     def narrowed(self) -> Order:
         """Return the order as it travels, with only the used entries of x."""

@@ -9,16 +9,17 @@ from __future__ import annotations
 import asyncio
 import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 from dask_cpcode._cluster.messages import NAME
-from dask_cpcode._cluster.worker.store import PieceStore
+from dask_cpcode._cluster.worker.store import NotInMemoryError, PieceStore
 from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece
 from dask_cpcode._stripes.row_functions import BlockFunction
 from dask_cpcode._stripes.scratch import FRESH, Scratch
+from dask_cpcode._stripes.stacks import Stack, Stacking
 from dask_cpcode._stripes.used_columns import UsedColumns
 
 #: Multiplying this much takes less time than handing the work to a thread.
@@ -29,12 +30,19 @@ _GIVE_WAY = 0.005
 _BLOCK_FUNCTION_COST = 64
 
 T = TypeVar("T")
+_ReadStacks = Callable[[str, tuple[int, ...], Stacking], Iterator[tuple[Stack, Piece]]]
 
 
-class _NotInMemoryError(Exception):
-    """A piece is on disk or missing, so the event loop must deal with its order."""
+class _Batch(NamedTuple):
+    """Some stacks of an order's pieces, which are in memory at the same time."""
 
-    pass
+    #: The order, with its weights beginning at these pieces.
+    order: Order
+    run: Run
+    #: The rows of each piece in the stacks.
+    heights: list[int]
+    #: Whether the arithmetic takes less time than handing it to a thread.
+    is_quick: bool
 
 
 class Arithmetic:
@@ -70,42 +78,47 @@ class Arithmetic:
 
         This must not be the event loop's thread.
         """
-        order, answers = order.widened(scratch), []
+        order = order.widened(scratch)
+        answers: list[Answer] = []
+        heights: list[int] = []
         self._count(1)
         try:
-            for batch, quick in self._batches(order, self._peek):
-                if quick:
-                    answers.append(carry_out(*batch, scratch))
+            for batch in self._batches(order, self._store.peek_stacks):
+                heights += batch.heights
+                if batch.is_quick:
+                    answers.append(carry_out(batch.order, batch.run, scratch))
                     continue
-                first, *rest = self._runs(*batch)
+                first, *rest = self._runs(batch)
                 work = [self._pool.submit(self._work, *run) for run in rest]
                 answers.append(self._work(*first, scratch))
                 answers += [future.result() for future in work]
-            return combine(answers, scratch)
-        except (_NotInMemoryError, CancelledError):
+            return _by_piece(combine(answers, scratch), heights)
+        except (NotInMemoryError, CancelledError):
             return None
         finally:
             self._count(-1)
 
     async def on_loop(self, order: Order) -> Answer:
         """Answer from the event loop, which reads pieces from disk if need be."""
-        answers = []
+        answers: list[Answer] = []
+        heights: list[int] = []
         aside = asyncio.get_running_loop().run_in_executor
         self._count(1)
         try:
             if order.used or len(order.weights) > 1:
                 order = await aside(self._pool, order.widened)
-            for batch, quick in self._batches(order, self._store.pieces):
-                if quick:
-                    answers.append(carry_out(*batch))
+            for batch in self._batches(order, self._store.stacks):
+                heights += batch.heights
+                if batch.is_quick:
+                    answers.append(carry_out(batch.order, batch.run))
                     continue
                 work = [
-                    aside(self._pool, self._work, *run) for run in self._runs(*batch)
+                    aside(self._pool, self._work, *run) for run in self._runs(batch)
                 ]
                 answers += await asyncio.gather(*work) if work[1:] else [await work[0]]
-            if len(answers) == 1:
-                return answers[0]
-            return await aside(self._pool, combine, answers)
+            if len(answers) > 1:
+                answers = [await aside(self._pool, combine, answers)]
+            return _by_piece(answers[0], heights)
         finally:
             self._count(-1)
 
@@ -119,7 +132,7 @@ class Arithmetic:
         return await asyncio.get_running_loop().run_in_executor(self._pool, work)
 
     async def piece_columns(
-        self, token: str, serials: Iterable[int]
+        self, token: str, serials: Sequence[int]
     ) -> list[UsedColumns]:
         """Return the columns that each of these pieces has entries in."""
         aside = asyncio.get_running_loop().run_in_executor
@@ -130,42 +143,50 @@ class Arithmetic:
         with self._cores:
             return carry_out(order, run, scratch)
 
-    def _runs(self, order: Order, batch: Run) -> list[tuple[Order, Run]]:
-        """Split a batch into one run of pieces for each thread, with its order."""
-        count = min(len(batch), self._threads)
-        ends = [len(batch) * at // count for at in range(count + 1)]
+    def _runs(self, batch: _Batch) -> list[tuple[Order, Run]]:
+        """Split a batch into one run of stacks for each thread, with its order."""
+        order, run = batch.order, batch.run
+        count = min(len(run), self._threads)
+        ends = [len(run) * at // count for at in range(count + 1)]
         return [
-            (order.after(batch[:start]) if start else order, batch[start:stop])
+            (order.after(run[:start]) if start else order, run[start:stop])
             for start, stop in itertools.pairwise(ends)
         ]
 
-    def _peek(self, token: str, serials: Iterable[int]) -> Iterator[Piece]:
-        for serial in serials:
-            if (piece := self._store.peek(token, serial)) is None:
-                raise _NotInMemoryError
-            yield piece
+    def _stacking(self, order: Order) -> Stacking:
+        if order.row_pass:  # Each piece has row numbers and aligned rows of its own.
+            return Stacking()
+        most = max(1, len(order.serials) // self._threads)
+        return Stacking(most, order.operand.dtype, transposed=order.x is None)
 
-    def _batches(
-        self, order: Order, read: Callable[[str, Iterable[int]], Iterator[Piece]]
-    ) -> Iterator[tuple[tuple[Order, Run], bool]]:
-        """Yield an order's pieces in batches, each with whether it is quick to do.
+    def _batches(self, order: Order, read: _ReadStacks) -> Iterator[_Batch]:
+        """Yield an order's pieces in batches.
 
         The batches are few, as each one wakes threads, but small, as each may have to
         be read from disk.
         """
         token, row_pass = order.token, order.row_pass
-        batch: Run = []
-        nbytes, cost = 0, order.columns
+        run: Run = []
+        heights: list[int] = []
+        nbytes, cost = 0, order.operand.shape[1]
         if row_pass and isinstance(row_pass.function, BlockFunction):
             cost = _BLOCK_FUNCTION_COST
-        for index, piece in enumerate(read(token, order.serials)):
-            serials = cast("Sequence[int]", row_pass.aligned[index] if row_pass else ())
-            batch.append((index, piece, list(read(token, serials)) if serials else ()))
+        for stack, piece in read(token, order.serials, self._stacking(order)):
+            aligned = []
+            if row_pass and (serials := row_pass.aligned[stack.first]):
+                found = read(token, cast("tuple[int, ...]", serials), Stacking())
+                aligned = [rows for _, rows in found]
+            run.append((stack.first, piece, aligned))
+            heights += stack.heights
             nbytes += piece.nbytes
-            if index == len(order.serials) - 1 or (
-                nbytes >= self._batch_bytes and len(batch) >= self._threads
-            ):
-                yield (order, batch), nbytes * cost <= _QUICK_BYTES
-                order = order.after(batch)
-                batch.clear()  # What came from disk goes before more is read.
-                nbytes = 0
+            is_last = stack.first + len(stack.heights) == len(order.serials)
+            if is_last or (nbytes >= self._batch_bytes and len(run) >= self._threads):
+                yield _Batch(order, run, heights, nbytes * cost <= _QUICK_BYTES)
+                order = order if is_last else order.after(run)
+                run.clear()  # What came from disk goes before more is read.
+                nbytes, heights = 0, []
+
+
+def _by_piece(answer: Answer, heights: list[int]) -> Answer:
+    """Give an answer the heights of its pieces, in place of those of their stacks."""
+    return Answer(answer.values, tuple(heights)) if answer.heights else answer

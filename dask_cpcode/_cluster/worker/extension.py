@@ -188,7 +188,9 @@ class WorkerExtension:
 
     def _tidy(self) -> None:
         """Free the scratch memory once no product has used it for a while."""
-        if not self._scratches.tidy(_SCRATCH_IDLE):
+        if self._scratches.tidy(_SCRATCH_IDLE):
+            self._store.forget_stacks()
+        else:
             self._loop.call_later(_SCRATCH_IDLE / 2, self._tidy)
 
     # On the event loop

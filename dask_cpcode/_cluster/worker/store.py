@@ -7,9 +7,10 @@ it. Only the scheduler decides when a piece is freed.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from dask.typing import Key
 from distributed import Worker
@@ -29,17 +30,24 @@ from dask_cpcode._cluster.worker.memory import Memory
 from dask_cpcode._cluster.worker.portable import PortablePiece, piece_in
 from dask_cpcode._stripes.blocks import is_misaligned
 from dask_cpcode._stripes.pieces import Parity, Piece
+from dask_cpcode._stripes.stacks import Stack, Stacking
 from dask_cpcode._stripes.views import Chunk, View
 
 #: A value of up to this many bytes comes back from disk however full the worker is.
 _TINY = 2**12
+#: The stacks of so many different orders are kept.
+_CACHED_STACKS = 16
+
+
+class NotInMemoryError(Exception):
+    """A piece is on disk or missing, so the event loop must deal with its order."""
 
 
 class PieceStore:
     """Gives access to the pieces and chunks on one worker.
 
-    The worker's extension owns one for its whole life. Except for `peek`, its methods
-    must be called on the event loop.
+    The worker's extension owns one for its whole life. Except for `peek` and
+    `peek_stacks`, its methods must be called on the event loop.
     """
 
     def __init__(self, worker: Worker) -> None:
@@ -47,6 +55,9 @@ class PieceStore:
         self.peer = Peer(worker.address, worker.id)
         self.memory = Memory(worker, self.announce)
         self._closed = False
+        #: Products ask for the same pieces again and again. A serial is never used for
+        #: another piece, so an entry cannot go out of date.
+        self._stacks: dict[tuple[str, tuple[int, ...], Stacking], list[Stack]] = {}
 
     def chunk(self, key: Key) -> Chunk:
         """Return the value of any key. A spilled one stays on disk unless it fits.
@@ -73,10 +84,12 @@ class PieceStore:
             value = data[key] = copy.deepcopy(value)
         return value
 
-    def pieces(self, token: str, serials: Iterable[int]) -> Iterator[Piece]:
-        """Yield pieces one at a time, so that few need be read from disk at once.
+    def stacks(
+        self, token: str, serials: Sequence[int], stacking: Stacking
+    ) -> Iterator[tuple[Stack, Piece]]:
+        """Yield stacks of pieces with their entries, reading few from disk at once.
 
-        If one cannot be read, tell the scheduler and raise `MissingPieceError`.
+        If a piece cannot be read, tell the scheduler and raise `MissingPieceError`.
         """
         last: dict[Key, Chunk] = {}
 
@@ -86,14 +99,27 @@ class PieceStore:
                 last[key] = self.chunk(key)
             return last[key]
 
-        for serial in serials:
-            try:
-                held = piece_in(self.chunk(piece_key(token, serial)))
-                piece = held.resolve(chunk) if isinstance(held, View) else held
-            except (MissingPieceError, OSError) as error:  # Or its spill file has gone.
-                self.announce(Unreadable(token, self.peer.id, serial))
-                raise MissingPieceError(str(error)) from None
-            yield piece
+        def held(serial: int) -> View | Parity:
+            with self._reading(token, serial):
+                return piece_in(self.chunk(piece_key(token, serial)))
+
+        for stack in stacking.stacks(map(held, serials)):
+            piece = stack.piece
+            with self._reading(token, serials[stack.first]):
+                found = piece.resolve(chunk) if isinstance(piece, View) else piece
+            yield stack, found
+
+    @contextlib.contextmanager
+    def _reading(self, token: str, serial: int) -> Iterator[None]:
+        try:
+            yield
+        except (MissingPieceError, OSError) as error:  # Or its spill file has gone.
+            self.announce(Unreadable(token, self.peer.id, serial))
+            raise MissingPieceError(str(error)) from None
+
+    def pieces(self, token: str, serials: Sequence[int]) -> Iterator[Piece]:
+        """Yield pieces one at a time, as `stacks` does."""
+        return (piece for _, piece in self.stacks(token, serials, Stacking()))
 
     def has(self, token: str, serial: int) -> bool:
         return piece_key(token, serial) in self._worker.data
@@ -101,19 +127,45 @@ class PieceStore:
     def get(self, token: str, serial: int) -> Piece:
         return next(self.pieces(token, [serial]))
 
+    def peek_stacks(
+        self, token: str, serials: tuple[int, ...], stacking: Stacking
+    ) -> Iterator[tuple[Stack, Piece]]:
+        """Do as `stacks` does, but from any thread, and only with what is in memory.
+
+        This raises `NotInMemoryError` when it comes to anything else.
+        """
+        memory, request = self.memory.spill.memory, (token, serials, stacking)
+        try:
+            held = [memory[piece_key(token, serial)] for serial in serials]
+        except KeyError:
+            raise NotInMemoryError from None
+        if (stacks := self._stacks.get(request)) is None:
+            stacks = list(stacking.stacks(map(piece_in, held)))
+            # Parity holds entries, which only the worker's data may keep alive.
+            if len(stacks) < len(held) and all(type(s.piece) is View for s in stacks):
+                if len(self._stacks) >= _CACHED_STACKS:
+                    self._stacks.clear()
+                self._stacks[request] = stacks
+        for stack in stacks:
+            piece = stack.piece
+            yield stack, piece.resolve(self._peek) if isinstance(piece, View) else piece
+
+    def forget_stacks(self) -> None:
+        """Drop the cached stacks, as their array may have been closed."""
+        self._stacks.clear()
+
+    def _peek(self, key: Key) -> Chunk:
+        chunk = self.memory.spill.memory.get(key)
+        if chunk is None or is_misaligned(chunk):
+            raise NotInMemoryError
+        return chunk
+
     def peek(self, token: str, serial: int) -> Piece | None:
         """Return a piece if it is all in memory, or None. Any thread may call this."""
-        memory = self.memory.spill.memory
         try:
-            piece = piece_in(memory[piece_key(token, serial)])
-            if not isinstance(piece, View):
-                return piece
-            chunks = {part.key: memory[part.key] for part in piece.parts}
-        except KeyError:
+            return next(self.peek_stacks(token, (serial,), Stacking()))[1]
+        except NotInMemoryError:
             return None
-        if any(map(is_misaligned, chunks.values())):
-            return None
-        return piece.resolve(chunks.__getitem__)
 
     def put(self, key: Key, value: object) -> int:
         """Store a piece or a chunk, and return the bytes that Dask counts for it."""
