@@ -51,5 +51,5 @@ The modules, by what they are for:
     coding       encoder, parity, scaling, rebuild
     deciding     who_has, policy, rebuild_policy
     asking       operations, forward, transposed, pass_operation, used_columns
-    answering    orders, stacks, kernels, row_functions, scratch
+    answering    orders, stacks, renumbering, kernels, row_functions, scratch
 """

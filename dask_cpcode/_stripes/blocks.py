@@ -173,6 +173,12 @@ def transposed(block: Block) -> np.ndarray | scipy.sparse.csc_array:
     return _from_buffers(scipy.sparse.csc_array, block.shape[::-1], *_buffers(block))
 
 
+def with_indices(block: Sparse, indices: np.ndarray, width: int) -> Sparse:
+    """Return a sparse block with its entries in other columns, with no copy."""
+    arrays = block.data, indices, block.indptr
+    return _from_buffers(scipy.sparse.csr_array, (block.shape[0], width), *arrays)
+
+
 def _from_buffers(
     kind: type[_Compressed], shape: tuple[int, int], *arrays: np.ndarray
 ) -> _Compressed:

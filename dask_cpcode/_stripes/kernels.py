@@ -152,6 +152,11 @@ class TransposedSum:
             tiles = [tiles[0]]
             if odd is not None:
                 tiles.append(Tile(piece.coded.shape[0], 0, piece.odd[odd]))
+        if self._values is None and tiles and tiles[0].block.shape[1] == self._width:
+            row, _, block = tiles[0]
+            if _suits_blas(block, b):  # The first term needs no zeros and no addition.
+                own, tiles = b[row : row + len(block)], tiles[1:]
+                self._values = np.matmul(block.T, own, out=self._empty(self._width, b))
         out = self.values(b)
         # One running sum over all rows would cost single precision its digits.
         running = out.nbytes >= LONG_SUM and out.real.itemsize >= 8

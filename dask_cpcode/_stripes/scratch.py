@@ -2,7 +2,8 @@
 
 Under a nanny, malloc maps every large array anew, and its page faults cost as much as
 sending it does. So a worker takes the temporaries and the answer of an order from a
-`Scratch`, which it borrows from its `Scratches`.
+`Scratch`, which it borrows from its `Scratches`. A client receives the workers' partial
+sums into one.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from time import monotonic
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Scratch:
         self._limit = limit
         self._memory = np.empty(0, np.uint8)
         self._wanted = 0
-        self._recalled: object = None
+        #: The last value of each type that `recall` has kept, with its bytes.
+        self._recalled: dict[type, tuple[Any, int]] = {}
         self._recalled_bytes = 0
         self._lock = threading.Lock()
 
@@ -42,15 +44,17 @@ class Scratch:
         return self._memory.nbytes + self._recalled_bytes
 
     def recall(self, value: T, nbytes: int) -> T:
-        """Return the previous value if it is equal to this one, and else keep this one.
+        """Return the previous value of this type if it is equal, or else this one.
 
         The previous one has its cached properties, of about ``nbytes``, worked out
-        already.
+        already. A new value is kept for the next call if those fit.
         """
-        if value == (last := self._recalled):
-            return last
-        if len(self._memory) + nbytes < self._limit:
-            self._recalled, self._recalled_bytes = value, nbytes
+        last, last_bytes = self._recalled.get(type(value), (None, 0))
+        if value == last:
+            return cast(T, last)
+        if self.nbytes - last_bytes + nbytes < self._limit:
+            self._recalled[type(value)] = value, nbytes
+            self._recalled_bytes += nbytes - last_bytes
         return value
 
     def empty(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
@@ -79,12 +83,14 @@ FRESH = Scratch()
 class Scratches:
     """A pool of `Scratch` objects, of ``limit`` bytes in all, for any thread to borrow.
 
-    It lives as long as our extension on its worker. ``on_keep`` is called when it
-    starts to keep memory. `tidy` must then be called now and then, until that returns
-    True.
+    It lives as long as our extension on a worker, or an array on a client. ``on_keep``
+    is called when it starts to keep memory. `tidy` must then be called now and then,
+    until that returns True.
     """
 
-    def __init__(self, limit: float, on_keep: Callable[[], None]) -> None:
+    def __init__(
+        self, limit: float, on_keep: Callable[[], None] = lambda: None
+    ) -> None:
         self._limit, self._on_keep = limit, on_keep
         self._free: list[Scratch] = []
         self._used_at = 0.0

@@ -125,6 +125,10 @@ class UsedColumns:
         for start, stop in self.runs:
             whole[start:stop] += picked[at : (at := at + stop - start)]
 
+    def numbers(self) -> np.ndarray:
+        """Return the place of each scattered column among them. Others get anything."""
+        return np.cumsum(self._mask(), dtype=np.int32) - np.int32(1)
+
     def clear(self, whole: np.ndarray) -> None:
         """Set at least the rows for these columns to zero."""
         for start, stop in [(0, self.width)] if self.scattered else self.runs:

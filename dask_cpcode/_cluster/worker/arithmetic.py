@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar, cast
 
 from dask_cpcode._cluster.messages import NAME
 from dask_cpcode._cluster.worker.store import NotInMemoryError, PieceStore
+from dask_cpcode._stripes import renumbering
 from dask_cpcode._stripes.orders import Answer, Order, Run, carry_out, combine
 from dask_cpcode._stripes.pieces import Piece
 from dask_cpcode._stripes.row_functions import BlockFunction
@@ -78,12 +79,11 @@ class Arithmetic:
 
         This must not be the event loop's thread.
         """
-        order = order.widened(scratch)
         answers: list[Answer] = []
         heights: list[int] = []
         self._count(1)
         try:
-            for batch in self._batches(order, self._store.peek_stacks):
+            for batch in self._batches(*self._prepare(order, scratch)):
                 heights += batch.heights
                 if batch.is_quick:
                     answers.append(carry_out(batch.order, batch.run, scratch))
@@ -97,6 +97,19 @@ class Arithmetic:
             return None
         finally:
             self._count(-1)
+
+    def _prepare(self, order: Order, scratch: Scratch) -> tuple[Order, _ReadStacks]:
+        """Return an order and a reader of pieces that have the same columns.
+
+        If the order has only the used columns, either it gets the others back, or the
+        pieces lose them.
+        """
+        peek = self._store.peek_stacks
+        if renumbering.suits(order):
+            found = peek(order.token, order.serials, self._stacking(order))
+            if narrow := renumbering.renumbered(order, found, scratch):
+                return order._replace(used=None), lambda *_: iter(narrow)
+        return order.widened(scratch), peek
 
     async def on_loop(self, order: Order) -> Answer:
         """Answer from the event loop, which reads pieces from disk if need be."""
