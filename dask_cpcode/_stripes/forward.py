@@ -28,9 +28,14 @@ class Forward(Operation):
     adds_pieces = False
 
     def __init__(
-        self, layout: Layout, x: np.ndarray, dense: bool, rows: slice | None = None
+        self,
+        layout: Layout,
+        x: np.ndarray,
+        dense: bool,
+        rows: slice | None = None,
+        check: bool = True,
     ) -> None:
-        super().__init__(layout, x, dense)
+        super().__init__(layout, x, dense, check)
         self._rows = range(layout.shape[0])[rows or slice(None)]
         self._y = np.empty((len(self._rows), self.columns), self.x.dtype)
         #: Whether an answer's rows go into the result as they are.
@@ -56,6 +61,7 @@ class Forward(Operation):
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
+        self._check_before(selection)
         return [Order(self._stack(pieces).serials, self.x) for pieces in asks]
 
     def buffer(
@@ -72,6 +78,14 @@ class Forward(Operation):
         ):
             buffer.into = self._y[places[0][0]]
         return buffer
+
+    def entries_to_finish(self, outcomes: Sequence[Outcome]) -> int:
+        is_complete = (
+            self._y.dtype == self.dtype
+            and self._nan_columns is None
+            and all(a.values.base is self._y for o in outcomes for _, a in o.answers)
+        )
+        return 0 if is_complete else self._y.size
 
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         y, stripes = self._y, self.layout.stripes

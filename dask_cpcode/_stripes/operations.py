@@ -21,6 +21,7 @@ import numpy as np
 from dask_cpcode._stripes import blocks, parity, scaling
 from dask_cpcode._stripes.layout import Layout, PieceKind, placed
 from dask_cpcode._stripes.orders import Answer, AnswerBuffer, Order
+from dask_cpcode._stripes.scratch import FRESH, Scratch
 from dask_cpcode._stripes.who_has import HeldPiece, Selection
 
 T = TypeVar("T")
@@ -41,6 +42,10 @@ class Direction(enum.Enum):
     def orient(self, pair: tuple[T, T]) -> tuple[T, T]:
         """Return a pair for A's rows and columns, swapped if this is the transpose."""
         return pair if self is Direction.FORWARD else (pair[1], pair[0])
+
+
+class UncheckedOperandError(Exception):
+    """A cover is needed, and x does not suit one as it is. See `Operation`."""
 
 
 class Outcome(NamedTuple):
@@ -109,6 +114,11 @@ class Operation:
     changes meanwhile. It never writes to the given x. ``dense`` says that A is dense,
     so that a NaN in x reaches every row.
 
+    A cover needs an x that is finite and neither huge nor tiny, and it takes a pass
+    over x to find that out. With ``check=False``, that waits until a cover is needed.
+    If x then turns out not to suit, `orders` raises `UncheckedOperandError`, and the
+    product must start again with ``check=True``.
+
     Attributes
     ----------
     dtype : numpy.dtype
@@ -127,8 +137,12 @@ class Operation:
     decodes = True
     #: By stripe, the slots of rows that are wanted. None for all.
     wanted: Mapping[int, set[int]] | None = None
+    #: The memory for answers that are sums. It must stay valid until `finish` returns.
+    scratch: Scratch = FRESH
 
-    def __init__(self, layout: Layout, x: np.ndarray, dense: bool) -> None:
+    def __init__(
+        self, layout: Layout, x: np.ndarray, dense: bool, check: bool = True
+    ) -> None:
         self.layout = layout
         self.dtype = np.result_type(layout.dtype, x.dtype).newbyteorder("=")
         self._vector = x.ndim == 1
@@ -147,17 +161,34 @@ class Operation:
         #: The exponent of each column, if x is too large or too small to decode with.
         self._shifts: np.ndarray | None = None
         self._nan_columns: np.ndarray | None = None
-        if self.kind != "exact" and not layout.copies and self.x.size:
+        needs_check = self.kind != "exact" and not layout.copies and self.x.size > 0
+        self._unchecked = needs_check and not check
+        if needs_check and check:
             self._rescale_x(dense)
+
+    @property
+    def _reach(self) -> int:
+        return scaling.reach(parity.dtype_of(self.kind, self.layout.dtype))
+
+    def _is_ordinary_vector(self) -> bool:
+        """Return whether x is one column that surely suits a cover as it is."""
+        if self.columns != 1:
+            return False
+        # The norm bounds the largest entry from both sides, with no temporaries.
+        parts, bound = blocks.real_parts(self.x), 4.0 ** (min(self._reach, 256) - 2)
+        return parts.size / bound < float(np.einsum("ij,ij", parts, parts)) < bound
+
+    def _check_before(self, selection: Selection) -> None:
+        """Do the check that was put off, if this selection has a cover."""
+        if self._unchecked and selection.covered:
+            if not self._is_ordinary_vector():
+                raise UncheckedOperandError
+            self._unchecked = False
 
     def _rescale_x(self, dense: bool) -> None:
         """Prepare an x that is not finite, or that could overflow in a cover."""
-        reach = scaling.reach(parity.dtype_of(self.kind, self.layout.dtype))
-        if self.columns == 1:  # The usual case, with no temporaries.
-            # The norm bounds the largest entry from both sides, and takes one pass.
-            parts, bound = blocks.real_parts(self.x), 4.0 ** (min(reach, 256) - 2)
-            if parts.size / bound < float(np.einsum("ij,ij", parts, parts)) < bound:
-                return
+        if self._is_ordinary_vector():
+            return
         if not np.isfinite(self.x).all():
             nan_columns = np.asarray(np.isnan(self.x).any(axis=0))
             if dense and nan_columns.any():
@@ -168,7 +199,7 @@ class Operation:
                 self.kind = "rows"
                 return
         shifts = scaling.peak_exponents(self.x)
-        if abs(shifts).max() > reach:
+        if abs(shifts).max() > self._reach:
             # Rows are still multiplied by the given x. Covers use a copy that is scaled
             # to about 1, in further columns.
             self._shifts = shifts
@@ -194,7 +225,9 @@ class Operation:
         same rows, so that the answer may go straight into the result.
         """
         rows = order.used.count if order.used else self.layout.shape[1]
-        return AnswerBuffer(self.x.dtype, range(rows, rows + 1), self.x.shape[1])
+        dtype, columns = self.x.dtype, self.x.shape[1]
+        into = self.scratch.empty((rows, columns), dtype)
+        return AnswerBuffer(dtype, range(rows, rows + 1), columns, into=into)
 
     def orders(
         self,
@@ -211,6 +244,10 @@ class Operation:
     def finish(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         """Return the result from the outcome of every set, decoding where needed."""
         raise NotImplementedError
+
+    def entries_to_finish(self, outcomes: Sequence[Outcome]) -> int:
+        """Return about how many entries `finish` would have to write."""
+        return int(self.layout.shape[1] * self.columns)
 
     def _result(self, y: np.ndarray) -> np.ndarray:
         """Give y the result's shape and dtype, and the NaNs that x has lost."""

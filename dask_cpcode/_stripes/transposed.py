@@ -31,6 +31,7 @@ class Transposed(Operation):
         selection: Selection,
         exponents: Exponents,
     ) -> list[Order]:
+        self._check_before(selection)
         covers: dict[int, np.ndarray] = {}
         odd_rows: dict[int, np.ndarray] = {}
         for index, pieces in selection.covered.items():

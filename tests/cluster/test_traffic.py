@@ -13,8 +13,10 @@ from helpers import (
     local_cluster,
     normal,
     patient,
+    persisted,
     recording,
     scattered,
+    two_frozen,
 )
 from scipy.sparse.linalg import cg
 
@@ -27,6 +29,7 @@ from dask_cpcode._cluster.client.product_channel import ProductChannel
 from dask_cpcode._cluster.client.raw_connections import RawConnection
 from dask_cpcode._cluster.comms import CommPool
 from dask_cpcode._stripes import policy
+from dask_cpcode._stripes.operations import Operation
 
 A, x = normal(600, 40), normal(40)
 
@@ -231,3 +234,49 @@ def test_a_late_gram_product_takes_two_products_on_the_late_stripes_only(
 
         with testing.freeze(client, C.workers[2]):
             eventually(spares_a_third)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("entry", [1.0, 1e305, np.nan])
+def test_a_long_x_is_checked_only_when_a_cover_needs_it(
+    client, monkeypatch, transposed, entry
+):
+    def check(self, check=Operation._is_ordinary_vector):
+        checks.append(self)
+        return check(self)
+
+    checks, M = [], A.T if transposed else A
+    vector = np.append(entry, normal(M.shape[1] - 1))
+    monkeypatch.setattr(local_run, "_QUICK", 10)
+    monkeypatch.setattr(Operation, "_is_ordinary_vector", check)
+    with patient(A, transport="direct") as C:
+        healthy = (C.T if transposed else C) @ vector
+    assert not checks
+    with two_frozen(client, A) as C:
+        covered = (C.T if transposed else C) @ vector
+        C @ x  # A NaN needs no decoding of its own.
+    assert checks
+    for y in healthy, covered:
+        np.testing.assert_allclose(y, M @ vector, 0, 1e-12 * np.fmax(entry, 1))
+
+
+@pytest.mark.filterwarnings("ignore::dask_cpcode.StorageWarning")
+def test_scattered_columns_are_renumbered_and_the_bits_stay(client):
+    def kept(dask_worker):
+        scratches = dask_worker.extensions["cpcode"]._scratches._free
+        return [kind.__name__ for one in scratches for kind in one._recalled]
+
+    def renumbered():
+        results.append([C.matvec(vector), C.rmatvec(b)])
+        return all("_Indices" in names for names in client.run(kept).values())
+
+    M = scattered(1200, 100_000, 0.001)
+    vector, b, results = normal(100_000), normal(1200), []
+    with patient(persisted(client, M, 200), scheme="replicate") as C:
+        eventually(renumbered)
+        for _ in range(2):
+            renumbered()
+    np.testing.assert_allclose(results[0][0], M @ vector, atol=1e-12)
+    np.testing.assert_allclose(results[0][1], M.T @ b, atol=1e-12)
+    for result in results:
+        np.testing.assert_equal(result, results[0])

@@ -8,6 +8,7 @@ that happens: on the client, or on a worker.
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 from collections.abc import Awaitable, Callable, Mapping, Set
 from dataclasses import dataclass
@@ -25,7 +26,12 @@ from dask_cpcode._cluster.client.work import Work, WorkResult
 from dask_cpcode._cluster.comms import spawn
 from dask_cpcode._stripes.forward import Forward
 from dask_cpcode._stripes.layout import Layout, PieceKind
-from dask_cpcode._stripes.operations import Direction, Operation, Outcome
+from dask_cpcode._stripes.operations import (
+    Direction,
+    Operation,
+    Outcome,
+    UncheckedOperandError,
+)
 from dask_cpcode._stripes.pass_operation import PassOperation
 from dask_cpcode._stripes.row_functions import ProductFunction
 from dask_cpcode._stripes.transposed import Transposed
@@ -119,19 +125,33 @@ class LocalRun:
             return await by_columns(
                 x, most, lambda part: self._product(direction, part, rows, stripes)
             )
-        operation: Forward | Transposed
-        dense = placement.is_dense
+        make: Callable[..., Operation] = Transposed
         if direction is Direction.FORWARD:
-            operation = await aside(x.size, lambda: Forward(layout, x, dense, rows))
-        else:
-            operation = await aside(x.size, lambda: Transposed(layout, x, dense))
+            make = functools.partial(Forward, rows=rows)
+        make = functools.partial(make, layout, x, placement.is_dense)
+        if x.size >= _QUICK and _is_sent_as_it_is(x, layout):
+            # Then the workers can start at once, with no pass over x and no thread.
+            with contextlib.suppress(UncheckedOperandError):
+                return await self._complete(make(check=False), direction, stripes)
+        return await self._complete(await aside(x.size, make), direction, stripes)
+
+    async def _complete(
+        self, operation: Operation, direction: Direction, stripes: Set[int] | None
+    ) -> np.ndarray:
+        """Run the product of an operation, and return its result."""
         if stripes is not None:
             operation.keep_to(stripes)
+        if operation.adds_pieces:
+            operation.scratch = self.array.scratches.borrow()
         outcomes = await self._outcomes(
             operation, self.counters_by_direction[direction]
         )
-        entries = direction.orient(layout.shape)[0] * operation.columns
-        return await aside(entries, lambda: operation.finish(outcomes))
+        entries = operation.entries_to_finish(outcomes)
+        y = await aside(entries, lambda: operation.finish(outcomes))
+        # After an error it is dropped instead, as a thread may still be reading it.
+        if operation.adds_pieces:
+            self.array.scratches.give_back(operation.scratch)
+        return y
 
     async def _pass_operation(
         self, x: np.ndarray, stripes: Set[int] | None
@@ -200,6 +220,12 @@ class LocalRun:
         z = z.conj() if conjugate else z
         y = await self._product(Direction.TRANSPOSED, z, None, stripes)
         return y.conj() if conjugate else y
+
+
+def _is_sent_as_it_is(x: np.ndarray, layout: Layout) -> bool:
+    """Return whether x is one vector that needs no conversion for the workers."""
+    is_same_float = x.dtype == layout.dtype and x.dtype.char in "fdFD"
+    return is_same_float and x.size == len(x) and x.flags.c_contiguous
 
 
 def _can_decode(array: RemoteArray, kind: PieceKind) -> bool:

@@ -34,6 +34,7 @@ from dask_cpcode._cluster.messages import (
     Report,
 )
 from dask_cpcode._stripes.layout import Layout, PieceKind
+from dask_cpcode._stripes.scratch import Scratches
 from dask_cpcode._stripes.who_has import HeldPiece
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ logger = logging.getLogger("dask_cpcode")
 _IDLE = 30.0
 #: Seconds within which a new array's first product must start, for parity to wait.
 _FIRST_PRODUCT_WAIT = 0.05
+#: A client keeps up to so many bytes for the workers' partial sums, until no product
+#: has used them for so many seconds.
+_SCRATCH_BYTES, _SCRATCH_IDLE = 2**26, 1.0
 
 
 class ArrayHolder(Protocol):
@@ -78,6 +82,8 @@ class RemoteArray:
         self.sources: dict[int, Supplier] = {}
         self.stats = ArrayStats()
         self.calls = WorkerCalls(extension, token, self.reconsider, self.end)
+        #: A worker keeps none, as Dask would not count them.
+        self.scratches = Scratches(0 if extension.in_task else _SCRATCH_BYTES)
         #: A callback for each product under way. It is called with True when there is
         #: news, and with False ten times a second.
         self.products: set[Callable[[bool], None]] = set()
@@ -161,6 +167,7 @@ class RemoteArray:
         if self.extension.arrays.get(self.token) is self:
             del self.extension.arrays[self.token]
         self.calls.close()
+        self.scratches.tidy(idle=0)
         while self.sources:
             self.sources.popitem()[1].close()
         if self._demand:
@@ -193,6 +200,7 @@ class RemoteArray:
             if not ref.in_use:
                 ref.unpin()
         self.calls.tidy()
+        self.scratches.tidy(_SCRATCH_IDLE)
         self._let_redundancy_start()
         self._ask_for_workers()
 
