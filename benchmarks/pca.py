@@ -153,7 +153,7 @@ def run(report, quick, skipped=()):
     # Each matrix, and the most that our time may be of each rival's.
     races = [
         (60_000, 2000, False, {_SKLEARN: 0.7, _SCANPY: 0.5}),
-        (24_000, 8000, False, {_SKLEARN: 0.7, _SCANPY: 0.1}),
+        (24_000, 8000, False, {_SKLEARN: 0.55, _SCANPY: 0.1}),
         (60_000, 600, True, {_SKLEARN: None, _DASK_ML: 0.5, _DASK_ML_EXACT: None}),
     ]
     installed = [name for name in _installed(report) if name not in skipped]

@@ -4,7 +4,11 @@ It starts one rank for each core and no more, because idle ranks spin.
 
 It is optional, and has an environment of its own::
 
-    micromamba create -p ENV -c conda-forge petsc4py mpi4py mpich scipy
+    micromamba create -p ENV -c conda-forge petsc4py mpi4py mpich scipy \\
+        "libblas=*=*openblas"
+
+NumPy's wheels have OpenBLAS too. Without that pin conda-forge may choose BLIS, with
+which PETSc's dense products were four to five times slower.
 
 Put ``ENV/bin`` on the PATH, or set ``CPCODE_PETSC`` to ``ENV``.
 """

@@ -98,7 +98,7 @@ def _set_up(quick):
                 copies = copy_chunks(client, A)
             del copies
             workloads.settle(client)
-    yield ratio(f"first answer, in plain products, {workload.name}", first, plain, 2)
+    yield ratio(f"first answer, in plain products, {workload.name}", first, plain, 1.5)
     yield ratio("protected, over copying A to a second worker", protected, copied, 3)
 
 

@@ -6,18 +6,29 @@ products use ``matvec``, which goes straight to the workers.
 
 import contextlib
 from collections import defaultdict
+from functools import partial
 from time import perf_counter, process_time
 
 import numpy as np
 import psutil
 from distributed import wait
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 from scipy.stats import gmean
 
 from benchmarks.harness import workloads
 from benchmarks.harness.targets import Target, median_of_runs, ratio, tabulate
 from benchmarks.harness.timing import QUICK, Effort, time_products
-from benchmarks.rivals import BARE, NUMPY, OURS, RAW, SPECULATION, Coded, Local, petsc
+from benchmarks.rivals import (
+    BARE,
+    NUMPY,
+    OURS,
+    RAW,
+    RIVALS,
+    SPECULATION,
+    Coded,
+    Local,
+    petsc,
+)
 from benchmarks.rivals.bare import Bare
 from benchmarks.rivals.raw import Raw
 from benchmarks.speed_parts import products, solves
@@ -25,7 +36,8 @@ from benchmarks.speed_parts.wire_table import CODED, PETSC, SIDES, ProductTimes
 from dask_cpcode import coded, testing
 
 _LIMIT = 60.0
-_SMALL, _DENSE, _SPARSE, _WIDE = "small", "large dense", "sparse", "grids and words"
+_SMALL, _DENSE, _SPARSE = "small", "large dense", "sparse"
+_GRID, _WORDS = "grid", "words"
 
 
 def _matrices(quick):
@@ -35,8 +47,8 @@ def _matrices(quick):
             (_SMALL, w.dense(120, 50)),
             (_DENSE, w.dense(60, 3000)),
             (_SPARSE, w.scattered(600, 200, 10)),
-            (_WIDE, w.hashed_words(600, 2**14, 15)),
-            (_WIDE, w.grid(16, 7)),
+            (_WORDS, w.hashed_words(600, 2**14, 15)),
+            (_GRID, w.grid(16, 7)),
         ]
     return [
         (_SMALL, w.dense(1200, 500)),
@@ -45,9 +57,9 @@ def _matrices(quick):
         (_DENSE, w.dense(3_000_000, 20)),
         (_DENSE, w.dense(240, 250_000)),
         (_SPARSE, w.scattered(240_000, 2000, 100)),
-        (_WIDE, w.hashed_words(120_000, 2**20, 150)),
-        (_WIDE, w.grid(70, 81)),
-        (_WIDE, w.grid(100, 7)),
+        (_WORDS, w.hashed_words(120_000, 2**20, 150)),
+        (_GRID, w.grid(70, 81)),
+        (_GRID, w.grid(100, 7)),
     ]
 
 
@@ -109,7 +121,7 @@ def _table(client, table, quick):
                 name: np.median(times[name, s]) for name, s in times if s == side
             }
             table.add(workload.name, side, scheme, kind != _SMALL, medians)
-            if target := {_SMALL: 4, _DENSE: 1.2, _WIDE: 1.3}.get(kind):
+            if target := {_SMALL: 4, _DENSE: 1.2, _GRID: 1.3, _WORDS: 1}.get(kind):
                 measure = f"over raw: {workload.name}, {SIDES[side]}"
                 yield ratio(measure, times[CODED, side], times[RAW, side], target)
     for rival, target in [(RAW, 1.05)] + ([(PETSC, 1.3)] if petsc.programs() else []):
@@ -144,6 +156,22 @@ def _small(client, table, quick):
     yield ratio(
         "the client's CPU for a product, over bare's", cpu[CODED], cpu[BARE], 0.4
     )
+
+
+def _tasks(client, table, quick):
+    workload = workloads.dense(*((120, 50) if quick else (6000, 10_000)))
+    kinds = {name: RIVALS[name] for name in OURS.values()}
+    with _rivals(client, workload, kinds) as (rivals, questions):
+        times = _race(rivals, questions, QUICK if quick else Effort(8, 30, 0.4), [0])
+    tasks, direct = (times[OURS[transport], 0] for transport in ("tasks", "direct"))
+    yield ratio(f"as tasks, over matvec: {workload.name}", tasks, direct, 1.3)
+    empty = []
+    for _ in range(3 if quick else 60):
+        started = perf_counter()
+        workloads.settle(client)  # A task on each worker, which does nothing.
+        empty.append(perf_counter() - started)
+    added = np.array(tasks) - np.median(direct)
+    yield ratio("the time that tasks add, over six empty tasks", added, empty, 1)
 
 
 def _freezes(client, table, quick):
@@ -189,6 +217,32 @@ def _cg(client, table, quick):
     yield ratio(measure, times[CODED], times[NUMPY], 3.5)
 
 
+def _short_solve(client, table, quick):
+    workload = workloads.banded(600 if quick else 12_000, 0.95)
+    A, times = workload.persist(client), defaultdict(list)
+    b = np.random.default_rng(2).standard_normal(workload.shape[0])
+    options = {"rtol": 0, "maxiter": 3 if quick else 50}
+    expected = cg(workload.local, b, **options)[0]
+    kinds = {
+        scheme: partial(Coded, wait=False, scheme=scheme)
+        for scheme in ("auto", "replicate")
+    } | {SPECULATION: RIVALS[SPECULATION]}
+    for name in [*kinds] * (1 if quick else 3):
+        workloads.settle(client)
+        started = perf_counter()
+        with contextlib.closing(kinds[name](client, workload, A, _LIMIT)) as rival:
+            operator = LinearOperator(workload.shape, rival.matvec, dtype=float)
+            x = cg(operator, b, **options)[0]
+            times[name].append(perf_counter() - started)
+            if name != SPECULATION:  # A build would run into the next turn.
+                rival.array.wait(_LIMIT)
+        np.testing.assert_allclose(x, expected, 0, 1e-6 * abs(expected).max())
+    theirs = times.pop(SPECULATION)
+    for scheme, ours in times.items():
+        measure = f"{options['maxiter']} steps of cg with set-up, over speculation"
+        yield ratio(f"{measure}: {workload.name}, {scheme}", ours, theirs, 1.2)
+
+
 def _speculation(client, table, quick):
     ours, effort = OURS["direct"], QUICK if quick else Effort(2, 60, 0.45)
     for workload in products.matrices(quick):
@@ -206,8 +260,10 @@ ROWS = {
     "matrices": _table,
     "column-chunks": _column_chunks,
     "small": _small,
+    "tasks": _tasks,
     "freezes": _freezes,
     "cg": _cg,
+    "short-solve": _short_solve,
     "speculation": _speculation,
 }
 
