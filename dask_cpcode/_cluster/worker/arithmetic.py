@@ -34,7 +34,7 @@ T = TypeVar("T")
 _ReadStacks = Callable[[str, tuple[int, ...], Stacking], Iterator[tuple[Stack, Piece]]]
 
 
-class _Batch(NamedTuple):
+class _PieceBatch(NamedTuple):
     """Some stacks of an order's pieces, which are in memory at the same time."""
 
     #: The order, with its weights beginning at these pieces.
@@ -156,7 +156,7 @@ class Arithmetic:
         with self._cores:
             return carry_out(order, run, scratch)
 
-    def _runs(self, batch: _Batch) -> list[tuple[Order, Run]]:
+    def _runs(self, batch: _PieceBatch) -> list[tuple[Order, Run]]:
         """Split a batch into one run of stacks for each thread, with its order."""
         order, run = batch.order, batch.run
         count = min(len(run), self._threads)
@@ -172,7 +172,7 @@ class Arithmetic:
         most = max(1, len(order.serials) // self._threads)
         return Stacking(most, order.operand.dtype, transposed=order.x is None)
 
-    def _batches(self, order: Order, read: _ReadStacks) -> Iterator[_Batch]:
+    def _batches(self, order: Order, read: _ReadStacks) -> Iterator[_PieceBatch]:
         """Yield an order's pieces in batches.
 
         The batches are few, as each one wakes threads, but small, as each may have to
@@ -194,7 +194,7 @@ class Arithmetic:
             nbytes += piece.nbytes
             is_last = stack.first + len(stack.heights) == len(order.serials)
             if is_last or (nbytes >= self._batch_bytes and len(run) >= self._threads):
-                yield _Batch(order, run, heights, nbytes * cost <= _QUICK_BYTES)
+                yield _PieceBatch(order, run, heights, nbytes * cost <= _QUICK_BYTES)
                 order = order if is_last else order.after(run)
                 run.clear()  # What came from disk goes before more is read.
                 nbytes, heights = 0, []
