@@ -321,6 +321,20 @@ def run_python(code, *arguments, timeout=100, **options):
     )
 
 
+def stderr_of(process):
+    """What a finished script wrote to stderr, but for one message that is Dask's alone.
+
+    ``Client.close`` leaves the 10 ms timer of its ``BatchedSend`` running. If it fires
+    in the event loop's last turn, asyncio reports it, with or without this package.
+    """
+    timer = (
+        "Future exception was never retrieved\n"
+        "future: <Future finished exception=TimeoutError('Timeout')>\n"
+        "TimeoutError: Timeout\n"
+    )
+    return process.stderr.replace(timer, "")
+
+
 def _run_worker(arguments):
     logging.getLogger("distributed").setLevel(logging.ERROR)
     dask_worker_cli.main(arguments)

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT, eventually, run_python
+from helpers import ROOT, eventually, run_python, stderr_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -16,7 +16,7 @@ def run_example(name, address):
     done = subprocess.run(
         [sys.executable, script, address], capture_output=True, text=True, timeout=100
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, stderr_of(done)) == (0, "")
     return done.stdout
 
 
@@ -56,7 +56,7 @@ def test_the_readmes_example():
     code = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
     checks = "np.allclose(y, A.sum(1).compute()) and model.score(A, y > 0) > 0.99"
     done = run_python(f"{code}\nassert {checks}")
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, stderr_of(done)) == (0, "")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -28,6 +28,7 @@ from helpers import (
     persisted,
     piece_keys,
     run_python,
+    stderr_of,
 )
 
 from dask_cpcode import NotEnoughWorkersError, coded, testing
@@ -417,7 +418,7 @@ except ValueError:
     print("no default client")
 """
     )
-    assert (result.returncode, result.stdout, result.stderr) == (
+    assert (result.returncode, result.stdout, stderr_of(result)) == (
         0,
         "no default client\n",
         "",

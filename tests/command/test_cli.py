@@ -9,7 +9,7 @@ import psutil
 import pytest
 import scipy.io
 from click.testing import CliRunner
-from helpers import banded, eventually
+from helpers import banded, eventually, stderr_of
 
 from dask_cpcode._encoding import plan
 from dask_cpcode.cli import cpcode
@@ -46,7 +46,7 @@ def test_the_demo(tmp_path):
     done = subprocess.run(
         [*DASK, "demo", tmp_path / "A.mtx"], capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, stderr_of(done)) == (0, "")
     rows = [
         line.split() for line in done.stdout.splitlines() if line.startswith("coded")
     ]
