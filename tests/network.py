@@ -89,7 +89,9 @@ class Network(Farm):
         address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
 
         async def forward(reader, writer):
-            ends = caller or self._host_of(writer), callee or address
+            # The search takes long among many sockets, and must not stall other links.
+            source = caller or await asyncio.to_thread(self._host_of, writer)
+            ends = source, callee or address
             with contextlib.suppress(OSError, asyncio.CancelledError):
                 back, onward = await asyncio.open_connection("127.0.0.1", port)
                 await asyncio.gather(
