@@ -1,5 +1,9 @@
 """Links are cut or slow, and what plain Dask gets through, a coded array does too."""
 
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import dask
 import dask.array as da
 import numpy as np
@@ -10,7 +14,8 @@ from network import Network
 from dask_cpcode import coded
 from dask_cpcode._cluster.client import remote
 from dask_cpcode._cluster.client.extension import ClientExtension
-from dask_cpcode._cluster.messages import Refresh
+from dask_cpcode._cluster.client.suppliers import MemorySupplier
+from dask_cpcode._cluster.messages import MAIN, Refresh
 from dask_cpcode._cluster.scheduler import jobs, state
 from dask_cpcode._command.local import scatter_rows
 from dask_cpcode.linear_model import Ridge
@@ -81,6 +86,39 @@ def test_persisted_rows_serve_where_they_lie_behind_a_slow_link(network, excess)
         assert total == pytest.approx(A[:, 1] @ A[:, 0])
     with C:
         assert_accurate(decoded_product(network.client, C, x), A, x)
+
+
+def test_moves_leave_a_slow_link_to_the_aligned_rows_of_a_pass(network, monkeypatch):
+    client, (slow, *others) = network.client, network.workers
+    source = scatter_rows(client, A, [slow] * 2 + others)
+    uploading, may_upload = threading.Event(), threading.Event()
+    upload = MemorySupplier._serve
+
+    async def held_upload(*arguments):
+        uploading.set()
+        await asyncio.to_thread(may_upload.wait, 60)
+        await upload(*arguments)
+
+    def restarted_moves(scheduler):
+        """End A's jobs, as a silent worker does, and return those that start again."""
+        array = state_of(scheduler, C)
+        matrix = array._runs.current.matrices[MAIN]
+        array.jobs.cancel(matrix)
+        scheduler.plugins["cpcode"]._update()
+        return [job for job in array.jobs._of(matrix) if job.sources]
+
+    monkeypatch.setattr(MemorySupplier, "_serve", held_upload)
+    with network.slow(slow, TRICKLE), coded(source, timeout=30) as C:
+        assert_accurate(C @ x, A, x)
+        with ThreadPoolExecutor() as pool:
+            total = pool.submit(C.sum_blocks, lambda rows, y: rows[:, 1] @ y, A[:, 0])
+            try:
+                assert uploading.wait(30)
+                eventually(lambda: not on_scheduler(client, restarted_moves))
+            finally:
+                may_upload.set()
+            assert total.result() == pytest.approx(A[:, 1] @ A[:, 0])
+        eventually(lambda: on_scheduler(client, restarted_moves))
 
 
 def test_parity_leaves_the_links_to_the_first_product(client, monkeypatch):

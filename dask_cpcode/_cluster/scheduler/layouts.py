@@ -148,6 +148,20 @@ class ArrayLayouts:
                 for number in current.matrices:
                     self._derive(self.in_place, number)
 
+    def must_yield(self, matrix: StoredMatrix) -> bool:
+        """Return whether a matrix must start no job, as a pass needs the slow link.
+
+        Moving A's rows can fill that link until its worker counts as silent, which ends
+        all jobs there. If the moves then started again beside the aligned rows that a
+        pass waits for, those might never arrive. While some worker is silent, the pass
+        has to wait anyway, and the moves between the others go on.
+        """
+        if self.in_place is None or matrix is not self.current.matrices[MAIN]:
+            return False
+        aligned = (one for at, one in self.in_place.matrices.items() if at != MAIN)
+        all_respond = set(self.in_place.assigned) <= self._cluster.monitor.responsive
+        return all_respond and any(any(one.absent_rows()) for one in aligned)
+
     def stop_serving_in_place(self) -> None:
         if self.in_place:
             self._release(self.in_place)

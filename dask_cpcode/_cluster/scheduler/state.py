@@ -298,7 +298,7 @@ class ArrayState:
             run.assigned,
             self.jobs.in_progress(matrix),
             able,
-            self.jobs.free(matrix),
+            set() if self._runs.must_yield(matrix) else self.jobs.free(matrix),
             slow,
             self._clock(),
             self._patience,
