@@ -1,5 +1,6 @@
 """A worker runs the product for a client that is far away, or has many workers."""
 
+import asyncio
 import contextlib
 import os
 import signal
@@ -21,6 +22,7 @@ from helpers import (
 from network import Network
 
 from dask_cpcode import coded, testing
+from dask_cpcode._cluster.client import distance
 from dask_cpcode._cluster.client.extension import ClientExtension
 from dask_cpcode._command.local import scatter_rows
 from dask_cpcode._passes.operators import row_pass
@@ -101,6 +103,20 @@ def test_a_slow_link_is_noticed_and_a_quick_one_is_left_alone(network):
     with coded(A[:, :10], client=network.client, timeout=30) as C:
         assert_accurate(C @ x[:10], A[:, :10], x[:10])
         assert not C._remote.stats.aggregators
+
+
+@pytest.mark.parametrize("busy_until", [1, 2, 3, 4])
+def test_a_spell_of_load_is_not_taken_for_a_slow_link(monkeypatch, busy_until):
+    took = []
+
+    async def call(message):
+        took.append(0.05 if len(took) < busy_until else 0.001)
+        return took[-1]
+
+    monkeypatch.setattr(distance, "monotonic", lambda: sum(took))
+    link = distance.Distance(call)
+    asyncio.run(link.measure())
+    assert link.is_far is False
 
 
 @pytest.mark.parametrize(

@@ -54,13 +54,16 @@ class Distance:
 
     async def _measure(self) -> None:
         with contextlib.suppress(OSError):
-            quickest = math.inf
-            for _ in range(_TRIES):
+            quickest, inside = math.inf, 0.0
+            for turn in range(_TRIES):
+                # Our echoes come before and after the scheduler's. So a spell of load
+                # that delays all of ours has delayed that one too.
+                if turn == _TRIES - 1:
+                    inside = await self._call(TimeEcho(_ECHO_BYTES))
                 started = monotonic()
                 await self._call(Echo(os.urandom(_ECHO_BYTES)))
                 quickest = min(quickest, monotonic() - started)
                 if quickest < _NEAR_SECONDS:
                     self.is_far = False
                     return
-            inside = await self._call(TimeEcho(_ECHO_BYTES))
             self.is_far = quickest > _RATIO * inside
