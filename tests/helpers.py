@@ -262,7 +262,9 @@ def before_each_multiplication(dask_worker, action, only_transposed=False):
     def instead(order, run, *rest):
         if order.weights or not only_transposed:
             for _, piece, _ in run:
-                action(dask_worker, piece)
+                # An action that has removed itself must not run for the next piece.
+                if arithmetic.carry_out is instead:
+                    action(dask_worker, piece)
         return carry_out(order, run, *rest)
 
     arithmetic.carry_out = instead if action else carry_out

@@ -166,9 +166,12 @@ def test_an_aggregator_fails_in_the_middle_of_a_sum(client, fault):
             workers=[first],
         )
         frozen = fault == signal.SIGSTOP
-        with process_of(client, first) if frozen else contextlib.nullcontext():
+        watch = process_of(client, first) if frozen else contextlib.nullcontext()
+        with watch as victim:
             np.testing.assert_array_equal(C.T @ matrix[:, 0], matrix[:, 0] @ matrix)
             assert aggregator(C) != first
+            # If it was merely slow so far, it would freeze after it was resumed.
+            eventually(lambda: not frozen or victim.status() == "stopped")
         assert (C.T.stats().products, C.T.stats().decoded) == (1, 1)
 
 
