@@ -9,9 +9,11 @@ of `Farm.client`. The client from `Network.remote_client` is a host of its own.
 import asyncio
 import collections
 import contextlib
+import os
 import socket
 import threading
 import time
+from pathlib import Path
 
 import psutil
 from distributed import Client
@@ -24,6 +26,28 @@ _PACKET = 2**11
 def _free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+def _owns_connection(local_port, remote_port):
+    """Return a function that says whether a process has made this connection."""
+    if not psutil.LINUX:
+        return lambda process: any(
+            each.laddr.port == local_port for each in process.net_connections("tcp4")
+        )
+    # psutil parses every socket of the machine in Python. After many tests there are
+    # thousands, and that holds the GIL long enough to make healthy links look slow.
+    ends = f":{local_port:04X} 0100007F:{remote_port:04X} "
+    line = Path("/proc/net/tcp").read_text().partition(ends)[2].partition("\n")[0]
+    target = f"socket:[{line.split()[6]}]" if line else None
+
+    def owns(process):
+        for descriptor in Path(f"/proc/{process.pid}/fd").iterdir():
+            with contextlib.suppress(FileNotFoundError):
+                if os.readlink(descriptor) == target:
+                    return True
+        return False
+
+    return owns
 
 
 class Network(Farm):
@@ -108,16 +132,17 @@ class Network(Farm):
         return address
 
     def _host_of(self, writer):
-        port = writer.get_extra_info("peername")[1]
+        ports = [writer.get_extra_info(end)[1] for end in ("peername", "sockname")]
+        is_caller = _owns_connection(*ports)
         for host, process in list(self._hosts.items()):
-            with contextlib.suppress(psutil.Error):
-                if any(c.laddr.port == port for c in process.net_connections("tcp4")):
+            with contextlib.suppress(psutil.Error, OSError):
+                if is_caller(process):
                     return host
         return "scheduler"
 
     async def _copy(self, reader, writer, source, target):
         try:
-            while data := await reader.read(_PACKET if self._rates else 2**20):
+            async for data in self._packets(reader):
                 while frozenset([source, target]) in self._cuts:
                     await asyncio.sleep(0.05)
                 await self._take_turn(source, "out", len(data))
@@ -129,6 +154,15 @@ class Network(Farm):
             pass
         finally:
             writer.close()
+
+    async def _packets(self, reader):
+        # An idle connection's read may have begun before the link became slow.
+        while data := await reader.read(2**20):
+            start = 0
+            while start < len(data):
+                stop = start + _PACKET if self._rates else len(data)
+                yield data[start:stop]
+                start = stop
 
     async def _take_turn(self, host, direction, nbytes):
         if rate := self._rates.get(host):
