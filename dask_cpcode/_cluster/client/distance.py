@@ -54,16 +54,22 @@ class Distance:
 
     async def _measure(self) -> None:
         with contextlib.suppress(OSError):
-            quickest, inside = math.inf, 0.0
-            for turn in range(_TRIES):
-                # Our echoes come before and after the scheduler's. So a spell of load
-                # that delays all of ours has delayed that one too.
-                if turn == _TRIES - 1:
-                    inside = await self._call(TimeEcho(_ECHO_BYTES))
-                started = monotonic()
-                await self._call(Echo(os.urandom(_ECHO_BYTES)))
-                quickest = min(quickest, monotonic() - started)
-                if quickest < _NEAR_SECONDS:
-                    self.is_far = False
-                    return
-            self.is_far = quickest > _RATIO * inside
+            self.is_far = await self._is_link_slow()
+
+    async def _is_link_slow(self) -> bool:
+        quickest = math.inf
+        for _ in range(_TRIES - 1):
+            quickest = min(quickest, await self._time_echo())
+            if quickest < _NEAR_SECONDS:
+                return False
+        # The echo between the scheduler and a worker comes before the client's last
+        # one. So a spell of load that delays all of the client's delays that one too.
+        inside_cluster = await self._call(TimeEcho(_ECHO_BYTES))
+        quickest = min(quickest, await self._time_echo())
+        return quickest >= _NEAR_SECONDS and quickest > _RATIO * inside_cluster
+
+    async def _time_echo(self) -> float:
+        """Return the seconds that an echo takes to the scheduler and back."""
+        started = monotonic()
+        await self._call(Echo(os.urandom(_ECHO_BYTES)))
+        return monotonic() - started
