@@ -28,7 +28,7 @@ def _free_port():
         return probe.getsockname()[1]
 
 
-def _owns_connection(local_port, remote_port):
+def _owner_check(local_port, remote_port):
     """Return a function that says whether a process has made this connection."""
     if not psutil.LINUX:
         return lambda process: any(
@@ -36,6 +36,8 @@ def _owns_connection(local_port, remote_port):
         )
     # psutil parses every socket of the machine in Python. After many tests there are
     # thousands, and that holds the GIL long enough to make healthy links look slow.
+    # A line of /proc/net/tcp has both ends in hexadecimal, where 0100007F is 127.0.0.1.
+    # The seventh field after them is the socket's inode.
     ends = f":{local_port:04X} 0100007F:{remote_port:04X} "
     line = Path("/proc/net/tcp").read_text().partition(ends)[2].partition("\n")[0]
     target = f"socket:[{line.split()[6]}]" if line else None
@@ -133,7 +135,7 @@ class Network(Farm):
 
     def _host_of(self, writer):
         ports = [writer.get_extra_info(end)[1] for end in ("peername", "sockname")]
-        is_caller = _owns_connection(*ports)
+        is_caller = _owner_check(*ports)
         for host, process in list(self._hosts.items()):
             with contextlib.suppress(psutil.Error, OSError):
                 if is_caller(process):
@@ -156,7 +158,11 @@ class Network(Farm):
             writer.close()
 
     async def _packets(self, reader):
-        # An idle connection's read may have begun before the link became slow.
+        """Yield the reader's bytes, in small packets while any link is slow.
+
+        They are split after the read, because an idle connection's read may have begun
+        before the link became slow.
+        """
         while data := await reader.read(2**20):
             start = 0
             while start < len(data):

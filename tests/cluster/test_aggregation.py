@@ -170,7 +170,8 @@ def test_an_aggregator_fails_in_the_middle_of_a_sum(client, fault):
         with watch as victim:
             np.testing.assert_array_equal(C.T @ matrix[:, 0], matrix[:, 0] @ matrix)
             assert aggregator(C) != first
-            # If it was merely slow so far, it would freeze after it was resumed.
+            # A slow aggregator may be replaced before it has frozen itself. Leaving
+            # this block would then resume it too early, and it would stay frozen.
             eventually(lambda: not frozen or victim.status() == "stopped")
         assert (C.T.stats().products, C.T.stats().decoded) == (1, 1)
 
